@@ -1,0 +1,77 @@
+"""Choosing the device. Call `select` before importing anything that imports Dr.Jit or torch."""
+
+import functools
+import os
+from typing import TYPE_CHECKING, Any
+
+from .formats.errors import UnbakeError
+from .install import llvm
+
+if TYPE_CHECKING:
+    import torch
+
+VARIANTS = {"cuda": "cuda_ad_rgb", "metal": "metal_ad_rgb", "cpu": "llvm_ad_rgb"}
+NO_LLVM = "Computing on the CPU needs LLVM 16 or later, and none works here. Run `unbake doctor --fix`."
+
+
+@functools.cache
+def available() -> tuple[str, ...]:
+    """The devices that work, best first."""
+    # torch's idle threads would otherwise spin on the cores that the kernels need next.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    has_llvm = llvm.works()
+    import drjit as dr
+    import mitsuba as mi
+    import torch
+
+    ready = {
+        "cuda": torch.cuda.is_available() and dr.has_backend(dr.JitBackend.CUDA),
+        "metal": dr.has_backend(dr.JitBackend.Metal),
+        "cpu": has_llvm,
+    }
+    return tuple(name for name, variant in VARIANTS.items() if ready[name] and variant in mi.variants())
+
+
+def select(name: str = "auto") -> str:
+    """Make the kernels run on that device, and return its name."""
+    devices = available()
+    if not devices or (name == "cpu" and name not in devices):
+        raise UnbakeError(NO_LLVM)
+    if name not in (*devices, "auto"):
+        raise UnbakeError(
+            f"There is no working {name} device here. Use {devices[0]}, or see `unbake doctor`."
+        )
+    import drjit as dr
+    import mitsuba as mi
+
+    name = devices[0] if name == "auto" else name
+    mi.set_variant(VARIANTS[name])
+    mi.set_log_level(mi.LogLevel.Error)
+    # On a CPU, a copy of each gradient buffer for each thread is four times faster than atomic adds.
+    dr.set_expand_threshold((1 << 27) // max(dr.thread_count(), 1))
+    return name
+
+
+def torch_device() -> "torch.device":
+    import mitsuba as mi
+    import torch
+
+    return torch.device("cuda" if mi.variant() == VARIANTS["cuda"] else "cpu")
+
+
+def to_kernel(tensor: "torch.Tensor") -> Any:
+    """A flat Dr.Jit array that shares the tensor's memory where the device allows it."""
+    import mitsuba as mi
+    import torch
+
+    flat = tensor.detach().reshape(-1)
+    return mi.Float(flat) if flat.is_floating_point() else mi.UInt32(mi.Int32(flat.to(torch.int32)))
+
+
+def to_torch(array: Any) -> "torch.Tensor":
+    """A Dr.Jit array as (lanes,), or a vector of them as (components, lanes)."""
+    import drjit as dr
+
+    tensor = array.torch()
+    dr.sync_thread()
+    return tensor.to(torch_device())

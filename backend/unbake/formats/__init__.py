@@ -1,0 +1,1 @@
+"""What Blender and the backend exchange. Needs only numpy and the standard library."""

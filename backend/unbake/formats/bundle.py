@@ -1,0 +1,166 @@
+"""The scene bundle: a Blender scene as plain arrays.
+
+Axes and units are Blender's. Colours are linear Rec. 709. Images have their bottom row first, so that
+row and column grow with v and u.
+"""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from .errors import UnbakeError
+from .store import FolderFormat
+
+NO_TEXTURE = -1
+COLOR_ATTRIBUTE = -2
+LUMA = (0.2126, 0.7152, 0.0722)
+
+
+@dataclass(frozen=True)
+class Texture:
+    name: str
+    pixels: np.ndarray  # (height, width, 4) float16
+    extension: Literal["REPEAT", "EXTEND", "CLIP", "MIRROR"] = "REPEAT"
+    nearest: bool = False
+    texture_from_uv: tuple[float, ...] = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)  # 2x3, row by row
+
+
+@dataclass(frozen=True)
+class Input:
+    """A colour is `constant + weights.rgb * texel.rgb`; a number is `constant + dot(weights, texel)`."""
+
+    constant: tuple[float, ...]
+    texture: int = NO_TEXTURE  # an index into Bundle.textures, NO_TEXTURE or COLOR_ATTRIBUTE
+    weights: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
+
+    def is_zero(self) -> bool:
+        return not any(self.constant) and (self.texture == NO_TEXTURE or not any(self.weights))
+
+
+@dataclass(frozen=True)
+class Material:
+    """The inputs of Cycles' Principled BSDF that Unbake models."""
+
+    name: str
+    base_color: Input = Input((0.8, 0.8, 0.8))
+    roughness: Input = Input((0.5,))
+    metallic: Input = Input((0.0,))
+    specular: Input = Input((0.5,))
+    transmission: Input = Input((0.0,))
+    alpha: Input = Input((1.0,))
+    emission: Input = Input((0.0, 0.0, 0.0))  # radiance: colour times strength
+    normal: Input = Input((0.0, 0.0, 1.0))  # a vector in tangent space
+    normal_strength: float = 1.0
+    ior: float = 1.5
+    multiscatter: bool = True
+
+    def is_mirror_or_glass(self) -> bool:
+        """Whether recovery leaves it alone: its look is made of the things around it."""
+        plain = self.roughness.texture == self.metallic.texture == NO_TEXTURE
+        mirror = plain and self.metallic.constant[0] > 0.5 and self.roughness.constant[0] < 0.1
+        return mirror or self.transmission.constant[0] > 0.5
+
+
+@dataclass(frozen=True)
+class Mesh:
+    name: str
+    positions: np.ndarray  # (vertices, 3) float32
+    triangles: np.ndarray  # (triangles, 3) int32
+    normals: np.ndarray  # (triangles, 3, 3) float32
+    slots: np.ndarray  # (triangles,) int32, into `materials`
+    materials: tuple[int, ...]  # into Bundle.materials
+    polygons: np.ndarray  # (triangles,) int32: the face each triangle was cut from
+    corners: np.ndarray  # (triangles, 3) int32: Blender's loop indices
+    uv: np.ndarray | None = None  # (triangles, 3, 2) float32: what the materials' textures read
+    own_uv: np.ndarray | None = None  # likewise: the UV map that Blender renders with
+    colors: np.ndarray | None = None  # (triangles, 3, 4) float16
+
+
+@dataclass(frozen=True)
+class Instance:
+    owner: str  # the scene's object that is, or that spawns, this instance
+    mesh: int
+    world_from_object: tuple[float, ...]  # 4x4, row by row
+    recover: bool = True  # False: it keeps its materials and only bounces light
+    # Whether the mesh has the faces of the owner's own, is that mesh after modifiers, or is something else.
+    origin: Literal["own", "modified", "spawned"] = "own"
+    signature: int = 0  # a checksum of the owner's mesh, to notice later edits
+
+
+@dataclass(frozen=True)
+class Camera:
+    name: str
+    world_from_camera: tuple[float, ...]  # 4x4, row by row, without scale; it looks down -Z
+    orthographic: bool = False
+    span: float = 0.72  # the sensor's fitted side over the focal length, or the orthographic scale
+    fit: Literal["AUTO", "HORIZONTAL", "VERTICAL"] = "AUTO"
+    shift: tuple[float, ...] = (0.0, 0.0)
+    clip: tuple[float, ...] = (0.1, 1000.0)
+    photo: str = ""  # the file of its background image
+
+    def window(self, aspect: float) -> tuple[float, float, float, float]:
+        """Left, bottom, width and height of a frame of that shape, one unit in front of the camera."""
+        horizontal = self.fit == "HORIZONTAL" or (self.fit == "AUTO" and aspect >= 1)
+        width, height = (self.span, self.span / aspect) if horizontal else (self.span * aspect, self.span)
+        return self.shift[0] * self.span - width / 2, self.shift[1] * self.span - height / 2, width, height
+
+
+@dataclass(frozen=True)
+class Lamp:
+    name: str
+    kind: Literal["POINT", "SPOT", "AREA", "SUN"]
+    world_from_lamp: tuple[float, ...]  # 4x4, row by row; it shines down -Z
+    power: tuple[float, ...]  # RGB, in Blender's Watts, or Watts per square metre for a sun
+    radius: float = 0.0
+    soft_falloff: bool = False
+    angle: float = 0.0  # radians: a spot's cone, an area lamp's spread or the sun's diameter
+    blend: float = 0.0
+    size: tuple[float, ...] = (1.0, 1.0)
+    ellipse: bool = False
+    camera_visible: bool = False
+    reflected: bool = True  # Cycles' "multiple importance": whether bounced rays can hit it
+
+
+@dataclass(frozen=True)
+class Film:
+    width: int = 1920
+    height: int = 1080
+    pixel_aspect: float = 1.0
+    filter_sigma: float = 0.416  # pixels; Cycles' default filter
+    transparent: bool = False
+    max_bounces: int = 12
+
+
+@dataclass(frozen=True)
+class Bundle:
+    meshes: list[Mesh] = field(default_factory=list)
+    instances: list[Instance] = field(default_factory=list)
+    materials: list[Material] = field(default_factory=list)
+    textures: list[Texture] = field(default_factory=list)
+    cameras: list[Camera] = field(default_factory=list)
+    active_camera: str = ""
+    lamps: list[Lamp] = field(default_factory=list)
+    world: np.ndarray | None = None  # (height, width, 3) float32, equirectangular as in Blender
+    film: Film = Film()
+    warnings: list[str] = field(default_factory=list)
+
+    def camera(self, name: str | None) -> Camera:
+        if not self.cameras:
+            raise UnbakeError("The scene has no camera. Add one and save the file.")
+        wanted = name or self.active_camera or self.cameras[0].name
+        for camera in self.cameras:
+            if camera.name == wanted:
+                return camera
+        raise UnbakeError(
+            f"No camera is named {wanted!r}. Use one of {listing([c.name for c in self.cameras])}."
+        )
+
+
+def listing(names: list[str], most: int = 5) -> str:
+    """Names for a message, cut short when there are many."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(name) for name in names[:most]) + rest
+
+
+BUNDLE = FolderFormat(Bundle, "scene bundle", "scene.json", 1, "Export the scene again.")

@@ -1,0 +1,37 @@
+"""What a recovery delivers. Indices refer to the bundle it was made from; images have their bottom row first."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .store import FolderFormat
+
+
+@dataclass(frozen=True)
+class RecoveredMaterial:
+    source: int  # the bundle's material that it replaces
+    own_uv: bool  # whether its textures read the meshes' own UV map instead of the new one
+    base_color: np.ndarray  # (size, size, 3) uint8, sRGB
+    roughness: np.ndarray  # (size, size) uint8
+    metallic: np.ndarray  # (size, size) uint8
+    emission: np.ndarray | None = None  # (size, size, 3) uint8, sRGB
+    emission_strength: float = 0.0
+    coverage: float = 0.0  # the share of its texels that a photo shows
+
+
+@dataclass(frozen=True)
+class RecoveredMesh:
+    mesh: int
+    materials: tuple[int, ...]  # for each slot an index into Recovery.materials, or -1 to leave it
+    uv: np.ndarray | None = None  # (triangles, 3, 2) float32: the new UV map, if it needs one
+
+
+@dataclass(frozen=True)
+class Recovery:
+    materials: list[RecoveredMaterial]
+    meshes: list[RecoveredMesh]
+    world: np.ndarray | None = None  # (height, width, 3) float32; None where the light was known
+    figures: dict[str, float] = field(default_factory=dict)
+
+
+RECOVERY = FolderFormat(Recovery, "recovery", "recovery.json", 1, "Run the recovery again.")

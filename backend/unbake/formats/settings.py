@@ -1,0 +1,70 @@
+"""Job settings. One definition feeds the command line, the job protocol and Blender's panels."""
+
+import dataclasses
+import math
+import typing
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from .errors import UnbakeError
+
+Device = Literal["auto", "cpu", "cuda", "metal"]
+Method = Literal["ours", "paper", "naive", "fixed-alpha", "hadadan", "hadadan-star", "prb"]
+
+
+def setting(default: Any, text: str, low: float = -math.inf, high: float = math.inf) -> Any:
+    return dataclasses.field(default=default, metadata={"help": text, "range": (low, high)})
+
+
+def choices(field: dataclasses.Field[Any]) -> tuple[str, ...]:
+    return typing.get_args(field.type) if typing.get_origin(field.type) is Literal else ()
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int = setting(0, "Seed of the random numbers", 0, 2**31 - 1)
+    device: Device = setting("auto", "Where to compute; auto takes a GPU when one works")
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, (low, high) = getattr(self, field.name), field.metadata["range"]
+            if choices(field) and value not in choices(field):
+                raise UnbakeError(f"{field.name} is {value!r}. Use one of {', '.join(choices(field))}.")
+            if field.type in (int, float) and not low <= value <= high:
+                raise UnbakeError(f"{field.name} is {value}. Use a value from {low:g} to {high:g}.")
+
+
+@dataclass(frozen=True)
+class RenderSettings(Settings):
+    samples: int = setting(64, "Paths for each pixel", 1, 1 << 20)
+    denoise: bool = setting(False, "Denoise with Open Image Denoise")
+
+
+@dataclass(frozen=True)
+class RecoverSettings(Settings):
+    minutes: float = setting(10.0, "Time for the whole optimisation, in minutes", 0.01, 10_000)
+    lighting: Literal["unknown", "known"] = setting(
+        "unknown", "Whether to find the light, or to trust the scene's lamps, emission and world"
+    )
+    method: Method = setting("ours", "The default, the paper's method as published, or one of its baselines")
+    decoder: Literal["linear", "mlp"] = setting(
+        "linear", "How the cache turns features into light; mlp also sees the view direction and is slower"
+    )
+    termination: Literal["alpha", "uniform", "throughput"] = setting(
+        "alpha", "Where paths end in the cache: once enough trust has built up, or at a drawn depth"
+    )
+    alpha_loss: Literal["bias", "variance", "local-bias", "local-variance"] = setting(
+        "bias", "What the blending field minimises; the local losses compare both branches at a vertex"
+    )
+    fixed_alpha: float = setting(0.5, "The blend of the fixed-alpha method: 0 is all material", 0, 0.99)
+    max_depth: int = setting(4, "The most rough surfaces on a path before it ends in the cache", 2, 16)
+    material_consistency: float = setting(
+        0.0, "Weight of the loss that fits materials to the cache, also where no photo looks", 0, 100
+    )
+    emitter_sampling: bool = setting(True, "Aim rays at the bright parts of the cache")
+    polish: bool = setting(True, "Finish by solving for sharp base colour under denoised light")
+    texture_size: int = setting(2048, "The largest side of a texture, in texels", 16, 8192)
+    steps: int = setting(0, "Take this many steps and ignore the clock; 0 follows the clock", 0, 10**8)
+
+
+PRESET_MINUTES = {"DRAFT": 2.0, "STANDARD": 10.0, "FINAL": 40.0}

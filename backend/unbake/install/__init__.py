@@ -1,0 +1,1 @@
+"""Setting the backend up. Standard library only: `run.py` and Blender use it before anything is installed."""

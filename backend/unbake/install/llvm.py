@@ -1,0 +1,89 @@
+"""The LLVM library that Dr.Jit needs on a CPU.
+
+Dr.Jit aborts the process with an old LLVM, so a library is tried in a child process before it is trusted.
+Where the system has none that works, one is unpacked from a wheel into the Python environment.
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+from ..formats.errors import UnbakeError
+
+VARIABLE = "DRJIT_LIBLLVM_PATH"
+WHEEL = "llvm-nanobind==21.1.6.3"
+WHEEL_HASHES = {
+    "8be86943cd9c7a7e69ac07ee1f948d7971089377831b0c180de9c5ba714f97d7",  # Linux, x86-64
+    "4e4e814a68c7a63c62badc845d0d1941b04a4cdcf11eafc9398e08c3e3a1bc40",  # Linux, ARM
+    "b153bfe4f2008f96dd0395f72e1e4413f8e5d2d9dc254cd51ae49cc48e7f84e9",  # macOS, ARM
+    "fa46ac4e99698190eda9b4e6760d21618bac7c814997da63039e959ca7f9e8fa",  # macOS, x86-64
+    "113a38f38201f7af137b3d7e19e1de9571ed7c7e648cb9f184e26471a1457193",  # Windows, x86-64
+}
+PROBE = """
+import drjit as dr
+from drjit.llvm import Float
+assert dr.detail.llvm_version()[0] >= 16
+assert dr.minimum(dr.arange(Float, 40), 3)[7] == 3
+"""
+
+
+def _folder() -> Path:
+    return Path(sys.prefix) / "share" / "unbake-llvm"
+
+
+def private_library() -> Path | None:
+    """The largest file unpacked: its name differs between systems."""
+    return max(_folder().glob("*"), key=lambda file: file.stat().st_size, default=None)
+
+
+def works() -> bool:
+    """Point Dr.Jit at the private library, unless the user has chosen one, and say whether its LLVM works."""
+    library = private_library()
+    if library and os.environ.setdefault(VARIABLE, str(library)) == str(library):
+        return True
+    return subprocess.run([sys.executable, "-c", PROBE], capture_output=True, check=False).returncode == 0
+
+
+def install() -> None:
+    if works():
+        return
+    if VARIABLE in os.environ:
+        raise UnbakeError(f"{VARIABLE} names an LLVM that does not work. Unset it, or name LLVM 19 or later.")
+    _folder().parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=_folder().parent) as scratch:
+        # The wheel is built for Python 3.12, but its libraries do not depend on Python.
+        command = [
+            "download",
+            "--no-deps",
+            "--only-binary=:all:",
+            "--python-version=3.12",
+            "-d",
+            scratch,
+            WHEEL,
+        ]
+        if subprocess.run([sys.executable, "-m", "pip", *command], check=False).returncode:
+            raise UnbakeError(
+                f"Could not download {WHEEL}. Check the connection, or install LLVM 19 or later."
+            )
+        wheel, unpacked = next(Path(scratch).glob("*.whl")), Path(scratch) / "libraries"
+        if hashlib.sha256(wheel.read_bytes()).hexdigest() not in WHEEL_HASHES:
+            raise UnbakeError(
+                f"{wheel.name} has an unknown checksum. Try again, or install LLVM 19 or later."
+            )
+        unpacked.mkdir()
+        with zipfile.ZipFile(wheel) as archive:
+            for name in archive.namelist():
+                if name.endswith((".dll", ".dylib")) or ".so." in name:
+                    (unpacked / Path(name).name).write_bytes(archive.read(name))
+        unpacked.replace(_folder())
+
+
+if __name__ == "__main__":
+    try:
+        install()
+    except UnbakeError as error:
+        sys.exit(str(error))

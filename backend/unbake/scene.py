@@ -1,0 +1,150 @@
+"""From a bundle to the arrays that the kernels trace."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from unbake_kernels.arrays import upload
+from unbake_kernels.camera import View
+from unbake_kernels.environment import Environment, solid_angles
+from unbake_kernels.geometry import Geometry
+from unbake_kernels.lamps import Lamps
+from unbake_kernels.materials import Materials
+from unbake_kernels.patches import Patches
+from unbake_kernels.scene import Scene
+
+from .formats.bundle import NO_TEXTURE, Bundle, Camera, Film, Material, listing
+from .formats.errors import UnbakeError
+
+
+@dataclass(frozen=True)
+class Triangles:
+    """Every instance's triangles in world space, less the degenerate ones."""
+
+    corners: np.ndarray  # (n, 3, 3)
+    normals: np.ndarray  # (n, 3, 3)
+    uv: np.ndarray  # (n, 3, 2)
+    colors: np.ndarray | None  # (n, 3, 4)
+    materials: np.ndarray  # (n,) into the bundle's
+    instances: np.ndarray  # (n,)
+    sources: np.ndarray  # (n,) into the triangles of all the bundle's meshes, end to end
+    parts: np.ndarray  # (n,) one number for each material on each instance
+    areas: np.ndarray  # (n,)
+    mirrored: np.ndarray  # (n,) whether a negative scale reversed its corners
+    warnings: list[str]
+
+    def from_sources(self, values: np.ndarray) -> np.ndarray:
+        """(source triangles, 3, k) values at the meshes' corners, for each triangle in the world."""
+        values = values[self.sources]
+        return np.where(self.mirrored[:, None, None], values[:, ::-1], values)
+
+    def geometry(self, materials: np.ndarray | None = None, learned_uv: np.ndarray | None = None) -> Geometry:
+        materials = self.materials if materials is None else materials
+        return Geometry.build(
+            self.corners, self.normals, self.uv, materials, self.parts, self.colors, learned_uv
+        )
+
+
+def triangle_areas(corners: np.ndarray) -> np.ndarray:
+    """Of (n, 3, 3) or (n, 3, 2) corners."""
+    a, b = (corners[:, i].astype(np.float64) - corners[:, 0] for i in (1, 2))
+    if corners.shape[2] == 2:
+        return np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+    return np.linalg.norm(np.cross(a, b), axis=1) / 2
+
+
+def mesh_starts(bundle: Bundle) -> np.ndarray:
+    return np.cumsum([0, *(len(mesh.triangles) for mesh in bundle.meshes)])
+
+
+def _place(bundle: Bundle, index: int, start: int, colored: bool) -> dict[str, np.ndarray]:
+    instance = bundle.instances[index]
+    mesh, matrix = bundle.meshes[instance.mesh], np.reshape(instance.world_from_object, (4, 4))
+    count, linear = len(mesh.triangles), matrix[:3, :3]
+    corners = (mesh.positions @ linear.T + matrix[:3, 3]).astype(np.float32)[mesh.triangles]
+    # The cofactor matrix turns normals as it turns the triangles' winding, under negative scale too.
+    normals = np.nan_to_num(mesh.normals @ np.cross(linear[[1, 2, 0]], linear[[2, 0, 1]]).T)
+    normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-30)
+    columns = {
+        "corners": corners,
+        "normals": normals.astype(np.float32),
+        "uv": np.zeros((count, 3, 2), np.float32) if mesh.uv is None else np.nan_to_num(mesh.uv),
+        "materials": np.array(mesh.materials)[mesh.slots],
+        "instances": np.full(count, index),
+        "sources": start + np.arange(count),
+        "areas": triangle_areas(corners),
+        "mirrored": np.full(count, np.linalg.det(linear) < 0),
+    }
+    if colored:
+        columns["colors"] = np.ones((count, 3, 4), np.float16) if mesh.colors is None else mesh.colors
+    if np.linalg.det(linear) < 0:  # Blender keeps the outside of a mirrored object outside
+        columns["normals"] *= -1
+        columns |= {name: values[:, ::-1] for name, values in columns.items() if values.ndim == 3}
+    return columns
+
+
+def flatten(bundle: Bundle) -> Triangles:
+    starts, colored = mesh_starts(bundle), any(mesh.colors is not None for mesh in bundle.meshes)
+    with np.errstate(invalid="ignore", over="ignore"):
+        placed = [_place(bundle, i, starts[one.mesh], colored) for i, one in enumerate(bundle.instances)]
+    usable = [np.isfinite(p["areas"]) & (p["areas"] > 1e-18) for p in placed]
+    if not any(u.any() for u in usable):
+        raise UnbakeError("The scene has no faces to render. Add a mesh, or enable one for rendering.")
+    columns = {
+        name: np.concatenate([p[name][u] for p, u in zip(placed, usable, strict=True)]) for name in placed[0]
+    }
+    parts = np.unique(
+        columns["instances"] * len(bundle.materials) + columns["materials"], return_inverse=True
+    )[1]
+    warnings = []
+    if broken := sorted({one.owner for one, u in zip(bundle.instances, usable, strict=True) if not u.all()}):
+        warnings.append(
+            f"{sum(int((~u).sum()) for u in usable)} degenerate triangles of {listing(broken)} are left out. "
+            "Mesh > Clean Up > Degenerate Dissolve removes them."
+        )
+    return Triangles(colors=columns.pop("colors", None), parts=parts, warnings=warnings, **columns)
+
+
+def view_of(camera: Camera, film: Film, size: tuple[int, int]) -> View:
+    window = camera.window(size[0] * film.pixel_aspect / size[1])
+    matrix = np.reshape(camera.world_from_camera, (4, 4))
+    return View(matrix, window, size, camera.orthographic, camera.clip, film.filter_sigma)
+
+
+def light_shares(lamps: float, surfaces: float, world: float) -> np.ndarray:
+    """How to divide light samples, given rough powers. Each kind that shines at all gets a fair part."""
+    power = np.array([lamps, surfaces, world, 0.0])
+    return (0.6 * power / power.sum() + 0.4 * (power > 0) / (power > 0).sum()) if power.any() else power
+
+
+def _mean_emission(material: Material, bundle: Bundle) -> float:
+    emission, texel = material.emission, float(material.emission.texture != NO_TEXTURE)
+    if emission.texture >= 0:
+        texel = float(bundle.textures[emission.texture].pixels[..., :3].mean(dtype=np.float32))
+    return max(float(np.mean(emission.constant) + np.mean(emission.weights[:3]) * texel), 0)
+
+
+def lit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, materials: Materials) -> Scene:
+    """The scene under the bundle's own lamps, emission and world."""
+    cross_section = math.pi * float(np.square(np.ptp(triangles.corners, axis=(0, 1))).sum()) / 16
+    shining = [lamp for lamp in bundle.lamps if any(lamp.power)]
+    powers = np.array(
+        [np.abs(lamp.power).mean() * (cross_section if lamp.kind == "SUN" else 1) for lamp in shining]
+    )
+    scene = Scene(geometry, materials, Lamps.build(shining, powers) if shining else None, None, None, None)
+
+    surface_power = world_power = 0.0
+    emission = np.array([_mean_emission(material, bundle) for material in bundle.materials])[
+        triangles.materials
+    ]
+    if emission.any():
+        scene.patches = Patches.build(triangles.areas, budget=0)
+        surface_power = math.pi * scene.patches.weigh(emission)
+    if bundle.world is not None and bundle.world.any():
+        scene.environment = Environment.build(bundle.world)
+        world_power = cross_section * float(
+            (bundle.world.mean(2) * solid_angles(*bundle.world.shape[:2])).sum()
+        )
+    scene.shares = upload(light_shares(float(powers.sum()), surface_power, world_power))
+    return scene

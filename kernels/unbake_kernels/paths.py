@@ -1,0 +1,298 @@
+"""The path tracer. With a cache in the scene it is the separated, blended estimator of Zhang et al. 2026:
+
+    L_j = alpha_j C_j + (1 - alpha_j) f_j cos / p_j L_(j+1),   and L_k = C_k where the path ends   (eq. 6)
+
+Mirrors and glass are passed without asking the cache or counting towards the depth. The first rough vertex
+is left unblended: its cache value and its material branch are returned apart, for the losses to combine.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from .arrays import FAR, Bool, Float, UInt, Vec2, Vec3, Vec4, divide, repeat, row, when, xyz
+from .bsdf import Principled, Response, Shading
+from .cache import decode
+from .camera import Rays
+from .geometry import Hit, Surface
+from .sampler import Sampler
+from .scene import LightSample, Scene, power_heuristic
+
+ROULETTE_THROUGHPUT = 0.2
+
+
+@dataclass
+class Rules:
+    """Where paths end and how they use the cache. The arrays may change from step to step at no cost."""
+
+    max_bounces: UInt
+    min_depth: UInt  # a path may end in the cache from this rough vertex on ...
+    threshold: Float  # ... once the product of (1 - alpha) is below this,
+    max_depth: UInt  # and it must end there at this one
+    cache_emits: bool = False  # the cache includes emission, so light sampling aims at it
+    additive: bool = False  # the cache is learned emission, added to the material branch (plain PRB)
+    fixed_alpha: float | None = None
+    trust_from_start: bool = False  # whether the product begins at the first vertex or at `min_depth`
+
+    @staticmethod
+    def plain(max_bounces: int) -> Rules:
+        never = dr.opaque(mi.UInt32, 1 << 30)
+        return Rules(dr.opaque(mi.UInt32, max_bounces), never, dr.opaque(mi.Float, 0), mi.UInt32(never))
+
+
+@dataclass
+class Estimate:
+    """A ray's radiance is `seen + alpha * cached + (1 - alpha) * reflected`; without a cache alpha is 0."""
+
+    seen: Vec3  # known lights and the world, up to and including the first rough vertex
+    reflected: Vec3
+    slope: Vec3  # of `reflected`, by the base colour at that vertex
+    raw_cache: Vec4
+    reach: Vec3  # the throughput to that vertex, which `reflected` includes and `raw_cache` does not
+    base_color: Vec3
+    normal: Vec3
+    covered: Float  # 1 where the ray itself hits a surface
+    direct: Float  # 1 where that surface is the first rough vertex
+
+
+@dataclass
+class Path:
+    rays: Rays
+    sampler: Sampler
+    active: Bool
+    throughput: Vec3
+    pdf: Float  # of the last bounce; FAR where light sampling had no part in it
+    bounces: UInt
+    depth: UInt  # rough vertices so far
+    trust: Float
+    tint: Vec3  # the share of the throughput that grows with the first base colour
+    estimate: Estimate
+
+
+@dataclass
+class Blend:
+    """The cache at a vertex, with the weights of both branches."""
+
+    radiance: Vec3
+    alpha: Float
+    cache_weight: Float
+    material_weight: Float
+    blends: Bool  # whether the weights follow alpha
+    trust: Float
+
+
+@dataclass
+class _LampSum:
+    index: UInt
+    radiance: Vec3
+
+
+class Tracer:
+    """Walks paths. `replay.Replay` walks the same ones again, and overrides the hooks at the end."""
+
+    def __init__(self, scene: Scene, rules: Rules, backdrop: Bool) -> None:
+        """`backdrop` says whether rays that hit nothing at all see the world."""
+        self.scene, self.rules, self.backdrop = scene, rules, backdrop
+
+    def trace(self, rays: Rays, sampler: Sampler) -> Estimate:
+        zero, vector = mi.Float, mi.Vector3f
+        estimate = Estimate(
+            vector(0), vector(0), vector(0), mi.Vector4f(0), vector(0), vector(0), vector(0), zero(0), zero(0)
+        )
+        path = Path(
+            rays=dr.copy(rays),
+            sampler=dr.copy(sampler),
+            active=dr.full(mi.Bool, True, dr.width(rays.direction)),
+            throughput=vector(1),
+            pdf=mi.Float(FAR),
+            bounces=mi.UInt32(0),
+            depth=mi.UInt32(0),
+            trust=mi.Float(1),
+            tint=vector(0),
+            estimate=estimate,
+        )
+        repeat(path, lambda path: path.active, self._advance)
+        return path.estimate
+
+    def _advance(self, path: Path) -> None:
+        scene, direction = self.scene, mi.Vector3f(path.rays.direction)
+        hit = scene.next_hit(path.rays, path.sampler.next_bits(), path.active)
+        surface = scene.surface(hit, direction)
+        found = mi.Float(1)
+        if scene.patches:
+            patch = scene.patches.locate(hit.triangle, hit.barycentric)
+            cosine = dr.dot(direction, surface.face_normal)
+            found = power_heuristic(path.pdf, scene.patch_pdf(patch, hit.distance, cosine))
+        self._collect_known_light(path, hit, surface, found)
+
+        rough = hit.valid & ~scene.materials.is_mirror_or_glass(surface)
+        path.depth = path.depth + dr.select(rough, mi.UInt32(1), 0)
+        first = rough & (path.depth == 1)
+        estimate = path.estimate
+        estimate.reach = dr.select(first, path.throughput, estimate.reach)
+        estimate.covered = dr.select(path.bounces == 0, mi.Float(hit.valid), estimate.covered)
+        estimate.direct = dr.select(first & (path.bounces == 0), 1, estimate.direct)
+        if scene.cache:
+            raw = scene.cache.lookup(surface, direction, rough)
+            estimate.raw_cache = dr.select(first, raw, estimate.raw_cache)
+            blend = self.blend(raw, rough, path.depth, path.trust)
+            arriving = path.throughput * blend.radiance * (found if self.rules.cache_emits else 1)
+            self._gather(path, arriving * blend.cache_weight)
+            self.on_cache(path, surface, blend, arriving, rough, first)
+            path.throughput, path.trust = path.throughput * blend.material_weight, blend.trust
+        path.active = hit.valid & (path.bounces <= self.rules.max_bounces) & (dr.max(path.throughput) > 0)
+        when(path.active, path, lambda path: self._scatter(path, surface, rough, first))
+
+    def blend(self, raw: Vec4, rough: Bool, depth: UInt, trust: Float) -> Blend:
+        rules = self.rules
+        radiance, alpha = decode(raw)
+        if rules.fixed_alpha is not None:
+            alpha = mi.Float(rules.fixed_alpha)
+        counts = rough & ((depth >= rules.min_depth) | rules.trust_from_start)
+        trust = dr.select(counts, trust * (1 - alpha), trust)
+        inner = rough & (depth > 1)
+        ends = inner & ((depth >= rules.max_depth) | ((depth >= rules.min_depth) & (trust < rules.threshold)))
+        if rules.additive:
+            return Blend(radiance, alpha, mi.Float(inner), mi.Float(~ends), mi.Bool(False), trust)
+        weight = dr.select(ends, 1, dr.select(inner, alpha, 0))
+        return Blend(radiance, alpha, weight, 1 - weight, inner & ~ends & (rules.fixed_alpha is None), trust)
+
+    def _gather(self, path: Path, radiance: Vec3) -> None:
+        """Add light that has come along the path's current ray."""
+        path.estimate.reflected = path.estimate.reflected + radiance
+        path.estimate.slope = path.estimate.slope + radiance * path.tint
+
+    def _collect_known_light(self, path: Path, hit: Hit, surface: Surface, found: Float) -> None:
+        scene, direction = self.scene, path.rays.direction
+        radiance = dr.select(hit.valid, scene.materials.emission(surface) * found, 0)
+        if scene.environment:
+            escaped = ~hit.valid & (self.backdrop | (path.bounces > 0))
+            weight = power_heuristic(path.pdf, scene.world_pdf(direction))
+            radiance += scene.environment.radiance(direction, escaped) * weight
+            self.on_world(path, direction, path.throughput * weight, escaped)
+        if scene.lamps:
+            radiance += self._lamps_along(path, dr.select(hit.valid | (path.bounces == 0), hit.distance, FAR))
+        radiance *= path.throughput
+        path.estimate.seen = path.estimate.seen + dr.select(path.depth == 0, radiance, 0)
+        self._gather(path, dr.select(path.depth == 0, 0, radiance))
+
+    def _lamps_along(self, path: Path, distance: Float) -> Vec3:
+        lamps = self.scene.lamps
+        assert lamps
+
+        def add_lamp(total: _LampSum) -> None:
+            light, hit = lamps.intersect(total.index, path.rays.origin, path.rays.direction)
+            hit &= (light.distance < distance) & dr.select(
+                path.bounces == 0, light.camera_visible, light.reflected
+            )
+            weight = power_heuristic(path.pdf, light.pdf * self.scene.share(0))
+            total.radiance = total.radiance + dr.select(hit, light.radiance * weight, 0)
+            total.index = total.index + 1
+
+        total = _LampSum(dr.zeros(mi.UInt32, dr.width(distance)), mi.Vector3f(0))
+        repeat(total, lambda total: total.index < lamps.count, add_lamp)
+        return total.radiance
+
+    def _scatter(self, path: Path, surface: Surface, rough: Bool, first: Bool) -> None:
+        """Sample a light and the BSDF, and move the path on to its next ray."""
+        scene, sampler, estimate = self.scene, path.sampler, path.estimate
+        shading, texel = self._shading(surface, mi.Vector2f(sampler.next_1d(), sampler.next_1d()))
+        estimate.base_color = dr.select(first, dr.detach(shading.base_color), estimate.base_color)
+        estimate.normal = dr.select(first, shading.normal, estimate.normal)
+        bsdf = Principled(shading, -path.rays.direction, scene.materials.albedo_tables)
+        choices = sampler.next_2d()
+
+        light = scene.sample_light(surface.position, choices.x, sampler.next_2d())
+        # Before the first rough vertex, a sampled cache value would skip the branch that is reported apart.
+        samples_light = (path.depth > 0) | (scene.cache is None)
+        lit = bsdf.evaluate(light.direction)
+        arriving = self._light_arriving(path, surface, light, lit, samples_light)
+        light_value = arriving * dr.detach(lit.value)
+        estimate.seen = estimate.seen + dr.select(path.depth == 0, light_value, 0)
+        self._gather(path, dr.select(path.depth == 0, 0, light_value))
+        estimate.slope = estimate.slope + dr.select(first, arriving * lit.slope, 0)
+
+        direction = bsdf.sample(choices.y, sampler.next_2d())
+        bounce = bsdf.evaluate(direction)
+        self.on_scatter(path, shading, texel, arriving, lit, bounce)
+        value = dr.detach(bounce.value)
+        path.tint = dr.select(first, divide(bounce.slope, value), path.tint)
+        throughput = path.throughput * divide(value, bounce.pdf)
+        survival = dr.select(path.bounces > 0, dr.minimum(dr.max(throughput) / ROULETTE_THROUGHPUT, 1), 1)
+        path.active = (
+            (sampler.next_1d() < survival) & (dr.max(throughput) > 0) & (dr.squared_norm(direction) > 0)
+        )
+        path.throughput = divide(throughput, survival)
+        path.rays = Rays(surface.towards(direction), direction, mi.Float(FAR))
+        path.pdf, path.bounces = dr.select(samples_light, bounce.pdf, FAR), path.bounces + 1
+
+    def _shading(self, surface: Surface, jitter: Vec2) -> tuple[Shading, tuple[UInt, Bool]]:
+        """The material's inputs, and the learned texel that they came from, if any."""
+        shading, learned = self.scene.materials.shading(surface), self.scene.learned
+        if learned is None:
+            return shading, (mi.UInt32(0), mi.Bool(False))
+        tile, has_tile = self.scene.materials.tile(surface)
+        texel = learned.texel(tile, surface.learned_uv, jitter, has_tile)
+        values = row(learned.color_roughness, texel, has_tile)
+        shading.base_color = dr.select(has_tile, xyz(values), shading.base_color)
+        shading.roughness = dr.select(has_tile, values.w, shading.roughness)
+        shading.metallic = dr.select(
+            has_tile, dr.gather(mi.Float, learned.metallic, texel, has_tile), shading.metallic
+        )
+        self.on_shading(shading)
+        return shading, (texel, has_tile)
+
+    def _light_arriving(
+        self, path: Path, surface: Surface, light: LightSample, lit: Response, active: Bool
+    ) -> Vec3:
+        """The sampled light's contribution, all but the BSDF's value."""
+        scene, value = self.scene, dr.detach(lit.value)
+        active = active & (light.pdf > 0) & (dr.max(value) > 0)
+        active &= ~scene.is_blocked(scene.shadow_ray(surface, light), path.sampler.next_bits(), active)
+        weight = divide(dr.select(light.shared, power_heuristic(light.pdf, lit.pdf), 1), light.pdf)
+        weight = dr.select(active, path.throughput * weight, 0)
+        radiance = mi.Vector3f(light.lamp_radiance)
+        if scene.environment:
+            radiance += scene.environment.radiance(light.direction, active & light.on_world)
+            self.on_world(path, light.direction, weight * value, active & light.on_world)
+        if light.surface:
+            opacity = dr.select(light.on_surface, scene.materials.opacity(light.surface), 0)
+            radiance += scene.materials.emission(light.surface) * opacity
+            if scene.cache and self.rules.cache_emits:
+                rough = active & light.on_surface & ~scene.materials.is_mirror_or_glass(light.surface)
+                raw = scene.cache.lookup(light.surface, light.direction, rough)
+                blend = self.blend(raw, rough, path.depth + 1, path.trust)
+                cached = blend.radiance * (blend.cache_weight * opacity)
+                self.on_sampled_cache(path, light, blend, weight * value * cached, rough)
+                radiance += cached
+        return weight * radiance
+
+    def on_cache(
+        self, path: Path, surface: Surface, blend: Blend, arriving: Vec3, rough: Bool, first: Bool
+    ) -> None:
+        """The path met the cache, and has gathered `arriving` times the cache's weight."""
+
+    def on_sampled_cache(
+        self, path: Path, light: LightSample, blend: Blend, gathered: Vec3, active: Bool
+    ) -> None:
+        """Light sampling met the cache."""
+
+    def on_world(self, path: Path, direction: Vec3, weight: Vec3, active: Bool) -> None:
+        """The world's radiance along `direction` is about to be gathered with this weight."""
+
+    def on_shading(self, shading: Shading) -> None:
+        """Learned values are about to enter the BSDF."""
+
+    def on_scatter(
+        self,
+        path: Path,
+        shading: Shading,
+        texel: tuple[UInt, Bool],
+        arriving: Vec3,
+        lit: Response,
+        bounce: Response,
+    ) -> None:
+        """The BSDF was evaluated for the light, which has been gathered, and for the next ray."""

@@ -1,0 +1,135 @@
+"""Gradients by path replay (Vicini et al. 2021): memory does not grow with the depth.
+
+The replay draws the same random numbers as the first pass. What a path has yet to gather is that pass's
+total less what the replay has gathered so far. Sampling decisions and MIS weights are detached, which leaves
+the gradients unbiased. The end of a path is a step function of alpha, and that step has no gradient.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from .arrays import Bool, Float, UInt, Vec3, Vec4, divide, xyzw
+from .bsdf import Response, Shading
+from .cache import CacheGradients
+from .geometry import Surface
+from .paths import Blend, Path, Rules, Tracer
+from .sampler import mix_bits, to_unit
+from .scene import LightSample, Scene
+
+
+@dataclass
+class Adjoint:
+    """The loss's derivatives by the parts of an `Estimate`, for each ray."""
+
+    seen: Vec3
+    reflected: Vec3  # as the materials and the world should see it
+    reflected_for_cache: Vec3
+    reflected_for_alpha: Vec3
+    raw_cache: Vec4
+    local_target: Vec3 | None = None  # with `local_weight`, turns on Appendix B's loss at inner vertices
+    local_weight: Vec3 | None = None
+
+
+@dataclass
+class Gradients:
+    color_roughness: Float
+    metallic: Float
+    world: Float
+    cache: CacheGradients | None
+
+
+def _spare_random(path: Path, salt: int) -> Float:
+    """A random number that leaves the path's own sequence as the first pass had it."""
+    return to_unit(mix_bits(path.sampler.key ^ (0x68BC21EB * salt % 2**32)))
+
+
+class Replay(Tracer):
+    def __init__(
+        self, scene: Scene, rules: Rules, backdrop: Bool, total: Vec3, adjoint: Adjoint, learn_world: bool
+    ) -> None:
+        """`total` is the first pass's `reflected`. After `trace`, read `gradients`."""
+        super().__init__(scene, rules, backdrop)
+        assert scene.learned
+        self.total, self.adjoint, self.learn_world = total, adjoint, learn_world
+        self.gradients = Gradients(
+            dr.zeros(mi.Float, len(scene.learned.color_roughness)),
+            dr.zeros(mi.Float, len(scene.learned.metallic)),
+            dr.zeros(mi.Float, len(scene.environment.texels) if scene.environment else 8),
+            scene.cache.zero_gradients() if scene.cache else None,
+        )
+
+    def _remaining(self, path: Path) -> Vec3:
+        rest = self.total - path.estimate.reflected
+        return dr.select(rest > 1e-5 * self.total, rest, 0)  # what is below that is rounding
+
+    def _add_to_cache(
+        self, path: Path, surface: Surface, direction: Vec3, gradient: Vec4, active: Bool
+    ) -> None:
+        assert self.scene.cache and self.gradients.cache
+        self.scene.cache.backward(
+            self.gradients.cache, surface, direction, gradient, _spare_random(path, 1), active
+        )
+
+    def on_cache(
+        self, path: Path, surface: Surface, blend: Blend, arriving: Vec3, rough: Bool, first: Bool
+    ) -> None:
+        adjoint, alpha, rest = self.adjoint, blend.alpha, self._remaining(path)
+        logit = dr.dot(adjoint.reflected_for_alpha, alpha * ((1 - alpha) * arriving - rest))
+        if adjoint.local_target is not None:
+            # Equation 15, with the light that earlier vertices gathered taken off the pixel.
+            wanted = adjoint.local_target - (path.estimate.reflected - arriving * blend.cache_weight)
+            excess = dr.square(wanted - arriving) - dr.square(wanted - divide(rest, 1 - alpha))
+            logit = dr.dot(adjoint.local_weight, excess) * alpha * (1 - alpha)
+        inner = xyzw(
+            adjoint.reflected_for_cache * arriving * blend.cache_weight, dr.select(blend.blends, logit, 0)
+        )
+        self._add_to_cache(
+            path, surface, path.rays.direction, dr.select(first, adjoint.raw_cache, inner), rough
+        )
+
+    def on_sampled_cache(
+        self, path: Path, light: LightSample, blend: Blend, gathered: Vec3, active: Bool
+    ) -> None:
+        assert light.surface
+        logit = dr.select(
+            blend.blends, dr.dot(self.adjoint.reflected_for_alpha, gathered) * (1 - blend.alpha), 0
+        )
+        gradient = xyzw(self.adjoint.reflected_for_cache * gathered, logit)
+        self._add_to_cache(path, light.surface, light.direction, gradient, active)
+
+    def on_world(self, path: Path, direction: Vec3, weight: Vec3, active: Bool) -> None:
+        if self.learn_world and self.scene.environment:
+            gradient = weight * dr.select(path.depth == 0, self.adjoint.seen, self.adjoint.reflected)
+            texel = self.scene.environment.texel(
+                direction, mi.Vector2f(*(_spare_random(path, i) for i in (2, 3)))
+            )
+            dr.scatter_add(
+                self.gradients.world, xyzw(gradient, 0), texel, active & dr.all(dr.isfinite(gradient))
+            )
+
+    def on_shading(self, shading: Shading) -> None:
+        dr.enable_grad(shading.base_color, shading.roughness, shading.metallic)
+
+    def on_scatter(
+        self,
+        path: Path,
+        shading: Shading,
+        texel: tuple[UInt, Bool],
+        arriving: Vec3,
+        lit: Response,
+        bounce: Response,
+    ) -> None:
+        onward = divide(self._remaining(path), dr.detach(bounce.value))
+        dr.backward_from(dr.dot(self.adjoint.reflected, arriving * lit.value + onward * bounce.value))
+        gradient, metallic = (
+            xyzw(dr.grad(shading.base_color), dr.grad(shading.roughness)),
+            dr.grad(shading.metallic),
+        )
+        index, active = texel
+        active = active & dr.all(dr.isfinite(gradient)) & dr.isfinite(metallic)
+        dr.scatter_add(self.gradients.color_roughness, gradient, index, active)
+        dr.scatter_add(self.gradients.metallic, metallic, index, active)
