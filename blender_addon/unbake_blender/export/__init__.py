@@ -1,0 +1,1 @@
+"""From the open Blender scene to a bundle."""

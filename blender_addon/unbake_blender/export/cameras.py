@@ -1,0 +1,80 @@
+"""Cameras and the film."""
+
+import os
+from typing import Any
+
+import bpy
+from mathutils import Matrix
+
+from unbake.formats.bundle import Camera, Film
+
+# The standard deviation of each of Cycles' pixel filters, for a width of one.
+FILTER_SIGMAS = {"BLACKMAN_HARRIS": 0.277, "GAUSSIAN": 0.25}
+BOX_SIGMA = 0.289
+
+
+def flat(matrix: Any) -> tuple[float, ...]:
+    return tuple(value for row in matrix for value in row)
+
+
+def background_image(camera: Any) -> Any:
+    images = (b.image for b in camera.data.background_images if b.source == "IMAGE" and b.image)
+    return next(images, None)
+
+
+def photo_path(camera: Any) -> str:
+    """The file of a camera's background image; for one that has none, its name."""
+    image = background_image(camera)
+    if image is None:
+        return ""
+    return (
+        os.path.normpath(bpy.path.abspath(image.filepath, library=image.library))
+        if image.filepath
+        else image.name
+    )
+
+
+def scene_cameras(scene: Any) -> list[Any]:
+    return sorted((obj for obj in scene.objects if obj.type == "CAMERA"), key=lambda obj: obj.name)
+
+
+def export_cameras(scene: Any, depsgraph: Any, warnings: list[str]) -> list[Camera]:
+    cameras = []
+    for original in scene_cameras(scene):
+        obj = original.evaluated_get(depsgraph)
+        data = obj.data
+        if data.type not in ("PERSP", "ORTHO"):
+            warnings.append(
+                f"The camera {obj.name!r} is left out: only perspective and orthographic ones work."
+            )
+            continue
+        if data.dof.use_dof:
+            warnings.append(f"The camera {obj.name!r} is approximated without depth of field.")
+        sensor = data.sensor_height if data.sensor_fit == "VERTICAL" else data.sensor_width
+        axes = obj.matrix_world.to_3x3().normalized().to_4x4()
+        cameras.append(
+            Camera(
+                name=obj.name,
+                world_from_camera=flat(Matrix.Translation(obj.matrix_world.translation) @ axes),
+                orthographic=data.type == "ORTHO",
+                span=data.ortho_scale if data.type == "ORTHO" else sensor / data.lens,
+                fit=data.sensor_fit,
+                shift=(data.shift_x, data.shift_y),
+                clip=(data.clip_start, data.clip_end),
+                photo=photo_path(original),
+            )
+        )
+    return cameras
+
+
+def export_film(scene: Any) -> Film:
+    render, cycles = scene.render, scene.cycles
+    sigma = FILTER_SIGMAS.get(cycles.pixel_filter_type)
+    return Film(
+        width=max(render.resolution_x * render.resolution_percentage // 100, 1),
+        height=max(render.resolution_y * render.resolution_percentage // 100, 1),
+        pixel_aspect=render.pixel_aspect_x / render.pixel_aspect_y,
+        filter_sigma=sigma * cycles.filter_width if sigma else BOX_SIGMA,
+        transparent=render.film_transparent,
+        max_bounces=cycles.max_bounces,
+    )

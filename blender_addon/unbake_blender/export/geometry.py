@@ -1,0 +1,79 @@
+"""Evaluated meshes, with their materials."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from unbake.formats.bundle import Material, Mesh
+
+from .. import colors
+from ..meshes import corner_uv, get_array, render_uv_map
+from ..state import Scratch
+from .bake import Baker
+from .materials import Reading, read_material
+from .nodes import TextureStore
+
+
+@dataclass
+class MeshExporter:
+    store: TextureStore
+    materials: list[Material] = field(default_factory=list)
+    _readings: dict[Any, Reading] = field(default_factory=dict)
+    _indices: dict[Material, int] = field(default_factory=dict)
+
+    def export(self, name: str, mesh: Any, matrix: Any, materials: list[Any]) -> Mesh:
+        """`mesh` is a scratch copy, which baking changes."""
+        own = render_uv_map(mesh)
+        readings = [self._read(material, own.name if own else "") for material in materials]
+        corners = get_array(mesh.loop_triangles, "loops", np.int32, 3)
+        polygons = get_array(mesh.loop_triangle_polygons, "value", np.int32)
+        slots = get_array(mesh.polygons, "material_index", np.int32).clip(0, len(materials) - 1)[polygons]
+        vertices = get_array(mesh.loops, "vertex_index", np.int32)
+        own_uv = corner_uv(own)[corners] if own else None
+        normals = get_array(mesh.corner_normals, "vector", width=3)[corners]
+
+        uv, tints, results = own_uv, None, [reading.material for reading in readings]
+        others = {i: mesh.uv_layers.get(r.uv_map) for i, r in enumerate(readings) if r.uv_map}
+        layers = {slot: corner_uv(layer) for slot, layer in others.items() if layer and layer != own}
+        for slot, reading in enumerate(readings):
+            if reading.attribute is not None:
+                tints = np.zeros((len(corners), 3, 4), np.float16) if tints is None else tints
+                tints[slots == slot] = _corner_colors(mesh, reading.attribute, vertices)[
+                    corners[slots == slot]
+                ]
+        if baked := [i for i, reading in enumerate(readings) if reading.bake or reading.opaque_graph]:
+            with Scratch() as scratch:
+                while len(mesh.materials) < len(materials):
+                    mesh.materials.append(None)
+                baker = Baker(scratch, mesh, matrix, materials, self.store)
+                results = baker.bake(readings)
+                layers |= dict.fromkeys(baked, baker.uv)
+        if layers:
+            uv = np.zeros((len(corners), 3, 2), np.float32) if own_uv is None else own_uv.copy()
+            for slot, values in layers.items():
+                uv[slots == slot] = values[corners[slots == slot]]
+        positions, indices = get_array(mesh.vertices, "co", width=3), tuple(map(self._index, results))
+        return Mesh(
+            name, positions, vertices[corners], normals, slots, indices, polygons, corners, uv, own_uv, tints
+        )
+
+    def _read(self, material: Any, uv_map: str) -> Reading:
+        if (material, uv_map) not in self._readings:
+            self._readings[material, uv_map] = read_material(material, self.store, uv_map)
+        return self._readings[material, uv_map]
+
+    def _index(self, material: Material) -> int:
+        if material not in self._indices:
+            self._indices[material] = len(self.materials)
+            self.materials.append(material)
+        return self._indices[material]
+
+
+def _corner_colors(mesh: Any, name: str, vertices: np.ndarray) -> np.ndarray:
+    attribute = mesh.color_attributes.get(name or mesh.attributes.default_color_name)
+    if attribute is None:
+        return np.zeros((len(vertices), 4))
+    values = get_array(attribute.data, "color", width=4)
+    values[:, :3] = colors.rec709(values)
+    return values[vertices] if attribute.domain == "POINT" else values

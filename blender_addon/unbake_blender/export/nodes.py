@@ -1,0 +1,190 @@
+"""Reading the node chains that the tracer can follow by itself."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import bpy
+import numpy as np
+from mathutils import Euler, Matrix
+
+from unbake.formats.bundle import COLOR_ATTRIBUTE, LUMA, NO_TEXTURE, Input, Texture
+
+from .. import colors
+from ..state import node_tree
+
+HALF_MAX = 65504
+
+
+class NeedsBaking(Exception):
+    """Only Cycles can evaluate this."""
+
+
+def source(socket: Any) -> Any:
+    """The output that feeds a socket, past reroutes and muted nodes; None if there is none."""
+    links = [link for link in socket.links if link.is_valid and not link.is_muted]
+    if not links:
+        return None
+    output = links[0].from_socket
+    if output.node.type == "REROUTE":
+        return source(output.node.inputs[0])
+    if output.node.mute:
+        return next(
+            (source(k.from_socket) for k in output.node.internal_links if k.to_socket == output), None
+        )
+    return output
+
+
+def output_node(owner: Any) -> Any:
+    tree = node_tree(owner)
+    return tree.get_output_node("CYCLES") if tree else None
+
+
+def surface_socket(material: Any) -> tuple[Any, Any]:
+    """The input that takes a material's main shader, and the Mix Shader that cuts holes in it, if any."""
+    socket = output_node(material).inputs["Surface"]
+    mix = source(socket)
+    if mix and mix.node.type == "MIX_SHADER":
+        for hole, solid in ((1, 2), (2, 1)):
+            shader = source(mix.node.inputs[hole])
+            if shader and shader.node.type == "BSDF_TRANSPARENT":
+                return mix.node.inputs[solid], mix.node
+    return socket, None
+
+
+def scaled(value: Input, factor: float, offset: float = 0.0) -> Input:
+    constant = tuple(c * factor + offset for c in value.constant)
+    return Input(constant, value.texture, tuple(w * factor for w in value.weights))
+
+
+@dataclass
+class TextureStore:
+    """The bundle's textures; an image is read once however often it is used."""
+
+    warnings: list[str]
+    textures: list[Texture] = field(default_factory=list)
+    _indices: dict[tuple[Any, ...], int] = field(default_factory=dict)
+
+    def add(self, texture: Texture) -> int:
+        pixels = np.nan_to_num(texture.pixels).clip(-HALF_MAX, HALF_MAX).astype(np.float16)
+        self.textures.append(replace(texture, pixels=pixels))
+        return len(self.textures) - 1
+
+    def is_missing(self, image: Any, user: str) -> bool:
+        if image and all(image.size):
+            return False
+        what = (
+            f"{image.name!r} ({bpy.path.abspath(image.filepath, library=image.library)})"
+            if image
+            else "in a node"
+        )
+        self.warnings.append(
+            f"The image {what} of {user} is missing; grey stands in. Use File > External Data > Find Missing Files."
+        )
+        return True
+
+    def index(self, node: Any, transform: tuple[float, ...]) -> int:
+        key = node.image, node.extension, node.interpolation == "Closest", transform
+        if key not in self._indices:
+            self._indices[key] = self.add(Texture(node.image.name, colors.read_pixels(node.image), *key[1:]))
+        return self._indices[key]
+
+
+@dataclass
+class NodeReader:
+    """Reads one material. All its textures must share a UV map, and it may use one colour attribute."""
+
+    store: TextureStore
+    owner: str
+    render_uv_map: str  # the one meant where a node names none
+    uv_map: str | None = None
+    attribute: str | None = None
+
+    def color(self, socket: Any) -> Input:
+        output = source(socket)
+        if output is None or output.node.type in ("RGB", "VALUE"):
+            return Input(colors.rgb(np.resize(np.array((output or socket).default_value), 3)))
+        if output.identifier != "Color":
+            raise NeedsBaking
+        texture = self._texture(output.node)
+        return (
+            Input((0.5,) * 3) if texture == NO_TEXTURE else Input((0.0,) * 3, texture, (1.0, 1.0, 1.0, 0.0))
+        )
+
+    def number(self, socket: Any) -> Input:
+        output = source(socket)
+        if output is None or output.node.type == "VALUE":
+            return Input((float((output or socket).default_value),))
+        node = output.node
+        if node.type == "MATH" and node.operation == "MULTIPLY" and not node.use_clamp:
+            return self.product(self.number(node.inputs[0]), self.number(node.inputs[1]))
+        if node.type == "SEPARATE_COLOR" and node.mode == "RGB":
+            return self._channel(self.color(node.inputs[0]), np.eye(3)[list(node.outputs).index(output)])
+        if output.identifier == "Alpha":
+            texture = self._texture(node)
+            return Input((1.0,)) if texture == NO_TEXTURE else Input((0.0,), texture, (0.0, 0.0, 0.0, 1.0))
+        return self._channel(self.color(socket), np.array(LUMA))
+
+    def normal(self, socket: Any) -> tuple[Input, float]:
+        """The tangent-space normal and its strength."""
+        output = source(socket)
+        if output is None:
+            return Input((0.0, 0.0, 1.0)), 1.0
+        node = output.node
+        if node.type != "NORMAL_MAP" or node.space != "TANGENT" or source(node.inputs["Strength"]):
+            raise NeedsBaking
+        if getattr(node, "convention", "OPENGL") != "OPENGL":
+            raise NeedsBaking
+        self._use("uv_map", node.uv_map or self.render_uv_map)
+        return scaled(self.color(node.inputs["Color"]), 2, -1), max(node.inputs["Strength"].default_value, 0)
+
+    @staticmethod
+    def product(value: Input, factor: Input) -> Input:
+        if factor.texture == NO_TEXTURE:
+            return scaled(value, factor.constant[0])
+        if value.texture == NO_TEXTURE and len(value.constant) == 1:
+            return scaled(factor, value.constant[0])
+        raise NeedsBaking
+
+    @staticmethod
+    def _channel(color: Input, weights: np.ndarray) -> Input:
+        return Input(
+            (float(weights @ color.constant),), color.texture, (*(weights * color.weights[:3]).tolist(), 0.0)
+        )
+
+    def _use(self, what: str, name: str) -> None:
+        if getattr(self, what) not in (None, name):
+            raise NeedsBaking
+        setattr(self, what, name)
+
+    def _texture(self, node: Any) -> int:
+        if node.type == "VERTEX_COLOR":
+            self._use("attribute", node.layer_name)
+            return COLOR_ATTRIBUTE
+        if node.type != "TEX_IMAGE" or node.projection != "FLAT":
+            raise NeedsBaking
+        if self.store.is_missing(node.image, self.owner):
+            return NO_TEXTURE
+        if node.image.source not in ("FILE", "GENERATED") or not colors.is_readable(node.image):
+            raise NeedsBaking
+        matrix = np.array(self._coordinates(node.inputs["Vector"], top=True))
+        return self.store.index(node, tuple(matrix[:2, [0, 1, 3]].ravel().tolist()))
+
+    def _coordinates(self, socket: Any, top: bool = False) -> Any:
+        """The transform from a UV map to this socket."""
+        output = source(socket)
+        node = output.node if output else None
+        if node and node.type == "MAPPING" and node.vector_type == "POINT":
+            inputs = [node.inputs[name] for name in ("Location", "Rotation", "Scale")]
+            if any(map(source, inputs)):
+                raise NeedsBaking
+            location, rotation, scale = (tuple(i.default_value) for i in inputs)
+            return Matrix.LocRotScale(location, Euler(rotation), scale) @ self._coordinates(
+                node.inputs["Vector"]
+            )
+        if node and node.type == "UVMAP":
+            self._use("uv_map", node.uv_map or self.render_uv_map)
+        elif (node.type == "TEX_COORD" and output.identifier == "UV") if node else top:
+            self._use("uv_map", self.render_uv_map)
+        else:
+            raise NeedsBaking
+        return Matrix.Identity(4)

@@ -1,0 +1,147 @@
+"""The whole scene, as Cycles would render it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from unbake.formats.bundle import Bundle, Instance, Lamp, listing
+from unbake.formats.errors import UnbakeError
+
+from ..meshes import signature, topology
+from ..state import Scratch, object_mode
+from .cameras import export_cameras, export_film, flat
+from .geometry import MeshExporter
+from .lights import export_lamp, export_world
+from .nodes import TextureStore
+
+NOT_MESHES = {"CURVES": "hair", "POINTCLOUD": "a point cloud", "VOLUME": "a volume"}
+
+
+@dataclass
+class _Shape:
+    """An evaluated mesh, copied, since the dependency graph's own do not outlive its iterator."""
+
+    name: str
+    mesh: Any
+    matrix: Any
+    materials: list[Any]
+
+
+def export_scene(context: Any, only: set[Any] | None = None) -> Bundle:
+    """With `only`, the other objects are marked to keep their materials. The file is left as it was."""
+    if not hasattr(context.scene, "cycles"):
+        raise UnbakeError("Cycles is turned off. Enable it in Preferences > Add-ons.")
+    warnings: list[str] = []
+    store, scene = TextureStore(warnings), context.scene
+    with object_mode(context), Scratch() as scratch:
+        rendered = _show_what_renders(context, scratch)
+        depsgraph = context.evaluated_depsgraph_get()
+        cameras = export_cameras(scene, depsgraph, warnings)
+        shapes, instances, lamps = _collect(depsgraph, rendered, only, scratch, warnings)
+        exporter = MeshExporter(store)
+        meshes = [exporter.export(s.name, s.mesh, s.matrix, s.materials) for s in shapes]
+        world = export_world(scene.world, store)
+    return Bundle(
+        meshes=meshes,
+        instances=instances,
+        materials=exporter.materials,
+        textures=store.textures,
+        cameras=cameras,
+        active_camera=scene.camera.name if scene.camera else "",
+        lamps=lamps,
+        world=world,
+        film=export_film(scene),
+        warnings=list(dict.fromkeys(warnings)),
+    )
+
+
+def _rendered_collections(layer: Any) -> Iterator[Any]:
+    if not layer.exclude and not layer.collection.hide_render:
+        yield layer
+        for child in layer.children:
+            yield from _rendered_collections(child)
+
+
+def _show_what_renders(context: Any, scratch: Scratch) -> set[Any]:
+    """Give the viewport the render's visibility and detail: Python only gets the viewport's evaluation."""
+    layers = list(_rendered_collections(context.view_layer.layer_collection))
+    objects = {obj for layer in layers for obj in layer.collection.objects if not obj.hide_render}
+    for layer in layers[1:]:
+        scratch.set(layer.collection, hide_viewport=False)
+        scratch.set(layer, hide_viewport=False)
+    render = context.scene.render
+    scratch.set(render, simplify_subdivision=render.simplify_subdivision_render)
+    for obj in objects:
+        scratch.set(obj, hide_viewport=False, show_instancer_for_viewport=obj.show_instancer_for_render)
+    context.view_layer.update()
+    for obj in objects:
+        if obj.hide_get():
+            obj.hide_set(False)
+            scratch.callback(obj.hide_set, True)
+    instanced = {o for obj in objects if obj.instance_collection for o in obj.instance_collection.all_objects}
+    for modifier in (modifier for obj in objects | instanced for modifier in obj.modifiers):
+        scratch.set(modifier, show_viewport=modifier.show_render)
+        if modifier.type in ("SUBSURF", "MULTIRES"):
+            scratch.set(modifier, levels=modifier.render_levels)
+    return objects
+
+
+def _collect(
+    depsgraph: Any, rendered: set[Any], only: set[Any] | None, scratch: Scratch, warnings: list[str]
+) -> tuple[list[_Shape], list[Instance], list[Lamp]]:
+    shapes: list[_Shape] = []
+    instances, lamps, linked, partly_hidden = [], [], set(), set()
+    indices: dict[tuple[Any, ...], int] = {}
+    signatures: dict[Any, int] = {}
+    for item in depsgraph.object_instances:
+        obj, matrix = item.object, item.matrix_world.copy()
+        owner = (item.parent if item.is_instance else obj).original
+        if (
+            owner not in rendered
+            or not item.show_self
+            or (owner.instance_collection and obj.original.hide_render)
+        ):
+            continue
+        if obj.type == "LIGHT":
+            lamps.append(export_lamp(obj, matrix, warnings))
+        elif obj.type in NOT_MESHES:
+            warnings.append(
+                f"{owner.name!r} is {NOT_MESHES[obj.type]} and is left out. Convert it to a mesh."
+            )
+        if obj.type != "MESH" or not obj.data.polygons:  # curves and text come again, as mesh instances
+            continue
+        materials = [slot.material.original if slot.material else None for slot in obj.material_slots] or [
+            None
+        ]
+        key = (obj.data.as_pointer(), *materials)
+        if key not in indices:
+            indices[key] = len(shapes)
+            shapes.append(_Shape(obj.data.name, scratch.own(obj.data.copy()), matrix, materials))
+        if not (obj.visible_camera and obj.visible_diffuse and obj.visible_shadow) or obj.is_shadow_catcher:
+            partly_hidden.add(owner.name)
+        if owner not in signatures:
+            signatures[owner] = signature(owner)
+        wanted = only is None or owner in only
+        if wanted and (owner.library or owner.override_library):
+            linked.add(owner.name)
+        origin = "spawned" if item.is_instance else _origin(owner, shapes[indices[key]])
+        recover = wanted and owner.name not in linked
+        instances.append(
+            Instance(owner.name_full, indices[key], flat(matrix), recover, origin, signatures[owner])
+        )
+    if linked:
+        warnings.append(
+            f"Linked objects keep their materials: {listing(sorted(linked))}. "
+            "To recover them, use Object > Relations > Make Local."
+        )
+    if partly_hidden:
+        warnings.append(f"Ray visibility is ignored, so all rays see {listing(sorted(partly_hidden))}.")
+    return shapes, instances, lamps
+
+
+def _origin(owner: Any, shape: _Shape) -> Any:
+    if owner.type != "MESH" or shape.materials != (
+        [slot.material for slot in owner.material_slots] or [None]
+    ):
+        return "spawned"
+    return "own" if not owner.modifiers or topology(owner.data) == topology(shape.mesh) else "modified"

@@ -1,0 +1,45 @@
+"""Temporary changes to the open file, each undone whatever happens."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import bpy
+
+
+class Scratch(contextlib.ExitStack):
+    def set(self, owner: Any, **values: Any) -> None:
+        for name, value in values.items():
+            if getattr(owner, name) != value:
+                self.callback(setattr, owner, name, getattr(owner, name))
+                setattr(owner, name, value)
+
+    def own(self, block: Any) -> Any:
+        """Delete this data-block at the end."""
+        self.callback(bpy.data.batch_remove, [block])
+        return block
+
+
+@contextlib.contextmanager
+def object_mode(context: Any) -> Iterator[None]:
+    """A mesh's arrays are out of date and cannot be written while it is being edited."""
+    active = context.view_layer.objects.active
+    mode = active.mode if active else "OBJECT"
+    if mode != "OBJECT":
+        bpy.ops.object.mode_set(mode="OBJECT")
+    try:
+        yield
+    finally:
+        if mode != "OBJECT" and active.visible_get():
+            bpy.ops.object.mode_set(mode=mode)
+
+
+def node_tree(owner: Any) -> Any:
+    """The nodes that a material, world or lamp renders with, if any. From 5.0 on they are always in use."""
+    return owner.node_tree if owner and (bpy.app.version >= (5, 0, 0) or owner.use_nodes) else None
+
+
+def enable_nodes(owner: Any) -> Any:
+    if bpy.app.version < (5, 0, 0):
+        owner.use_nodes = True
+    return owner.node_tree
