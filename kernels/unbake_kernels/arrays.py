@@ -26,7 +26,11 @@ def upload(values: Any, kind: Any = None) -> Any:
     kind = kind or mi.Float
     dtype = np.uint32 if kind is mi.UInt32 else np.float16 if kind is mi.Float16 else np.float32
     flat = np.asarray(values).astype(dtype, copy=False).ravel()
-    return kind(np.pad(flat, (0, 8 - flat.size)) if flat.size < 8 else flat)
+    array = kind(np.pad(flat, (0, 8 - flat.size)) if flat.size < 8 else flat)
+    # Mapped numpy memory is aligned only by chance, and `dr.freeze` records again whenever that changes.
+    owned = dr.gather(kind, array, dr.arange(mi.UInt32, len(array)) ^ dr.opaque(mi.UInt32, 0))
+    dr.eval(owned)
+    return owned
 
 
 def row(table: Float, index: UInt, active: Bool = True) -> Vec4:

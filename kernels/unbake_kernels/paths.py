@@ -125,7 +125,9 @@ class Tracer:
         if scene.patches:
             patch = scene.patches.locate(hit.triangle, hit.barycentric)
             cosine = dr.dot(direction, surface.face_normal)
-            found = power_heuristic(path.pdf, scene.patch_pdf(patch, hit.distance, cosine))
+            found = power_heuristic(
+                path.pdf, scene.patch_pdf(patch, dr.select(hit.valid, hit.distance, 0), cosine)
+            )
         self._collect_known_light(path, hit, surface, found)
 
         rough = hit.valid & ~scene.materials.is_mirror_or_glass(surface)

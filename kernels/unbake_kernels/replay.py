@@ -30,6 +30,7 @@ class Adjoint:
     reflected_for_cache: Vec3
     reflected_for_alpha: Vec3
     raw_cache: Vec4
+    consistency: Vec3  # the weight of the pull on an untrusted cache towards its own material branch
     local_target: Vec3 | None = None  # with `local_weight`, turns on Appendix B's loss at inner vertices
     local_weight: Vec3 | None = None
 
@@ -84,9 +85,12 @@ class Replay(Tracer):
             wanted = adjoint.local_target - (path.estimate.reflected - arriving * blend.cache_weight)
             excess = dr.square(wanted - arriving) - dr.square(wanted - divide(rest, 1 - alpha))
             logit = dr.dot(adjoint.local_weight, excess) * alpha * (1 - alpha)
-        inner = xyzw(
-            adjoint.reflected_for_cache * arriving * blend.cache_weight, dr.select(blend.blends, logit, 0)
+        # (1 - alpha) times the difference of the branches: nothing on a lamp, equation 4 where alpha is 0.
+        pull = dr.select(
+            blend.blends, adjoint.consistency * ((1 - alpha) * path.throughput * blend.radiance - rest), 0
         )
+        radiance = adjoint.reflected_for_cache * arriving * blend.cache_weight + pull
+        inner = xyzw(radiance, dr.select(blend.blends, logit, 0))
         self._add_to_cache(
             path, surface, path.rays.direction, dr.select(first, adjoint.raw_cache, inner), rough
         )

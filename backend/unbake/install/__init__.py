@@ -1,1 +1,1 @@
-"""Setting the backend up. Standard library only: `run.py` and Blender use it before anything is installed."""
+"""Setting the backend up. It runs before the backend's dependencies are there, so it imports none of them."""

@@ -1,0 +1,70 @@
+"""Reaching a .blend from outside Blender: the add-on's own code runs in a headless child process."""
+
+import importlib.util
+import json
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from .formats.errors import UnbakeError
+
+# Loads both packages by their location alone: the rest of this environment must stay out of Blender's Python.
+BOOTSTRAP = """
+import importlib.util, sys
+for name, init in {packages!r}.items():
+    spec = importlib.util.spec_from_file_location(name, init)
+    sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules[name])
+importlib.import_module("unbake_blender.headless").main({request!r})
+"""
+
+
+@dataclass(frozen=True)
+class Blender:
+    program: Path | None = None  # None is the `bpy` module
+
+    def export(self, blend: Path, bundle: Path, originals: bool = False) -> None:
+        """`originals` looks past the materials of an earlier recovery."""
+        self._run(action="export_originals" if originals else "export", blend=blend, bundle=bundle)
+
+    def write_back(self, blend: Path, bundle: Path, recovery: Path, out: Path) -> list[str]:
+        """Save `blend` with the recovery applied as `out`. Returns warnings."""
+        return self._run(action="write_back", blend=blend, bundle=bundle, recovery=recovery, out=out)
+
+    def _command(self, script: Path) -> list[str]:
+        if self.program:
+            return [str(self.program), "--background", "--factory-startup", "--python", str(script)]
+        if importlib.util.find_spec("bpy") is None:
+            raise UnbakeError(
+                "Opening a .blend needs Blender. Pass --blender PATH, or install the `blender` extra."
+            )
+        return [sys.executable, str(script)]
+
+    def _run(self, action: str, **paths: Path) -> list[str]:
+        with tempfile.TemporaryDirectory(prefix="unbake-") as folder:
+            script, answer = Path(folder) / "run.py", Path(folder) / "answer.json"
+            request = {"action": action, "answer": str(answer)} | {
+                k: str(p.resolve()) for k, p in paths.items()
+            }
+            specs = {name: importlib.util.find_spec(name) for name in ("unbake", "unbake_blender")}
+            packages = {name: spec.origin for name, spec in specs.items() if spec}
+            script.write_text(BOOTSTRAP.format(packages=packages, request=request), encoding="utf-8")
+            try:
+                done = subprocess.run(
+                    self._command(script), capture_output=True, stdin=subprocess.DEVNULL, check=False
+                )
+            except OSError as error:
+                raise UnbakeError(
+                    f"Cannot start {self.program}: {error.strerror}. Check --blender."
+                ) from error
+            if not answer.exists():
+                last = (done.stderr or done.stdout).decode(errors="replace").strip().splitlines()[-1:]
+                raise UnbakeError(
+                    f"Blender failed on {paths['blend']} ({''.join(last) or f'exit {done.returncode}'}). See `unbake doctor`."
+                )
+            reply = json.loads(answer.read_bytes())
+        if "error" in reply:
+            raise UnbakeError(reply["error"])
+        return list(reply["warnings"])

@@ -1,0 +1,56 @@
+"""Finding the triangle under each texel, by casting rays at the UV layout."""
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from unbake_kernels.camera import Rays
+from unbake_kernels.geometry import Hit, intersect, ray_caster
+
+
+def _texel_rays(sides: np.ndarray) -> Rays:
+    """Down onto each texel's centre. Square number i lies between the heights i and i + 1."""
+    starts = np.cumsum(sides**2) - sides**2
+    tile = mi.UInt32(np.repeat(np.arange(len(sides), dtype=np.uint32), sides**2))
+    side, start = (dr.gather(mi.UInt32, mi.UInt32(a.astype(np.uint32)), tile) for a in (sides, starts))
+    index = dr.arange(mi.UInt32, len(tile)) - start
+    # Slightly off centre, so that no ray runs along an edge that two triangles share.
+    u, v = (
+        (mi.Float(index % side) + 0.5013) / mi.Float(side),
+        (mi.Float(index // side) + 0.4971) / mi.Float(side),
+    )
+    return Rays(mi.Vector3f(u, v, mi.Float(tile) + 1), mi.Vector3f(0, 0, -1), mi.Float(1))
+
+
+def _caster(uv: np.ndarray, heights: np.ndarray) -> object:
+    return ray_caster(np.dstack([uv, np.broadcast_to(heights[:, None], (len(uv), 3))]))
+
+
+def rasterize(uv: np.ndarray, tiles: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the texels of all tiles, end to end: the triangle (-1 for none) and (n, 2) barycentrics."""
+    hit: Hit = intersect(_caster(uv, tiles + 0.5), _texel_rays(sides), coherent=True)
+    dr.eval(hit)
+    triangle = np.where(hit.valid.numpy(), hit.triangle.numpy().astype(np.int32), -1)
+    barycentric = np.ascontiguousarray(hit.barycentric.numpy().T)
+    # A triangle that falls between texel centres still claims the texel that it lies in.
+    side = sides[tiles]
+    x, y = np.clip((uv.mean(1) * side[:, None]).astype(np.int64), 0, side[:, None] - 1).T
+    texel = (np.cumsum(sides**2) - sides**2)[tiles] + y * side + x
+    free = np.flatnonzero(triangle[texel] < 0)
+    triangle[texel[free]], barycentric[texel[free]] = free, 1 / 3
+    return triangle, barycentric
+
+
+def overlap_shares(layouts: list[np.ndarray], side: int = 96) -> np.ndarray:
+    """For each (triangles, 3, 2) layout, the share of its covered area that is covered more than once."""
+    tiles = np.repeat(np.arange(len(layouts)), [len(uv) for uv in layouts])
+    heights = tiles + np.random.default_rng(0).uniform(0.1, 0.9, len(tiles))
+    caster, rays = _caster(np.concatenate(layouts), heights), _texel_rays(np.full(len(layouts), side))
+    top = intersect(caster, rays, coherent=True)
+    bottom = intersect(
+        caster, Rays(rays.origin + rays.direction, -rays.direction, rays.length), coherent=True
+    )
+    covered, twice = top.valid, top.valid & (top.triangle != bottom.triangle)
+    dr.eval(covered, twice)
+    covered, twice = (mask.numpy().reshape(len(layouts), -1).sum(1) for mask in (covered, twice))
+    return twice / np.maximum(covered, 1)

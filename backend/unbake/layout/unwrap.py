@@ -1,0 +1,136 @@
+"""New UVs through xatlas, with each chart scaled to the detail that the photos hold."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import xatlas
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+from ..scene import triangle_areas
+
+PADDING = 2  # texels between charts, besides the one that bilinear filtering reads
+SMALLEST_SIDE = 16
+# xatlas slows down more than linearly, so larger meshes are cut into slabs of this many triangles.
+SLAB = 20_000
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """What the photos show of each triangle."""
+
+    pixels: np.ndarray
+    detail: np.ndarray  # the sum, over those pixels, of pixels per square metre
+    floor: float  # texels per square metre where no photo looks
+
+    def __getitem__(self, triangles: np.ndarray) -> "Sightings":
+        return Sightings(self.pixels[triangles], self.detail[triangles], self.floor)
+
+    def texels(self, groups: np.ndarray, areas: np.ndarray) -> np.ndarray:
+        """How many texels each group of triangles deserves: one close view does not speak for a whole wall."""
+        pixels, detail, area = (np.bincount(groups, values) for values in (self.pixels, self.detail, areas))
+        return np.maximum(np.minimum(area * detail / np.maximum(pixels, 1), 0.75 * pixels), area * self.floor)
+
+
+def power_of_two(side: float, largest: int) -> int:
+    """Rounds up unless the side is just above one."""
+    return int(
+        np.clip(2 ** math.ceil(math.log2(max(side, 1) * 0.8)), SMALLEST_SIDE, 2 ** int(math.log2(largest)))
+    )
+
+
+def _weld(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Distinct rows of (n, 3, k) corners, and (n, 3) indices into them."""
+    flat = np.ascontiguousarray(points.reshape(-1, points.shape[2]) + 0.0)
+    _, first, indices = np.unique(
+        flat.view(f"V{flat.strides[0]}").ravel(), return_index=True, return_inverse=True
+    )
+    return flat[first], indices.reshape(-1, 3).astype(np.uint32)
+
+
+def _slabs(centres: np.ndarray, triangles: np.ndarray) -> list[np.ndarray]:
+    if len(triangles) <= SLAB:
+        return [triangles]
+    order = triangles[
+        np.argsort(centres[triangles, np.ptp(centres[triangles], axis=0).argmax()], kind="stable")
+    ]
+    return [slab for half in np.array_split(order, 2) for slab in _slabs(centres, half)]
+
+
+def _charts(corners: np.ndarray, meshes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flattened corners, and the chart of each triangle."""
+    centres, atlas = corners.mean(1), xatlas.Atlas()
+    slabs = [slab for mesh in np.unique(meshes) for slab in _slabs(centres, np.flatnonzero(meshes == mesh))]
+    # xatlas drops faces below a fixed area, so the typical one is brought to a size of one.
+    scale = 1 / np.sqrt(np.median(triangle_areas(corners)))
+    for slab in slabs:
+        positions, indices = _weld(corners[slab])
+        atlas.add_mesh(((positions - positions.mean(0)) * scale).astype(np.float32), indices)
+    packing = xatlas.PackOptions()
+    packing.texels_per_unit = 512 / (scale * math.sqrt(triangle_areas(corners).sum()))
+    atlas.generate(pack_options=packing)
+    uv, charts, count = np.zeros((len(corners), 3, 2)), np.zeros(len(corners), np.int64), 0
+    for i, slab in enumerate(slabs):
+        _, indices, points = atlas[i]
+        uv[slab] = points[indices] * (atlas.width, atlas.height)
+        edges = (np.ones(2 * len(indices), bool), (indices[:, :2].ravel(), indices[:, 1:].ravel()))
+        found, labels = connected_components(coo_matrix(edges, shape=(len(points),) * 2), directed=False)
+        charts[slab], count = labels[indices[:, 0]] + count, count + found
+    return uv, charts
+
+
+def _keep_faces_whole(corners: np.ndarray, faces: np.ndarray, uv: np.ndarray, charts: np.ndarray) -> None:
+    """Blender cannot put a seam across a face, so a face that was cut follows its largest triangle."""
+    flat_areas = triangle_areas(uv)
+    order = np.lexsort((-triangle_areas(corners) * (flat_areas > 0), faces))
+    _, first, face = np.unique(faces[order], return_index=True, return_inverse=True)
+    leader = np.empty(len(faces), np.int64)
+    leader[order] = order[first][face]
+    # A cut shows as a vertex with two UVs within one face.
+    keys = np.dstack([np.broadcast_to(leader[:, None], (len(faces), 3)), corners.astype(np.float64)])
+    vertex = _weld(keys)[1]
+    one_uv = np.zeros((vertex.max() + 1, 2))
+    one_uv[vertex] = uv
+    cut = (np.abs(one_uv[vertex] - uv).max((1, 2)) > 1e-6) | (charts != charts[leader])
+    moved = np.flatnonzero(np.isin(leader, leader[cut]) & (leader != np.arange(len(faces))))
+    if len(moved):
+        lead, lead_uv = corners[leader[moved]].astype(np.float64), uv[leader[moved]]
+        barycentric = (corners[moved] - lead[:, :1]) @ np.linalg.pinv(lead[:, 1:] - lead[:, :1])
+        uv[moved] = lead_uv[:, :1] + barycentric @ (lead_uv[:, 1:] - lead_uv[:, :1])
+        charts[moved] = charts[leader[moved]]
+
+
+def _pack(uv: np.ndarray, charts: np.ndarray) -> tuple[np.ndarray, int]:
+    """`uv` is in texels. Returns it in the unit square, with the side that it took."""
+    points, indices = _weld(
+        np.dstack([uv.astype(np.float32), charts[:, None].repeat(3, 1).astype(np.float32)])
+    )
+    # xatlas works in floats with fixed tolerances, so it gets larger numbers and scales them back.
+    atlas, packing = xatlas.Atlas(), xatlas.PackOptions()
+    packing.texels_per_unit, packing.padding = 1 / 64, PADDING
+    atlas.add_uv_mesh(np.ascontiguousarray(points[:, :2]) * 64, indices, charts[:, None].astype(np.uint32))
+    atlas.generate(pack_options=packing)
+    if not atlas.width:
+        return np.full_like(uv, 0.5), 1
+    _, indices, points = atlas[0]
+    return points[indices].clip(0, 1), max(atlas.width, atlas.height)
+
+
+def unwrap(
+    corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray, seen: Sightings, largest: int
+) -> tuple[np.ndarray, int]:
+    """(triangles, 3, 2) UVs for world-space corners, and the side of their texture."""
+    uv, charts = _charts(corners, meshes)
+    _keep_faces_whole(corners, faces, uv, charts)
+    charts = np.unique(charts, return_inverse=True)[1]
+    texels = np.maximum(seen.texels(charts, triangle_areas(corners)), 1)
+    texels *= min(1, 0.55 * largest**2 / texels.sum())
+    flat_areas = np.bincount(charts, triangle_areas(uv))
+    centres = (
+        np.stack([np.bincount(charts, uv[..., i].mean(1)) for i in range(2)], 1)
+        / np.bincount(charts)[:, None]
+    )
+    scale = np.sqrt(texels / np.maximum(flat_areas, 1e-12)) * (flat_areas > 1e-12)
+    uv, side = _pack((uv - centres[charts, None]) * scale[charts, None, None], charts)
+    return uv.astype(np.float32), power_of_two(side, largest)

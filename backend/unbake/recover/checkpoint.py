@@ -1,0 +1,63 @@
+"""A recovery's state, for going on later."""
+
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..formats.bundle import Bundle
+from ..formats.errors import UnbakeError
+from ..formats.settings import RecoverSettings
+from ..formats.store import FolderFormat, to_json
+from ..layout.plan import Layout
+from ..training.loop import Budget
+from .fit import Fit
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    fingerprint: int
+    layout: Layout
+    seconds: float
+    steps: int
+    model: dict[str, np.ndarray]
+    optimizer: dict[str, dict[str, np.ndarray]]  # by the parameter's name
+
+    def restore(self, fit: Fit) -> None:
+        fit.model.load_state_dict({name: torch.from_numpy(value) for name, value in self.model.items()})
+        for name, parameter in fit.model.named_parameters():
+            state = self.optimizer.get(name, {})
+            fit.optimizer.state[parameter] = {
+                k: torch.from_numpy(v).to(parameter.device) for k, v in state.items()
+            }
+
+
+CHECKPOINT = FolderFormat(Checkpoint, "recovery checkpoint", "checkpoint.json", 1, "Start the recovery anew.")
+
+
+def fingerprint(bundle: Bundle, settings: RecoverSettings) -> int:
+    """Of all that the stored parameters depend on."""
+    scene = to_json([bundle.meshes, bundle.instances], lambda array: str(zlib.crc32(array.tobytes())))
+    shape = settings.lighting, settings.method, settings.decoder, settings.polish, settings.texture_size
+    return zlib.crc32(repr((scene, shape)).encode())
+
+
+def save_checkpoint(folder: Path, key: int, layout: Layout, fit: Fit, budget: Budget) -> None:
+    model = {name: value.cpu().numpy() for name, value in fit.model.state_dict().items()}
+    optimizer = {
+        name: {k: v.cpu().numpy() for k, v in fit.optimizer.state.get(parameter, {}).items()}
+        for name, parameter in fit.model.named_parameters()
+    }
+    CHECKPOINT.save(Checkpoint(key, layout, budget.spent, budget.steps_done, model, optimizer), folder)
+
+
+def load_checkpoint(folder: Path, key: int) -> Checkpoint:
+    checkpoint = CHECKPOINT.load(folder)
+    if checkpoint.fingerprint != key:
+        raise UnbakeError(
+            "The earlier run had another scene, lighting, method, decoder, polish or texture size. "
+            "Set them back to continue it, or start a new recovery."
+        )
+    return checkpoint

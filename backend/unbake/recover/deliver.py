@@ -1,0 +1,95 @@
+"""From a fitted model to textures that an artist can use."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from torch import Tensor
+
+from ..formats.color import srgb_from_linear, to_bytes
+from ..formats.result import RecoveredMaterial, RecoveredMesh, Recovery
+from ..layout.plan import Tile
+from ..layout.raster import rasterize
+from ..scene import mesh_starts
+from .emitters import find_emission
+from .fill import fill_unseen, pad
+from .model import WORLD_HEIGHT
+from .problem import Problem
+
+# A lamp's radiance is all emission, so it reflects nothing: base colour, roughness, metallic.
+LAMP = (0.0, 0.0, 0.0, 0.5, 0.0)
+
+
+@dataclass(frozen=True)
+class _Texels:
+    """(texels, ...) over all tiles, or (side, side, ...) for one."""
+
+    values: np.ndarray  # base colour, roughness, metallic
+    pixels: np.ndarray  # how many show it
+    covered: np.ndarray
+    position: np.ndarray
+    emission: np.ndarray
+
+    def tile(self, start: int, side: int) -> "_Texels":
+        return _Texels(
+            *(a[start : start + side**2].reshape(side, side, *a.shape[1:]) for a in vars(self).values())
+        )
+
+
+def _material(tile: Tile, texels: _Texels) -> RecoveredMaterial:
+    # Where the photos are coarser than the texture, they hit only some texels but speak for those between.
+    seen = (ndimage.uniform_filter(texels.pixels, 3) > 0.04) | (
+        ndimage.uniform_filter(texels.pixels, 7) > 0.06
+    )
+    values = fill_unseen(texels.values, seen, texels.covered, texels.position)
+    values = np.where(texels.emission.any(2, keepdims=True), np.float32(LAMP), values)
+    values, emission = np.split(pad(np.dstack([values, texels.emission]), texels.covered), [5], 2)
+    strength = float(emission.max())
+    return RecoveredMaterial(
+        source=tile.material,
+        own_uv=tile.own_uv,
+        base_color=to_bytes(srgb_from_linear(values[..., :3])),
+        roughness=to_bytes(values[..., 3]),
+        metallic=to_bytes(values[..., 4]),
+        emission=to_bytes(srgb_from_linear(emission / strength)) if strength > 0 else None,
+        emission_strength=strength,
+        coverage=float(seen[texels.covered].mean()) if texels.covered.any() else 0.0,
+    )
+
+
+def _meshes(problem: Problem) -> list[RecoveredMesh]:
+    layout, starts, meshes = problem.layout, mesh_starts(problem.bundle), []
+    for index, mesh in enumerate(problem.bundle.meshes):
+        tile, uv = (a[starts[index] : starts[index + 1]] for a in (layout.tile, layout.uv))
+        slots = tuple(int(tile[mesh.slots == slot].max(initial=-1)) for slot in range(len(mesh.materials)))
+        if max(slots) >= 0:
+            unwrapped = any(not layout.tiles[i].own_uv for i in slots if i >= 0)
+            # Degenerate triangles have no place in the layout; NaN lets their face's other triangles decide.
+            uv = np.where(
+                ((tile < 0) & (np.array(slots)[mesh.slots] >= 0))[:, None, None], np.float32("nan"), uv
+            )
+            meshes.append(RecoveredMesh(index, slots, uv if unwrapped else None))
+    return meshes
+
+
+def deliver(problem: Problem, values: Tensor, pixels: Tensor, figures: dict[str, float]) -> Recovery:
+    """`values` is (texels, 5) at the layout's full size, and `pixels` says how many show each texel."""
+    layout, triangles, fit = problem.layout, problem.triangles, problem.fit
+    chosen = layout.representatives(problem.bundle, triangles)
+    uv = triangles.from_sources(layout.uv)[chosen]
+    under, barycentric = rasterize(uv, layout.tile[triangles.sources[chosen]], layout.sides)
+    covered, triangle = under >= 0, chosen[under[under >= 0]]
+    weights = np.c_[1 - barycentric[covered].sum(1), barycentric[covered]].astype(np.float32)
+    position, emission = np.zeros((2, len(under), 3), np.float32)
+    position[covered] = sum(triangles.corners[triangle, i] * weights[:, i, None] for i in range(3))
+    world = None
+    if not fit.estimator.known_light:
+        emission[covered] = find_emission(problem, triangle, barycentric[covered], position[covered])
+        world = fit.model.world_radiance().detach().reshape(WORLD_HEIGHT, -1, 3).cpu().numpy()
+    texels = _Texels(values.cpu().numpy(), pixels.cpu().numpy(), covered, position, emission)
+    starts = np.cumsum(layout.sides**2) - layout.sides**2
+    materials = [
+        _material(tile, texels.tile(start, tile.side))
+        for tile, start in zip(layout.tiles, starts, strict=True)
+    ]
+    return Recovery(materials, _meshes(problem), world, figures)

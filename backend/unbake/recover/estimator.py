@@ -1,0 +1,226 @@
+"""The path tracer as a torch function of the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import torch
+from torch import Tensor
+
+from unbake_kernels.arrays import Float, UInt, Vec3, upload
+from unbake_kernels.cache import Cache, decode
+from unbake_kernels.camera import Rays
+from unbake_kernels.environment import Environment, solid_angles
+from unbake_kernels.hashgrid import HashGrid
+from unbake_kernels.materials import LearnedTextures
+from unbake_kernels.mlp import Mlp
+from unbake_kernels.paths import Estimate, Rules, Tracer
+from unbake_kernels.replay import Adjoint, Gradients, Replay
+from unbake_kernels.sampler import Sampler
+from unbake_kernels.scene import Scene
+
+from ..device import to_kernel, to_torch
+from ..scene import light_shares
+from . import model
+from .methods import Recipe
+from .model import Values
+
+# Bounces off mirrors and glass that a path may take besides its rough ones.
+SPECULAR_BOUNCES = 6
+# A surface is aimed at by how far it outshines this multiple of the photos' typical radiance.
+EMITTER_THRESHOLD = 2.0
+
+
+@dataclass
+class Sampling:
+    seed: UInt
+    group: UInt  # consecutive lanes that are stratified together; 1 keeps all independent
+
+    def sampler(self, rays: Rays) -> Sampler:
+        lane = dr.arange(mi.UInt32, dr.width(rays.direction))
+        return Sampler.stratified(self.seed, lane // self.group, lane % self.group)
+
+
+def _trace(scene: Scene, rules: Rules, backdrop: bool, rays: Rays, sampling: Sampling) -> Estimate:
+    return Tracer(scene, rules, backdrop).trace(rays, sampling.sampler(rays))
+
+
+def _replay(
+    scene: Scene, rules: Rules, backdrop: bool, rays: Rays, sampling: Sampling, total: Vec3, adjoint: Adjoint
+) -> Gradients:
+    replay = Replay(scene, rules, backdrop, total, adjoint, learn_world=rules.cache_emits)
+    replay.trace(rays, sampling.sampler(rays))
+    return replay.gradients
+
+
+def _patch_radiance(scene: Scene, seed: UInt) -> Float:
+    """The cache on the brighter side of each patch."""
+    assert scene.patches and scene.cache
+    patch = dr.arange(mi.UInt32, scene.patches.count)
+    triangle, barycentric = scene.patches.point(patch, Sampler.independent(seed, patch).next_2d())
+    normal = scene.geometry.surface(triangle, barycentric, mi.Vector3f(0, 0, 1)).face_normal
+    brightest = mi.Float(0)
+    for direction in (normal, -normal):
+        surface = scene.geometry.surface(triangle, barycentric, direction)
+        radiance, _ = decode(
+            scene.cache.lookup(surface, direction, ~scene.materials.is_mirror_or_glass(surface))
+        )
+        brightest = dr.maximum(
+            brightest, dr.select(scene.materials.is_mirror_or_glass(surface), 0, dr.mean(radiance))
+        )
+    return brightest
+
+
+@dataclass
+class Traced:
+    """An `Estimate` in torch: (3, rays) colours and (rays,) numbers.
+
+    `reflected` comes three times, so that a loss can choose which unknowns it moves.
+    """
+
+    seen: Tensor
+    reflected: Tensor
+    reflected_for_cache: Tensor
+    reflected_for_alpha: Tensor
+    raw_cache: Tensor  # (4, rays)
+    reach: Tensor
+    direct: Tensor
+
+
+@dataclass
+class Request:
+    rays: Rays
+    rules: Rules
+    sampling: Sampling
+    consistency: Tensor | None = None  # (3, rays); see `Adjoint`
+    local: tuple[Tensor, Tensor] | None = None  # the target and weight of Appendix B's losses
+
+
+def _vectors(tensor: Tensor) -> Any:
+    return (mi.Vector3f if len(tensor) == 3 else mi.Vector4f)(*(to_kernel(row.clone()) for row in tensor))
+
+
+class _Trace(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, estimator: Estimator, request: Request, *values: Tensor) -> tuple[Tensor, ...]:
+        estimate = estimator.trace(request)
+        ctx.replay = estimator, request, estimate.reflected, [value.shape for value in values]
+        outputs = estimate.seen, estimate.reflected, estimate.raw_cache, estimate.reach, estimate.direct
+        seen, reflected, raw, reach, direct = (to_torch(x).nan_to_num(0, 0, 0) for x in outputs)
+        ctx.mark_non_differentiable(reach, direct)
+        return seen, reflected, reflected.clone(), reflected.clone(), raw, reach, direct
+
+    @staticmethod
+    def backward(ctx: Any, *adjoints: Tensor) -> tuple[Tensor | None, ...]:
+        estimator, request, total, shapes = ctx.replay
+        consistency = torch.zeros_like(adjoints[0]) if request.consistency is None else request.consistency
+        adjoint = Adjoint(*map(_vectors, (*adjoints[:5], consistency, *(request.local or ()))))
+        found = estimator.replay(request, total, adjoint)
+        arrays = [found.color_roughness, found.metallic, found.world if request.rules.cache_emits else None]
+        arrays += (
+            [found.cache.parts, found.cache.features, found.cache.weights] if found.cache else [None] * 3
+        )
+        if not (estimator.scene.cache and estimator.scene.cache.mlp):
+            arrays[-1] = None
+        return (
+            None,
+            None,
+            *(a if a is None else to_torch(a).view(s) for a, s in zip(arrays, shapes, strict=True)),
+        )
+
+
+class Estimator:
+    """Holds the scene whose unknown parts `load` fills in."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        recipe: Recipe,
+        sides: np.ndarray,
+        extent: float,
+        *,
+        known_light: bool,
+        mlp: bool,
+        backdrop: bool,
+    ) -> None:
+        self.scene, self.recipe, self.known_light, self.mlp, self.backdrop = (
+            scene,
+            recipe,
+            known_light,
+            mlp,
+            backdrop,
+        )
+        self.scales = upload(np.geomspace(*model.GRID_CELLS, model.GRID_LEVELS) / extent)
+        self.tiles = tile_table(sides)
+        self._trace, self._replay, self._patch_radiance = map(dr.freeze, (_trace, _replay, _patch_radiance))
+        self._brightness: np.ndarray | None = None
+
+    def load(self, values: Values) -> None:
+        """The kernels share memory with these tensors, so call this again after they change."""
+        scene = self.scene
+        scene.learned = LearnedTextures(
+            to_kernel(values.color_roughness), to_kernel(values.metallic), self.tiles
+        )
+        if self.recipe.uses_cache:
+            grid = HashGrid(to_kernel(values.features), self.scales, model.GRID_LEVELS, model.GRID_ENTRIES)
+            mlp = Mlp(to_kernel(values.weights), model.MLP_INPUTS, model.MLP_WIDTH, 3) if self.mlp else None
+            scene.cache = Cache(to_kernel(values.parts), grid, mlp)
+        if not self.known_light:
+            environment = scene.environment or Environment.build(_world_image(values))
+            scene.environment = replace(environment, texels=to_kernel(values.world))
+
+    def find_emitters(self, values: Values, typical: float, openness: float, seed: int) -> None:
+        """Aim light sampling at what is bright in the cache and the world as they are now."""
+        scene, world = self.scene, _world_image(values)
+        assert scene.environment
+        scene.environment = replace(Environment.build(world), texels=scene.environment.texels)
+        if scene.patches is None:
+            return
+        radiance = np.nan_to_num(self._patch_radiance(scene, dr.opaque(mi.UInt32, seed)).numpy())
+        self._brightness = radiance if self._brightness is None else (self._brightness + radiance) / 2
+        excess = scene.patches.weigh(np.maximum(self._brightness - EMITTER_THRESHOLD * typical, 0))
+        # The mean radiance that each kind of light sends to a surface.
+        surfaces = (1 - openness) * excess / float(dr.sum(scene.patches.area)[0])
+        sky = openness * float((world.mean(2) * solid_angles(*world.shape[:2])).sum()) / (4 * np.pi)
+        scene.shares = upload(light_shares(0, surfaces, sky if sky > 0.05 * surfaces else 0))
+
+    def rules(self, min_depth: int, threshold: float = 0.5, from_start: bool = False) -> Rules:
+        recipe = self.recipe
+        return Rules(
+            max_bounces=dr.opaque(mi.UInt32, recipe.max_depth + SPECULAR_BOUNCES),
+            min_depth=dr.opaque(mi.UInt32, min_depth),
+            threshold=dr.opaque(mi.Float, threshold),
+            max_depth=dr.opaque(mi.UInt32, recipe.max_depth),
+            cache_emits=not self.known_light,
+            additive=recipe.additive,
+            fixed_alpha=recipe.fixed_alpha,
+            trust_from_start=from_start,
+        )
+
+    def trace(self, request: Request) -> Estimate:
+        return self._trace(self.scene, request.rules, self.backdrop, request.rays, request.sampling)
+
+    def replay(self, request: Request, total: Vec3, adjoint: Adjoint) -> Gradients:
+        return self._replay(
+            self.scene, request.rules, self.backdrop, request.rays, request.sampling, total, adjoint
+        )
+
+    def differentiate(self, request: Request, values: Values) -> Traced:
+        """Trace with gradients to `values`, which must be the ones loaded."""
+        return Traced(*_Trace.apply(self, request, *values))
+
+
+def sampling(seed: int, group: int = 1) -> Sampling:
+    return Sampling(dr.opaque(mi.UInt32, seed), dr.opaque(mi.UInt32, group))
+
+
+def tile_table(sides: np.ndarray) -> UInt:
+    return upload(np.stack([np.cumsum(sides**2) - sides**2, sides], 1), mi.UInt32)
+
+
+def _world_image(values: Values) -> np.ndarray:
+    return values.world.detach()[:, :3].reshape(model.WORLD_HEIGHT, -1, 3).cpu().numpy()

@@ -1,0 +1,146 @@
+"""One step of the joint optimisation of materials, cache, blending field and world."""
+
+import math
+
+import numpy as np
+import torch
+
+from unbake_kernels.paths import Rules
+
+from ..denoise import denoise
+from ..device import to_torch, torch_device
+from ..formats.settings import RecoverSettings
+from . import losses
+from .estimator import Estimator, Request, sampling
+from .losses import Branches
+from .model import K, Model, Values
+from .photos import DARK, Photos
+from .sight import bounce, pixel_rays, repeat_rays
+
+RAYS_A_PIXEL = 4
+WARM_UP = 0.03  # of the run
+PREVIEW_WIDTH = 256
+
+
+def _for_each_ray(pixels: torch.Tensor) -> torch.Tensor:
+    return pixels.expand(-1, -1, RAYS_A_PIXEL).flatten(1)
+
+
+class Fit:
+    def __init__(
+        self, model: Model, estimator: Estimator, photos: Photos, settings: RecoverSettings, openness: float
+    ) -> None:
+        self.model, self.estimator, self.photos, self.settings = model, estimator, photos, settings
+        self.recipe, self.openness = estimator.recipe, openness
+        self.optimizer = torch.optim.AdamW(model.parameter_groups(), betas=(0.8, K("B2", 0.995)), fused=True)
+        # Short runs need their steps more than they need quiet gradients.
+        pixels = (
+            1 << 16 if torch_device().type == "cuda" else K("PIX", 8192 if settings.minutes >= 5 else 4096)
+        )
+        self.batch = min(pixels, max(len(photos.usable) // 16, 256))
+        self._next_search = 0
+
+    def seed(self, index: int, purpose: int = 0) -> int:
+        return int(np.random.SeedSequence([self.settings.seed, index, purpose]).generate_state(1)[0])
+
+    def refresh(self, values: Values, index: int) -> None:
+        """Hand the kernels the current values, and now and then look for emitters again."""
+        self.estimator.load(values)
+        if index >= self._next_search and not self.estimator.known_light:
+            self.estimator.find_emitters(values, self.photos.typical, self.openness, self.seed(index))
+            self._next_search = index + int(np.clip(index // 4, 5, 60))
+
+    def draw_rules(self, seed: int) -> Rules:
+        """Appendix C. One depth serves the whole step: drawn for each ray, it would average back to the blend."""
+        random, deepest = np.random.default_rng(seed), self.recipe.max_depth
+        if not self.recipe.separated:
+            return self.estimator.rules(deepest)
+        if self.settings.termination == "throughput":
+            return self.estimator.rules(2, random.uniform(), from_start=True)
+        threshold = 0.5 if self.settings.termination == "alpha" else 2.0
+        return self.estimator.rules(int(random.integers(2, deepest + 1)), threshold)
+
+    def step(self, index: int, progress: float) -> None:
+        cooling = 0.5 + 0.5 * math.cos(math.pi * max(progress - 0.4, 0) / 0.6)
+        for group in self.optimizer.param_groups:
+            group["lr"] = group["rate"] * (0.03 + 0.97 * cooling) * (progress >= group["begins"])
+        values = self.model()
+        self.refresh(values, index)
+        self.optimizer.zero_grad()
+        self._loss(values, index, warming=progress < WARM_UP).backward()
+        self.optimizer.step()
+
+    def _loss(self, values: Values, index: int, warming: bool) -> torch.Tensor:
+        photos, recipe, settings, seed = self.photos, self.recipe, self.settings, self.seed(index)
+        pixels = photos.draw(self.batch, torch.Generator().manual_seed(seed))
+        target, weight = photos.color[pixels].T[..., None], photos.scale[pixels].T[..., None] ** -2
+        warming &= recipe.separated
+        request = Request(
+            pixel_rays(photos, pixels, RAYS_A_PIXEL, seed), self.draw_rules(seed), sampling(seed)
+        )
+        if warming:
+            request.rules = self.estimator.rules(2, 2.0)
+        else:
+            request.consistency = _for_each_ray(recipe.distrusted_consistency * weight.sqrt() / RAYS_A_PIXEL)
+        if settings.alpha_loss == "local-variance" and not warming:
+            request.local = _for_each_ray(target), _for_each_ray(weight / (2 * RAYS_A_PIXEL))
+        branches = Branches.of(self.estimator.differentiate(request, values), recipe, RAYS_A_PIXEL)
+
+        dark = DARK * photos.typical
+        loss = losses.cache_loss(branches, target, dark, warming) if recipe.separated else torch.zeros(())
+        if warming:  # the world too is light that the photos may show directly
+            return loss + losses.image_loss(
+                branches.seen, target, weight * (1 - branches.direct.amax(-1, True))
+            )
+        estimate = branches.seen + branches.reflected if recipe.own_residual else branches.blended(recipe)
+        loss = loss + losses.image_loss(estimate, target, weight)
+        if recipe.fixed_alpha is None:
+            loss = loss + losses.alpha_loss(branches, recipe, target, weight, settings.alpha_loss)
+        if recipe.cache_consistency:
+            loss = loss + losses.cache_consistency(branches, dark)
+        if recipe.cache_consistency or (settings.material_consistency and not recipe.additive):
+            loss = loss + self._consistency(values, pixels, self.seed(index, 1), dark)
+        return loss
+
+    def _consistency(self, values: Values, pixels: torch.Tensor, seed: int, dark: float) -> torch.Tensor:
+        """Section 3.1's losses, one bounce away from the pixels, where the photos may not look."""
+        rays = bounce(self.estimator.scene.geometry, pixel_rays(self.photos, pixels, 1, seed), seed)
+        request = Request(repeat_rays(rays, RAYS_A_PIXEL), self.estimator.rules(2, 2.0), sampling(seed))
+        traced = self.estimator.differentiate(request, values)
+        branches = Branches.of(traced, self.recipe, RAYS_A_PIXEL)
+        loss = self.settings.material_consistency * losses.material_consistency(
+            branches, traced.reflected, dark
+        )
+        return loss + self.recipe.cache_consistency * losses.cache_consistency(branches, dark)
+
+    @torch.no_grad()
+    def preview(self, view: int | None = None) -> np.ndarray:
+        """Photo, fit, base colour, cache and blending field, exposed for display: (5, height, width, 3)."""
+        photos = self.photos
+        view = photos.most_varied if view is None else view
+        width, height = photos.views[view].size
+        stride = math.ceil(max(width, height) / PREVIEW_WIDTH)
+        grid = torch.arange(width * height, device=torch_device()).view(height, width)[::stride, ::stride]
+        pixels = grid.flatten() + photos.starts[view]
+        self.estimator.load(self.model())
+        rays = pixel_rays(photos, pixels, RAYS_A_PIXEL, 0, stratify=True)
+        found = self.estimator.trace(Request(rays, self.estimator.rules(2), sampling(0, RAYS_A_PIXEL)))
+        seen, reflected, raw, reach = map(
+            to_torch, (found.seen, found.reflected, found.raw_cache, found.reach)
+        )
+        alpha = self.recipe.alpha(raw)
+        cached = raw[:3].exp() * reach * self.recipe.uses_cache
+        layers = [
+            seen + reflected + cached * self.recipe.additive,
+            to_torch(found.base_color),
+            seen + cached,
+            (alpha**2.2 * (reach.amax(0) > 0)).expand(3, -1),
+            to_torch(found.normal),
+        ]
+        fit, color, cache, blend, normal = (
+            x.view(3, *grid.shape, -1).mean(-1).permute(1, 2, 0).cpu().numpy() for x in layers
+        )
+        exposure = 0.18 / photos.typical
+        photo = photos.color[pixels].view(*grid.shape, 3).cpu().numpy()
+        fit = denoise(fit * exposure, color, normal, fast=True)
+        return np.stack([photo * exposure, fit, color, cache * exposure, blend])

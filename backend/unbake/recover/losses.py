@@ -1,0 +1,113 @@
+"""The losses, as surrogates: their gradients are right, and their values mean nothing.
+
+The gradient of a squared error is the residual times the estimate's derivative. Both are random, so a ray's
+residual is taken from the other rays of its pixel (Appendix A). Errors are relative and summed over pixels.
+Tensors are (3, pixels, rays of a pixel), or broadcast to that.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .estimator import Traced
+from .methods import Recipe
+from .model import K
+
+# The photos are direct evidence for the cache. Without this weight, the many pixels that a lamp lights would
+# outvote the few that show it, and any error in albedo would move into the lamp.
+PHOTO_WEIGHT = K("PW", 4.0)
+
+
+def others(x: Tensor) -> Tensor:
+    x = x.detach()
+    return (x.sum(-1, keepdim=True) - x) / (x.shape[-1] - 1)
+
+
+@dataclass
+class Branches:
+    """Both estimators at the first rough vertex."""
+
+    seen: Tensor
+    reflected: Tensor  # with gradients to the materials, the world and, by the recipe, the deeper cache
+    reflected_for_alpha: Tensor
+    log_cached: Tensor
+    cached: Tensor
+    alpha: Tensor
+    direct: Tensor
+
+    @staticmethod
+    def of(traced: Traced, recipe: Recipe, samples: int) -> "Branches":
+        reflected = traced.reflected
+        if recipe.deep_cache_gradients:
+            reflected = reflected + traced.reflected_for_cache - traced.reflected.detach()
+        raw = traced.raw_cache.clamp_max(20)
+        alpha = recipe.alpha(raw)
+        cached = raw[:3].exp() * traced.reach * recipe.uses_cache
+        parts = (
+            traced.seen,
+            reflected,
+            traced.reflected_for_alpha,
+            raw[:3],
+            cached,
+            alpha,
+            traced.direct[None],
+        )
+        return Branches(*(part.unflatten(1, (-1, samples)) for part in parts))
+
+    def blended(self, recipe: Recipe) -> Tensor:
+        """Equation 3. Alpha is detached: `alpha_loss` trains it."""
+        alpha = self.alpha.detach()
+        return self.seen + (1 if recipe.additive else alpha) * self.cached + (1 - alpha) * self.reflected
+
+
+def image_loss(estimate: Tensor, target: Tensor, weight: Tensor) -> Tensor:
+    return (weight * (others(estimate) - target) * estimate).mean(-1).sum()
+
+
+def cache_loss(b: Branches, target: Tensor, dark: float, warming: bool) -> Tensor:
+    """The separated loss for k = 1: the first-hit cache against the photo.
+
+    While warming up it is a log loss, which reaches a lamp as quickly as a wall. After that it is relative
+    to the cache itself, whose optimum is the mean over views and not something darker.
+    """
+    direct = b.direct.amin(-1, keepdim=True)
+    with torch.no_grad():
+        own, rest = b.cached + dark, others(b.cached + b.seen) + dark
+        if warming:
+            gradient = ((b.cached + b.seen + dark) / (target + dark)).log().clamp(-4, 4)
+        else:
+            gradient = (rest - target - dark) * own / torch.maximum(torch.maximum(own, rest), target / 4) ** 2
+    return PHOTO_WEIGHT * (direct * gradient * b.log_cached).mean(-1).sum()
+
+
+def alpha_loss(b: Branches, recipe: Recipe, target: Tensor, weight: Tensor, kind: str) -> Tensor:
+    """Section 3.3, or Appendix B for the local kinds. The variance kinds use each ray's own residual."""
+    pair = (lambda x: x.detach()) if kind.endswith("variance") else others
+    cached, reflected = (b.seen + b.cached).detach(), (b.seen + b.reflected).detach()
+    if kind.startswith("local"):
+        errors = [(pair(x) - target) * (x - target) for x in (cached, reflected)]
+        first, residual = b.alpha * (errors[0] - errors[1]) / 2, others(b.blended(recipe)) - target
+    else:
+        residual = pair(b.blended(recipe)) - target
+        if K("FV", 0):
+            residual = b.blended(recipe).detach() - target
+        # A cache that is far too bright must not silence itself here faster than the photo can correct it.
+        first = residual * b.alpha * (cached - reflected) / (weight * cached**2).clamp_min(1)
+    if recipe.own_residual and not kind.startswith("local"):
+        deeper = (pair(reflected) - target) * b.reflected_for_alpha
+    else:
+        deeper = residual * (1 - b.alpha.detach()) * b.reflected_for_alpha
+    return (weight * (first + deeper)).mean(-1).sum()
+
+
+def cache_consistency(b: Branches, dark: float) -> Tensor:
+    """Equation 4: the cache against its own reflection. It knows nothing of emission."""
+    error = ((b.cached - b.reflected) / (b.cached + dark)).detach().clamp_min(-20)
+    return (b.direct * error * b.log_cached).mean(-1).sum()
+
+
+def material_consistency(b: Branches, reflected: Tensor, dark: float) -> Tensor:
+    """Equation 5, decorrelated as in equation 10. `reflected` must carry gradients to the materials alone."""
+    cached = b.cached.detach()
+    return image_loss(reflected.view_as(cached), cached, b.direct / (cached + dark) ** 2)

@@ -1,0 +1,123 @@
+"""The unknowns: materials, cache, blending field and world."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..training.pyramid import Pyramid
+
+
+def K(name, default):
+    return type(default)(os.environ.get(name, default))  # TUNE
+
+
+GRID_LEVELS, GRID_ENTRIES, GRID_CELLS = 5, 1 << 17, (4, 160)  # cells across what the photos show
+MLP_INPUTS, MLP_WIDTH = 4 * GRID_LEVELS + 4, 64
+WORLD_HEIGHT = 64
+SMOOTHEST = 0.1  # below this roughness, a highlight is sampled too rarely for its gradient to be of use
+GREY, DIELECTRIC = (0.0, 0.0, 0.0, 0.5), -4.0  # logits of base colour and roughness, and of metallic
+# Photos say less about roughness and metallic than about colour, so those vary less across a texture.
+DETAIL = (1.0, 1.0, 1.0, K("DR", 0.4), K("DM", 0.4))
+
+
+class Values(NamedTuple):
+    """The model as the kernels read it."""
+
+    color_roughness: Tensor  # (texels, 4)
+    metallic: Tensor  # (texels,)
+    world: Tensor  # (texels, 4)
+    parts: Tensor  # (parts, 4)
+    features: Tensor  # (levels * entries, 4)
+    weights: Tensor
+
+
+@dataclass(frozen=True)
+class Start:
+    """What the unknowns begin as."""
+
+    radiance: float
+    world: float
+    alpha: float
+
+
+def _mlp_weights(generator: torch.Generator) -> Tensor:
+    """In the order that `unbake_kernels.mlp.Mlp` reads. The last layer starts at zero."""
+    first = torch.randn(MLP_WIDTH, MLP_INPUTS + 1, generator=generator) * math.sqrt(2 / MLP_INPUTS)
+    second = torch.randn(MLP_WIDTH, MLP_WIDTH, generator=generator) * math.sqrt(2 / MLP_WIDTH)
+    return torch.cat([torch.cat([first, second], 1).ravel(), torch.zeros(4 * MLP_WIDTH)])
+
+
+class Model(nn.Module):
+    tile_material: Tensor
+
+    def __init__(
+        self, sides: np.ndarray, materials: list[int], parts: int, start: Start, generator: torch.Generator
+    ) -> None:
+        """`sides` and `materials` are for each tile. Tiles of one material share a term, so they start alike."""
+        super().__init__()
+        self.start = start
+        self.register_buffer("tile_material", torch.tensor(materials), persistent=False)
+        self.shared = nn.Parameter(torch.tensor(GREY).repeat(max(materials) + 1, 1))
+        self.shared_metallic = nn.Parameter(torch.full((max(materials) + 1, 1), DIELECTRIC))
+        self.textures = Pyramid(sides, len(DETAIL))
+        self.world = Pyramid([WORLD_HEIGHT], 3, aspect=2)
+        first = [*[math.log(start.radiance)] * 3, math.log(start.alpha / (1 - start.alpha))]
+        self.parts = nn.Parameter(torch.tensor(first).repeat(max(parts, 2), 1))
+        self.features = nn.Parameter(torch.zeros(GRID_LEVELS * GRID_ENTRIES, 4))
+        self.weights = nn.Parameter(_mlp_weights(generator))
+
+    def world_radiance(self) -> Tensor:
+        return self.world().clamp_max(20).exp() * self.start.world
+
+    def forward(self) -> Values:
+        detail = self.shared.new_tensor(DETAIL)
+        shared = torch.cat([self.shared, self.shared_metallic], 1)[self.tile_material] / detail
+        color_roughness, metallic = (
+            (self.textures(shared[..., None, None]) * detail).sigmoid().split([4, 1], 1)
+        )
+        low = detail.new_tensor([0, 0, 0, SMOOTHEST])
+        world = nn.functional.pad(self.world_radiance(), (0, 1))
+        color_roughness = torch.addcmul(low, color_roughness, 1 - low)
+        return Values(
+            color_roughness, metallic[:, 0].contiguous(), world, self.parts, self.features, self.weights
+        )
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        """For AdamW. `rate` is the peak learning rate, and `begins` the progress at which a group is released.
+
+        Materials are released from coarse to fine, so that light must explain all it can before texture may.
+        Weight decay pulls each level towards the one above it. Losses are sums over pixels, so `eps` is the
+        evidence, in pixels, below which a parameter moves slowly.
+        """
+
+        def group(
+            parameter: Tensor, rate: float, begins: float = 0.0, decay: float = 0.0, eps: float = 0.05
+        ) -> dict[str, Any]:
+            return {"params": [parameter], "rate": rate, "begins": begins, "weight_decay": decay, "eps": eps}
+
+        groups = [
+            group(self.shared, K("LRS", 0.08), 0.03),
+            group(self.shared_metallic, K("LRM", 0.08), K("BM", 0.25)),  # or it mimics what is merely dark
+            group(self.parts, K("LRP", 0.06)),
+            group(self.features, K("LRF", 0.03), decay=K("WDF", 0.01), eps=K("EF", 1.0)),
+            group(self.weights, 0.002),
+        ]
+        for level, parameter in enumerate(self.textures.levels):
+            groups.append(
+                group(
+                    parameter,
+                    K("LRC", 0.02),
+                    K("B0", 0.15) + K("B1", 0.05) * level,
+                    K("WDC", 0.2),
+                    K("EC", 0.3),
+                )
+            )
+        return groups + [
+            group(parameter, 0.03, decay=0.02 * (level > 0))
+            for level, parameter in enumerate(self.world.levels)
+        ]

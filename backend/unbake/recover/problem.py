@@ -1,0 +1,98 @@
+"""Setting a recovery up: the scene with unknown materials, and the fit that will find them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from unbake_kernels.arrays import upload
+from unbake_kernels.materials import Materials
+from unbake_kernels.patches import Patches
+from unbake_kernels.scene import Scene
+
+from ..device import torch_device
+from ..formats.bundle import Bundle, Input, Material
+from ..formats.errors import UnbakeError
+from ..formats.settings import RecoverSettings
+from ..layout.plan import Layout
+from ..scene import Triangles, lit_scene
+from .estimator import Estimator
+from .fit import Fit
+from .methods import recipe_for
+from .model import K, Model, Start
+from .photos import Photos
+from .sight import Survey
+
+# With the polish to add detail, gradient descent works on textures this much smaller along each side.
+COARSENING = 4
+
+
+@dataclass(frozen=True)
+class Problem:
+    bundle: Bundle
+    triangles: Triangles
+    layout: Layout
+    fit: Fit
+
+
+def is_fitted(material: Material, settings: RecoverSettings) -> bool:
+    """Mirrors and glass stay as they are, and so do the emitters of a known light."""
+    return not material.is_mirror_or_glass() and (
+        settings.lighting == "unknown" or material.emission.is_zero()
+    )
+
+
+def _scene(bundle: Bundle, triangles: Triangles, layout: Layout, settings: RecoverSettings) -> Scene:
+    """Each tile gets a material of its own, which keeps only the cutout and the normal map of its source."""
+    sources = [bundle.materials[tile.material] for tile in layout.tiles]
+    materials = bundle.materials + [
+        Material(m.name, alpha=m.alpha, normal=m.normal, normal_strength=m.normal_strength) for m in sources
+    ]
+    if settings.lighting == "unknown":
+        materials = [replace(material, emission=Input((0.0, 0.0, 0.0))) for material in materials]
+    tile = layout.tile_of(bundle, triangles)
+    indices = np.where(tile >= 0, tile + len(bundle.materials), triangles.materials)
+    used = set(np.unique(indices).tolist())  # an unused material must not cost a texture lookup
+    materials = [material if i in used else Material(material.name) for i, material in enumerate(materials)]
+    table = Materials.build(
+        materials, bundle.textures, [-1] * len(bundle.materials) + list(range(len(sources)))
+    )
+    geometry = triangles.geometry(indices, triangles.from_sources(layout.uv))
+    if settings.lighting == "unknown":
+        patches = Patches.build(triangles.areas) if settings.emitter_sampling else None
+        return Scene(geometry, table, None, patches, None, upload(np.zeros(4)))
+    scene = lit_scene(bundle, triangles, geometry, table)
+    if not (scene.lamps or scene.patches or scene.environment):
+        raise UnbakeError(
+            "The lighting is set to known, but the scene has no light. Add it, or choose unknown."
+        )
+    return scene
+
+
+def set_up(
+    bundle: Bundle,
+    triangles: Triangles,
+    layout: Layout,
+    photos: Photos,
+    survey: Survey,
+    settings: RecoverSettings,
+) -> Problem:
+    recipe = recipe_for(settings)
+    sides = layout.sides // (COARSENING if settings.polish else 1)
+    # An open scene starts under the sky that would make grey look like the photos; a closed one in the dark.
+    world = 2 * photos.typical * float(np.clip(4 * survey.openness, 0.01, 1))
+    start = Start(photos.typical * (0.3 if recipe.additive else 1), world, alpha=K("A0", 0.5))
+    materials, parts = [tile.material for tile in layout.tiles], int(triangles.parts.max()) + 1
+    model = Model(sides, materials, parts, start, torch.Generator().manual_seed(settings.seed)).to(
+        torch_device()
+    )
+    estimator = Estimator(
+        _scene(bundle, triangles, layout, settings),
+        recipe,
+        sides,
+        survey.extent,
+        known_light=settings.lighting == "known",
+        mlp=settings.decoder == "mlp",
+        backdrop=photos.backdrop,
+    )
+    return Problem(bundle, triangles, layout, Fit(model, estimator, photos, settings, survey.openness))

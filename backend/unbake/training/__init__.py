@@ -1,0 +1,1 @@
+"""What every method trains with: the loop, and parameterisations that more than one can use."""

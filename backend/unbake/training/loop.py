@@ -1,0 +1,73 @@
+"""The training loop: budget, progress, previews, checkpoints and stopping."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from ..monitor import Monitor
+
+PREVIEW_SHARE = 0.02  # of the time
+CHECKPOINT_SECONDS = 60.0
+
+
+class Trainable(Protocol):
+    def step(self, index: int, progress: float) -> None: ...
+    def preview(self) -> np.ndarray: ...
+
+
+@dataclass
+class Budget:
+    """Time for a whole job, of which an earlier run may have spent some. With `steps` the clock is ignored."""
+
+    seconds: float
+    steps: int = 0
+    spent_before: float = 0.0
+    steps_done: int = 0
+    _start: float = field(default_factory=time.monotonic)
+
+    @property
+    def spent(self) -> float:
+        return self.spent_before + time.monotonic() - self._start
+
+    @property
+    def left(self) -> float:
+        return max(self.seconds - self.spent, 0)
+
+    def report(self, monitor: Monitor, stage: str) -> None:
+        if self.steps:
+            monitor.progress(stage, self.steps_done / self.steps)
+        else:
+            monitor.progress(stage, min(self.spent / self.seconds, 1), self.left)
+
+
+def train(
+    task: Trainable, budget: Budget, reserve: float, monitor: Monitor, save: Callable[[], None] | None = None
+) -> None:
+    """Step until only `reserve` seconds of the budget are left, or the user stops.
+
+    Progress runs from 0 to 1 over that time. A fresh run starts counting after its first step, which compiles
+    the kernels, so that a slow compiler cannot skip the early phases of a schedule.
+    """
+    origin, next_preview, next_save = 0.0, 0.0, budget.spent + CHECKPOINT_SECONDS
+    while not monitor.stop_requested:
+        progress = (budget.spent - origin) / max(budget.seconds - reserve - origin, 1e-6)
+        if budget.steps or not budget.steps_done:
+            progress = budget.steps_done / max(budget.steps, 1)
+        if progress >= 1:
+            break
+        task.step(budget.steps_done, progress)
+        if not budget.steps_done:
+            origin = budget.spent
+        budget.steps_done += 1
+        budget.report(monitor, "Fitting")
+        if monitor.wants_previews and (before := budget.spent) >= next_preview:
+            monitor.preview(task.preview())
+            next_preview = budget.spent + float(np.clip((budget.spent - before) / PREVIEW_SHARE, 1, 10))
+        if save and budget.spent >= next_save:
+            save()
+            next_save = budget.spent + CHECKPOINT_SECONDS
+    if save:
+        save()

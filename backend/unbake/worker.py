@@ -1,0 +1,99 @@
+"""The process that Blender starts for a job: `python -m unbake.worker`. See `formats.protocol`."""
+
+import contextlib
+import faulthandler
+import json
+import os
+import time
+import traceback
+from pathlib import Path
+
+import numpy as np
+
+from . import device, doctor
+from .formats.bundle import BUNDLE
+from .formats.color import srgb_from_linear, to_bytes
+from .formats.errors import UnbakeError
+from .formats.protocol import Channel, Job, JobFolder, Message, RecoverJob, encode
+from .formats.result import RECOVERY
+from .formats.store import atomic
+from .monitor import Monitor
+
+OUT_OF_MEMORY = "The backend ran out of memory. Close other programs, or lower Texture Size under Advanced."
+
+
+class Reporter(Monitor):
+    wants_previews = True
+
+    def __init__(self, channel: Channel, folder: JobFolder) -> None:
+        super().__init__()
+        self.channel, self.folder, self._last = channel, folder, ("", 0.0)
+
+    def show_warning(self, message: str) -> None:
+        print("warning:", message, flush=True)
+        self.channel.send(Message("warning", message))
+
+    def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
+        if stage != self._last[0] or time.monotonic() > self._last[1] + 0.25:
+            self._last = stage, time.monotonic()
+            self.channel.send(Message("progress", stage, fraction, seconds_left))
+
+    def preview(self, layers: np.ndarray) -> None:
+        # Windows refuses to replace a file while Blender reads it; the next preview will do.
+        with contextlib.suppress(UnbakeError):
+            with atomic(self.folder.preview) as scratch:
+                np.save(scratch, to_bytes(srgb_from_linear(layers)))
+            self.channel.send(Message("preview"))
+
+
+def _recover(job: RecoverJob, channel: Channel) -> str:
+    folder = JobFolder(Path(job.folder))
+    reporter = Reporter(channel, folder)
+    reporter.progress("Starting", 0)
+    device.select(job.settings.device)
+    from .recover.job import recover
+
+    # Only now: on Windows, loading some libraries waits for as long as a thread is reading a pipe.
+    channel.listen(lambda: setattr(reporter, "stop_requested", True))
+    if not job.resume:
+        folder.photos.write_bytes(encode(job.photos))
+    photos = {camera: Path(file) for camera, file in json.loads(folder.photos.read_bytes()).items()}
+    recovery = recover(
+        BUNDLE.load(folder.bundle), photos, job.settings, reporter, folder.checkpoint, job.resume
+    )
+    RECOVERY.save(recovery, folder.recovery)
+    return (
+        f"{'Stopped' if reporter.stop_requested else 'Done'}: {len(recovery.materials)} materials to apply."
+    )
+
+
+def _doctor(channel: Channel) -> str:
+    findings = doctor.examine(with_blender=False)
+    for finding in findings:
+        channel.send(Message("report", f"{finding.topic}: {finding.text}. {finding.remedy}".strip()))
+    if findings[-1].fatal:
+        raise UnbakeError(f"The backend does not work. {findings[-1].remedy}")
+    return "The backend works."
+
+
+def main() -> int:
+    channel = Channel()
+    faulthandler.enable()
+    try:
+        job = channel.receive(Job)
+        channel.send(Message("done", _recover(job.recover, channel) if job.recover else _doctor(channel)))
+    except UnbakeError as error:
+        print("error:", error)
+        channel.send(Message("error", str(error)))
+    except Exception as error:
+        traceback.print_exc()
+        if isinstance(error, MemoryError) or any(
+            s in str(error).lower() for s in ("out of memory", "allocate memory")
+        ):
+            channel.send(Message("error", f"{OUT_OF_MEMORY} The log is {os.environ.get('UNBAKE_LOG')}"))
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
