@@ -62,7 +62,7 @@ class Blender:
             if not answer.exists():
                 last = (done.stderr or done.stdout).decode(errors="replace").strip().splitlines()[-1:]
                 raise UnbakeError(
-                    f"Blender failed on {paths['blend']} ({''.join(last) or f'exit {done.returncode}'}). See `unbake doctor`."
+                    f"Blender failed on {paths['blend']} ({''.join(last) or done.returncode}). See `unbake doctor`."
                 )
             reply = json.loads(answer.read_bytes())
         if "error" in reply:

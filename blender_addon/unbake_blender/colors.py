@@ -24,14 +24,14 @@ def rgb(scene_linear: Any) -> tuple[float, ...]:
     return tuple(rec709(scene_linear).tolist())
 
 
-def set_color_space(image: Any, names: tuple[str, ...]) -> None:
-    known = [item.identifier for item in image.colorspace_settings.bl_rna.properties["name"].enum_items]
+def set_color_space(settings: Any, names: tuple[str, ...]) -> None:
+    known = [item.identifier for item in settings.bl_rna.properties["name"].enum_items]
     name = next((name for name in names if name in known), None)
     if name is None:
         raise UnbakeError(
             f"The colour configuration has no space named {names[0]!r}. Use Blender's or an ACES one."
         )
-    image.colorspace_settings.name = name
+    settings.name = name
 
 
 def is_readable(image: Any) -> bool:

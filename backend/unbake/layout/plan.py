@@ -66,7 +66,7 @@ def _group(
     pieces = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
 
     def without_overlap(sets: list[np.ndarray]) -> list[np.ndarray]:
-        shares = overlap_shares([own[s] for s in sets]) if sets else []
+        shares = overlap_shares([own[s] for s in sets]) if sets else np.zeros(0)
         return [s for s, share in zip(sets, shares, strict=True) if share <= MOST_OVERLAP]
 
     def by_material(sets: list[np.ndarray]) -> list[np.ndarray]:
@@ -116,7 +116,8 @@ def plan_layout(
     )
     areas, materials = triangles.areas[chosen], triangles.materials[chosen]
 
-    tiles, tile, uv, done = [], np.full(starts[-1], -1, np.int32), own.copy(), 0
+    tiles: list[Tile] = []
+    tile, uv, done = np.full(starts[-1], -1, np.int32), own.copy(), 0
     for members, keep in _group(materials, meshes, own[sources], areas):
         at = sources[members]
         if keep:

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
+from ..formats.bundle import Bundle
 from ..formats.color import srgb_from_linear, to_bytes
 from ..formats.result import RecoveredMaterial, RecoveredMesh, Recovery
-from ..layout.plan import Tile
+from ..layout.plan import Layout, Tile
 from ..layout.raster import rasterize
 from ..scene import mesh_starts
 from .emitters import find_emission
@@ -42,7 +43,7 @@ def _material(tile: Tile, texels: _Texels) -> RecoveredMaterial:
         ndimage.uniform_filter(texels.pixels, 7) > 0.06
     )
     values = fill_unseen(texels.values, seen, texels.covered, texels.position)
-    values = np.where(texels.emission.any(2, keepdims=True), np.float32(LAMP), values)
+    values = np.where(texels.emission.any(2, keepdims=True), np.array(LAMP, np.float32), values)
     values, emission = np.split(pad(np.dstack([values, texels.emission]), texels.covered), [5], 2)
     strength = float(emission.max())
     return RecoveredMaterial(
@@ -57,9 +58,9 @@ def _material(tile: Tile, texels: _Texels) -> RecoveredMaterial:
     )
 
 
-def _meshes(problem: Problem) -> list[RecoveredMesh]:
-    layout, starts, meshes = problem.layout, mesh_starts(problem.bundle), []
-    for index, mesh in enumerate(problem.bundle.meshes):
+def recovered_meshes(bundle: Bundle, layout: Layout) -> list[RecoveredMesh]:
+    starts, meshes = mesh_starts(bundle), []
+    for index, mesh in enumerate(bundle.meshes):
         tile, uv = (a[starts[index] : starts[index + 1]] for a in (layout.tile, layout.uv))
         slots = tuple(int(tile[mesh.slots == slot].max(initial=-1)) for slot in range(len(mesh.materials)))
         if max(slots) >= 0:
@@ -92,4 +93,4 @@ def deliver(problem: Problem, values: Tensor, pixels: Tensor, figures: dict[str,
         _material(tile, texels.tile(start, tile.side))
         for tile, start in zip(layout.tiles, starts, strict=True)
     ]
-    return Recovery(materials, _meshes(problem), world, figures)
+    return Recovery(materials, recovered_meshes(problem.bundle, layout), world, figures)

@@ -13,7 +13,7 @@ from ..formats.settings import RecoverSettings
 from . import losses
 from .estimator import Estimator, Request, sampling
 from .losses import Branches
-from .model import K, Model, Values
+from .model import Model, Values
 from .photos import DARK, Photos
 from .sight import bounce, pixel_rays, repeat_rays
 
@@ -32,11 +32,9 @@ class Fit:
     ) -> None:
         self.model, self.estimator, self.photos, self.settings = model, estimator, photos, settings
         self.recipe, self.openness = estimator.recipe, openness
-        self.optimizer = torch.optim.AdamW(model.parameter_groups(), betas=(0.8, K("B2", 0.995)), fused=True)
+        self.optimizer = torch.optim.AdamW(model.parameter_groups(), betas=(0.8, 0.995), fused=True)
         # Short runs need their steps more than they need quiet gradients.
-        pixels = (
-            1 << 16 if torch_device().type == "cuda" else K("PIX", 8192 if settings.minutes >= 5 else 4096)
-        )
+        pixels = 1 << 16 if torch_device().type == "cuda" else 8192 if settings.minutes >= 5 else 4096
         self.batch = min(pixels, max(len(photos.usable) // 16, 256))
         self._next_search = 0
 

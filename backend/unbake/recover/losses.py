@@ -12,11 +12,10 @@ from torch import Tensor
 
 from .estimator import Traced
 from .methods import Recipe
-from .model import K
 
 # The photos are direct evidence for the cache. Without this weight, the many pixels that a lamp lights would
 # outvote the few that show it, and any error in albedo would move into the lamp.
-PHOTO_WEIGHT = K("PW", 4.0)
+PHOTO_WEIGHT = 4.0
 
 
 def others(x: Tensor) -> Tensor:
@@ -90,8 +89,6 @@ def alpha_loss(b: Branches, recipe: Recipe, target: Tensor, weight: Tensor, kind
         first, residual = b.alpha * (errors[0] - errors[1]) / 2, others(b.blended(recipe)) - target
     else:
         residual = pair(b.blended(recipe)) - target
-        if K("FV", 0):
-            residual = b.blended(recipe).detach() - target
         # A cache that is far too bright must not silence itself here faster than the photo can correct it.
         first = residual * b.alpha * (cached - reflected) / (weight * cached**2).clamp_min(1)
     if recipe.own_residual and not kind.startswith("local"):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..formats.settings import RecoverSettings
-from .model import K
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ def recipe_for(settings: RecoverSettings) -> Recipe:
     depth = settings.max_depth
     hadadan = {"fixed_alpha": 0.0, "max_depth": 2, "deep_cache_gradients": False}
     choices: dict[str, dict] = {
-        "ours": {"own_residual": True, "distrusted_consistency": K("CC", 0.3)},
+        "ours": {"own_residual": True, "distrusted_consistency": 0.3},
         "paper": {},
         "naive": {"separated": False},
         "fixed-alpha": {"fixed_alpha": settings.fixed_alpha},

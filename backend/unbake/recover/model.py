@@ -1,7 +1,6 @@
 """The unknowns: materials, cache, blending field and world."""
 
 import math
-import os
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,18 +10,13 @@ from torch import Tensor, nn
 
 from ..training.pyramid import Pyramid
 
-
-def K(name, default):
-    return type(default)(os.environ.get(name, default))  # TUNE
-
-
 GRID_LEVELS, GRID_ENTRIES, GRID_CELLS = 5, 1 << 17, (4, 160)  # cells across what the photos show
 MLP_INPUTS, MLP_WIDTH = 4 * GRID_LEVELS + 4, 64
 WORLD_HEIGHT = 64
 SMOOTHEST = 0.1  # below this roughness, a highlight is sampled too rarely for its gradient to be of use
 GREY, DIELECTRIC = (0.0, 0.0, 0.0, 0.5), -4.0  # logits of base colour and roughness, and of metallic
 # Photos say less about roughness and metallic than about colour, so those vary less across a texture.
-DETAIL = (1.0, 1.0, 1.0, K("DR", 0.4), K("DM", 0.4))
+DETAIL = (1.0, 1.0, 1.0, 0.4, 0.4)
 
 
 class Values(NamedTuple):
@@ -64,7 +58,7 @@ class Model(nn.Module):
         self.register_buffer("tile_material", torch.tensor(materials), persistent=False)
         self.shared = nn.Parameter(torch.tensor(GREY).repeat(max(materials) + 1, 1))
         self.shared_metallic = nn.Parameter(torch.full((max(materials) + 1, 1), DIELECTRIC))
-        self.textures = Pyramid(sides, len(DETAIL))
+        self.textures = Pyramid(sides.tolist(), len(DETAIL))
         self.world = Pyramid([WORLD_HEIGHT], 3, aspect=2)
         first = [*[math.log(start.radiance)] * 3, math.log(start.alpha / (1 - start.alpha))]
         self.parts = nn.Parameter(torch.tensor(first).repeat(max(parts, 2), 1))
@@ -101,23 +95,14 @@ class Model(nn.Module):
             return {"params": [parameter], "rate": rate, "begins": begins, "weight_decay": decay, "eps": eps}
 
         groups = [
-            group(self.shared, K("LRS", 0.08), 0.03),
-            group(self.shared_metallic, K("LRM", 0.08), K("BM", 0.25)),  # or it mimics what is merely dark
-            group(self.parts, K("LRP", 0.06)),
-            group(self.features, K("LRF", 0.03), decay=K("WDF", 0.01), eps=K("EF", 1.0)),
+            group(self.shared, 0.08, begins=0.03),
+            group(self.shared_metallic, 0.08, begins=0.25),  # or it mimics what is merely dark
+            group(self.parts, 0.06),
+            group(self.features, 0.03, decay=0.08, eps=1.0),
             group(self.weights, 0.002),
         ]
         for level, parameter in enumerate(self.textures.levels):
-            groups.append(
-                group(
-                    parameter,
-                    K("LRC", 0.02),
-                    K("B0", 0.15) + K("B1", 0.05) * level,
-                    K("WDC", 0.2),
-                    K("EC", 0.3),
-                )
-            )
-        return groups + [
-            group(parameter, 0.03, decay=0.02 * (level > 0))
-            for level, parameter in enumerate(self.world.levels)
-        ]
+            groups.append(group(parameter, 0.02, begins=0.15 + 0.05 * level, decay=0.15, eps=0.1))
+        for level, parameter in enumerate(self.world.levels):
+            groups.append(group(parameter, 0.03, decay=0.02 * (level > 0)))
+        return groups

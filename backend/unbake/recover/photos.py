@@ -71,7 +71,8 @@ def _reduce(image: np.ndarray, most_pixels: float) -> np.ndarray:
 
 
 def load_photos(bundle: Bundle, files: dict[str, Path], most_pixels: float, monitor: Monitor) -> Photos:
-    views, colors, brightest, usable, backdrop = [], [], [], [], True
+    views: list[View] = []
+    colors, brightest, usable, backdrop = [], [], [], True
     for name, path in files.items():
         monitor.progress("Reading photos", len(views) / len(files))
         image = read_image(path)
@@ -80,12 +81,12 @@ def load_photos(bundle: Bundle, files: dict[str, Path], most_pixels: float, moni
             monitor.warn(f"The photo {path.name} has {broken} NaN or infinite pixels, which are left out.")
         image = _reduce(image, most_pixels / len(files))
         finite = np.isfinite(image).all(2)
-        color = np.where(finite[..., None], image[..., :3], 0).clip(0)
+        rgb = np.where(finite[..., None], image[..., :3], 0).clip(0)
         backdrop &= bool((image[finite, 3] > 0.99).all())
         views.append(view_of(bundle.camera(name), bundle.film, (image.shape[1], image.shape[0])))
-        colors.append(color.reshape(-1, 3))
+        colors.append(rgb.reshape(-1, 3))
         # A pixel beside a lamp now and then draws a ray at the lamp, which must not swamp the batch.
-        brightest.append(ndimage.maximum_filter(color, (3, 3, 1)).reshape(-1, 3))
+        brightest.append(ndimage.maximum_filter(rgb, (3, 3, 1)).reshape(-1, 3))
         usable.append((finite & (image[..., 3] > 0.01)).ravel())
     color, scale, mask = (
         torch.from_numpy(np.concatenate(a)).to(torch_device()) for a in (colors, brightest, usable)

@@ -1,8 +1,8 @@
 """Sharp, quiet base colour. This goes beyond the paper.
 
-Gradient descent needs hundreds of paths for each texel before its noise is gone. But the photos have no noise,
-and the light on a surface is smooth. A pixel is `slope * base colour + rest`; both factors are traced, denoised
-and then held fixed, which leaves a linear problem for the base colour.
+Gradient descent needs hundreds of paths for each texel before its noise is gone. But photos have little noise,
+and the light on a surface is smooth. A pixel is `slope * base colour + rest`; both factors are traced,
+denoised and then held fixed, which leaves a linear problem for the base colour.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -29,13 +30,14 @@ from ..device import to_torch
 from ..training.pyramid import join_tiles, split_tiles, upsample
 from .estimator import Request, sampling, tile_table
 from .fit import Fit
-from .model import K
+from .photos import Photos
 from .sight import pixel_rays
 
 CHUNK = 1 << 18  # rays
-FOOTPRINT_RAYS, ROUNDS = 4, 3
+CAUTIOUS_PATHS_A_SECOND = 200_000
+FOOTPRINT_RAYS, ROUNDS = 4, 2
 # How many pixels' worth of evidence a texel needs before it outweighs its coarser neighbourhood.
-SMOOTHING = K("SM", 0.3)
+SMOOTHING = 1.0
 
 
 @dr.freeze
@@ -80,20 +82,41 @@ class Observations:
 
 
 def _trace_factors(fit: Fit, pixels: Tensor, samples: int, seed: int) -> Tensor:
-    """(12, pixels): the slope, the rest, and base colour and normal to guide the denoiser."""
+    """(9, pixels): the slope, the rest, and the normal to guide the denoiser."""
     chunks = []
     for i, chunk in enumerate(pixels.split(max(CHUNK // samples, 1))):
         rays = pixel_rays(fit.photos, chunk, samples, fit.seed(i, seed), stratify=True)
         found = fit.estimator.trace(
-            Request(rays, fit.estimator.rules(K("PD", 2)), sampling(fit.seed(i, seed), samples))
+            Request(rays, fit.estimator.rules(2), sampling(fit.seed(i, seed), samples))
         )
         layers = found.slope, found.seen + found.reflected, found.base_color, found.normal
         slope, total, color, normal = (to_torch(layer).nan_to_num(0, 0, 0) for layer in layers)
         if fit.recipe.additive and fit.recipe.uses_cache:
             total = total + to_torch(found.raw_cache)[:3].exp() * to_torch(found.reach)
-        stack = torch.cat([slope, (total - slope * color).clamp_min(0), color, normal])
-        chunks.append(stack.view(12, -1, samples).mean(-1))
+        stack = torch.cat([slope, (total - slope * color).clamp_min(0), normal])
+        chunks.append(stack.view(9, -1, samples).mean(-1))
     return torch.cat(chunks, 1)
+
+
+def _explain(photos: Photos, index: int, pixels: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+    """The base colour that explains each of one photo's pixels, and its weight."""
+    (width, height), at = photos.views[index].size, (pixels - photos.starts[index]).cpu().numpy()
+    images = np.zeros((3, height * width, 3), np.float32)
+    images[:, at] = factors.view(3, 3, -1).permute(0, 2, 1).cpu().numpy()
+    slope, rest, normal = images.reshape(3, height, width, 3)
+    white = np.linalg.norm(normal, axis=2, keepdims=True).repeat(3, 2) * 0.8
+    slope, rest = (denoise(x / photos.typical, white, normal) for x in (slope, rest))
+    slope = np.maximum(slope, 1e-4)
+    # Light is least certain in highlights and at its own edges, and a photo is where it is dark.
+    light = slope.mean(2)
+    edges = 1 - ndimage.minimum_filter(light, 3) / ndimage.maximum_filter(light, 3)
+    weight = (1 + (rest.mean(2) + 0.02) / (0.2 * light)) ** -2 / (1 + (edges / 0.2) ** 2)
+    color = (photos.color[pixels].cpu().numpy() / photos.typical - rest.reshape(-1, 3)[at]) / slope.reshape(
+        -1, 3
+    )[at]
+    return pixels.new_tensor(color.clip(-0.1, 1.3), dtype=torch.float32), pixels.new_tensor(
+        weight.ravel()[at], dtype=torch.float32
+    )
 
 
 def observe(fit: Fit, seconds: float | None, report: Callable[[], bool]) -> Observations:
@@ -102,35 +125,22 @@ def observe(fit: Fit, seconds: float | None, report: Callable[[], bool]) -> Obse
     result = Observations(torch.zeros_like(photos.color), torch.zeros_like(photos.color[:, 0]))
     usable = photos.usable.tensor_split(torch.searchsorted(photos.usable, photos.starts[1:-1]).cpu())
     paths, tracing, denoising, left = 0, 0.0, 0.0, len(photos.usable)
-    for index, (view, pixels) in enumerate(zip(photos.views, usable, strict=True)):
+    for index, pixels in enumerate(usable):
         if not len(pixels):
             continue
         start, samples = time.monotonic(), 32
-        if seconds is not None:
-            spare = end - start - denoising / max(index, 1) * (len(usable) - index)
-            samples = int(np.clip(spare * paths / tracing / left, 2, 256)) if paths and not report() else 4
-        factors = torch.zeros(12, view.size[0] * view.size[1], device=pixels.device)
-        factors[:, pixels - photos.starts[index]] = _trace_factors(fit, pixels, samples, 100 + index)
-        paths, tracing, left = (
-            paths + samples * len(pixels),
-            tracing + time.monotonic() - start,
-            left - len(pixels),
-        )
-
-        start = time.monotonic()
-        slope, rest, _, normal = factors.view(4, 3, *view.size[::-1]).permute(0, 2, 3, 1).cpu().numpy()
-        white = np.linalg.norm(normal, axis=2, keepdims=True).repeat(3, 2) * 0.8
-        clean = (denoise(x / photos.typical, white, normal) * photos.typical for x in (slope, rest))
-        slope, rest = (
-            torch.from_numpy(x).to(pixels.device).view(-1, 3)[pixels - photos.starts[index]] for x in clean
-        )
-        denoising += time.monotonic() - start
-
-        slope = slope.clamp_min(1e-4 * photos.typical)
-        result.base_color[pixels] = ((photos.color[pixels] - rest) / slope).clamp(-0.1, 1.3)
-        # Highlights are the least certain part of the light, and dark pixels the least certain of the photo.
-        doubt = (rest.mean(1) + 0.02 * photos.typical) / slope.mean(1)
-        result.weight[pixels] = (1 + doubt / 0.2) ** -2
+        if report():
+            samples = 4
+        elif seconds is not None and paths:
+            spare = end - start - denoising / index * (len(usable) - index)
+            samples = int(np.clip(spare * paths / tracing / left, 2, 256))
+        elif seconds is not None:  # the first photo measures the speed
+            samples = int(np.clip(seconds * CAUTIOUS_PATHS_A_SECOND / left, 4, 64))
+        factors = _trace_factors(fit, pixels, samples, 100 + index)
+        traced = time.monotonic()
+        result.base_color[pixels], result.weight[pixels] = _explain(photos, index, pixels, factors)
+        paths, left = paths + samples * len(pixels), left - len(pixels)
+        tracing, denoising = tracing + traced - start, denoising + time.monotonic() - traced
     return result
 
 

@@ -19,7 +19,7 @@ from ..scene import Triangles, lit_scene
 from .estimator import Estimator
 from .fit import Fit
 from .methods import recipe_for
-from .model import K, Model, Start
+from .model import Model, Start
 from .photos import Photos
 from .sight import Survey
 
@@ -81,7 +81,7 @@ def set_up(
     sides = layout.sides // (COARSENING if settings.polish else 1)
     # An open scene starts under the sky that would make grey look like the photos; a closed one in the dark.
     world = 2 * photos.typical * float(np.clip(4 * survey.openness, 0.01, 1))
-    start = Start(photos.typical * (0.3 if recipe.additive else 1), world, alpha=K("A0", 0.5))
+    start = Start(photos.typical * (0.3 if recipe.additive else 1), world, alpha=0.5)
     materials, parts = [tile.material for tile in layout.tiles], int(triangles.parts.max()) + 1
     model = Model(sides, materials, parts, start, torch.Generator().manual_seed(settings.seed)).to(
         torch_device()

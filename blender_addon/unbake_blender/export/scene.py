@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from unbake.formats.bundle import Bundle, Instance, Lamp, listing
 from unbake.formats.errors import UnbakeError
@@ -124,7 +124,7 @@ def _collect(
         wanted = only is None or owner in only
         if wanted and (owner.library or owner.override_library):
             linked.add(owner.name)
-        origin = "spawned" if item.is_instance else _origin(owner, shapes[indices[key]])
+        origin = _origin(owner, shapes[indices[key]], item.is_instance)
         recover = wanted and owner.name not in linked
         instances.append(
             Instance(owner.name_full, indices[key], flat(matrix), recover, origin, signatures[owner])
@@ -139,9 +139,11 @@ def _collect(
     return shapes, instances, lamps
 
 
-def _origin(owner: Any, shape: _Shape) -> Any:
-    if owner.type != "MESH" or shape.materials != (
-        [slot.material for slot in owner.material_slots] or [None]
+def _origin(owner: Any, shape: _Shape, instanced: bool) -> Literal["own", "modified", "spawned"]:
+    if (
+        instanced
+        or owner.type != "MESH"
+        or shape.materials != ([slot.material for slot in owner.material_slots] or [None])
     ):
         return "spawned"
     return "own" if not owner.modifiers or topology(owner.data) == topology(shape.mesh) else "modified"

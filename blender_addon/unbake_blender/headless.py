@@ -1,0 +1,51 @@
+"""The command line's way into a .blend; `unbake.blender` runs this in a Blender without a window."""
+
+import json
+from pathlib import Path
+
+import bpy
+
+from unbake.formats.bundle import BUNDLE
+from unbake.formats.errors import UnbakeError
+from unbake.formats.result import RECOVERY
+from unbake.formats.store import atomic
+
+from .export.scene import export_scene
+from .writeback import switch
+from .writeback.apply import apply_recovery
+
+
+def _open(blend: str) -> None:
+    try:
+        bpy.ops.wm.open_mainfile(filepath=blend, use_scripts=False)
+    except RuntimeError as error:
+        raise UnbakeError(
+            f"Blender {bpy.app.version_string} cannot open {blend} ({str(error).strip().splitlines()[0]}). "
+            "Check the file; if a newer Blender saved it, pass that one with --blender."
+        ) from error
+
+
+def _perform(request: dict[str, str]) -> list[str]:
+    _open(request["blend"])
+    if request["action"] != "write_back":
+        if request["action"] == "export_originals" and switch.has_recovery(bpy.context.scene):
+            switch.show(bpy.context.scene, recovered=False)
+        BUNDLE.save(export_scene(bpy.context), Path(request["bundle"]))
+        return []
+    warnings = apply_recovery(
+        bpy.context, BUNDLE.load(Path(request["bundle"])), RECOVERY.load(Path(request["recovery"]))
+    )
+    with atomic(Path(request["out"])) as scratch:
+        try:
+            bpy.ops.wm.save_as_mainfile(filepath=str(scratch), copy=True, compress=True)
+        except RuntimeError as error:
+            raise OSError(str(error).strip()) from error
+    return warnings
+
+
+def main(request: dict[str, str]) -> None:
+    try:
+        reply: dict[str, object] = {"warnings": _perform(request)}
+    except UnbakeError as error:
+        reply = {"error": str(error)}
+    Path(request["answer"]).write_text(json.dumps(reply), encoding="utf-8")

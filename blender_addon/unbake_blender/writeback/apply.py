@@ -1,0 +1,146 @@
+"""Putting a recovery on the scene's objects."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import bpy
+import numpy as np
+
+from unbake.formats.bundle import Bundle, Instance, Mesh, listing
+from unbake.formats.errors import UnbakeError
+from unbake.formats.result import RecoveredMesh, Recovery
+
+from ..meshes import MAX_UV_MAPS, render_uv_map, signature
+from ..state import object_mode
+from . import switch
+from .materials import new_material, new_world
+from .stand_in import new_stand_in
+
+UV_MAP = "Unbake"
+Finder = Callable[[Any, str], Any]
+
+
+def find_by_name(blocks: Any, name: str) -> Any:
+    return next((block for block in blocks if block.name_full == name), None)
+
+
+class _Writer:
+    def __init__(self, bundle: Bundle, recovery: Recovery, find: Finder) -> None:
+        self.bundle, self.recovery, self.find = bundle, recovery, find
+        self.meshes = {mesh.mesh: mesh for mesh in recovery.meshes}
+        # An earlier recovery's UV maps stay, since its materials may be in use elsewhere.
+        taken = {layer.name for mesh in bpy.data.meshes for layer in mesh.uv_layers}
+        names = itertools.chain([UV_MAP], (f"{UV_MAP}.{i:03}" for i in itertools.count(1)))
+        self.uv_map = next(name for name in names if name not in taken)
+        self._materials: dict[int, Any] = {}
+        self._unwrapped: dict[Any, int] = {}  # Blender's meshes, and whose new UVs each has been given
+
+    def original(self, index: int) -> Any:
+        return self.find(bpy.data.materials, self.bundle.materials[index].name)
+
+    def material(self, index: int) -> Any:
+        if index not in self._materials:
+            recovered = self.recovery.materials[index]
+            original = self.original(recovered.source)
+            name, uv_map = original.name if original else "Material", "" if recovered.own_uv else self.uv_map
+            self._materials[index] = new_material(name, original, recovered, uv_map)
+        return self._materials[index]
+
+    def fits_in_place(self, obj: Any, instances: list[Instance]) -> bool:
+        if (
+            len(instances) > 1
+            or instances[0].origin == "spawned"
+            or (obj.data.library and not obj.material_slots)
+        ):
+            return False
+        if self.meshes[instances[0].mesh].uv is None:
+            return True
+        room = len(obj.data.uv_layers) < MAX_UV_MAPS or obj.data in self._unwrapped
+        return instances[0].origin == "own" and room and not obj.data.library
+
+    def in_place(self, obj: Any, recovered: RecoveredMesh) -> None:
+        if recovered.uv is not None and self._unwrapped.get(obj.data) != recovered.mesh:
+            if (
+                obj.data in self._unwrapped
+            ):  # shared, but unwrapped apart: the objects' materials or modifiers differ
+                obj.data = obj.data.copy()
+            _write_uv(obj.data, self.uv_map, self.bundle.meshes[recovered.mesh], recovered.uv)
+            self._unwrapped[obj.data] = recovered.mesh
+        if not obj.material_slots:
+            obj.data.materials.append(None)
+        switch.record_slots(
+            obj, {slot: self.material(i) for slot, i in enumerate(recovered.materials) if i >= 0}
+        )
+
+    def as_stand_in(self, obj: Any, instances: list[Instance]) -> None:
+        pieces = []
+        for instance in instances:
+            mesh, recovered = self.bundle.meshes[instance.mesh], self.meshes.get(instance.mesh)
+            new = recovered.materials if recovered else [-1] * len(mesh.materials)
+            slots = [
+                self.material(i) if i >= 0 else self.original(old)
+                for i, old in zip(new, mesh.materials, strict=True)
+            ]
+            pieces.append(
+                (
+                    mesh,
+                    np.reshape(instance.world_from_object, (4, 4)),
+                    recovered.uv if recovered else None,
+                    slots,
+                )
+            )
+        switch.record_stand_in(obj, new_stand_in(obj, pieces, self.uv_map))
+
+
+def _write_uv(data: Any, name: str, mesh: Mesh, uv: np.ndarray) -> None:
+    values, known = np.zeros((len(data.loops), 2), np.float32), np.isfinite(uv).all(2)
+    values[mesh.corners[known]] = uv[known]
+    if not render_uv_map(data) and name not in data.uv_layers:
+        data.uv_layers.new(name=name).active_render = True
+    (data.uv_layers.get(name) or data.uv_layers.new(name=name)).uv.foreach_set("vector", values.ravel())
+    data.update()
+
+
+def apply_recovery(
+    context: Any, bundle: Bundle, recovery: Recovery, find: Finder = find_by_name, with_world: bool = True
+) -> list[str]:
+    """Show the recovered look. `find` looks a bundle's name up among Blender's blocks. Returns warnings."""
+    writer, scene = _Writer(bundle, recovery, find), context.scene
+    owned = defaultdict(list)
+    for instance in bundle.instances:
+        owned[instance.owner].append(instance)
+    notes: dict[str, list[str]] = {"gone": [], "edited": [], "replaced": []}
+    with object_mode(context):
+        targets = []
+        for name, instances in owned.items():
+            if instances[0].recover and any(instance.mesh in writer.meshes for instance in instances):
+                obj = find(scene.objects, name)
+                if obj is None or signature(obj) != instances[0].signature:
+                    notes["gone" if obj is None else "edited"].append(obj.name if obj else name)
+                else:
+                    targets.append((obj, instances))
+        if not targets:
+            raise UnbakeError(
+                "Every recovered object has been deleted or edited since. Run the recovery again."
+            )
+        switch.show(scene, recovered=False)
+        for obj, instances in targets:
+            if earlier := switch.forget(obj):
+                bpy.data.objects.remove(earlier)
+            if writer.fits_in_place(obj, instances):
+                writer.in_place(obj, writer.meshes[instances[0].mesh])
+            else:
+                writer.as_stand_in(obj, instances)
+                notes["replaced"].append(obj.name)
+        if with_world and recovery.world is not None:
+            switch.record_world(scene, new_world(recovery.world))
+        switch.show(scene, recovered=True)
+    texts = {
+        "gone": "Deleted since the recovery began, and skipped: {}.",
+        "edited": "Faces or UVs changed since the recovery began, so these keep their materials: {}. Recover again.",
+        "replaced": "No new UV map fits on {} (modifiers, instances, a linked mesh or eight UV maps). "
+        "Each is hidden behind a textured copy.",
+    }
+    return [texts[kind].format(listing(names)) for kind, names in notes.items() if names]

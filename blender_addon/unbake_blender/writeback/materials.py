@@ -1,0 +1,93 @@
+"""Recovered materials and the recovered world, as node trees."""
+
+from typing import Any
+
+import bpy
+import numpy as np
+
+from unbake.formats.result import RecoveredMaterial
+
+from ..export.nodes import output_node, source, surface_socket
+from ..state import enable_nodes
+from .images import packed_image
+
+
+def _short(name: str) -> str:
+    """Leave room for a suffix within the 63 bytes that Blender 4 allows."""
+    return name.encode()[:36].decode(errors="ignore")
+
+
+def _carry_over(tree: Any, old: Any, new: Any, names: tuple[str, ...]) -> None:
+    for name in names:
+        if name in old.inputs:
+            new.inputs[name].default_value = old.inputs[name].default_value
+            if output := source(old.inputs[name]):
+                tree.links.new(output, new.inputs[name])
+
+
+def _prune(tree: Any, output: Any) -> None:
+    needed, waiting = set(), [output]
+    while waiting:
+        node = waiting.pop()
+        if node.name not in needed:
+            needed.add(node.name)
+            waiting += [link.from_node for socket in node.inputs for link in socket.links]
+    for node in [node for node in tree.nodes if node.name not in needed]:
+        tree.nodes.remove(node)
+
+
+def new_material(name: str, original: Any, recovered: RecoveredMaterial, uv_map: str) -> Any:
+    """A Principled material that keeps the original's cutout, normal map and displacement.
+
+    An empty `uv_map` means the one that Blender renders with.
+    """
+    material = original.copy() if output_node(original) else bpy.data.materials.new("Unbake")
+    material.name, material.use_fake_user = f"{_short(name)} (Unbake)", False
+    material.animation_data_clear()
+    tree = enable_nodes(material)
+    tree.animation_data_clear()
+    socket, output = surface_socket(material)[0], output_node(material)
+    shader, old = tree.nodes.new("ShaderNodeBsdfPrincipled"), source(socket)
+    if old:
+        _carry_over(tree, old.node, shader, ("Normal", "Alpha"))
+    tree.links.new(shader.outputs[0], socket)
+    _prune(tree, output)
+    left, top = (
+        output.location.x - 320,
+        min(node.location.y for node in tree.nodes) - 400 * (len(tree.nodes) > 2),
+    )
+    shader.location = left, output.location.y
+
+    coordinates = None
+    if uv_map:
+        coordinates = tree.nodes.new("ShaderNodeUVMap")
+        coordinates.uv_map, coordinates.location = uv_map, (left - 620, top - 300)
+    maps = {
+        "Base Color": recovered.base_color,
+        "Metallic": recovered.metallic,
+        "Roughness": recovered.roughness,
+        "Emission Color": recovered.emission,
+    }
+    for row, (input_name, pixels) in enumerate(maps.items()):
+        if pixels is not None:
+            texture = tree.nodes.new("ShaderNodeTexImage")
+            texture.image = packed_image(f"{_short(name)} {input_name}", pixels)
+            texture.extension, texture.location = "EXTEND", (left - 360, top - 290 * row)
+            tree.links.new(texture.outputs["Color"], shader.inputs[input_name])
+            if coordinates:
+                tree.links.new(coordinates.outputs["UV"], texture.inputs["Vector"])
+    shader.inputs["Emission Strength"].default_value = recovered.emission_strength
+    tree.nodes.active = source(shader.inputs["Base Color"]).node  # what Solid shading shows as the texture
+    material.diffuse_color = (*(recovered.base_color.mean((0, 1)) / 255) ** 2.2, 1)
+    return material
+
+
+def new_world(radiance: np.ndarray) -> Any:
+    world = bpy.data.worlds.new("World (Unbake)")
+    tree = enable_nodes(world)
+    background = next(node for node in tree.nodes if node.type == "BACKGROUND")
+    texture = tree.nodes.new("ShaderNodeTexEnvironment")
+    texture.image = packed_image("World (Unbake)", radiance)
+    texture.location = background.location.x - 320, background.location.y
+    tree.links.new(texture.outputs["Color"], background.inputs["Color"])
+    return world

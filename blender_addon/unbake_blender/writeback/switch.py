@@ -1,0 +1,116 @@
+"""Switching between the original and the recovered look.
+
+Both are kept in a custom property of each object and of the scene, which holds them in the file whether or not
+the add-on is installed. Recovered materials sit in object-linked slots, so meshes keep their own.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+KEY = "unbake_looks"
+VERSION = 1
+
+
+def _record(owner: Any) -> Any:
+    if KEY not in owner:
+        owner[KEY] = {"version": VERSION}
+    return owner[KEY]
+
+
+def has_recovery(scene: Any) -> bool:
+    return KEY in scene
+
+
+def shows_recovered(scene: Any) -> bool:
+    return has_recovery(scene) and bool(scene[KEY].get("recovered"))
+
+
+def _pointers(**blocks: Any) -> dict[str, Any]:
+    return {name: block for name, block in blocks.items() if block is not None}
+
+
+def record_slots(obj: Any, materials: dict[int, Any]) -> None:
+    """Call this, like the other `record_` functions, while the original look is shown."""
+    _record(obj)["slots"] = [{"index": index, "recovered": material} for index, material in materials.items()]
+
+
+def record_stand_in(obj: Any, stand_in: Any) -> None:
+    _record(obj)["stand_in"] = stand_in
+
+
+def record_world(scene: Any, world: Any) -> None:
+    _record(scene)["world"] = _pointers(recovered=world)
+
+
+def stand_in_of(obj: Any) -> Any:
+    return obj[KEY].get("stand_in") if KEY in obj else None
+
+
+def forget(obj: Any) -> Any:
+    """Drop what an earlier recovery recorded. Returns its stand-in, if it had one."""
+    stand_in = stand_in_of(obj)
+    obj.pop(KEY, None)
+    return stand_in
+
+
+def _remember(entry: Any, original: Any) -> None:
+    entry.pop("original", None)
+    entry.update(_pointers(original=original))
+
+
+def _show_slot(slot: Any, entry: Any, recovered: bool) -> None:
+    if recovered and "link" not in entry:
+        entry["link"], slot.link = slot.link, "OBJECT"
+        _remember(entry, slot.material)
+        slot.material = entry.get("recovered")
+    elif not recovered and "link" in entry:
+        slot.link = "OBJECT"
+        entry.update(_pointers(recovered=slot.material))  # the artist may have swapped it since
+        slot.material = entry.get("original")
+        slot.link = entry.pop("link")
+
+
+def _show_stand_in(obj: Any, record: Any, recovered: bool) -> None:
+    stand_in = record["stand_in"]
+    stand_in.hide_render = stand_in.hide_viewport = not recovered
+    if recovered and "hidden" not in record:
+        record["hidden"] = [int(obj.hide_render), int(obj.hide_viewport)]
+        obj.hide_render = obj.hide_viewport = True
+    elif not recovered and "hidden" in record:
+        obj.hide_render, obj.hide_viewport = map(bool, record.pop("hidden"))
+
+
+def _show_objects(objects: Any, recovered: bool) -> None:
+    for obj in [obj for obj in objects if KEY in obj and not obj.library]:
+        record = obj[KEY]
+        for entry in record.get("slots", ()):
+            if entry["index"] < len(obj.material_slots):
+                _show_slot(obj.material_slots[entry["index"]], entry, recovered)
+        if record.get("stand_in"):
+            _show_stand_in(obj, record, recovered)
+
+
+@contextlib.contextmanager
+def originals_shown(scene: Any, only: set[Any] | None = None) -> Iterator[None]:
+    """For recovering again: it starts from the originals, while objects outside `only` stay as they look now."""
+    flip = shows_recovered(scene)
+    if flip:
+        show(scene, recovered=False)
+        _show_objects(set(scene.objects) - only if only else (), recovered=True)
+    try:
+        yield
+    finally:
+        if flip:
+            show(scene, recovered=True)
+
+
+def show(scene: Any, recovered: bool) -> None:
+    _show_objects(scene.objects, recovered)
+    record = _record(scene)
+    world = record.get("world")
+    if world is not None and world.get("recovered") and recovered != bool(record.get("recovered")):
+        if recovered:
+            _remember(world, scene.world)
+        scene.world = world.get("recovered" if recovered else "original")
+    record["recovered"] = int(recovered)
