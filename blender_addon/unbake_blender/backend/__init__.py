@@ -1,0 +1,1 @@
+"""Installing the backend, and running it as a child process."""

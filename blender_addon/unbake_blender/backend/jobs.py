@@ -1,0 +1,148 @@
+"""The job in hand. There is at most one, since each uses the whole machine."""
+
+import atexit
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import bpy
+
+from unbake.formats.errors import UnbakeError
+from unbake.formats.protocol import Message
+
+from ..ui import paragraph, redraw
+from .process import Process
+
+POLL_SECONDS = 0.2
+Kind = Literal["install", "doctor", "photos", "recover"]
+
+
+@dataclass
+class Job:
+    kind: Kind
+    process: Process
+    on_preview: Callable[[], None] = lambda: None
+    on_done: Callable[[], None] = lambda: None
+    progress: Message = field(default_factory=lambda: Message("progress", "Starting"))
+    warnings: list[str] = field(default_factory=list)
+    report: list[str] = field(default_factory=list)
+    outcome: Message | None = None  # "done" or "error"
+    running: bool = True
+    stopping: bool = False
+
+    def poll(self) -> None:
+        ended = self.process.exit_code() is not None  # asked first, so that no last message is missed
+        messages = self.process.new_messages()
+        for message in messages:
+            if message.kind == "progress":
+                self.progress = message
+            elif message.kind in ("warning", "report"):
+                (self.warnings if message.kind == "warning" else self.report).append(message.text)
+            elif message.kind in ("done", "error"):
+                self.outcome = message
+        if any(message.kind == "preview" for message in messages):
+            self.on_preview()
+        if ended:
+            self.end(Message("error", self.process.failure()))
+            if self.outcome and self.outcome.kind == "done":
+                self.on_done()
+
+    def end(self, otherwise: Message) -> None:
+        self.process.kill()
+        self.running, self.outcome = False, self.outcome or otherwise
+
+
+current: Job | None = None
+
+
+def running(kind: Kind | None = None) -> bool:
+    return bool(current and current.running and kind in (None, current.kind))
+
+
+def busy() -> str | None:
+    return "Another Unbake job is running. Wait for it, or stop it" if running() else None
+
+
+def start(job: Job, wait: bool) -> None:
+    global current
+    current = job
+    if wait:
+        finish()
+    elif not bpy.app.timers.is_registered(tick):
+        bpy.app.timers.register(tick, first_interval=POLL_SECONDS)
+
+
+def finish(seconds: float = float("inf")) -> None:
+    """Block until the job ends or the time is up, and raise its error."""
+    end = time.monotonic() + seconds
+    try:
+        while tick() and time.monotonic() < end:
+            time.sleep(POLL_SECONDS / 4)
+    except KeyboardInterrupt:
+        cancel()
+        raise
+    if current and not current.running and current.outcome and current.outcome.kind == "error":
+        raise UnbakeError(current.outcome.text)
+
+
+def tick() -> float | None:
+    if current and current.running:
+        current.poll()
+        redraw()
+    return POLL_SECONDS if running() else None
+
+
+def cancel() -> None:
+    if current and current.running:
+        current.end(Message("done", "Cancelled."))
+
+
+@bpy.app.handlers.persistent
+def _forget(*_: Any) -> None:
+    global current
+    cancel()
+    current = None
+
+
+def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...]) -> None:
+    if current is None or current.kind not in kinds:
+        return
+    if current.running:
+        progress = current.progress
+        left = (
+            ""
+            if progress.seconds_left is None
+            else ", {}:{:02} left".format(*divmod(round(progress.seconds_left), 60))
+        )
+        layout.progress(
+            factor=progress.fraction, text="Stopping" if current.stopping else progress.text + left
+        )
+        if current.kind == "recover" and not current.stopping:
+            layout.operator("unbake.stop", icon="PAUSE")
+        else:
+            layout.operator("unbake.cancel", icon="X")
+    elif current.outcome:
+        failed = current.outcome.kind == "error"
+        paragraph(layout, context, current.outcome.text, "CANCEL" if failed else "CHECKMARK", alert=failed)
+        if failed:
+            layout.operator("unbake.open_log", icon="TEXT")
+    for line in current.report:
+        paragraph(layout, context, line)
+    for warning in current.warnings[:4]:
+        paragraph(layout, context, warning, "ERROR")
+    if len(current.warnings) > 4:
+        layout.operator("unbake.open_log", text=f"All {len(current.warnings)} Warnings", icon="TEXT")
+
+
+def register() -> None:
+    bpy.app.handlers.load_pre.append(_forget)
+    atexit.register(_forget)
+
+
+def unregister() -> None:
+    _forget()
+    atexit.unregister(_forget)
+    bpy.app.handlers.load_pre.remove(_forget)
+    if bpy.app.timers.is_registered(tick):
+        bpy.app.timers.unregister(tick)

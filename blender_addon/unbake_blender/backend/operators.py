@@ -1,0 +1,115 @@
+"""Installing and checking the backend, and steering whichever job is running."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import bpy
+from bpy.props import BoolProperty, FloatProperty
+
+from unbake.formats.protocol import Job
+from unbake.install.environment import InstallJob
+from unbake.install.torch_build import download_size, wants_cuda
+
+from ..ui import Operator
+from . import jobs, paths
+from .preferences import backend_obstacle, backend_python
+from .process import Process, blender_python
+
+
+class JobOperator(Operator):
+    """Starts a job. In the background no timer runs, so there it waits unless told otherwise."""
+
+    wait: BoolProperty(
+        name="Wait", description="Return only when the job has ended", options={"HIDDEN", "SKIP_SAVE"}
+    )
+
+    def start(self, job: jobs.Job) -> None:
+        jobs.start(job, self.wait if self.properties.is_property_set("wait") else bpy.app.background)
+
+
+def worker(context: Any, job: Job, folder: Path) -> Process:
+    return Process([str(backend_python(context)), "-m", "unbake.worker"], job, folder)
+
+
+class InstallBackend(JobOperator):
+    """Download Unbake's compute backend into a private environment. Blender's own Python is not changed"""
+
+    bl_idname, bl_label = "unbake.install_backend", "Install Backend"
+    fresh: BoolProperty(
+        name="Fresh", description="Replace even what seems intact", options={"HIDDEN", "SKIP_SAVE"}
+    )
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        if not bpy.app.online_access:
+            return "Blender is offline. Turn on Preferences > System > Network > Allow Online Access"
+        return jobs.busy()
+
+    def invoke(self, context: Any, event: Any) -> set[str]:
+        message = f"This downloads {download_size()}."
+        return context.window_manager.invoke_confirm(self, event, message=message, confirm_text="Download")
+
+    def run(self, context: Any) -> None:
+        folder = paths.new_folder("logs")
+        job = InstallJob(str(paths.environment()), str(paths.wheel()), wants_cuda(), self.fresh)
+        self.start(
+            jobs.Job("install", Process(blender_python("unbake.install.environment", False), job, folder))
+        )
+
+
+class CheckBackend(JobOperator):
+    """Test the backend, and report its device, versions and remedies"""
+
+    bl_idname, bl_label = "unbake.check_backend", "Check Backend"
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return jobs.busy() or backend_obstacle(context)
+
+    def run(self, context: Any) -> None:
+        self.start(jobs.Job("doctor", worker(context, Job(doctor=True), paths.new_folder("logs"))))
+
+
+class Cancel(Operator):
+    """End the job at once. A recovery can continue from its last checkpoint"""
+
+    bl_idname, bl_label = "unbake.cancel", "Cancel"
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return None if jobs.running() else "No job is running"
+
+    def run(self, context: Any) -> None:
+        jobs.cancel()
+
+
+class Wait(Operator):
+    """Block until the job ends, and raise its error if it fails. For scripts"""
+
+    bl_idname, bl_label, bl_options = "unbake.wait", "Wait for Job", {"INTERNAL"}
+    seconds: FloatProperty(
+        name="Seconds", description="The longest to wait; 0 is no limit", min=0, options={"SKIP_SAVE"}
+    )
+
+    def run(self, context: Any) -> None:
+        jobs.finish(self.seconds or math.inf)
+
+
+class OpenLog(Operator):
+    """Show the last job's log"""
+
+    bl_idname, bl_label = "unbake.open_log", "Open Log"
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return None if jobs.current else "No job has run yet"
+
+    def run(self, context: Any) -> None:
+        assert jobs.current
+        self.report({"INFO"}, f"The log is {jobs.current.process.log}")
+        if not bpy.app.background:
+            bpy.ops.wm.path_open(filepath=str(jobs.current.process.log))
+
+
+CLASSES = (InstallBackend, CheckBackend, Cancel, Wait, OpenLog)

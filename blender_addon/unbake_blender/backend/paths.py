@@ -1,0 +1,44 @@
+"""Where the extension keeps things."""
+
+import shutil
+import time
+import uuid
+from pathlib import Path
+
+import bpy
+
+ADDON = __name__.rsplit(".", 2)[0]
+KEPT_JOBS = 8
+
+
+def _user_folder() -> Path:
+    return Path(bpy.utils.extension_path_user(ADDON))
+
+
+def environment() -> Path:
+    return _user_folder() / "env"  # short: torch's deepest files come close to Windows' limit on paths
+
+
+def wheel() -> Path:
+    return next((Path(__file__).parents[1] / "wheels").glob("unbake-*.whl"))
+
+
+def job_folder(name: str) -> Path:
+    """The name may come from a .blend, so it is kept from leading anywhere else."""
+    return _user_folder() / "jobs" / ("".join(c for c in name if c.isalnum() or c == "-") or "none")
+
+
+def new_folder(kind: str, keep: int | None = KEPT_JOBS) -> Path:
+    """Older folders of this kind make room, unless they were touched today: another Blender may be using them."""
+    parent = _user_folder() / kind
+    older = (
+        sorted(parent.glob("*"), key=lambda folder: folder.stat().st_mtime, reverse=True)[keep:]
+        if keep
+        else []
+    )
+    for folder in older:
+        if time.time() - folder.stat().st_mtime > 86_400:
+            shutil.rmtree(folder, ignore_errors=True)
+    folder = parent / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
+    folder.mkdir(parents=True)
+    return folder

@@ -1,0 +1,107 @@
+"""A child process that speaks `unbake.formats.protocol`.
+
+Its messages go to a file that is read from timers: Python threads are unsafe in Blender, a pipe cannot be
+polled on Windows, and a full pipe would stall the child whenever Blender is busy.
+"""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import bpy
+
+from unbake.formats.errors import UnbakeError
+from unbake.formats.protocol import STOP, Message, decode_message, encode
+from unbake.install.environment import isolated_environ
+
+from . import paths
+
+
+def blender_python(module: str, with_bpy: bool) -> list[str]:
+    """A command that calls `main()` of a module in the extension's wheel, with Blender's own Python."""
+    code = f"import sys; sys.path.insert(0, {str(paths.wheel())!a}); import {module}; {module}.main()"
+    if with_bpy and bpy.app.binary_path:
+        return [bpy.app.binary_path, "--background", "--factory-startup", "--python-expr", code]
+    # The wheel's `unbake.formats` needs the numpy that Blender has, wherever that is.
+    numpy = str(Path(sys.modules["numpy"].__file__ or "").parents[1])
+    return [sys.executable, "-c", f"import sys; sys.path.append({numpy!a}); {code}"]
+
+
+class Process:
+    def __init__(self, command: list[str], job: Any, folder: Path) -> None:
+        self.log, self._messages, self._read = folder / "log.txt", folder / "messages.jsonl", 0
+        # A group of its own lets `kill` reach the child's children, and keeps Ctrl+C in a terminal from it.
+        options: dict[str, Any] = {"start_new_session": True}
+        if sys.platform == "win32":
+            options = {"creationflags": subprocess.CREATE_NO_WINDOW}
+        environ = isolated_environ() | {"UNBAKE_LOG": str(self.log)}
+        with self._messages.open("wb") as output, self.log.open("ab") as log:
+            try:
+                self._child = subprocess.Popen(
+                    command,
+                    stdin=subprocess.PIPE,
+                    stdout=output,
+                    stderr=log,
+                    env=environ,
+                    cwd=folder,
+                    **options,
+                )
+            except OSError as error:
+                raise UnbakeError(
+                    f"Cannot start {command[0]}: {error.strerror}. Install the backend again."
+                ) from error
+        self._send(encode(job))
+
+    @property
+    def pid(self) -> int:
+        return self._child.pid
+
+    def _send(self, line: bytes) -> None:
+        assert self._child.stdin
+        with contextlib.suppress(OSError):  # it has died; `exit_code` will say so
+            self._child.stdin.write(line)
+            self._child.stdin.flush()
+
+    def request_stop(self) -> None:
+        self._send(STOP.encode() + b"\n")
+
+    def exit_code(self) -> int | None:
+        return self._child.poll()
+
+    def new_messages(self) -> list[Message]:
+        try:
+            with self._messages.open("rb") as file:
+                file.seek(self._read)
+                *lines, rest = file.read().split(b"\n")
+                self._read = file.tell() - len(rest)
+        except OSError:
+            return []
+        return [message for message in map(decode_message, lines) if message]
+
+    def kill(self) -> None:
+        if sys.platform == "win32":
+            if self._child.poll() is None:
+                command = ["taskkill", "/F", "/T", "/PID", str(self.pid)]
+                subprocess.run(
+                    command, capture_output=True, check=False, creationflags=subprocess.CREATE_NO_WINDOW
+                )
+        else:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.pid, signal.SIGKILL)
+        self._child.wait()
+        assert self._child.stdin
+        with contextlib.suppress(OSError):
+            self._child.stdin.close()
+
+    def failure(self) -> str:
+        """What to say when it has ended without a word."""
+        code = self._child.returncode
+        if code == -9:
+            cause = "was killed, most likely for lack of memory. Close other programs, or lower Texture Size"
+        else:
+            cause = f"crashed (exit code {code}). Try again, or run Check Backend in the preferences"
+        return f"The backend {cause}. The log is {self.log}"

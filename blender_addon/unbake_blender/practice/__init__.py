@@ -1,0 +1,1 @@
+"""Trying Unbake with no data: the example room, and practice photos of any scene."""

@@ -1,0 +1,154 @@
+"""Recover, Stop, Continue, Apply and the switch."""
+
+import shutil
+from typing import Any
+
+import bpy
+from bpy.props import EnumProperty
+
+from unbake.formats.bundle import BUNDLE
+from unbake.formats.errors import UnbakeError
+from unbake.formats.protocol import Job, JobFolder, RecoverJob
+from unbake.formats.result import RECOVERY
+
+from ..backend import jobs, paths
+from ..backend.operators import JobOperator, worker
+from ..backend.preferences import backend_obstacle
+from ..export.scene import export_scene
+from ..ui import Operator
+from ..writeback import switch
+from ..writeback.apply import apply_recovery
+from .photos import photo_files, photos_for_display
+from .properties import recover_settings
+from .session import Session, begin, session
+
+
+def _job(context: Any, run: Session, photos: dict[str, str], warnings: list[str], resume: bool) -> jobs.Job:
+    job = Job(recover=RecoverJob(str(run.folder.path), photos, recover_settings(context), resume))
+    run.warnings = []
+    return jobs.Job("recover", worker(context, job, run.folder.path), run.load_preview, warnings=warnings)
+
+
+def _selected(context: Any) -> set[Any]:
+    """An object that hides behind a textured copy is selected through that copy."""
+    selected = {obj for obj in context.view_layer.objects if obj.select_get()}
+    return selected | {obj for obj in context.scene.objects if switch.stand_in_of(obj) in selected}
+
+
+def _leave_edit_mode(context: Any) -> None:
+    """An undo step made in edit mode would hold only the edited mesh."""
+    if context.mode != "OBJECT":
+        bpy.ops.object.mode_set(mode="OBJECT")
+
+
+class Recover(JobOperator):
+    """Find the materials, and the light if it is unknown, that explain the photos. Nothing changes until Apply"""
+
+    bl_idname, bl_label = "unbake.recover", "Recover"
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        if context.scene.library:
+            return "The scene is linked. Make it local"
+        if context.scene.unbake.objects == "SELECTED" and not context.view_layer.objects.selected:
+            return "Select the objects to recover, or choose All"
+        return jobs.busy() or backend_obstacle(context) or photos_for_display(context.scene)[1].rstrip(".")
+
+    def run(self, context: Any) -> None:
+        scene, folder = context.scene, JobFolder(paths.new_folder("jobs"))
+        only = _selected(context) if scene.unbake.objects == "SELECTED" else None
+        try:
+            photos, warnings = photo_files(scene, folder.path)
+            with switch.originals_shown(scene, only):
+                bundle = export_scene(context, only)
+            if not bundle.instances:
+                raise UnbakeError(
+                    "The scene has no faces to render. Add a mesh, or enable one for rendering."
+                )
+            BUNDLE.save(bundle, folder.bundle)
+        except UnbakeError:
+            shutil.rmtree(folder.path, ignore_errors=True)
+            raise
+        self.start(_job(context, begin(scene, folder), photos, warnings, resume=False))
+
+
+class Stop(JobOperator):
+    """Finish now with the best result so far. Continue takes it up again"""
+
+    bl_idname, bl_label = "unbake.stop", "Stop"
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return None if jobs.running("recover") else "No recovery is running"
+
+    def run(self, context: Any) -> None:
+        assert jobs.current
+        jobs.current.stopping = True
+        jobs.current.process.request_stop()
+        self.start(jobs.current)
+
+
+class Continue(JobOperator):
+    """Go on with the last recovery, on the scene as it was then. A finished one gets the chosen time once more"""
+
+    bl_idname, bl_label = "unbake.resume", "Continue"
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        run = session(context.scene)
+        if not (run and run.folder.checkpoint.exists()):
+            return "There is no recovery to continue. Press Recover"
+        return jobs.busy() or backend_obstacle(context)
+
+    def run(self, context: Any) -> None:
+        run = session(context.scene)
+        assert run
+        self.start(_job(context, run, {}, [], resume=True))
+
+
+class Apply(Operator):
+    """Give the objects the recovered materials. The original ones are kept"""
+
+    bl_idname, bl_label, bl_options = "unbake.apply", "Apply", {"REGISTER", "UNDO"}
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        if jobs.running("recover"):
+            return "The recovery is still running. Wait for it, or press Stop"
+        run = session(context.scene)
+        return None if run and run.folder.recovery.exists() else "There is no result yet. Press Recover"
+
+    def run(self, context: Any) -> None:
+        run = session(context.scene)
+        assert run
+        bundle, recovery = BUNDLE.load(run.folder.bundle), RECOVERY.load(run.folder.recovery)
+        _leave_edit_mode(context)
+        run.warnings = apply_recovery(context, bundle, recovery, run.find, context.scene.unbake.use_world)
+        run.preview = None
+        for warning in run.warnings:
+            self.report({"WARNING"}, warning)
+
+
+class Show(Operator):
+    """Switch between the original and the recovered materials"""
+
+    bl_idname, bl_label, bl_options = "unbake.show", "Show Materials", {"UNDO"}
+    look: EnumProperty(
+        name="Look",
+        description="Which materials to show",
+        items=(
+            ("ORIGINAL", "Original", "The materials and world from before the recovery"),
+            ("RECOVERED", "Recovered", "The materials and world that were recovered"),
+        ),
+    )
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return None if switch.has_recovery(context.scene) else "Nothing has been applied yet. Press Apply"
+
+    def run(self, context: Any) -> None:
+        _leave_edit_mode(context)
+        switch.show(context.scene, self.look == "RECOVERED")
+
+
+CLASSES = (Recover, Stop, Continue, Apply, Show)

@@ -1,0 +1,63 @@
+"""The scene's cameras and their photos."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import bpy
+
+from unbake.formats.errors import UnbakeError
+from unbake.formats.photos import file_name, require_photos
+
+from ..export.cameras import background_image, photo_path, scene_cameras
+
+_recent: dict[tuple[Any, ...], tuple[float, dict[str, Path], str]] = {}
+
+
+def _folder(scene: Any) -> Path | None:
+    settings = scene.unbake
+    if settings.source == "BACKGROUND":
+        return None
+    if not settings.photos:
+        raise UnbakeError("Choose the folder that holds the photos, or press Render Photos.")
+    if settings.photos.startswith("//") and not bpy.data.filepath:
+        raise UnbakeError(
+            "The photo folder is relative to a file that is not saved. Save it, or give the full path."
+        )
+    return Path(bpy.path.abspath(settings.photos)).absolute()
+
+
+def find_photos(scene: Any) -> tuple[dict[str, Path], list[str]]:
+    """Photos by camera name, and warnings."""
+    cameras = [camera for camera in scene_cameras(scene) if camera.data.type in ("PERSP", "ORTHO")]
+    return require_photos({camera.name: photo_path(camera) for camera in cameras}, _folder(scene))
+
+
+def photos_for_display(scene: Any) -> tuple[dict[str, Path], str]:
+    """Photos by camera name, or why there are none. Panels redraw too often to list a folder each time."""
+    key = scene.session_uid, scene.unbake.source, scene.unbake.photos, len(scene.objects)
+    if key not in _recent or time.monotonic() > _recent[key][0] + 1 or bpy.app.background:
+        _recent.clear()
+        try:
+            _recent[key] = time.monotonic(), find_photos(scene)[0], ""
+        except UnbakeError as error:
+            _recent[key] = time.monotonic(), {}, str(error)
+    return _recent[key][1:]
+
+
+def photo_files(scene: Any, folder: Path) -> tuple[dict[str, str], list[str]]:
+    """`find_photos`, with packed background images written into `folder`, as the backend reads only files."""
+    photos, warnings = find_photos(scene)
+    for index, name in enumerate(photos if scene.unbake.source == "BACKGROUND" else ()):
+        image = background_image(scene.objects[name])
+        if image.packed_file:
+            suffix = photos[name].suffix or {"OPEN_EXR": ".exr", "JPEG": ".jpg"}.get(
+                image.file_format, ".png"
+            )
+            photos[name] = folder / f"{index}-{file_name(Path(image.name).stem)}{suffix}"
+            photos[name].write_bytes(image.packed_file.data)
+        elif image.source != "FILE":
+            raise UnbakeError(
+                f"The background image {image.name!r} of {name!r} is no single file. Save or pack it."
+            )
+    return {name: str(path) for name, path in photos.items()}, warnings

@@ -1,0 +1,55 @@
+"""What is known of recoveries only while their file is open."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import bpy
+import numpy as np
+
+from unbake.formats.protocol import JobFolder
+
+from ..backend import paths
+from ..writeback.apply import find_by_name
+
+
+@dataclass
+class Session:
+    folder: JobFolder
+    # Identities by the names that the bundle uses. They survive renaming and undo, but not reopening.
+    identities: dict[tuple[str, str], int] = field(default_factory=dict)
+    preview: np.ndarray | None = None
+    warnings: list[str] = field(default_factory=list)  # of the last Apply
+
+    def remember(self, scene: Any) -> None:
+        self.identities = {
+            (b.id_type, b.name_full): b.session_uid for b in (*scene.objects, *bpy.data.materials)
+        }
+
+    def find(self, blocks: Any, name: str) -> Any:
+        if not self.identities or not len(blocks):
+            return find_by_name(blocks, name)
+        identity = self.identities.get((blocks[0].id_type, name))
+        return next((block for block in blocks if block.session_uid == identity), None)
+
+    def load_preview(self) -> None:
+        try:
+            self.preview = np.load(self.folder.preview)
+        except (OSError, ValueError):
+            return  # it is being replaced, and the next one will come
+
+
+_sessions: dict[int, Session] = {}
+
+
+def session(scene: Any) -> Session | None:
+    """The scene's last recovery. After reopening, the .blend says where that is."""
+    if scene.session_uid not in _sessions and scene.unbake.job:
+        _sessions[scene.session_uid] = Session(JobFolder(paths.job_folder(scene.unbake.job)))
+    return _sessions.get(scene.session_uid)
+
+
+def begin(scene: Any, folder: JobFolder) -> Session:
+    scene.unbake.job = folder.path.name
+    _sessions[scene.session_uid] = new = Session(folder)
+    new.remember(scene)
+    return new

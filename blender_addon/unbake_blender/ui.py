@@ -1,0 +1,55 @@
+"""What all operators and panels share."""
+
+import textwrap
+from typing import Any
+
+import bpy
+
+from unbake.formats.errors import UnbakeError
+
+
+class Operator(bpy.types.Operator):
+    """Subclasses give `run`, and `obstacle` if they can be unavailable."""
+
+    bl_options = {"REGISTER"}
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        """Why the button is disabled; Blender adds this to its tooltip."""
+        return None
+
+    @classmethod
+    def poll(cls, context: Any) -> bool:
+        reason = cls.obstacle(context)
+        if reason:
+            cls.poll_message_set(reason)
+        return not reason
+
+    def run(self, context: Any) -> None:
+        raise NotImplementedError
+
+    def execute(self, context: Any) -> set[str]:
+        try:
+            self.run(context)
+        except (UnbakeError, OSError) as error:
+            self.report({"ERROR"}, str(error))
+            return {"CANCELLED"}
+        finally:
+            redraw()
+        return {"FINISHED"}
+
+
+def redraw() -> None:
+    for window in bpy.context.window_manager.windows:
+        for area in window.screen.areas:
+            if area.type in ("VIEW_3D", "PREFERENCES"):
+                area.tag_redraw()
+
+
+def paragraph(layout: Any, context: Any, text: str, icon: str = "NONE", alert: bool = False) -> None:
+    """Blender's labels do not wrap."""
+    room = context.region.width / max(context.preferences.system.ui_scale, 1) - 75
+    column = layout.column(align=True)
+    column.scale_y, column.alert = 0.8, alert
+    for i, line in enumerate(textwrap.wrap(text, max(int(room / 6.1), 16))):
+        column.label(text=line, icon=icon if i == 0 or icon == "NONE" else "BLANK1", translate=False)

@@ -1,0 +1,169 @@
+"""Path replay against finite differences, and the estimator against the plain path tracer."""
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import pytest
+import torch
+
+from bundles import bundle_of, cube, lit_box, material, quad
+from unbake.formats.settings import RecoverSettings
+from unbake.layout.plan import plan_layout
+from unbake.monitor import Monitor
+from unbake.recover.estimator import Request, sampling
+from unbake.recover.model import Values
+from unbake.recover.photos import load_photos
+from unbake.recover.problem import is_fitted, set_up
+from unbake.recover.sight import pixel_rays, survey
+from unbake.scene import flatten, mesh_starts
+from unbake.training.pyramid import Pyramid
+from unbake_kernels.arrays import upload
+from unbake_kernels.mlp import Mlp
+
+
+def fit_for(bundle, files, **options):
+    settings, triangles = RecoverSettings(**options), flatten(bundle)
+    photos = load_photos(bundle, files, 1e6, Monitor())
+    seen = survey(photos, triangles.geometry(), triangles.sources, mesh_starts(bundle)[-1])
+    layout = plan_layout(
+        bundle,
+        triangles,
+        seen.sightings,
+        [is_fitted(m, settings) for m in bundle.materials],
+        32,
+        lambda _: None,
+    )
+    return set_up(bundle, triangles, layout, photos, seen, settings).fit
+
+
+def open_box():
+    """Without a ceiling, and with a pane of glass, so that paths escape and pass unasked vertices."""
+    meshes = [*cube(0)[:5], quad((-0.5, -0.5, -0.4), (1, 0, 0), (0, 1, 0.3), 1)]
+    materials = [material(), material(color=0.9, roughness=0.0, transmission=1)]
+    return bundle_of(meshes, materials, lit_box().cameras, size=48)
+
+
+def random_values(fit):
+    generator = torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        fit.model.features.normal_(0, 0.3, generator=generator)
+        fit.model.parts[0, :3] += 2  # something for light sampling to aim at
+        fit.model.shared_metallic.fill_(-0.5)
+        values = fit.model()
+    fit.refresh(values, 0)
+    return Values(*(value.detach().clone().requires_grad_() for value in values))
+
+
+def objective(fit, values, rays=8):
+    """Paths end at a fixed depth, since the step where alpha ends one has no gradient."""
+    fit.estimator.load(values)
+    request = Request(
+        pixel_rays(fit.photos, fit.photos.usable, rays, 1), fit.estimator.rules(3, 2.0), sampling(1, rays)
+    )
+    traced = fit.estimator.differentiate(request, values)
+    reflected = (
+        traced.reflected
+        + traced.reflected_for_cache
+        + traced.reflected_for_alpha
+        - 2 * traced.reflected.detach()
+    )
+    first = 0.1 * traced.raw_cache * traced.direct
+    return (
+        (traced.seen + reflected + first[:3] + first[3:]).double().mean(1) * torch.tensor([1.0, 0.7, 0.4])
+    ).sum()
+
+
+UNKNOWNS = {
+    "base colour": ("color_roughness", slice(0, 3), 0.05),
+    "roughness": ("color_roughness", slice(3, 4), 0.15),
+    "metallic": ("metallic", ..., 0.15),
+    "world": ("world", slice(0, 3), 0.02),
+    "cache": ("features", slice(0, 3), 0.02),
+    "alpha": ("features", slice(3, 4), 0.03),
+    "part constants": ("parts", slice(0, 4), 0.05),
+}
+
+
+@pytest.fixture(scope="module")
+def replayed(box_photos):
+    fit = fit_for(open_box(), box_photos)
+    values = random_values(fit)
+    objective(fit, values, 64).backward()
+    return fit, values
+
+
+@pytest.mark.parametrize("unknown", UNKNOWNS)
+def test_replay_matches_finite_differences(replayed, unknown):
+    (fit, values), (name, channels, step) = replayed, UNKNOWNS[unknown]
+    value = getattr(values, name)
+    direction = torch.zeros_like(value)
+    (direction[:, channels] if value.dim() == 2 else direction).uniform_(
+        0, 2, generator=torch.Generator().manual_seed(1)
+    )
+    with torch.no_grad():
+        up, down = (
+            objective(fit, values._replace(**{name: value + s * direction}), 64) for s in (step, -step)
+        )
+    assert float((value.grad * direction).sum()) == pytest.approx(float(up - down) / (2 * step), rel=0.05)
+
+
+def test_light_sampling_changes_the_noise_but_not_the_mean(box_photos):
+    means, spreads = [], []
+    for aim in (True, False):
+        fit = fit_for(lit_box(), box_photos, emitter_sampling=aim)
+        with torch.no_grad():
+            fit.model.parts[-1, :3] += 5
+        fit.refresh(fit.model(), 0)
+        request = Request(
+            pixel_rays(fit.photos, fit.photos.usable, 32, 1), fit.estimator.rules(2), sampling(1)
+        )
+        reflected = fit.estimator.trace(request).reflected.numpy()
+        means.append(reflected.mean())
+        spreads.append(np.median(reflected.reshape(-1, 32).std(1)))
+    assert means[0] == pytest.approx(means[1], rel=0.02)
+    assert spreads[0] < 0.6 * spreads[1]
+
+
+def test_paths_that_escape_stay_finite(replayed):
+    fit, values = replayed
+    fit.estimator.load(values)
+    found = fit.estimator.trace(
+        Request(pixel_rays(fit.photos, fit.photos.usable, 4, 1), fit.estimator.rules(3), sampling(1))
+    )
+    assert np.isfinite(found.reflected.numpy()).all()
+    assert np.isfinite(found.slope.numpy()).all()
+
+
+def test_kernel_mlp_matches_torch():
+    generator, (inputs, width) = torch.Generator().manual_seed(0), (5, 8)
+    weights = torch.randn(width * (inputs + 1 + width) + 4 * width, generator=generator, requires_grad=True)
+    x, seed = (
+        torch.randn(inputs, 50, generator=generator, requires_grad=True),
+        torch.randn(3, 50, generator=generator),
+    )
+    units, bias, last = weights.split([width * (inputs + 1 + width), width, 3 * width])
+    first, first_bias, second = units.view(width, -1).split([inputs, 1, width], 1)
+    expected = last.view(3, -1) @ (second.T @ (first @ x + first_bias).relu() + bias[:, None]).relu()
+    expected.backward(seed)
+
+    mlp, target = Mlp(upload(weights.detach()), inputs, width, 3), dr.zeros(mi.Float, len(weights))
+    rows, seeds = ([upload(row.detach()) for row in tensor] for tensor in (x, seed))
+    np.testing.assert_allclose([y.numpy() for y in mlp.forward(rows)], expected.detach(), atol=1e-4)
+    back = mlp.backward(target, rows, seeds, mi.Bool(True))
+    dr.eval(back, target)
+    np.testing.assert_allclose([g.numpy() for g in back], x.grad, atol=1e-3)
+    np.testing.assert_allclose(target.numpy(), weights.grad, atol=1e-3)
+
+
+def test_pyramid_gradient():
+    pyramid, generator = Pyramid([8, 4, 4, 1], 2).double(), torch.Generator().manual_seed(0)
+    names, levels = zip(
+        *(
+            (n, torch.randn(p.shape, generator=generator).double().requires_grad_())
+            for n, p in pyramid.named_parameters()
+        ),
+        strict=True,
+    )
+    assert torch.autograd.gradcheck(
+        lambda *p: torch.func.functional_call(pyramid, dict(zip(names, p, strict=True))), levels
+    )
