@@ -82,7 +82,9 @@ def sky(color=(0.3, 0.4, 0.5, 1)):
 
 def image_node(tree, data=False, size=4, kind="ShaderNodeTexImage", pixels=None):
     node = tree.nodes.new(kind)
-    node.image = bpy.data.images.new("Image", size, size, alpha=True, is_data=data)
+    node.image = bpy.data.images.new(
+        "Image", size, size, alpha=True, is_data=data, float_buffer="Environment" in kind
+    )
     if pixels is None:
         pixels = np.dstack(
             [np.random.default_rng(size).uniform(0.1, 1, (size, size, 3)), np.ones((size, size))]

@@ -76,7 +76,7 @@ def lit_box():
         Material("floor", Input((0.0,) * 3, 0, (1.0, 1.0, 1.0, 0.0)), Input((0.8,))),
         material("lamp", 0.0, emission=(12, 10, 8)),
     ]
-    meshes = [*cube([0, 1, 2, 2, 3, 2]), quad((-0.35, -0.35, 0.9), (0, 0.7, 0), (0.7, 0, 0), 4)]
+    meshes = [*cube([0, 1, 2, 2, 3, 2]), quad((-0.35, -0.35, 0.995), (0, 0.7, 0), (0.7, 0, 0), 4)]
     directions = [*np.eye(3), *-np.eye(3), np.array([0.7, 0.7, 0.7]), np.array([-0.7, -0.7, -0.7])]
     cameras = [camera(f"view {i}", -0.6 * d, d, span=1.6) for i, d in enumerate(directions)]
     return bundle_of(meshes, materials, cameras, size=48, textures=[Texture("floor", floor, "EXTEND", True)])

@@ -2,6 +2,7 @@ import pytest
 
 from unbake import device
 
+pytest.register_assert_rewrite("blender_scenes")
 device.select("cpu")
 
 

@@ -34,7 +34,7 @@ def test_a_grey_room_comes_back_textured_and_lit(tmp_path, capsys):
         "plane",
         principled("Glow", Base_Color=(0, 0, 0, 1), Emission_Strength=8)[0],
         size=1.5,
-        location=(0, 0, 1.9),
+        location=(0, 0, 1.99),
     )
     directions = [*np.eye(3), *-np.eye(3), np.array([0.8, 0.8, -0.5]), np.array([-0.8, -0.8, -0.5])]
     for i, direction in enumerate(directions):

@@ -58,9 +58,10 @@ def _denoiser() -> Finding:
 
     from .denoise import denoise
 
-    grey = np.full((16, 16, 3), 0.5, np.float32)
-    if not np.allclose(denoise(grey, grey, grey), grey, atol=0.1):
-        raise UnbakeError("It spoils a flat picture. Reinstall pyoidn.")
+    noise = np.random.default_rng(0).random((64, 64, 3), np.float32)
+    clean = denoise(noise, np.full_like(noise, 0.5), np.zeros_like(noise) + (0, 0, 1))
+    if not np.abs(clean - 0.5).mean() < 0.1:
+        raise UnbakeError("The denoiser leaves a test picture noisy. Reinstall pyoidn.")
     return Finding("Denoiser", "works")
 
 

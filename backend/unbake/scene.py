@@ -15,6 +15,7 @@ from unbake_kernels.patches import Patches
 from unbake_kernels.scene import Scene
 
 from .formats.bundle import NO_TEXTURE, Bundle, Camera, Film, Material, listing
+from .formats.color import linear_from_srgb
 from .formats.errors import UnbakeError
 
 
@@ -121,7 +122,9 @@ def light_shares(lamps: float, surfaces: float, world: float) -> np.ndarray:
 def _mean_emission(material: Material, bundle: Bundle) -> float:
     emission, texel = material.emission, float(material.emission.texture != NO_TEXTURE)
     if emission.texture >= 0:
-        texel = float(bundle.textures[emission.texture].pixels[..., :3].mean(dtype=np.float32))
+        texture = bundle.textures[emission.texture]
+        colors = texture.pixels[..., :3].astype(np.float32)
+        texel = float((linear_from_srgb(colors) if texture.srgb else colors).mean())
     return max(float(np.mean(emission.constant) + np.mean(emission.weights[:3]) * texel), 0)
 
 

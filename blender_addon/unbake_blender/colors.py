@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from mathutils import Color
 
-from unbake.formats.color import linear_from_srgb
 from unbake.formats.errors import UnbakeError
 
 # As Blender's own configuration and the ACES ones of successive years name them.
@@ -40,8 +39,13 @@ def is_readable(image: Any) -> bool:
     return bool(image.is_float or space.is_data or space.name in SRGB_NAMES + LINEAR_NAMES)
 
 
+def is_srgb(image: Any) -> bool:
+    """Whether `read_pixels` gives encoded values. Blender converts float images on loading, but not 8-bit ones."""
+    return not image.is_float and image.colorspace_settings.name in SRGB_NAMES
+
+
 def read_pixels(image: Any) -> np.ndarray:
-    """(height, width, 4), bottom row first. Blender converts float images on loading, but not 8-bit ones."""
+    """(height, width, 4), bottom row first."""
     width, height = image.size
     pixels = np.empty((height, width, image.channels), np.float32)
     image.pixels.foreach_get(pixels.ravel())
@@ -49,11 +53,6 @@ def read_pixels(image: Any) -> np.ndarray:
         pixels = np.dstack(
             [np.broadcast_to(pixels, (height, width, 3)), np.ones((height, width), np.float32)]
         )
-    if image.colorspace_settings.is_data:
-        return pixels
-    if image.is_float:
+    if image.is_float and not image.colorspace_settings.is_data:
         pixels[..., :3] = rec709(pixels)
-    elif image.colorspace_settings.name in SRGB_NAMES:
-        table = linear_from_srgb(np.arange(256, dtype=np.float32) / 255)
-        pixels[..., :3] = table[(pixels[..., :3] * 255 + 0.5).astype(np.uint8)]
     return pixels

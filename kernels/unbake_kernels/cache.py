@@ -21,7 +21,7 @@ from .sampler import mix_bits
 class CacheGradients:
     parts: Float
     features: Float
-    weights: Float
+    mlp: Mlp | None  # collects its weights' gradient; see `Mlp.differentiable`
 
 
 def decode(raw: Vec4) -> tuple[Vec3, Float]:
@@ -41,10 +41,8 @@ class Cache:
     mlp: Mlp | None
 
     def zero_gradients(self) -> CacheGradients:
-        weights = self.mlp.weights if self.mlp else self.parts
-        return CacheGradients(
-            *(dr.zeros(mi.Float, len(a)) for a in (self.parts, self.grid.features, weights))
-        )
+        parts, features = (dr.zeros(mi.Float, len(array)) for array in (self.parts, self.grid.features))
+        return CacheGradients(parts, features, self.mlp.differentiable() if self.mlp else None)
 
     @staticmethod
     def _key(surface: Surface) -> UInt:
@@ -59,7 +57,12 @@ class Cache:
     @staticmethod
     def _mlp_inputs(levels: list[Vec4], surface: Surface, direction: Vec3) -> list[Float]:
         mirrored = direction - 2 * dr.dot(direction, surface.normal) * surface.normal
-        return [*(value for level in levels for value in level), *mirrored, dr.dot(direction, surface.normal)]
+        return [
+            *(value for level in levels for value in level),
+            *mirrored,
+            dr.dot(direction, surface.normal),
+            mi.Float(1),
+        ]
 
     def lookup(self, surface: Surface, direction: Vec3, active: Bool) -> Vec4:
         """The raw values where a ray along `direction` meets the surface."""
@@ -80,9 +83,9 @@ class Cache:
     ) -> None:
         active = active & dr.all(dr.isfinite(gradient)) & dr.any(gradient != 0)
         key, gradients = self._key(surface), [gradient] * self.grid.levels
-        if self.mlp:
+        if target.mlp:
             inputs = self._mlp_inputs(self.grid.lookup(surface.position, key, active), surface, direction)
-            back = self.mlp.backward(target.weights, inputs, list(xyz(gradient)), active)
+            back = target.mlp.backward(inputs, list(dr.select(active, xyz(gradient), 0)))
             gradients = [gradient + mi.Vector4f(*back[4 * i : 4 * i + 4]) for i in range(self.grid.levels)]
         dr.scatter_add(target.parts, gradient, surface.part, active)
         self.grid.backward(target.features, surface.position, key, gradients, u, active)

@@ -98,14 +98,13 @@ class Tracer:
         self.scene, self.rules, self.backdrop = scene, rules, backdrop
 
     def trace(self, rays: Rays, sampler: Sampler) -> Estimate:
-        zero, vector = mi.Float, mi.Vector3f
-        estimate = Estimate(
-            vector(0), vector(0), vector(0), mi.Vector4f(0), vector(0), vector(0), vector(0), zero(0), zero(0)
-        )
+        lanes, vector = dr.width(rays.direction), mi.Vector3f
+        kinds = vector, vector, vector, mi.Vector4f, vector, vector, vector, mi.Float, mi.Float
+        estimate = Estimate(*(dr.zeros(kind, lanes) for kind in kinds))
         path = Path(
             rays=dr.copy(rays),
             sampler=dr.copy(sampler),
-            active=dr.full(mi.Bool, True, dr.width(rays.direction)),
+            active=dr.full(mi.Bool, True, lanes),
             throughput=vector(1),
             pdf=mi.Float(FAR),
             bounces=mi.UInt32(0),

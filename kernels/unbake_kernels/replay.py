@@ -8,16 +8,17 @@ the gradients unbiased. The end of a path is a step function of alpha, and that 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 
 from .arrays import Bool, Float, UInt, Vec3, Vec4, divide, xyzw
 from .bsdf import Response, Shading
-from .cache import CacheGradients
+from .camera import Rays
 from .geometry import Surface
 from .paths import Blend, Path, Rules, Tracer
-from .sampler import mix_bits, to_unit
+from .sampler import Sampler, mix_bits, to_unit
 from .scene import LightSample, Scene
 
 
@@ -35,12 +36,15 @@ class Adjoint:
     local_weight: Vec3 | None = None
 
 
-@dataclass
-class Gradients:
+class Gradients(NamedTuple):
+    """None for what the scene does not learn."""
+
     color_roughness: Float
     metallic: Float
-    world: Float
-    cache: CacheGradients | None
+    world: Float | None
+    parts: Float | None
+    features: Float | None
+    weights: Float | None
 
 
 def _spare_random(path: Path, salt: int) -> Float:
@@ -49,19 +53,25 @@ def _spare_random(path: Path, salt: int) -> Float:
 
 
 class Replay(Tracer):
-    def __init__(
-        self, scene: Scene, rules: Rules, backdrop: Bool, total: Vec3, adjoint: Adjoint, learn_world: bool
-    ) -> None:
-        """`total` is the first pass's `reflected`. After `trace`, read `gradients`."""
+    def __init__(self, scene: Scene, rules: Rules, backdrop: bool, total: Vec3, adjoint: Adjoint) -> None:
+        """`total` is the first pass's `reflected`. The world is learned where the light is unknown."""
         super().__init__(scene, rules, backdrop)
         assert scene.learned
-        self.total, self.adjoint, self.learn_world = total, adjoint, learn_world
-        self.gradients = Gradients(
-            dr.zeros(mi.Float, len(scene.learned.color_roughness)),
-            dr.zeros(mi.Float, len(scene.learned.metallic)),
-            dr.zeros(mi.Float, len(scene.environment.texels) if scene.environment else 8),
-            scene.cache.zero_gradients() if scene.cache else None,
+        self.total, self.adjoint = total, adjoint
+        self.color_roughness = dr.zeros(mi.Float, len(scene.learned.color_roughness))
+        self.metallic = dr.zeros(mi.Float, len(scene.learned.metallic))
+        self.world = (
+            dr.zeros(mi.Float, len(scene.environment.texels))
+            if scene.environment and rules.cache_emits
+            else None
         )
+        self.cache = scene.cache.zero_gradients() if scene.cache else None
+
+    def gradients(self, rays: Rays, sampler: Sampler) -> Gradients:
+        self.trace(rays, sampler)
+        parts, features = (self.cache.parts, self.cache.features) if self.cache else (None, None)
+        weights = dr.grad(self.cache.mlp.weights) if self.cache and self.cache.mlp else None
+        return Gradients(self.color_roughness, self.metallic, self.world, parts, features, weights)
 
     def _remaining(self, path: Path) -> Vec3:
         rest = self.total - path.estimate.reflected
@@ -70,10 +80,8 @@ class Replay(Tracer):
     def _add_to_cache(
         self, path: Path, surface: Surface, direction: Vec3, gradient: Vec4, active: Bool
     ) -> None:
-        assert self.scene.cache and self.gradients.cache
-        self.scene.cache.backward(
-            self.gradients.cache, surface, direction, gradient, _spare_random(path, 1), active
-        )
+        assert self.scene.cache and self.cache
+        self.scene.cache.backward(self.cache, surface, direction, gradient, _spare_random(path, 1), active)
 
     def on_cache(
         self, path: Path, surface: Surface, blend: Blend, arriving: Vec3, rough: Bool, first: Bool
@@ -106,14 +114,12 @@ class Replay(Tracer):
         self._add_to_cache(path, light.surface, light.direction, gradient, active)
 
     def on_world(self, path: Path, direction: Vec3, weight: Vec3, active: Bool) -> None:
-        if self.learn_world and self.scene.environment:
+        if self.world is not None and self.scene.environment:
             gradient = weight * dr.select(path.depth == 0, self.adjoint.seen, self.adjoint.reflected)
             texel = self.scene.environment.texel(
                 direction, mi.Vector2f(*(_spare_random(path, i) for i in (2, 3)))
             )
-            dr.scatter_add(
-                self.gradients.world, xyzw(gradient, 0), texel, active & dr.all(dr.isfinite(gradient))
-            )
+            dr.scatter_add(self.world, xyzw(gradient, 0), texel, active & dr.all(dr.isfinite(gradient)))
 
     def on_shading(self, shading: Shading) -> None:
         dr.enable_grad(shading.base_color, shading.roughness, shading.metallic)
@@ -135,5 +141,5 @@ class Replay(Tracer):
         )
         index, active = texel
         active = active & dr.all(dr.isfinite(gradient)) & dr.isfinite(metallic)
-        dr.scatter_add(self.gradients.color_roughness, gradient, index, active)
-        dr.scatter_add(self.gradients.metallic, metallic, index, active)
+        dr.scatter_add(self.color_roughness, gradient, index, active)
+        dr.scatter_add(self.metallic, metallic, index, active)

@@ -43,9 +43,14 @@ class Sampler:
     def stratified(seed: UInt, pixel: UInt, index: UInt) -> Sampler:
         return Sampler(Sampler.independent(seed, pixel).key, dr.brev(index))
 
-    def next_bits(self) -> UInt:
+    def _next_scramble(self) -> UInt:
+        """The same for all lanes of one key."""
         self.key = self.key + 0x9E3779B9
         return mix_bits(self.key)
+
+    def next_bits(self) -> UInt:
+        bits = self._next_scramble()
+        return bits if self.reversed_index is None else mix_bits(bits ^ self.reversed_index)
 
     def next_1d(self) -> Float:
         return to_unit(self.next_bits())
@@ -53,7 +58,7 @@ class Sampler:
     def next_2d(self) -> Vec2:
         if self.reversed_index is None:
             return mi.Vector2f(self.next_1d(), self.next_1d())
-        first = second = dr.brev(_permute(self.reversed_index, self.next_bits()))
+        first = second = dr.brev(_permute(self.reversed_index, self._next_scramble()))
         for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0xFFFF)):
             second = second ^ ((second >> shift) & mask)  # Sobol's second matrix is Pascal's, modulo 2
-        return mi.Vector2f(*(to_unit(dr.brev(_permute(x, self.next_bits()))) for x in (first, second)))
+        return mi.Vector2f(*(to_unit(dr.brev(_permute(x, self._next_scramble()))) for x in (first, second)))

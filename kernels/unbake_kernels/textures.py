@@ -10,7 +10,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from .arrays import Bool, Float, UInt, Vec2, Vec4, row, upload
+from .arrays import Bool, Float, UInt, Vec2, Vec4, row, upload, xyz, xyzw
 
 EXTENSIONS = ("REPEAT", "EXTEND", "CLIP", "MIRROR")
 
@@ -20,6 +20,8 @@ class Image(Protocol):
     def pixels(self) -> np.ndarray: ...
     @property
     def extension(self) -> str: ...
+    @property
+    def srgb(self) -> bool: ...
     @property
     def nearest(self) -> bool: ...
     @property
@@ -40,7 +42,7 @@ class Textures:
             table += [
                 [*image.texture_from_uv[:3], width],
                 [*image.texture_from_uv[3:], height],
-                [EXTENSIONS.index(image.extension), image.nearest, 0, 0],
+                [EXTENSIONS.index(image.extension), image.nearest, image.srgb, 0],
             ]
         texels = np.concatenate([np.zeros(0, np.float16), *(image.pixels.ravel() for image in images)])
         starts = np.cumsum([0, *(image.pixels.size // 4 for image in images)])
@@ -50,7 +52,6 @@ class Textures:
         across, up, modes = (row(self.table, texture * 3 + i, active) for i in range(3))
         size = dr.maximum(mi.Vector2f(across.w, up.w), 1)
         at = mi.Vector2f(*(r.x * uv.x + r.y * uv.y + r.z for r in (across, up)))
-        inside = dr.all((at >= 0) & (at <= 1)) | (modes.x != EXTENSIONS.index("CLIP"))
         at = dr.select(modes.x == EXTENSIONS.index("MIRROR"), dr.abs(at - 2 * dr.round(at / 2)), at)
         at = dr.select(modes.y > 0, dr.floor(at * size), at * size - 0.5)
         low = dr.floor(at)
@@ -59,6 +60,7 @@ class Textures:
         result, half4 = mi.Vector4f(0), dr.replace_type_t(mi.Vector4f, dr.VarType.Float16)
         for dx, dy in ((0, 0), (1, 0), (0, 1), (1, 1)):
             texel = low + mi.Vector2f(dx, dy)
+            inside = dr.all((texel >= 0) & (texel < size)) | (modes.x != EXTENSIONS.index("CLIP"))
             texel = dr.select(modes.x == 0, texel - size * dr.floor((texel + 0.5) / size), texel)
             texel = dr.fmin(dr.fmax(texel, 0), size - 1)
             index = start + mi.UInt32(texel.y) * mi.UInt32(size.x) + mi.UInt32(texel.x)
@@ -66,4 +68,6 @@ class Textures:
             result += value * (
                 (fraction.x if dx else 1 - fraction.x) * (fraction.y if dy else 1 - fraction.y)
             )
-        return result
+        color = dr.maximum(xyz(result), 0)
+        decoded = dr.select(color < 0.04045, color / 12.92, dr.power((color + 0.055) / 1.055, 2.4))
+        return dr.select(modes.z > 0, xyzw(decoded, result.w), result)

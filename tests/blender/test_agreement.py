@@ -39,7 +39,7 @@ LAMPS = {
 @pytest.mark.parametrize("case", LAMPS)
 def test_lamps(scene, case):
     kind, energy, settings = LAMPS[case]
-    stage(principled(Metallic=1, Roughness=0.35)[0])
+    stage(principled(Base_Color=(0.2, 0.3, 0.4, 1), Roughness=0.5)[0])
     lamp(kind, energy, **settings).scale = (1.3, 0.8, 1) if kind in ("AREA", "SPOT") else (1, 1, 1)
     assert_agrees_with_cycles()
 
@@ -66,7 +66,7 @@ def test_cameras(scene, case, pixel_aspect):
         setattr(scene.camera.data, key, value)
     stage()
     lamp()
-    assert_agrees_with_cycles(samples=64, decibels=34)
+    assert_agrees_with_cycles(decibels=35)
 
 
 MATERIALS = {
@@ -111,7 +111,7 @@ def test_mapped_images_go_directly(scene, extension):
     primitive("plane", material, size=3)
     sky()
     lamp()
-    bundle = assert_agrees_with_cycles(decibels=29 if extension == "CLIP" else 34)
+    bundle = assert_agrees_with_cycles()
     assert [texture.name for texture in bundle.textures] == ["Image", "Image.001"]
 
 

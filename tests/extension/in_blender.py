@@ -77,7 +77,7 @@ def small_room():
     mesh = shape("cube", box, COLORS[box], size=1, location=(0.8, 0, -1.5)).data
     mesh.uv_layers.remove(mesh.uv_layers[0])
     shape("ico_sphere", ball, COLORS[ball], radius=0.6, location=(-0.8, 0, -1.3))
-    shape("plane", "Lamp", (0, 0, 0), glow=8, size=1.5, location=(0, 0, 1.9))
+    shape("plane", "Lamp", (0, 0, 0), glow=8, size=1.5, location=(0, 0, 1.99))
     for i, target in enumerate([(2, 0, -1), (0, 2, -1), (-2, 0, -1), (0, -2, -1), (1, 1, 2), (-1, -1, 2)]):
         bpy.ops.object.camera_add(location=(-0.8 * target[0], -0.8 * target[1], -0.3))
         camera = bpy.context.object

@@ -127,3 +127,4 @@ def test_a_pixels_samples_are_stratified_in_every_dimension():
     for _ in range(5):
         x, y = (random.next_2d().numpy() * 8).astype(int)
         assert len(set(zip(x, y, strict=True))) == 64
+    assert len(set(random.next_1d().numpy())) == 64

@@ -1,7 +1,5 @@
 """Path replay against finite differences, and the estimator against the plain path tracer."""
 
-import drjit as dr
-import mitsuba as mi
 import numpy as np
 import pytest
 import torch
@@ -17,8 +15,6 @@ from unbake.recover.problem import is_fitted, set_up
 from unbake.recover.sight import pixel_rays, survey
 from unbake.scene import flatten, mesh_starts
 from unbake.training.pyramid import Pyramid
-from unbake_kernels.arrays import upload
-from unbake_kernels.mlp import Mlp
 
 
 def fit_for(bundle, files, **options):
@@ -134,25 +130,20 @@ def test_paths_that_escape_stay_finite(replayed):
     assert np.isfinite(found.slope.numpy()).all()
 
 
-def test_kernel_mlp_matches_torch():
-    generator, (inputs, width) = torch.Generator().manual_seed(0), (5, 8)
-    weights = torch.randn(width * (inputs + 1 + width) + 4 * width, generator=generator, requires_grad=True)
-    x, seed = (
-        torch.randn(inputs, 50, generator=generator, requires_grad=True),
-        torch.randn(3, 50, generator=generator),
-    )
-    units, bias, last = weights.split([width * (inputs + 1 + width), width, 3 * width])
-    first, first_bias, second = units.view(width, -1).split([inputs, 1, width], 1)
-    expected = last.view(3, -1) @ (second.T @ (first @ x + first_bias).relu() + bias[:, None]).relu()
-    expected.backward(seed)
-
-    mlp, target = Mlp(upload(weights.detach()), inputs, width, 3), dr.zeros(mi.Float, len(weights))
-    rows, seeds = ([upload(row.detach()) for row in tensor] for tensor in (x, seed))
-    np.testing.assert_allclose([y.numpy() for y in mlp.forward(rows)], expected.detach(), atol=1e-4)
-    back = mlp.backward(target, rows, seeds, mi.Bool(True))
-    dr.eval(back, target)
-    np.testing.assert_allclose([g.numpy() for g in back], x.grad, atol=1e-3)
-    np.testing.assert_allclose(target.numpy(), weights.grad, atol=1e-3)
+def test_mlp_decoder_matches_finite_differences(box_photos):
+    fit = fit_for(open_box(), box_photos, decoder="mlp")
+    with torch.no_grad():
+        fit.model.weights[-192:].normal_(0, 0.05, generator=torch.Generator().manual_seed(2))
+    values = random_values(fit)
+    for _ in range(2):  # the second time, the kernels are replayed instead of traced
+        values.weights.grad = values.features.grad = None
+        objective(fit, values, 4).backward()
+    for name in ("weights", "features"):
+        value = getattr(values, name)
+        direction = 0.002 * value.grad.sign() if name == "weights" else torch.full_like(value, 0.02)
+        with torch.no_grad():
+            up, down = (objective(fit, values._replace(**{name: value + s * direction}), 4) for s in (1, -1))
+        assert float((value.grad * direction).sum()) == pytest.approx(float(up - down) / 2, rel=0.05)
 
 
 def test_pyramid_gradient():

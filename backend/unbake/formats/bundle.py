@@ -24,6 +24,7 @@ class Texture:
     extension: Literal["REPEAT", "EXTEND", "CLIP", "MIRROR"] = "REPEAT"
     nearest: bool = False
     texture_from_uv: tuple[float, ...] = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)  # 2x3, row by row
+    srgb: bool = False  # its colours are encoded, and decoded only after filtering, as Cycles does it
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from unbake_kernels.hashgrid import HashGrid
 from unbake_kernels.materials import LearnedTextures
 from unbake_kernels.mlp import Mlp
 from unbake_kernels.paths import Estimate, Rules, Tracer
-from unbake_kernels.replay import Adjoint, Gradients, Replay
+from unbake_kernels.replay import Adjoint, Replay
 from unbake_kernels.sampler import Sampler
 from unbake_kernels.scene import Scene
 
@@ -51,10 +51,8 @@ def _trace(scene: Scene, rules: Rules, backdrop: bool, rays: Rays, sampling: Sam
 
 def _replay(
     scene: Scene, rules: Rules, backdrop: bool, rays: Rays, sampling: Sampling, total: Vec3, adjoint: Adjoint
-) -> Gradients:
-    replay = Replay(scene, rules, backdrop, total, adjoint, learn_world=rules.cache_emits)
-    replay.trace(rays, sampling.sampler(rays))
-    return replay.gradients
+) -> tuple[Float | None, ...]:
+    return tuple(Replay(scene, rules, backdrop, total, adjoint).gradients(rays, sampling.sampler(rays)))
 
 
 def _patch_radiance(scene: Scene, seed: UInt) -> Float:
@@ -119,13 +117,7 @@ class _Trace(torch.autograd.Function):
         estimator, request, total, shapes = ctx.replay
         consistency = torch.zeros_like(adjoints[0]) if request.consistency is None else request.consistency
         adjoint = Adjoint(*map(_vectors, (*adjoints[:5], consistency, *(request.local or ()))))
-        found = estimator.replay(request, total, adjoint)
-        arrays = [found.color_roughness, found.metallic, found.world if request.rules.cache_emits else None]
-        arrays += (
-            [found.cache.parts, found.cache.features, found.cache.weights] if found.cache else [None] * 3
-        )
-        if not (estimator.scene.cache and estimator.scene.cache.mlp):
-            arrays[-1] = None
+        arrays = estimator.replay(request, total, adjoint)
         return (
             None,
             None,
@@ -156,7 +148,8 @@ class Estimator:
         )
         self.scales = upload(np.geomspace(*model.GRID_CELLS, model.GRID_LEVELS) / extent)
         self.tiles = tile_table(sides)
-        self._trace, self._replay, self._patch_radiance = map(dr.freeze, (_trace, _replay, _patch_radiance))
+        freeze = dr.freeze(enabled=not mlp)  # Dr.Jit cannot record the packing of the decoder's matrices
+        self._trace, self._replay, self._patch_radiance = map(freeze, (_trace, _replay, _patch_radiance))
         self._brightness: np.ndarray | None = None
 
     def load(self, values: Values) -> None:
@@ -167,7 +160,7 @@ class Estimator:
         )
         if self.recipe.uses_cache:
             grid = HashGrid(to_kernel(values.features), self.scales, model.GRID_LEVELS, model.GRID_ENTRIES)
-            mlp = Mlp(to_kernel(values.weights), model.MLP_INPUTS, model.MLP_WIDTH, 3) if self.mlp else None
+            mlp = Mlp.build(to_kernel(values.weights), model.MLP_SIZES) if self.mlp else None
             scene.cache = Cache(to_kernel(values.parts), grid, mlp)
         if not self.known_light:
             environment = scene.environment or Environment.build(_world_image(values))
@@ -204,7 +197,7 @@ class Estimator:
     def trace(self, request: Request) -> Estimate:
         return self._trace(self.scene, request.rules, self.backdrop, request.rays, request.sampling)
 
-    def replay(self, request: Request, total: Vec3, adjoint: Adjoint) -> Gradients:
+    def replay(self, request: Request, total: Vec3, adjoint: Adjoint) -> tuple[Float | None, ...]:
         return self._replay(
             self.scene, request.rules, self.backdrop, request.rays, request.sampling, total, adjoint
         )

@@ -33,6 +33,7 @@ class Branches:
     log_cached: Tensor
     cached: Tensor
     alpha: Tensor
+    logit: Tensor  # of alpha
     direct: Tensor
 
     @staticmethod
@@ -50,6 +51,7 @@ class Branches:
             raw[:3],
             cached,
             alpha,
+            raw[3:],
             traced.direct[None],
         )
         return Branches(*(part.unflatten(1, (-1, samples)) for part in parts))
@@ -81,16 +83,20 @@ def cache_loss(b: Branches, target: Tensor, dark: float, warming: bool) -> Tenso
 
 
 def alpha_loss(b: Branches, recipe: Recipe, target: Tensor, weight: Tensor, kind: str) -> Tensor:
-    """Section 3.3, or Appendix B for the local kinds. The variance kinds use each ray's own residual."""
+    """Section 3.3, or Appendix B for the local kinds. The variance kinds use each ray's own residual.
+
+    At the first hit alpha's derivative goes to its logit unscaled, as in a cross-entropy. The optimum is the same,
+    but a lamp reaches 1 instead of stalling short of it, where the light that is lost would raise every albedo.
+    """
     pair = (lambda x: x.detach()) if kind.endswith("variance") else others
     cached, reflected = (b.seen + b.cached).detach(), (b.seen + b.reflected).detach()
     if kind.startswith("local"):
         errors = [(pair(x) - target) * (x - target) for x in (cached, reflected)]
-        first, residual = b.alpha * (errors[0] - errors[1]) / 2, others(b.blended(recipe)) - target
+        first, residual = b.logit * (errors[0] - errors[1]) / 2, others(b.blended(recipe)) - target
     else:
         residual = pair(b.blended(recipe)) - target
         # A cache that is far too bright must not silence itself here faster than the photo can correct it.
-        first = residual * b.alpha * (cached - reflected) / (weight * cached**2).clamp_min(1)
+        first = residual * b.logit * (cached - reflected) / (weight * cached**2).clamp_min(1)
     if recipe.own_residual and not kind.startswith("local"):
         deeper = (pair(reflected) - target) * b.reflected_for_alpha
     else:

@@ -1,5 +1,6 @@
 """The unknowns: materials, cache, blending field and world."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from ..training.pyramid import Pyramid
 
 GRID_LEVELS, GRID_ENTRIES, GRID_CELLS = 5, 1 << 17, (4, 160)  # cells across what the photos show
-MLP_INPUTS, MLP_WIDTH = 4 * GRID_LEVELS + 4, 64
+MLP_SIZES = (4 * GRID_LEVELS + 5, 64, 64, 3)
 WORLD_HEIGHT = 64
 SMOOTHEST = 0.1  # below this roughness, a highlight is sampled too rarely for its gradient to be of use
 GREY, DIELECTRIC = (0.0, 0.0, 0.0, 0.5), -4.0  # logits of base colour and roughness, and of metallic
@@ -40,10 +41,13 @@ class Start:
 
 
 def _mlp_weights(generator: torch.Generator) -> Tensor:
-    """In the order that `unbake_kernels.mlp.Mlp` reads. The last layer starts at zero."""
-    first = torch.randn(MLP_WIDTH, MLP_INPUTS + 1, generator=generator) * math.sqrt(2 / MLP_INPUTS)
-    second = torch.randn(MLP_WIDTH, MLP_WIDTH, generator=generator) * math.sqrt(2 / MLP_WIDTH)
-    return torch.cat([torch.cat([first, second], 1).ravel(), torch.zeros(4 * MLP_WIDTH)])
+    """The last layer starts at zero, so that the cache starts as the linear one."""
+    *hidden, last = itertools.pairwise(MLP_SIZES)
+    layers = [
+        torch.randn(inputs * outputs, generator=generator) * math.sqrt(2 / inputs)
+        for inputs, outputs in hidden
+    ]
+    return torch.cat([*layers, torch.zeros(math.prod(last))])
 
 
 class Model(nn.Module):

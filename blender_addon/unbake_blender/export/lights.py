@@ -96,7 +96,7 @@ def _is_plain_panorama(node: Any) -> bool:
         or source(node.inputs["Vector"])
     ):
         return False
-    return bool(colors.is_readable(node.image) and node.image.size[0] <= WIDEST_WORLD)
+    return bool(node.image.is_float and node.image.size[0] <= WIDEST_WORLD)
 
 
 def _render_panorama(world: Any, width: int) -> np.ndarray:

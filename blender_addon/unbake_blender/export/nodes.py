@@ -85,7 +85,9 @@ class TextureStore:
     def index(self, node: Any, transform: tuple[float, ...]) -> int:
         key = node.image, node.extension, node.interpolation == "Closest", transform
         if key not in self._indices:
-            self._indices[key] = self.add(Texture(node.image.name, colors.read_pixels(node.image), *key[1:]))
+            self._indices[key] = self.add(
+                Texture(node.image.name, colors.read_pixels(node.image), *key[1:], colors.is_srgb(node.image))
+            )
         return self._indices[key]
 
 
