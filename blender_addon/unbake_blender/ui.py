@@ -39,11 +39,13 @@ class Operator(bpy.types.Operator):
         return {"FINISHED"}
 
 
-def redraw() -> None:
-    for window in bpy.context.window_manager.windows:
-        for area in window.screen.areas:
-            if area.type in ("VIEW_3D", "PREFERENCES"):
-                area.tag_redraw()
+def redraw(viewport: bool = True) -> None:
+    """The panels, and on request the 3D view behind them, which may be slow to draw."""
+    for area in (area for window in bpy.context.window_manager.windows for area in window.screen.areas):
+        if area.type == "PREFERENCES" or (area.type == "VIEW_3D" and viewport):
+            area.tag_redraw()
+        elif area.type == "VIEW_3D":
+            next(region for region in area.regions if region.type == "UI").tag_redraw()
 
 
 def paragraph(layout: Any, context: Any, text: str, icon: str = "NONE", alert: bool = False) -> None:

@@ -3,10 +3,12 @@
     BLENDER_USER_RESOURCES=EMPTY_FOLDER blender --factory-startup --enable-event-simulate \\
         --python tests/extension/window_tour.py -- ZIP ENVIRONMENT SCREENSHOT_FOLDER
 
-Prints the longest that a timer callback held the main thread, and exits with 1 if a step fails.
+It needs `scrot`, and the window at the screen's top left. Prints the longest that a timer callback held the main thread,
+and exits with 1 if a step fails.
 """
 
 import os
+import subprocess
 import sys
 import time
 import traceback
@@ -68,10 +70,16 @@ def until(condition, seconds=600):
         yield 0.5
 
 
+def capture(name):
+    """Blender's own screenshots are black under Xvfb."""
+    area = viewport()
+    box = f"{area.x},{window().height - area.y - area.height},{area.width},{area.height}"
+    subprocess.run(["scrot", "--overwrite", "--autoselect", box, Path(SHOTS) / f"{name}.png"], check=True)
+
+
 def shoot(name):
-    yield 1.5
-    with bpy.context.temp_override(window=window(), area=viewport()):
-        bpy.ops.screen.screenshot_area(filepath=str(Path(SHOTS) / f"{name}.png"))
+    yield 2
+    capture(name)
 
 
 def time_the_timer(jobs):
@@ -105,7 +113,8 @@ def tour():
     scene = window().scene
     viewport().spaces.active.overlay.show_overlays = False
     viewport().spaces.active.region_3d.view_camera_zoom = 10
-    scene.unbake.photo_samples = 16
+    scene.unbake.photo_samples, scene.render.resolution_percentage = 24, 70
+    scene.unbake.preset, scene.unbake.minutes = "CUSTOM", 1
     yield from click("render_photos")
     yield from until(lambda: not jobs.running())
     assert scene.unbake.photos, jobs.current.outcome
@@ -144,8 +153,7 @@ def advance(steps=tour()):  # noqa: B008
         os._exit(0)
     except Exception:
         traceback.print_exc()
-        with bpy.context.temp_override(window=window()):
-            bpy.ops.screen.screenshot(filepath=str(Path(SHOTS) / "failure.png"))
+        capture("failure")
         os._exit(1)
 
 

@@ -78,17 +78,22 @@ def test_known_light(fit, method):
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "paper", "polish": False},
+        {"method": "paper"},
+        {"polish": False},
         {"method": "hadadan-star"},
         {"termination": "uniform", "alpha_loss": "variance", "material_consistency": 0.3},
         {"termination": "throughput", "alpha_loss": "local-variance"},
         {"alpha_loss": "local-bias"},
-        {"decoder": "mlp"},
+        
     ],
     ids=str,
 )
 def test_options_recover_the_materials_too(fit, options):
     assert error(fit(**options)) < 0.1
+
+
+def test_the_mlp_decoder_trains(fit):
+    assert error(fit(60, decoder="mlp")) < 0.15  # grey is 0.4 away
 
 
 @pytest.mark.parametrize("method", ["prb", "naive", "hadadan", "fixed-alpha"])

@@ -65,7 +65,7 @@ def train(
         budget.report(monitor, "Fitting")
         if monitor.wants_previews and (before := budget.spent) >= next_preview:
             monitor.preview(task.preview())
-            next_preview = budget.spent + float(np.clip((budget.spent - before) / PREVIEW_SHARE, 1, 10))
+            next_preview = budget.spent + float(np.clip((budget.spent - before) / PREVIEW_SHARE, 3, 10))
         if save and budget.spent >= next_save:
             save()
             next_save = budget.spent + CHECKPOINT_SECONDS

@@ -14,7 +14,7 @@ from unbake.formats.protocol import Message
 from ..ui import paragraph, redraw
 from .process import Process
 
-POLL_SECONDS = 0.2
+POLL_SECONDS = 0.5
 Kind = Literal["install", "doctor", "photos", "recover"]
 
 
@@ -41,12 +41,15 @@ class Job:
                 (self.warnings if message.kind == "warning" else self.report).append(message.text)
             elif message.kind in ("done", "error"):
                 self.outcome = message
-        if any(message.kind == "preview" for message in messages):
+        previewed = any(message.kind == "preview" for message in messages)
+        if previewed:
             self.on_preview()
         if ended:
             self.end(Message("error", self.process.failure()))
             if self.outcome and self.outcome.kind == "done":
                 self.on_done()
+        if messages or ended:
+            redraw(viewport=previewed)
 
     def end(self, otherwise: Message) -> None:
         self.process.kill()
@@ -78,7 +81,7 @@ def finish(seconds: float = float("inf")) -> None:
     end = time.monotonic() + seconds
     try:
         while tick() and time.monotonic() < end:
-            time.sleep(POLL_SECONDS / 4)
+            time.sleep(POLL_SECONDS / 10)
     except KeyboardInterrupt:
         cancel()
         raise
@@ -89,7 +92,6 @@ def finish(seconds: float = float("inf")) -> None:
 def tick() -> float | None:
     if current and current.running:
         current.poll()
-        redraw()
     return POLL_SECONDS if running() else None
 
 

@@ -1,5 +1,6 @@
 """Rendering practice photos with Cycles. It changes the scene's settings, so it works on a copy of the file."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,7 +35,8 @@ def photograph(
     render.engine, render.use_persistent_data = "CYCLES", True
     render.use_compositing = render.use_sequencer = render.use_border = render.use_stamp = False
     render.use_motion_blur = render.use_multiview = False
-    cycles.samples, cycles.use_denoising, cycles.denoising_prefilter = samples, True, "FAST"
+    can_denoise = importlib.import_module("_cycles").with_openimagedenoise  # some Linux distributions leave it out
+    cycles.samples, cycles.use_denoising, cycles.denoising_prefilter = samples, can_denoise, "FAST"
     cycles.max_bounces = cycles.diffuse_bounces = cycles.glossy_bounces = 12
     cycles.sample_clamp_direct = cycles.sample_clamp_indirect = cycles.blur_glossy = 0
     cycles.film_exposure, cycles.use_fast_gi = 1, False
