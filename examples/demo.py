@@ -24,7 +24,7 @@ def strip_to_grey() -> None:
         tree.links.new(shader.outputs[0], tree.get_output_node("ALL").inputs["Surface"])
 
 
-def make_task(folder: Path, views: int = 24, samples: int = 32) -> None:
+def make_task(folder: Path, views: int = 20, samples: int = 16) -> None:
     """Write truth.blend, task.blend and photos/."""
     bpy.ops.wm.read_factory_settings(use_empty=True)
     scene = bpy.context.scene
@@ -53,8 +53,8 @@ def picture(blend: Path, new_light: bool) -> np.ndarray:
     scene = bpy.context.scene
     if new_light:
         relight(scene)
-    scene.render.resolution_x, scene.render.resolution_y = 480, 320
-    photograph(scene, ["Camera"], blend.parent / "renders", 24)
+    scene.render.resolution_x, scene.render.resolution_y = 432, 288
+    photograph(scene, ["Camera"], blend.parent / "renders", 12)
     return np.pad(read_image(blend.parent / "renders" / "Camera.exr")[..., :3], ((2, 2), (2, 2), (0, 0)))
 
 

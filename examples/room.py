@@ -218,7 +218,7 @@ def _furniture(room: _Room) -> None:
         room.boxes(f"Books {i + 1}", _material(f"Cloth {i + 1}", color), *books)
 
 
-def build_room(scene: Any, views: int = 24) -> None:
+def build_room(scene: Any, views: int = 20) -> None:
     """Fill an empty scene. `Camera` is the main view; `view_00` and onwards stand in a ring and look across."""
     room = _Room(scene)
     _shell(room)
@@ -234,5 +234,5 @@ def build_room(scene: Any, views: int = 24) -> None:
         )
         room.camera(f"view_{i:02}", position, target)
     scene.render.engine = "CYCLES"
-    scene.render.resolution_x, scene.render.resolution_y, scene.render.resolution_percentage = 320, 240, 100
+    scene.render.resolution_x, scene.render.resolution_y, scene.render.resolution_percentage = 256, 192, 100
     scene.cycles.samples, scene.cycles.diffuse_bounces, scene.cycles.glossy_bounces = 64, 12, 12

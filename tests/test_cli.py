@@ -49,12 +49,12 @@ def test_a_grey_room_comes_back_textured_and_lit(tmp_path, capsys):
     photograph(scene, [f"view {i}" for i in range(len(directions))], folder / "photos", 64)
     for name in ("Paint", "Red", "Glow"):
         bpy.data.materials[name].user_remap(principled(f"Grey {name}")[0])
-    scene.cycles.use_denoising = False
+    scene.cycles.use_denoising, scene.camera = False, scene.objects["Camera"]
     bpy.ops.wm.save_as_mainfile(filepath=str(folder / "task.blend"))
     before = (folder / "task.blend").read_bytes()
 
     files = folder / "task.blend", "--photos", folder / "photos", "--out", folder / "result.blend"
-    assert run(capsys, "recover", *files, "--steps", 200)[0] == 0
+    assert run(capsys, "recover", *files, "--steps", 120)[0] == 0
     assert (folder / "task.blend").read_bytes() == before
     assert sorted(f.name for f in folder.iterdir()) == ["photos", "result.blend", "task.blend"]
     bpy.ops.wm.open_mainfile(

@@ -39,9 +39,7 @@ class Terminal(Monitor):
         if self.bar is None:
             interval = 0.2 if sys.stderr.isatty() else 30
             layout = "{desc:<17}{percentage:3.0f}% |{bar}|{postfix}"
-            self.bar = tqdm(
-                desc=stage, total=1, bar_format=layout, mininterval=interval, miniters=0, delay=0.5
-            )
+            self.bar = tqdm(desc=stage, total=1, bar_format=layout, mininterval=interval, miniters=0)
         self.bar.set_description_str(stage, refresh=False)
         self.bar.set_postfix_str(
             f"{tqdm.format_interval(seconds_left)} left" if seconds_left else "", refresh=False
@@ -127,8 +125,6 @@ def _settings(kind: type[S], args: argparse.Namespace) -> S:
 
 
 def _load(args: argparse.Namespace, scratch: Path) -> Bundle:
-    if not args.scene.exists():
-        raise UnbakeError(f"{args.scene} does not exist. Give a .blend file or a scene bundle.")
     if args.out.exists() and args.out.samefile(args.scene):
         raise UnbakeError(f"--out is the input {args.scene}, which is never changed. Choose another name.")
     folder = next(parent for parent in args.out.absolute().parents if parent.exists())
@@ -206,6 +202,8 @@ def _recover(args: argparse.Namespace, scratch: Path, terminal: Terminal) -> int
 def main(arguments: list[str] | None = None) -> int:
     args, terminal = _parser().parse_args(arguments), Terminal()
     try:
+        if "scene" in args and not args.scene.exists():
+            raise UnbakeError(f"{args.scene} does not exist. Give a .blend file or a scene bundle.")
         with tempfile.TemporaryDirectory(prefix="unbake-") as scratch, contextlib.closing(terminal):
             return int(args.run(args, Path(scratch), terminal))
     except UnbakeError as error:

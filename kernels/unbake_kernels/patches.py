@@ -24,7 +24,7 @@ class Patches:
     count: int
 
     @staticmethod
-    def build(areas: np.ndarray, budget: int = 1 << 15) -> Patches:
+    def build(areas: np.ndarray, budget: int) -> Patches:
         """About `budget` patches more than there are triangles, sampled by area until `weigh` is called."""
         cuts = np.clip(np.round(np.sqrt(areas * budget / areas.sum())), 1, 128).astype(np.int64)
         triangle = np.repeat(np.arange(len(areas)), cuts**2)

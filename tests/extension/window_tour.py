@@ -1,8 +1,9 @@
 """Click from Load Example to Apply in a real Blender window, and take the user guide's screenshots.
 
     BLENDER_USER_RESOURCES=EMPTY_FOLDER blender --factory-startup --enable-event-simulate \\
-        --python tests/extension/window_tour.py -- ZIP ENVIRONMENT SCREENSHOT_FOLDER
+        --python tests/extension/window_tour.py -- ZIP ENVIRONMENT SCREENSHOT_FOLDER [PHOTOS]
 
+PHOTOS, such as the demo's, replace the practice photos on a Blender that has no denoiser.
 It needs `scrot`, and the window at the screen's top left. Prints the longest that a timer callback held the main thread,
 and exits with 1 if a step fails.
 """
@@ -16,7 +17,7 @@ from pathlib import Path
 
 import bpy
 
-ARCHIVE, ENVIRONMENT, SHOTS = sys.argv[sys.argv.index("--") + 1 :]
+ARCHIVE, ENVIRONMENT, SHOTS, *PHOTOS = sys.argv[sys.argv.index("--") + 1 :]
 ADDON = "bl_ext.user_default.unbake"
 ticks = []
 
@@ -113,11 +114,12 @@ def tour():
     scene = window().scene
     viewport().spaces.active.overlay.show_overlays = False
     viewport().spaces.active.region_3d.view_camera_zoom = 10
-    scene.unbake.photo_samples, scene.render.resolution_percentage = 24, 70
+    scene.unbake.photo_samples = 1 if PHOTOS else 16
     scene.unbake.preset, scene.unbake.minutes = "CUSTOM", 1
     yield from click("render_photos")
     yield from until(lambda: not jobs.running())
     assert scene.unbake.photos, jobs.current.outcome
+    scene.unbake.photos = PHOTOS[0] if PHOTOS else scene.unbake.photos
     yield from click("unbake.recover")
     yield from until(lambda: jobs.current.progress.text == "Fitting" and jobs.current.progress.fraction > 0.3)
     yield from shoot("running")

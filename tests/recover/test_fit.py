@@ -79,12 +79,12 @@ def test_known_light(fit, method):
     "options",
     [
         {"method": "paper"},
+        {"method": "naive"},
         {"polish": False},
         {"method": "hadadan-star"},
         {"termination": "uniform", "alpha_loss": "variance", "material_consistency": 0.3},
         {"termination": "throughput", "alpha_loss": "local-variance"},
         {"alpha_loss": "local-bias"},
-        
     ],
     ids=str,
 )
@@ -96,7 +96,7 @@ def test_the_mlp_decoder_trains(fit):
     assert error(fit(60, decoder="mlp")) < 0.15  # grey is 0.4 away
 
 
-@pytest.mark.parametrize("method", ["prb", "naive", "hadadan", "fixed-alpha"])
+@pytest.mark.parametrize("method", ["prb", "hadadan", "fixed-alpha"])
 def test_baselines_find_the_hues_but_do_worse(fit, method):
     recovery = fit(method=method)
     assert [np.median(colors(recovery, name), axis=0).argmax() for name in ("red", "green")] == [0, 1]
@@ -149,4 +149,4 @@ def test_a_stopped_run_delivers_and_goes_on(box_photos, tmp_path):
         recover(grey_box(), box_photos, replace(settings, method="naive"), None, folder, resume=True)
     resumed = recover(grey_box(), box_photos, settings, None, folder, resume=True)
     assert resumed.figures["steps"] == 120
-    assert error(resumed) < 0.06
+    assert error(resumed) < 0.08

@@ -104,7 +104,11 @@ def find_emission(
         voters = photographed if photographed.any() else ~photographed
         glowing = (ratio > GLOW) & (probes.radiance[own] > GLOW * probes.white[own])
         whole = glowing[voters].mean() > MAJORITY and np.median(probes.radiance[own][voters]) > typical
-        shining = glowing & (ratio > SHINE) & (probes.radiance[own] > BRIGHTNESS * typical)
+        # The median passes over the thin rim where a neighbouring lamp's pixels have brightened the cache.
+        bright = (
+            np.minimum(probes.radiance[own], np.median(probes.radiance[near], axis=1)) > BRIGHTNESS * typical
+        )
+        shining = glowing & bright & (ratio > SHINE)
         if not len(points) or not (whole or shining.any()):
             continue
         lamps = own[glowing & voters if whole else shining]

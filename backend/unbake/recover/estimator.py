@@ -159,7 +159,12 @@ class Estimator:
             to_kernel(values.color_roughness), to_kernel(values.metallic), self.tiles
         )
         if self.recipe.uses_cache:
-            grid = HashGrid(to_kernel(values.features), self.scales, model.GRID_LEVELS, model.GRID_ENTRIES)
+            grid = HashGrid(
+                to_kernel(values.features),
+                self.scales,
+                model.GRID_LEVELS,
+                len(values.features) // model.GRID_LEVELS,
+            )
             mlp = Mlp.build(to_kernel(values.weights), model.MLP_SIZES) if self.mlp else None
             scene.cache = Cache(to_kernel(values.parts), grid, mlp)
         if not self.known_light:

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 
 from ..training.pyramid import Pyramid
 
-GRID_LEVELS, GRID_ENTRIES, GRID_CELLS = 5, 1 << 17, (4, 160)  # cells across what the photos show
+GRID_LEVELS, GRID_CELLS = 5, (4, 160)  # cells across what the photos show
 MLP_SIZES = (4 * GRID_LEVELS + 5, 64, 64, 3)
 WORLD_HEIGHT = 64
 SMOOTHEST = 0.1  # below this roughness, a highlight is sampled too rarely for its gradient to be of use
-GREY, DIELECTRIC = (0.0, 0.0, 0.0, 0.5), -4.0  # logits of base colour and roughness, and of metallic
+DIELECTRIC = -4.0  # the logit that metallic starts from
 # Photos say less about roughness and metallic than about colour, so those vary less across a texture.
 DETAIL = (1.0, 1.0, 1.0, 0.4, 0.4)
 
@@ -35,6 +35,7 @@ class Values(NamedTuple):
 class Start:
     """What the unknowns begin as."""
 
+    grid_entries: int  # for each level, a power of two
     radiance: float
     world: float
     alpha: float
@@ -60,21 +61,25 @@ class Model(nn.Module):
         super().__init__()
         self.start = start
         self.register_buffer("tile_material", torch.tensor(materials), persistent=False)
-        self.shared = nn.Parameter(torch.tensor(GREY).repeat(max(materials) + 1, 1))
+        self.shared_color = nn.Parameter(torch.zeros(max(materials) + 1, 3))
+        self.shared_roughness = nn.Parameter(torch.zeros(max(materials) + 1, 1))
         self.shared_metallic = nn.Parameter(torch.full((max(materials) + 1, 1), DIELECTRIC))
         self.textures = Pyramid(sides.tolist(), len(DETAIL))
         self.world = Pyramid([WORLD_HEIGHT], 3, aspect=2)
         first = [*[math.log(start.radiance)] * 3, math.log(start.alpha / (1 - start.alpha))]
         self.parts = nn.Parameter(torch.tensor(first).repeat(max(parts, 2), 1))
-        self.features = nn.Parameter(torch.zeros(GRID_LEVELS * GRID_ENTRIES, 4))
+        self.features = nn.Parameter(torch.zeros(GRID_LEVELS * start.grid_entries, 4))
         self.weights = nn.Parameter(_mlp_weights(generator))
 
     def world_radiance(self) -> Tensor:
         return self.world().clamp_max(20).exp() * self.start.world
 
     def forward(self) -> Values:
-        detail = self.shared.new_tensor(DETAIL)
-        shared = torch.cat([self.shared, self.shared_metallic], 1)[self.tile_material] / detail
+        detail = self.shared_color.new_tensor(DETAIL)
+        shared = (
+            torch.cat([self.shared_color, self.shared_roughness, self.shared_metallic], 1)[self.tile_material]
+            / detail
+        )
         color_roughness, metallic = (
             (self.textures(shared[..., None, None]) * detail).sigmoid().split([4, 1], 1)
         )
@@ -99,8 +104,10 @@ class Model(nn.Module):
             return {"params": [parameter], "rate": rate, "begins": begins, "weight_decay": decay, "eps": eps}
 
         groups = [
-            group(self.shared, 0.08, begins=0.03),
-            group(self.shared_metallic, 0.08, begins=0.25),  # or it mimics what is merely dark
+            group(self.shared_color, 0.08, begins=0.03),
+            # Any earlier, these two would stand in for a colour that has yet to get dark enough.
+            group(self.shared_roughness, 0.08, begins=0.17),
+            group(self.shared_metallic, 0.08, begins=0.25),
             group(self.parts, 0.06),
             group(self.features, 0.03, decay=0.08, eps=1.0),
             group(self.weights, 0.002),

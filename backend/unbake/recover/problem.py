@@ -42,6 +42,11 @@ def is_fitted(material: Material, settings: RecoverSettings) -> bool:
     )
 
 
+def _capacity(layout: Layout) -> int:
+    """Entries in a level of the cache. The texels say how much the photos show, and every entry costs each step."""
+    return 1 << int(np.clip(np.log2((layout.sides**2).sum() / 16), 12, 17))
+
+
 def _scene(bundle: Bundle, triangles: Triangles, layout: Layout, settings: RecoverSettings) -> Scene:
     """Each tile gets a material of its own, which keeps only the cutout and the normal map of its source."""
     sources = [bundle.materials[tile.material] for tile in layout.tiles]
@@ -59,7 +64,9 @@ def _scene(bundle: Bundle, triangles: Triangles, layout: Layout, settings: Recov
     )
     geometry = triangles.geometry(indices, triangles.from_sources(layout.uv))
     if settings.lighting == "unknown":
-        patches = Patches.build(triangles.areas) if settings.emitter_sampling else None
+        patches = (
+            Patches.build(triangles.areas, _capacity(layout) // 4) if settings.emitter_sampling else None
+        )
         return Scene(geometry, table, None, patches, None, upload(np.zeros(4)))
     scene = lit_scene(bundle, triangles, geometry, table)
     if not (scene.lamps or scene.patches or scene.environment):
@@ -81,7 +88,7 @@ def set_up(
     sides = layout.sides // (COARSENING if settings.polish else 1)
     # An open scene starts under the sky that would make grey look like the photos; a closed one in the dark.
     world = 2 * photos.typical * float(np.clip(4 * survey.openness, 0.01, 1))
-    start = Start(photos.typical * (0.3 if recipe.additive else 1), world, alpha=0.5)
+    start = Start(_capacity(layout), photos.typical * (0.3 if recipe.additive else 1), world, alpha=0.5)
     materials, parts = [tile.material for tile in layout.tiles], int(triangles.parts.max()) + 1
     model = Model(sides, materials, parts, start, torch.Generator().manual_seed(settings.seed)).to(
         torch_device()

@@ -35,7 +35,9 @@ def photograph(
     render.engine, render.use_persistent_data = "CYCLES", True
     render.use_compositing = render.use_sequencer = render.use_border = render.use_stamp = False
     render.use_motion_blur = render.use_multiview = False
-    can_denoise = importlib.import_module("_cycles").with_openimagedenoise  # some Linux distributions leave it out
+    can_denoise = importlib.import_module(
+        "_cycles"
+    ).with_openimagedenoise  # some Linux distributions leave it out
     cycles.samples, cycles.use_denoising, cycles.denoising_prefilter = samples, can_denoise, "FAST"
     cycles.max_bounces = cycles.diffuse_bounces = cycles.glossy_bounces = 12
     cycles.sample_clamp_direct = cycles.sample_clamp_indirect = cycles.blur_glossy = 0

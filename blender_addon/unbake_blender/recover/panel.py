@@ -18,7 +18,9 @@ class _Sidebar(bpy.types.Panel):
 
 
 class UNBAKE_UL_cameras(bpy.types.UIList):
-    def draw_item(self, context: Any, layout: Any, data: Any, item: Any, icon: int, active: Any, key: str) -> None:
+    def draw_item(
+        self, context: Any, layout: Any, data: Any, item: Any, icon: int, active: Any, key: str
+    ) -> None:
         photo = photos_for_display(context.scene)[0].get(item.name)
         layout.active = photo is not None
         layout.label(text=item.name, icon="CAMERA_DATA", translate=False)

@@ -96,7 +96,7 @@ class UnbakeScene(bpy.types.PropertyGroup):
     photo_samples: IntProperty(
         name="Samples",
         description="Cycles' samples for each practice photo",
-        default=32,
+        default=16,
         min=1,
         max=65536,
         options=set(),
