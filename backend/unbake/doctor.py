@@ -59,7 +59,7 @@ def _denoiser() -> Finding:
     from .denoise import denoise
 
     noise = np.random.default_rng(0).random((64, 64, 3), np.float32)
-    clean = denoise(noise, np.full_like(noise, 0.5), np.zeros_like(noise) + (0, 0, 1))
+    clean = denoise(noise, np.full_like(noise, 0.5), np.broadcast_to([0, 0, 1], noise.shape))
     if not np.abs(clean - 0.5).mean() < 0.1:
         raise UnbakeError("The denoiser leaves a test picture noisy. Reinstall pyoidn.")
     return Finding("Denoiser", "works")

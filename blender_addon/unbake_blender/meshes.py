@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 MAX_UV_MAPS = 8
+UV_MAP = "Unbake"  # the name, or the start of the name, of the UV maps that write-back adds
 
 
 def get_array(collection: Any, name: str, dtype: Any = np.float32, width: int = 1) -> np.ndarray:
@@ -35,4 +36,5 @@ def signature(obj: Any) -> int:
     if obj.type != "MESH":
         return 0
     layer = render_uv_map(obj.data)
-    return zlib.crc32(corner_uv(layer).tobytes() if layer else b"", topology(obj.data))
+    own = layer and not layer.name.startswith(UV_MAP)  # adding ours to a mesh that had none is no edit
+    return zlib.crc32(corner_uv(layer).tobytes() if own else b"", topology(obj.data))

@@ -164,3 +164,13 @@ def test_linked_objects_are_named_and_left(scene, tmp_path):
     add("Local", target.objects[0].data)
     assert "'Local'" in recover_and_apply()[0]
     assert "Unbake" in scene.objects["Local (Unbake)"].active_material.name
+
+
+@pytest.mark.parametrize("change", [without_uvs, tiled])
+def test_applying_again_adds_no_second_uv_map(scene, change):
+    obj = primitive("cube", principled("Grey")[0])
+    change(obj)
+    bundle = export_scene(bpy.context)
+    recovery = paint_by_position(bundle)
+    assert [apply_recovery(bpy.context, bundle, recovery) for _ in range(2)] == [[], []]
+    assert [layer.name for layer in obj.data.uv_layers if layer.name != "UVMap"] == ["Unbake"]

@@ -4,8 +4,8 @@
         --python tests/extension/window_tour.py -- ZIP ENVIRONMENT SCREENSHOT_FOLDER [PHOTOS]
 
 PHOTOS, such as the demo's, replace the practice photos on a Blender that has no denoiser.
-It needs `scrot`, and the window at the screen's top left. Prints the longest that a timer callback held the main thread,
-and exits with 1 if a step fails.
+It needs `scrot`, and the window at the screen's top left. Prints the longest that a timer callback
+held the main thread, and exits with 1 if a step fails.
 """
 
 import os

@@ -12,13 +12,12 @@ from unbake.formats.bundle import Bundle, Instance, Mesh, listing
 from unbake.formats.errors import UnbakeError
 from unbake.formats.result import RecoveredMesh, Recovery
 
-from ..meshes import MAX_UV_MAPS, render_uv_map, signature
+from ..meshes import MAX_UV_MAPS, UV_MAP, render_uv_map, signature
 from ..state import object_mode
 from . import switch
 from .materials import new_material, new_world
 from .stand_in import new_stand_in
 
-UV_MAP = "Unbake"
 Finder = Callable[[Any, str], Any]
 
 
@@ -27,13 +26,10 @@ def find_by_name(blocks: Any, name: str) -> Any:
 
 
 class _Writer:
-    def __init__(self, bundle: Bundle, recovery: Recovery, find: Finder) -> None:
+    def __init__(self, bundle: Bundle, recovery: Recovery, find: Finder, uv_map: str) -> None:
         self.bundle, self.recovery, self.find = bundle, recovery, find
         self.meshes = {mesh.mesh: mesh for mesh in recovery.meshes}
-        # An earlier recovery's UV maps stay, since its materials may be in use elsewhere.
-        taken = {layer.name for mesh in bpy.data.meshes for layer in mesh.uv_layers}
-        names = itertools.chain([UV_MAP], (f"{UV_MAP}.{i:03}" for i in itertools.count(1)))
-        self.uv_map = next(name for name in names if name not in taken)
+        self.uv_map = uv_map
         self._materials: dict[int, Any] = {}
         self._unwrapped: dict[Any, int] = {}  # Blender's meshes, and whose new UVs each has been given
 
@@ -57,7 +53,7 @@ class _Writer:
             return False
         if self.meshes[instances[0].mesh].uv is None:
             return True
-        room = len(obj.data.uv_layers) < MAX_UV_MAPS or obj.data in self._unwrapped
+        room = len(obj.data.uv_layers) < MAX_UV_MAPS or self.uv_map in obj.data.uv_layers
         return instances[0].origin == "own" and room and not obj.data.library
 
     def in_place(self, obj: Any, recovered: RecoveredMesh) -> None:
@@ -94,6 +90,17 @@ class _Writer:
         switch.record_stand_in(obj, new_stand_in(obj, pieces, self.uv_map))
 
 
+def _free_uv_name(objects: set[Any]) -> str:
+    """An earlier recovery's UV map is written over only if every object that reads it gets new textures."""
+    meshes = {obj.data for obj in objects if obj.type == "MESH"}
+    users = [obj for obj in bpy.data.objects if obj.data in meshes]
+    ours = {obj.data for obj in users if switch.has_recovery(obj)}
+    ours -= {obj.data for obj in users if switch.has_recovery(obj) and obj not in objects}
+    taken = {layer.name for mesh in meshes - ours for layer in mesh.uv_layers}
+    names = itertools.chain([UV_MAP], (f"{UV_MAP}.{i:03}" for i in itertools.count(1)))
+    return next(name for name in names if name not in taken)
+
+
 def _write_uv(data: Any, name: str, mesh: Mesh, uv: np.ndarray) -> None:
     values, known = np.zeros((len(data.loops), 2), np.float32), np.isfinite(uv).all(2)
     values[mesh.corners[known]] = uv[known]
@@ -103,44 +110,58 @@ def _write_uv(data: Any, name: str, mesh: Mesh, uv: np.ndarray) -> None:
     data.update()
 
 
+def _targets(
+    scene: Any, bundle: Bundle, recovery: Recovery, find: Finder
+) -> tuple[dict[Any, list[Instance]], list[str]]:
+    """The objects that can still take their textures, and warnings about the others."""
+    recovered, owned = {mesh.mesh for mesh in recovery.meshes}, defaultdict(list)
+    for instance in bundle.instances:
+        owned[instance.owner].append(instance)
+    targets, gone, edited = {}, [], []
+    for name, instances in owned.items():
+        if instances[0].recover and any(instance.mesh in recovered for instance in instances):
+            obj = find(scene.objects, name)
+            if obj is None:
+                gone.append(name)
+            elif signature(obj) != instances[0].signature:
+                edited.append(obj.name)
+            else:
+                targets[obj] = instances
+    if not targets:
+        raise UnbakeError("Every recovered object has been deleted or edited since. Run the recovery again.")
+    texts = (
+        (gone, "Deleted since the recovery began, and skipped: {}."),
+        (
+            edited,
+            "Faces or UVs changed since the recovery began, so these keep their materials: {}. Recover again.",
+        ),
+    )
+    return targets, [text.format(listing(names)) for names, text in texts if names]
+
+
 def apply_recovery(
     context: Any, bundle: Bundle, recovery: Recovery, find: Finder = find_by_name, with_world: bool = True
 ) -> list[str]:
     """Show the recovered look. `find` looks a bundle's name up among Blender's blocks. Returns warnings."""
-    writer, scene = _Writer(bundle, recovery, find), context.scene
-    owned = defaultdict(list)
-    for instance in bundle.instances:
-        owned[instance.owner].append(instance)
-    notes: dict[str, list[str]] = {"gone": [], "edited": [], "replaced": []}
+    scene, replaced = context.scene, []
     with object_mode(context):
-        targets = []
-        for name, instances in owned.items():
-            if instances[0].recover and any(instance.mesh in writer.meshes for instance in instances):
-                obj = find(scene.objects, name)
-                if obj is None or signature(obj) != instances[0].signature:
-                    notes["gone" if obj is None else "edited"].append(obj.name if obj else name)
-                else:
-                    targets.append((obj, instances))
-        if not targets:
-            raise UnbakeError(
-                "Every recovered object has been deleted or edited since. Run the recovery again."
-            )
+        targets, warnings = _targets(scene, bundle, recovery, find)
+        writer = _Writer(bundle, recovery, find, _free_uv_name(set(targets)))
         switch.show(scene, recovered=False)
-        for obj, instances in targets:
+        for obj, instances in targets.items():
             if earlier := switch.forget(obj):
                 bpy.data.objects.remove(earlier)
             if writer.fits_in_place(obj, instances):
                 writer.in_place(obj, writer.meshes[instances[0].mesh])
             else:
                 writer.as_stand_in(obj, instances)
-                notes["replaced"].append(obj.name)
+                replaced.append(obj.name)
         if with_world and recovery.world is not None:
             switch.record_world(scene, new_world(recovery.world))
         switch.show(scene, recovered=True)
-    texts = {
-        "gone": "Deleted since the recovery began, and skipped: {}.",
-        "edited": "Faces or UVs changed since the recovery began, so these keep their materials: {}. Recover again.",
-        "replaced": "No new UV map fits on {} (modifiers, instances, a linked mesh or eight UV maps). "
-        "Each is hidden behind a textured copy.",
-    }
-    return [texts[kind].format(listing(names)) for kind, names in notes.items() if names]
+    if replaced:
+        warnings.append(
+            f"No new UV map fits on {listing(replaced)} (modifiers, instances, a linked mesh or eight UV maps). "
+            "Each is hidden behind a textured copy."
+        )
+    return warnings

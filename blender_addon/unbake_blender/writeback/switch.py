@@ -18,8 +18,9 @@ def _record(owner: Any) -> Any:
     return owner[KEY]
 
 
-def has_recovery(scene: Any) -> bool:
-    return KEY in scene
+def has_recovery(owner: Any) -> bool:
+    """Of a scene or an object."""
+    return KEY in owner
 
 
 def shows_recovered(scene: Any) -> bool:
