@@ -174,3 +174,6 @@ def test_applying_again_adds_no_second_uv_map(scene, change):
     recovery = paint_by_position(bundle)
     assert [apply_recovery(bpy.context, bundle, recovery) for _ in range(2)] == [[], []]
     assert [layer.name for layer in obj.data.uv_layers if layer.name != "UVMap"] == ["Unbake"]
+    assert obj.data.uv_layers.active.name == "Unbake"
+    switch.show(scene, recovered=False)
+    assert obj.data.uv_layers.active == obj.data.uv_layers[0]

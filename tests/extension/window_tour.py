@@ -136,7 +136,7 @@ def tour():
     assert floor() == "Oak (Unbake)"
     event("Z", (region("WINDOW").x + 200, region("WINDOW").y + 200), "PRESS", ctrl=True)
     yield 2
-    assert floor() == "Oak"
+    assert floor() == "Oak" and window().scene.unbake.photos
     yield from click("unbake.apply")
     viewport().spaces.active.shading.light = "FLAT"
     yield from shoot("applied")

@@ -44,7 +44,8 @@ def _leave_edit_mode(context: Any) -> None:
 class Recover(JobOperator):
     """Find the materials, and the light if it is unknown, that explain the photos. Nothing changes until Apply"""
 
-    bl_idname, bl_label = "unbake.recover", "Recover"
+    # Its undo step holds the settings, which undoing Apply would otherwise take back too.
+    bl_idname, bl_label, bl_options = "unbake.recover", "Recover", {"UNDO"}
 
     @classmethod
     def obstacle(cls, context: Any) -> str | None:

@@ -12,7 +12,7 @@ from unbake.formats.bundle import Bundle, Instance, Mesh, listing
 from unbake.formats.errors import UnbakeError
 from unbake.formats.result import RecoveredMesh, Recovery
 
-from ..meshes import MAX_UV_MAPS, UV_MAP, render_uv_map, signature
+from ..meshes import MAX_UV_MAPS, UV_MAP, signature
 from ..state import object_mode
 from . import switch
 from .materials import new_material, new_world
@@ -64,6 +64,8 @@ class _Writer:
                 obj.data = obj.data.copy()
             _write_uv(obj.data, self.uv_map, self.bundle.meshes[recovered.mesh], recovered.uv)
             self._unwrapped[obj.data] = recovered.mesh
+        if recovered.uv is not None:
+            switch.record_uv_map(obj, self.uv_map)
         if not obj.material_slots:
             obj.data.materials.append(None)
         switch.record_slots(
@@ -104,8 +106,9 @@ def _free_uv_name(objects: set[Any]) -> str:
 def _write_uv(data: Any, name: str, mesh: Mesh, uv: np.ndarray) -> None:
     values, known = np.zeros((len(data.loops), 2), np.float32), np.isfinite(uv).all(2)
     values[mesh.corners[known]] = uv[known]
-    if not render_uv_map(data) and name not in data.uv_layers:
-        data.uv_layers.new(name=name).active_render = True
+    if not data.uv_layers:
+        data.uv_layers.active = layer = data.uv_layers.new(name=name)
+        layer.active_render = True
     (data.uv_layers.get(name) or data.uv_layers.new(name=name)).uv.foreach_set("vector", values.ravel())
     data.update()
 

@@ -43,6 +43,7 @@ def new_stand_in(
         data.uv_layers.new(name=name).uv.foreach_set(
             "vector", np.nan_to_num(values).astype(np.float32).ravel()
         )
+    data.uv_layers.active_index = 1
     data.normals_split_custom_set(normals.reshape(-1, 3).tolist())
     stand_in = bpy.data.objects.new(data.name, data)
     stand_in.matrix_world = Matrix(placement.tolist())

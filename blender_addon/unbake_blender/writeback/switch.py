@@ -36,6 +36,11 @@ def record_slots(obj: Any, materials: dict[int, Any]) -> None:
     _record(obj)["slots"] = [{"index": index, "recovered": material} for index, material in materials.items()]
 
 
+def record_uv_map(obj: Any, name: str) -> None:
+    """Solid shading ignores a material's UV Map node and draws with the active map, so that is switched too."""
+    _record(obj)["uv_map"] = {"original": getattr(obj.data.uv_layers.active, "name", name), "recovered": name}
+
+
 def record_stand_in(obj: Any, stand_in: Any) -> None:
     _record(obj)["stand_in"] = stand_in
 
@@ -88,6 +93,10 @@ def _show_objects(objects: Any, recovered: bool) -> None:
         for entry in record.get("slots", ()):
             if entry["index"] < len(obj.material_slots):
                 _show_slot(obj.material_slots[entry["index"]], entry, recovered)
+        if "uv_map" in record:
+            layers = obj.data.uv_layers
+            if layer := layers.get(record["uv_map"]["recovered" if recovered else "original"]):
+                layers.active = layer
         if record.get("stand_in"):
             _show_stand_in(obj, record, recovered)
 
