@@ -268,3 +268,5 @@ def install_backend():
 
 globals()[CASE]()
 print(f"{CASE} passed", flush=True)
+if bpy.app.version < (4, 3):
+    os._exit(0)  # that module crashes as Python exits once the glTF exporter has run, with or without Unbake
