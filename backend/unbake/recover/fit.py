@@ -91,9 +91,11 @@ class Fit:
                 branches.seen, target, weight * (1 - branches.direct.amax(-1, True))
             )
         estimate = branches.seen + branches.reflected if recipe.own_residual else branches.blended(recipe)
-        loss = loss + losses.image_loss(estimate, target, weight)
+        unknown_lamps = recipe.own_residual and not self.estimator.known_light
+        share = losses.off_lamps(branches, photos.typical) if unknown_lamps else 1.0
+        loss = loss + losses.image_loss(estimate, target, weight * share)
         if recipe.fixed_alpha is None:
-            loss = loss + losses.alpha_loss(branches, recipe, target, weight, settings.alpha_loss)
+            loss = loss + losses.alpha_loss(branches, recipe, target, weight, settings.alpha_loss, share)
         if recipe.cache_consistency:
             loss = loss + losses.cache_consistency(branches, dark)
         if recipe.cache_consistency or (settings.material_consistency and not recipe.additive):

@@ -62,6 +62,16 @@ class Branches:
         return self.seen + (1 if recipe.additive else alpha) * self.cached + (1 - alpha) * self.reflected
 
 
+def off_lamps(b: Branches, typical: float) -> Tensor:
+    """A weight near 0 for pixels that are bright and that only the cache explains, and 1 for the rest.
+
+    No material can match a lamp. Asked to, the fit invents light wherever the photos do not look.
+    """
+    trusted = ((b.alpha.detach().mean(-1, keepdim=True) - 0.8) / 0.1).clamp(0, 1)
+    bright = (b.cached.detach().mean((0, 2), keepdim=True) / typical - 1.5).clamp(0, 1)
+    return 1 - 0.98 * trusted * bright
+
+
 def image_loss(estimate: Tensor, target: Tensor, weight: Tensor) -> Tensor:
     return (weight * (others(estimate) - target) * estimate).mean(-1).sum()
 
@@ -82,8 +92,12 @@ def cache_loss(b: Branches, target: Tensor, dark: float, warming: bool) -> Tenso
     return PHOTO_WEIGHT * (direct * gradient * b.log_cached).mean(-1).sum()
 
 
-def alpha_loss(b: Branches, recipe: Recipe, target: Tensor, weight: Tensor, kind: str) -> Tensor:
+def alpha_loss(
+    b: Branches, recipe: Recipe, target: Tensor, weight: Tensor, kind: str, share: Tensor | float
+) -> Tensor:
     """Section 3.3, or Appendix B for the local kinds. The variance kinds use each ray's own residual.
+
+    `share` scales the material branch's own residual, where the recipe uses that.
 
     At the first hit alpha's derivative goes to its logit unscaled, as in a cross-entropy. The optimum is the same,
     but a lamp reaches 1 instead of stalling short of it, where the light that is lost would raise every albedo.
@@ -98,7 +112,7 @@ def alpha_loss(b: Branches, recipe: Recipe, target: Tensor, weight: Tensor, kind
         # A cache that is far too bright must not silence itself here faster than the photo can correct it.
         first = residual * b.logit * (cached - reflected) / (weight * cached**2).clamp_min(1)
     if recipe.own_residual and not kind.startswith("local"):
-        deeper = (pair(reflected) - target) * b.reflected_for_alpha
+        deeper = share * (pair(reflected) - target) * b.reflected_for_alpha
     else:
         deeper = residual * (1 - b.alpha.detach()) * b.reflected_for_alpha
     return (weight * (first + deeper)).mean(-1).sum()
