@@ -65,7 +65,7 @@ def _relit(blend: Path, rig: dict[str, Any] | None) -> dict[str, np.ndarray]:
     bpy.ops.wm.open_mainfile(filepath=str(blend))
     scene = bpy.context.scene
     _expose_materials(scene)
-    scene.world = None
+    scene.world, scene.camera = None, scene.objects.get("Camera", scene.camera)
     for obj in scene.objects:
         obj.hide_render |= obj.type == "LIGHT"
     lamps = (

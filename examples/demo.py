@@ -34,6 +34,7 @@ def make_task(folder: Path, views: int = 20, samples: int = 16) -> None:
     photograph(
         scene, cameras, folder / "photos", samples, lambda done: print(f"Photographing: {done:.0%}", end="\r")
     )
+    scene.camera = scene.objects["Camera"]
     strip_to_grey()
     bpy.ops.wm.save_as_mainfile(filepath=str(folder / "task.blend"), copy=True)
 
