@@ -1,0 +1,67 @@
+"""What a photo's EXIF tags say about how it was taken."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .formats.errors import UnbakeError
+from .images import opened
+
+Tags = dict[str, float | str]  # by OpenImageIO's names, each only if its value is valid
+
+TIME = "ExposureTime"  # seconds
+ISO = "Exif:PhotographicSensitivity"
+F_NUMBER = "FNumber"
+FOCAL_LENGTH = "Exif:FocalLength"  # millimetres
+NAMES = ("Make", "Model", "Exif:LensModel")
+SYNONYMS = {ISO: ("Exif:ISOSpeedRatings", "isoSpeed")}  # before EXIF 2.3, and in EXR
+
+
+@dataclass(frozen=True)
+class Shot:
+    exposure: float | None = None  # ln(time * ISO / f-number²), of those that are known; None without a time
+    camera: str = ""  # make, model, lens and focal length, of those that are known
+
+
+def _positive(value: Any) -> float | None:
+    """Files hold a number, a fraction or text."""
+    try:
+        parts = value.split("/") if isinstance(value, str) else value if isinstance(value, tuple) else [value]
+        number = float(parts[0]) / (float(parts[1]) if len(parts) == 2 else 1)
+    except (TypeError, ValueError, IndexError, ZeroDivisionError):
+        return None
+    return number if 0 < number < math.inf else None
+
+
+def _attribute(spec: Any, name: str) -> Any:
+    try:
+        return spec.getattribute(name)
+    except UnicodeError:
+        return None
+
+
+def shot_tags(spec: Any) -> Tags:
+    """Those of an OpenImageIO header that make a `Shot`."""
+    tags: Tags = {}
+    for name in (TIME, ISO, F_NUMBER, FOCAL_LENGTH):
+        numbers = (_positive(_attribute(spec, one)) for one in (name, *SYNONYMS.get(name, ())))
+        if number := next(filter(None, numbers), None):
+            tags[name] = number
+    for name in NAMES:
+        if isinstance(text := _attribute(spec, name), str) and (text := " ".join(text.strip("\0").split())):
+            tags[name] = text
+    return tags
+
+
+def read_shot(path: Path) -> Shot:
+    """Bad tags count as missing, and so do all tags of a file that cannot be read."""
+    try:
+        with opened(Path(path)) as file:
+            tags = shot_tags(file.spec())
+    except (UnbakeError, OSError, UnicodeError):
+        return Shot()
+    time, iso, f_number = (math.log(float(tags.get(name, 1))) for name in (TIME, ISO, F_NUMBER))
+    words = [str(tags[name]) for name in NAMES if name in tags]
+    words += [f"{tags[FOCAL_LENGTH]:.4g} mm"] if FOCAL_LENGTH in tags else []
+    return Shot(time + iso - 2 * f_number if TIME in tags else None, ", ".join(words))
