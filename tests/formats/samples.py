@@ -19,6 +19,7 @@ FORMATS = {
     "bundle-2": BUNDLE,
     "recovery-1": RECOVERY,
     "recovery-2": RECOVERY,
+    "recovery-3": RECOVERY,
     "checkpoint-2": CHECKPOINT,
     "proxy-1": PROXY,
     "proxy-checkpoint-1": proxy.STATE,

@@ -49,3 +49,8 @@ def test_a_recovery_of_version_1():
     recovery = RECOVERY.load(RELEASED / "recovery-1")
     assert (recovery.materials[0].base_color == 7).all() and recovery.figures == {"steps": 3}
     assert (recovery.lamps, recovery.report) == ([], "")
+
+
+def test_a_recovery_of_version_2():
+    recovery = RECOVERY.load(RELEASED / "recovery-2")
+    assert recovery.materials[0].alpha is None and recovery.doubts == []

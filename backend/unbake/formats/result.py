@@ -19,6 +19,7 @@ class RecoveredMaterial:
     emission_strength: float = 0.0
     coverage: float = 0.0  # the share of its texels that a photo shows
     normal: np.ndarray | None = None  # (size, size, 3) uint8, in tangent space with Y up
+    alpha: np.ndarray | None = None  # (size, size) uint8, 0 where the surface is cut out
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Recovery:
     figures: dict[str, float] = field(default_factory=dict)
     lamps: list[Lamp] = field(default_factory=list)  # suns and point lamps that were found by their shadows
     report: str = ""  # an HTML page
+    doubts: list[str] = field(default_factory=list)  # why the run believes that its own result is doubtful
 
 
 @dataclass(frozen=True)
@@ -46,5 +48,5 @@ class Pin:
     color: tuple[float, ...]
 
 
-# Version 1 had no lamps, report or normal maps, and opens with none.
-RECOVERY = FolderFormat(Recovery, "recovery", "recovery.json", 2, "Run the recovery again.")
+# Version 1 had no lamps, report or normal maps, and opens with none. Version 2 had no alpha or doubts.
+RECOVERY = FolderFormat(Recovery, "recovery", "recovery.json", 3, "Run the recovery again.")
