@@ -1,11 +1,13 @@
 """What a recovery delivers. Indices refer to the bundle it was made from; images have their bottom row first."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
 from .bundle import Lamp
-from .store import FolderFormat
+from .plain import parse_json
+from .store import DAMAGE, FolderFormat
 
 
 @dataclass(frozen=True)
@@ -50,3 +52,12 @@ class Pin:
 
 # Version 1 had no lamps, report or normal maps, and opens with none. Version 2 had no alpha or doubts.
 RECOVERY = FolderFormat(Recovery, "recovery", "recovery.json", 3, "Run the recovery again.")
+
+
+def read_doubts(folder: Path) -> list[str]:
+    """Of a stored recovery, without loading its textures. One that is missing or damaged has none."""
+    try:
+        doubts = parse_json((folder / RECOVERY.index).read_bytes())["content"]["doubts"]
+        return [doubt for doubt in doubts if isinstance(doubt, str)]
+    except DAMAGE:
+        return []

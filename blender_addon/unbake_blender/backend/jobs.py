@@ -3,7 +3,7 @@
 import atexit
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -126,7 +126,8 @@ def _forget(*_: Any) -> None:
     current = None
 
 
-def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...]) -> None:
+def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...], shown: Sequence[str] = ()) -> None:
+    """`shown` are warnings that the panel draws by itself."""
     if current is None or current.kind not in kinds:
         return
     if current.running:
@@ -150,9 +151,10 @@ def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...]) -> None:
             layout.operator("unbake.open_log", icon="TEXT")
     for line in current.report:
         paragraph(layout, context, line)
-    for warning in current.warnings[:4]:
+    warnings = [warning for warning in current.warnings if warning not in shown]
+    for warning in warnings[:4]:
         paragraph(layout, context, warning, "ERROR")
-    if len(current.warnings) > 4:
+    if len(warnings) > 4:
         layout.operator("unbake.open_log", text=f"All {len(current.warnings)} Warnings", icon="TEXT")
 
 

@@ -20,6 +20,7 @@ from ..export.scene import export_scene
 from ..ui import Operator
 from ..writeback import switch
 from ..writeback.apply import apply_recovery
+from ..writeback.light import older_file_warnings
 from .photos import photo_files, photos_for_display
 from .properties import recover_settings
 from .session import Session, begin, session
@@ -30,7 +31,8 @@ def _job(context: Any, run: Session, photos: dict[str, str], warnings: list[str]
     pin = Pin(tuple(settings.pin_position), colors.rgb(settings.pin_color)) if settings.use_pin else None
     job = Job(recover=RecoverJob(str(run.folder.path), photos, recover_settings(context), resume, pin))
     run.warnings = []
-    return jobs.Job("recover", worker(context, job, run.folder.path), run.load_preview, warnings=warnings)
+    process = worker(context, job, run.folder.path)
+    return jobs.Job("recover", process, run.load_preview, run.load_doubts, warnings=warnings)
 
 
 def _selected(context: Any) -> set[Any]:
@@ -142,8 +144,8 @@ class Show(Operator):
         name="Look",
         description="Which materials to show",
         items=(
-            ("ORIGINAL", "Original", "The materials and world from before the recovery"),
-            ("RECOVERED", "Recovered", "The materials and world that were recovered"),
+            ("ORIGINAL", "Original", "The materials, world and lamps from before the recovery"),
+            ("RECOVERED", "Recovered", "The materials, world and lamps that were recovered"),
         ),
     )
 
@@ -154,6 +156,8 @@ class Show(Operator):
     def run(self, context: Any) -> None:
         _leave_edit_mode(context)
         switch.show(context.scene, self.look == "RECOVERED")
+        for warning in older_file_warnings(context):
+            self.report({"WARNING"}, warning)
 
 
 class PickPin(Operator):

@@ -60,7 +60,8 @@ class UNBAKE_PT_recover(Sidebar):
             row.scale_y = 1.4
             row.operator("unbake.recover", icon="PLAY")
             row.operator("unbake.resume", icon="FRAME_NEXT")
-        jobs.draw_status(layout, context, ("recover",))
+        run = session(context.scene)
+        jobs.draw_status(layout, context, ("recover",), run.warnings if run else ())
         self._draw_result(layout, context)
 
     @staticmethod

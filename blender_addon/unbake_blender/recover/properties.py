@@ -65,7 +65,7 @@ class UnbakeScene(bpy.types.PropertyGroup):
     )
     use_world: BoolProperty(
         name="Use Found World",
-        description="Let Apply switch to the world light, and add the lamps, that were found",
+        description="Let Apply switch to the world and lamps that were found, and turn the scene's own lamps off",
         default=True,
         options=set(),
     )

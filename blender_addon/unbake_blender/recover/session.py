@@ -7,6 +7,7 @@ import bpy
 import numpy as np
 
 from unbake.formats.protocol import JobFolder
+from unbake.formats.result import read_doubts
 
 from ..backend import paths
 from ..writeback.apply import find_by_name
@@ -18,7 +19,7 @@ class Session:
     # Identities by the names that the bundle uses. They survive renaming and undo, but not reopening.
     identities: dict[tuple[str, str], int] = field(default_factory=dict)
     preview: np.ndarray | None = None
-    warnings: list[str] = field(default_factory=list)  # of the last Apply
+    warnings: list[str] = field(default_factory=list)  # the result's doubts, then those of the last Apply
 
     def remember(self, scene: Any) -> None:
         self.identities = {
@@ -30,6 +31,9 @@ class Session:
             return find_by_name(blocks, name)
         identity = self.identities.get((blocks[0].id_type, name))
         return next((block for block in blocks if block.session_uid == identity), None)
+
+    def load_doubts(self) -> None:
+        self.warnings = read_doubts(self.folder.recovery)
 
     def load_preview(self) -> None:
         try:
@@ -45,6 +49,7 @@ def session(scene: Any) -> Session | None:
     """The scene's last recovery. After reopening, the .blend says where that is."""
     if scene.session_uid not in _sessions and scene.unbake.job:
         _sessions[scene.session_uid] = Session(JobFolder(paths.job_folder(scene.unbake.job)))
+        _sessions[scene.session_uid].load_doubts()
     return _sessions.get(scene.session_uid)
 
 

@@ -14,8 +14,8 @@ from unbake.formats.result import RecoveredMesh, Recovery
 
 from ..meshes import MAX_UV_MAPS, UV_MAP, signature
 from ..state import object_mode
-from . import lamps, switch
-from .materials import new_material, new_world
+from . import light, switch
+from .materials import new_material
 from .stand_in import new_stand_in
 
 Finder = Callable[[Any, str], Any]
@@ -145,7 +145,10 @@ def _targets(
 def apply_recovery(
     context: Any, bundle: Bundle, recovery: Recovery, find: Finder = find_by_name, with_world: bool = True
 ) -> list[str]:
-    """Show the recovered look. `find` looks a bundle's name up among Blender's blocks. Returns warnings."""
+    """Show the recovered look. `find` looks a bundle's name up among Blender's blocks.
+
+    Returns warnings, the recovery's own doubts first.
+    """
     scene, replaced = context.scene, []
     with object_mode(context):
         targets, warnings = _targets(scene, bundle, recovery, find)
@@ -159,14 +162,14 @@ def apply_recovery(
             else:
                 writer.as_stand_in(obj, instances)
                 replaced.append(obj.name)
-        if with_world and recovery.world is not None:
-            switch.record_world(scene, new_world(recovery.world))
-            for earlier in switch.record_lamps(scene, [lamps.add(scene, lamp) for lamp in recovery.lamps]):
-                lamps.remove(earlier.session_uid)
+        own = light.record_light(context, bundle, recovery, with_world)
         switch.show(scene, recovered=True)
+        warnings += light.lamp_warnings(context, own)
+    written = {instances[0].owner for instances in targets.values()}
+    warnings += light.emission_warnings(bundle, recovery, written, with_world)
     if replaced:
         warnings.append(
             f"No new UV map fits on {listing(replaced)} (modifiers, instances, a linked mesh or eight UV maps). "
             "Each is hidden behind a textured copy."
         )
-    return warnings
+    return [*recovery.doubts, *warnings]

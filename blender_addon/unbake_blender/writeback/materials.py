@@ -43,10 +43,44 @@ def _normal_map(tree: Any, texture: Any, uv_map: str) -> Any:
     return node.outputs["Normal"]
 
 
+def _math(tree: Any, operation: str, beside: Any, *operands: Any) -> Any:
+    """Each operand is a number or an output."""
+    node = tree.nodes.new("ShaderNodeMath")
+    node.operation, node.location = operation, (beside.location.x - 180, beside.location.y - 400)
+    for socket, operand in zip(node.inputs, operands, strict=False):
+        if isinstance(operand, float):
+            socket.default_value = operand
+        else:
+            tree.links.new(operand, socket)
+    return node.outputs[0]
+
+
+def _multiply_alpha(tree: Any, shader: Any, factor: Any) -> None:
+    socket = shader.inputs["Alpha"]
+    present = source(socket) or socket.default_value
+    if present == 1.0 and not isinstance(factor, float):
+        tree.links.new(factor, socket)
+    elif isinstance(present, float) and isinstance(factor, float):
+        socket.default_value = present * factor
+    else:
+        tree.links.new(_math(tree, "MULTIPLY", shader, present, factor), socket)
+
+
+def _fold_cutout(material: Any, shader: Any) -> None:
+    """Turn a mix with a Transparent BSDF into the shader's Alpha, since exporters read only one of the two."""
+    tree, (socket, mix) = material.node_tree, surface_socket(material)
+    if mix:
+        factor = source(mix.inputs[0]) or mix.inputs[0].default_value
+        if socket == mix.inputs[1]:
+            factor = 1 - factor if isinstance(factor, float) else _math(tree, "SUBTRACT", mix, 1.0, factor)
+        _multiply_alpha(tree, shader, factor)
+        tree.links.new(shader.outputs[0], output_node(material).inputs["Surface"])
+
+
 def new_material(name: str, original: Any, recovered: RecoveredMaterial, uv_map: str) -> Any:
     """A Principled material that keeps the original's cutout, normal map and displacement.
 
-    An empty `uv_map` means the one that Blender renders with.
+    A recovered alpha multiplies that cutout. An empty `uv_map` means the one that Blender renders with.
     """
     material = original.copy() if output_node(original) else bpy.data.materials.new("Unbake")
     material.name, material.use_fake_user = f"{_short(name)} (Unbake)", False
@@ -58,6 +92,9 @@ def new_material(name: str, original: Any, recovered: RecoveredMaterial, uv_map:
     if old:
         _carry_over(tree, old.node, shader, ("Normal", "Alpha") if recovered.normal is None else ("Alpha",))
     tree.links.new(shader.outputs[0], socket)
+    if recovered.alpha is not None:
+        _fold_cutout(material, shader)
+        material.use_transparent_shadow = True  # for EEVEE
     _prune(tree, output)
     left, top = (
         output.location.x - 320,
@@ -75,6 +112,7 @@ def new_material(name: str, original: Any, recovered: RecoveredMaterial, uv_map:
         "Roughness": recovered.roughness,
         "Emission Color": recovered.emission,
         "Normal": recovered.normal,
+        "Alpha": recovered.alpha,
     }
     for row, (input_name, pixels) in enumerate(maps.items()):
         if pixels is not None:
@@ -84,7 +122,10 @@ def new_material(name: str, original: Any, recovered: RecoveredMaterial, uv_map:
             output = (
                 _normal_map(tree, texture, uv_map) if input_name == "Normal" else texture.outputs["Color"]
             )
-            tree.links.new(output, shader.inputs[input_name])
+            if input_name == "Alpha":
+                _multiply_alpha(tree, shader, output)
+            else:
+                tree.links.new(output, shader.inputs[input_name])
             if coordinates:
                 tree.links.new(coordinates.outputs["UV"], texture.inputs["Vector"])
     shader.inputs["Emission Strength"].default_value = recovered.emission_strength

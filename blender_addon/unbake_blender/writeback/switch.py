@@ -8,6 +8,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+from . import own_lamps
+
 KEY = "unbake_looks"
 VERSION = 1
 
@@ -49,14 +51,35 @@ def record_world(scene: Any, world: Any) -> None:
     _record(scene)["world"] = _pointers(recovered=world)
 
 
-def record_lamps(scene: Any, lamps: list[Any]) -> list[Any]:
-    """They shine only in the recovered look. Returns those of an earlier recovery."""
-    earlier = _found_lamps(scene)
+def has_found_world(scene: Any) -> bool:
+    return has_recovery(scene) and "world" in scene[KEY]
+
+
+def record_lamps(scene: Any, lamps: list[Any]) -> None:
+    """They shine only in the recovered look."""
     _record(scene)["lamps"] = [{"lamp": lamp} for lamp in lamps]
-    return earlier
 
 
-def _found_lamps(scene: Any) -> list[Any]:
+def record_own_lamps(scene: Any, lamps: set[Any], switches: list[own_lamps.Entry]) -> None:
+    """They shine only in the original look."""
+    _record(scene)["own_lamps"] = {"lamps": [{"lamp": lamp} for lamp in lamps], "switches": switches}
+
+
+def replaced_lamps(scene: Any) -> set[Any] | None:
+    """The scene's own lamps that a found light stands for. None if there is no record of that."""
+    own = _record(scene).get("own_lamps")
+    return None if own is None else {entry["lamp"] for entry in own["lamps"] if entry.get("lamp")}
+
+
+def forget_light(scene: Any) -> list[Any]:
+    """Drop the light of an earlier recovery. Returns the lamps that it had found."""
+    found = found_lamps(scene)
+    for key in ("world", "lamps", "own_lamps"):
+        _record(scene).pop(key, None)
+    return found
+
+
+def found_lamps(scene: Any) -> list[Any]:
     return [entry["lamp"] for entry in _record(scene).get("lamps", ()) if entry.get("lamp")]
 
 
@@ -134,6 +157,8 @@ def show(scene: Any, recovered: bool) -> None:
         if recovered:
             _remember(world, scene.world)
         scene.world = world.get("recovered" if recovered else "original")
-    for lamp in _found_lamps(scene):
+    for lamp in found_lamps(scene):
         lamp.hide_render = lamp.hide_viewport = not recovered
+    if "own_lamps" in record:
+        own_lamps.show(scene, record["own_lamps"]["switches"], off=recovered)
     record["recovered"] = int(recovered)
