@@ -81,21 +81,21 @@ def _outdoors(photos: Photos, geometry: Geometry, config: BackdropConfig) -> lis
     return (escaped.view(len(eyes), -1).float().mean(1) >= config.least_open).nonzero()[:, 0].tolist()
 
 
-def _look(photos: Photos, geometry: Geometry, view: int) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each pixel's ray meets the mesh, and the sine of its elevation."""
-    met, rise = [], []
+def _look(photos: Photos, geometry: Geometry, view: int) -> list[np.ndarray]:
+    """Whether each pixel's ray meets the mesh, the sine of its elevation, and the Z of the normal that it meets."""
+    parts = []
     for pixels in _pixels(photos, view).split(RAYS_A_BATCH):
         rays = pixel_rays(photos, pixels, 1, None)
-        met.append(hits(geometry, rays).valid)
-        rise.append(to_torch(rays.direction)[2])
+        found = hits(geometry, rays)
+        parts.append((found.valid, to_torch(rays.direction)[2], found.normal[:, 2]))
     shape = photos.views[view].size[::-1]
-    return torch.cat(met).cpu().numpy().reshape(shape), torch.cat(rise).cpu().numpy().reshape(shape)
+    return [torch.cat(column).cpu().numpy().reshape(shape) for column in zip(*parts, strict=True)]
 
 
 def _propose(photos: Photos, geometry: Geometry, view: int, config: BackdropConfig) -> _Proposal | None:
     """None if the photo shows no sky beside the mesh."""
-    (on_mesh, rise), pixels = _look(photos, geometry, view), _pixels(photos, view)
-    possible = rise > config.lowest_sky
+    (on_mesh, rise, facing), pixels = _look(photos, geometry, view), _pixels(photos, view)
+    possible = (rise > 0) | ((rise > -config.tilt) & ~(on_mesh & (facing > config.ground)))
     if len(photos.alpha):
         possible &= (photos.alpha[pixels] > 0.99).cpu().numpy().reshape(rise.shape)
     if not on_mesh.any() or (possible & ~on_mesh).mean() < config.least_sky:
@@ -105,7 +105,9 @@ def _propose(photos: Photos, geometry: Geometry, view: int, config: BackdropConf
     plain = ndimage.maximum_filter(level, 3) - ndimage.minimum_filter(level, 3) < config.plain
     bright = level > np.median(level[on_mesh]) + config.brighter
     openings, _ = ndimage.label(possible & plain & bright & ~_grown(on_mesh, 1))
-    sky = (openings > 0) & (np.bincount(openings.ravel()) >= config.least_sky * level.size)[openings]
+    sky = (openings > 0) & (np.bincount(openings.ravel(), rise.ravel() > 0) >= config.least_sky * level.size)[
+        openings
+    ]
     if not sky.any():
         return None
 
@@ -125,7 +127,8 @@ def _propose(photos: Photos, geometry: Geometry, view: int, config: BackdropConf
     # From a patch that has passed, but not from the open sky, it goes on behind wires and railings.
     patches = patches_from(sky)
     if patches.any():
-        patches = patches_from(sky | (_grown(patches > 0, config.wire) & alike & plain & on_mesh))
+        wider = patches_from(sky | (_grown(patches > 0, config.wire) & alike & plain & on_mesh))
+        patches = np.where(wider > 0, wider + patches.max(), patches)
     near = distance < config.reach * max(level.shape)
     return _Proposal(on_mesh, alike & on_mesh & (near | (patches > 0)), patches)
 

@@ -11,14 +11,15 @@ class BackdropConfig:
     probes: int = 64  # rays cast upwards from each camera
     least_open: float = 0.15  # the share of those that must escape; with fewer, the camera is indoors
     least_sky: float = 0.02  # of a photo's area: a smaller opening is a hole in the mesh
-    lowest_sky: float = 0.0  # sine of the elevation below which a ray meets ground, however like sky it looks
+    tilt: float = 0.25  # sine of the angle that sky may reach below the horizon, since scans are seldom level
+    ground: float = 0.7  # the Z of a normal above which a face below the horizon is ground, never sky
     brighter: float = 0.4  # the least contrast of the sky over the mesh's median
     plain: float = 0.1  # the most contrast among 3x3 pixels of sky
 
     # Its continuation onto the mesh, in one photo.
     darker_sky: float = 0.15  # the contrast by which it may be darker than the nearest sky beside the mesh
     lighter_sky: float = 0.5  # and lighter, as it is towards the horizon
-    reach: float = 0.15  # of a photo's longer side: how far a scan may overshoot
+    reach: float = 0.25  # of a photo's longer side: how far a scan may overshoot
     most_beyond: float = 0.1  # the share of a patch that may lie beyond that reach; a wall has more
     most_step: float = 0.03  # the mean contrast across the mesh's outline, above which the outline is real
     band: int = 3  # pixels over which an edge is spread
