@@ -207,7 +207,7 @@ def changes_while_it_runs():
     bpy.ops.ed.undo_push()
     blocks = len(bpy.data.materials), len(bpy.data.images)
     ops.apply("EXEC_DEFAULT", True)
-    deleted, edited = sys.modules[f"{ADDON}.recover.session"].session(scene).warnings
+    *_, deleted, edited = sys.modules[f"{ADDON}.recover.session"].session(scene).warnings
     assert "'Ball'" in deleted and "'赤い 箱'" in edited
     assert_recovered("Renamed", COLORS["Стены"])
     assert [bpy.data.objects[name].active_material.name for name in ("Lamp", "赤い 箱")] == [
