@@ -15,6 +15,8 @@ ISO = "Exif:PhotographicSensitivity"
 F_NUMBER = "FNumber"
 FOCAL_LENGTH = "Exif:FocalLength"  # millimetres
 NAMES = ("Make", "Model", "Exif:LensModel")
+MOST_ISO = 65535  # EXIF holds it in 16 bits
+NUDGE = 1 + 1e-6  # OpenImageIO writes exactly 1/2, 1/4, 1/8 and so on as the fraction 1/0
 SYNONYMS = {ISO: ("Exif:ISOSpeedRatings", "isoSpeed")}  # before EXIF 2.3, and in EXR
 
 
@@ -52,6 +54,16 @@ def shot_tags(spec: Any) -> Tags:
         if isinstance(text := _attribute(spec, name), str) and (text := " ".join(text.strip("\0").split())):
             tags[name] = text
     return tags
+
+
+def set_shot_tags(spec: Any, tags: Tags) -> None:
+    """On the header of a PNG or EXR that is about to be written."""
+    for name, value in tags.items():
+        if name == ISO:
+            value = min(max(round(float(value)), 1), MOST_ISO)
+        elif isinstance(value, float) and value < 1:
+            value *= NUDGE
+        spec.attribute(name, value)
 
 
 def read_shot(path: Path) -> Shot:

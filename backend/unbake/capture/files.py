@@ -1,11 +1,12 @@
 """Photos' files, with their pixels just as they are stored: not turned, decoded or premultiplied."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import OpenImageIO as oiio
 
+from ..exif import Tags, set_shot_tags, shot_tags
 from ..formats.errors import UnbakeError
 from ..images import opened, read_stored
 from .lens import Size
@@ -18,6 +19,7 @@ class Pixels:
     values: np.ndarray  # (height, width, channels), top row first: grey or RGB, and then perhaps alpha
     profile: bytes = b""  # ICC
     chromaticities: tuple[float, ...] = ()  # EXR's
+    tags: Tags = field(default_factory=dict)  # EXIF's exposure and camera
 
     @property
     def has_alpha(self) -> bool:
@@ -49,6 +51,7 @@ def read_pixels(path: Path) -> Pixels:
         values if channels == list(range(len(names))) else values[..., channels],
         b"" if profile is None else np.asarray(profile, np.uint8).tobytes(),
         tuple(spec.getattribute("chromaticities") or ()),
+        shot_tags(spec),
     )
 
 
@@ -69,6 +72,7 @@ def write_pixels(stem: Path, pixels: Pixels) -> Path:
         spec.attribute("ICCProfile", oiio.TypeDesc(f"uint8[{len(profile)}]"), profile)
     if pixels.chromaticities:
         spec.attribute("chromaticities", oiio.TypeDesc("float[8]"), pixels.chromaticities)
+    set_shot_tags(spec, pixels.tags)
     file = oiio.ImageOutput.create(str(path))
     if not (
         file.open(str(path), spec) and file.write_image(np.ascontiguousarray(pixels.values)) and file.close()
