@@ -1,157 +1,145 @@
-"""Small errors in pose, lens and mesh: each photo is warped until it agrees with the others on the surface.
+"""Photos that miss each other on the mesh, which blurs or doubles the texture.
 
-Without this the same detail lands in several places, and the texture is blurred or doubled. The warp is smooth
-over a tenth of the photo and is found by Lucas-Kanade steps on brightness with its shading taken out.
+Poses are corrected first. What errors of lens and mesh then leave is taken out by a smooth warp of each photo,
+fitted to the same kind of matches and held to the same test: it must help on surface that it was not fitted to.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 from torch.nn import functional
 
 from unbake_kernels.geometry import Geometry
 
 from ..monitor import Monitor
-from .photos import DARK, Photos
-from .sight import hits, pixel_rays
+from .config.alignment import AlignmentConfig
+from .matches import Matches, Pinholes, find_matches, pyramid
+from .photos import Photos
+from .pose import Equations, correct_poses
 
-WIDEST, KNOTS = 512, 16  # the pixels across that are compared, and the knots of the warp
-BLURS = (4, 4, 2, 2, 2, 1, 1, 1, 1, 1)  # in those pixels, for each step
-LEAST_GAIN = 0.05  # highlights and noise can be warped to agree a little, too
-FAINT = 0.02  # detail of less relative contrast than this is not worth aligning
-LEAST_SHIFT = 0.4  # pixels, as the median over photos; less than that is not worth resampling them
-
-
-@dataclass
-class _Picture:
-    logs: Tensor  # (1, 1, rows, columns)
-    cell: Tensor  # (rows, columns): the place on the mesh under each pixel, or 0
-    others: Tensor  # like `logs`: how many pixels of other photos show that place
-    flow: Tensor  # (1, 2, KNOTS, KNOTS), in halves of the photo's sides
-
-
-def _blur(image: Tensor, radius: int) -> Tensor:
-    """The mean over a square, as far as that is inside the image. Running sums make every radius cost the same."""
-    for axis in (3, 2) if radius else ():
-        length, padding = image.shape[axis], (0, 0) * (3 - axis) + (radius + 1, radius)
-        sums = functional.pad(image, padding).cumsum(axis)
-        at = torch.arange(length, device=image.device)
-        counts = 1 + at.clamp_max(radius) + at.flip(0).clamp_max(radius)
-        image = sums.narrow(axis, 2 * radius + 1, length) - sums.narrow(axis, 0, length)
-        image = image / (counts if axis == 3 else counts[:, None])
-    return image
+STAGE = "Aligning photos"
+POSE_SHARE = 0.7  # of the stage's time
+DEFAULTS = AlignmentConfig()
 
 
 def _warp(image: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
-    grid = functional.affine_grid(torch.eye(2, 3, device=image.device)[None], list(image.shape), False)
-    shift = functional.interpolate(flow, image.shape[2:], mode="bilinear").permute(0, 2, 3, 1)
-    return functional.grid_sample(image, grid + shift, mode, "border", False)
+    """(channels, rows, columns), read that many pixels away. `flow` is (knots, knots, 2), corner to corner."""
+    rows, columns = image.shape[1:]
+    grid = functional.affine_grid(torch.eye(2, 3, device=image.device)[None], [1, 1, rows, columns], False)
+    flow = (flow * 2 / flow.new_tensor([columns, rows])).permute(2, 0, 1)[None]
+    shift = functional.interpolate(flow, (rows, columns), mode="bilinear", align_corners=True)
+    return functional.grid_sample(image[None], grid + shift.permute(0, 2, 3, 1), mode, "border", False)[0]
 
 
-def _pictures(photos: Photos, geometry: Geometry, footprint: float) -> list[_Picture]:
-    usable = torch.zeros_like(photos.clipped[:, 0])
-    usable[photos.usable] = True
-    logs, keys = [], []
-    for start, view in zip(photos.starts.tolist(), photos.views, strict=False):
-        stride, count = math.ceil(max(view.size) / WIDEST) | 1, math.prod(view.size)
-        image = (photos.color[start : start + count].mean(1) + DARK * photos.typical).log()
-        every = slice(stride // 2, None, stride)
-        pixels = torch.arange(start, start + count, device=usable.device).view(view.size[::-1])[every, every]
-        found = hits(geometry, pixel_rays(photos, pixels.flatten(), 1, None))
-        key = (
-            (found.position / (footprint * stride)).floor().long()
-            % (1 << 20)
-            * pixels.new_tensor([1, 1 << 20, 1 << 40])
-        ).sum(1)
-        keys.append(torch.where(found.valid.view_as(pixels) & usable[pixels], key.view_as(pixels) + 1, 0))
-        logs.append(_blur(image.view(1, 1, *view.size[::-1]), stride // 2)[..., every, every])
-    cells = torch.cat([keys[0].new_zeros(1), *(k.flatten() for k in keys)]).unique(return_inverse=True)[1][1:]
-    pictures, counts = [], cells.bincount()
-    for image, key, cell in zip(logs, keys, cells.split([k.numel() for k in keys]), strict=True):
-        others = (counts[cell] - cell.bincount()[cell]) * (cell > 0)
-        flow = image.new_zeros(1, 2, KNOTS, KNOTS)
-        pictures.append(_Picture(image, cell.view_as(key), others.view_as(image).float(), flow))
-    return pictures
-
-
-def _shift(own: Tensor, others: Tensor, known: Tensor, radius: int) -> Tensor:
-    """The least-squares motion at each knot that takes `own` onto `others` where those are known."""
-    cover = _blur(known, radius)
-    a, b = (_blur(x * known, radius) / cover.clamp_min(1e-3) for x in (own, others))
-    dy, dx = torch.gradient((a + b) / 2, dim=(2, 3))
-    weight = (cover > 0.5) * cover / (1 + ((b - a) / 0.1) ** 2)
-    products = torch.cat([dx * dx, dx * dy, dy * dy, dx * (b - a), dy * (b - a)], 1) * weight
-    sums = _blur(_blur(functional.adaptive_avg_pool2d(products, KNOTS), 1), 1)
-    xx, xy, yy, xe, ye = (sums + 0.2 * sums.mean((2, 3), keepdim=True))[0]
-    xx, yy = xx + 0.02 * (xx + yy) + 1e-7, yy + 0.02 * (xx + yy) + 1e-7
-    motion = (torch.stack([yy * xe - xy * ye, xx * ye - xy * xe]) / (xx * yy - xy * xy)).clamp(
-        -radius, radius
-    )
-    return (motion * 2 / motion.new_tensor(own.shape[:1:-1])[:, None, None])[None]
-
-
-def _improve(pictures: list[_Picture], radius: int, rate: float = 0.8) -> Tensor:
-    """Returns how far each photo's detail differed before the step, as a share of that detail."""
-    differing = []
-    details, sums = [], pictures[0].logs.new_zeros(max(int(p.cell.max()) for p in pictures) + 1)
-    for picture in pictures:
-        image, shown = _warp(picture.logs, picture.flow), (picture.cell > 0).float()[None, None]
-        if not rate:  # warping smooths noise, which must not pass for agreement
-            image = _blur(image * shown, 1) / _blur(shown, 1).clamp_min(1e-3)
-        details.append(
-            (image - _blur(image * shown, 4 * radius) / _blur(shown, 4 * radius).clamp_min(1e-3)) * shown
-        )
-        sums.index_add_(0, picture.cell.flatten(), details[-1].flatten())
-    for picture, detail in zip(pictures, details, strict=True):
-        cell, own = picture.cell.flatten(), detail.flatten()
-        total = sums.index_add_(0, cell, -own).index_select(0, cell).view_as(detail)
-        sums.index_add_(0, cell, own)
-        known, others = picture.others.clamp_max(1), total / picture.others.clamp_min(1)
-        if rate:
-            picture.flow += rate * _shift(detail, others, known, radius)
-        whole = ((detail.abs() + others.abs() + FAINT) * known).sum()
-        differing.append(((detail - others).abs() * known).sum() / (whole + 1e-9))
-    return torch.stack(differing)
-
-
-def align_photos(photos: Photos, geometry: Geometry, footprint: float, monitor: Monitor) -> Photos:
-    """`footprint` is a pixel's usual size on the surface."""
-    if len(photos.views) < 3 or min(min(view.size) for view in photos.views) < 2 * KNOTS:
-        return photos
-    pictures = _pictures(photos, geometry, footprint)
-    before = _improve(pictures, 1, 0)
-    for index, radius in enumerate(BLURS):
-        monitor.progress("Aligning photos", index / len(BLURS))
-        _improve(pictures, radius)
-    shifts = [
-        (p.flow[0].permute(1, 2, 0) * p.flow.new_tensor(v.size) / 2).norm(dim=2).median()
-        for p, v in zip(pictures, photos.views, strict=True)
-    ]
-    shift, gain = float(torch.stack(shifts).median()), (before - _improve(pictures, 1, 0)).median()
-    if shift < LEAST_SHIFT or gain < LEAST_GAIN:
-        return photos
-    monitor.warn(
-        f"The photos miss each other on the mesh by about {shift:.1f} pixels. They are warped to agree."
-    )
-
-    def warped(values: Tensor, mode: str) -> Tensor:
-        parts = zip(values.split(photos.starts.diff().tolist()), photos.views, pictures, strict=True)
+def _warped(photos: Photos, flows: Tensor) -> Photos:
+    def each(values: Tensor, mode: str) -> Tensor:
+        parts = zip(values.split(photos.starts.diff().tolist()), photos.views, flows, strict=True)
         return torch.cat(
-            [
-                _warp(x.float().T.reshape(1, -1, *v.size[::-1]), p.flow, mode)[0].flatten(1).T
-                for x, v, p in parts
-            ]
+            [_warp(x.float().T.reshape(-1, *v.size[::-1]), flow, mode).flatten(1).T for x, v, flow in parts]
         )
 
     usable = torch.zeros_like(photos.color[:, :1])
     usable[photos.usable] = 1
     return replace(
         photos,
-        color=warped(photos.color, "bicubic").clamp_min(0).contiguous(),
-        alpha=warped(photos.alpha[:, None], "bilinear")[:, 0].half(),
-        scale=warped(photos.scale, "bilinear").contiguous(),
-        clipped=warped(photos.clipped, "nearest").contiguous() > 0,
-        usable=(warped(usable, "bilinear")[:, 0] > 0.99).nonzero()[:, 0],
+        color=each(photos.color, "bicubic").clamp_min(0).contiguous(),
+        alpha=each(photos.alpha[:, None], "bilinear")[:, 0].half(),
+        scale=each(photos.scale, "bilinear").contiguous(),
+        clipped=each(photos.clipped, "nearest").contiguous() > 0,
+        usable=(each(usable, "bilinear")[:, 0] > 0.99).nonzero()[:, 0],
     )
+
+
+def _knots_around(cameras: Pinholes, view: Tensor, points: Tensor, knots: int) -> tuple[Tensor, Tensor]:
+    """(n, 4) knots, numbered through all photos, and their weights."""
+    own = cameras[view]
+    at = (own.project(own.local(points)) / (own.size - 1)).clamp(0, 1) * (knots - 1)
+    corners = at.floor().clamp_max(knots - 2)[:, None] + at.new_tensor([[0, 0], [1, 0], [0, 1], [1, 1]])
+    x, y = corners.long().unbind(2)
+    return (view[:, None] * knots + y) * knots + x, (1 - (corners - at[:, None]).abs()).prod(2)
+
+
+def _warp_prior(photos: int, scale: int, config: AlignmentConfig) -> sparse.csr_array:
+    same = sparse.identity(config.knots, format="csr")
+    difference = same[1:] - same[:-1]
+    bend = sparse.kronsum(*[difference.T @ difference] * 2) / config.warp_bend_prior**2
+    one = (bend + sparse.identity(config.knots**2) / config.warp_prior**2) / scale**2
+    return sparse.csr_array(
+        sparse.kron(sparse.identity(photos), sparse.kron(one, sparse.identity(2), "csr"), "csr")
+    )
+
+
+def _warp_step(
+    photos: Photos, matches: Matches, scale: int, footprint: float, first: bool, config: AlignmentConfig
+) -> Tensor | None:
+    """(photos, knots, knots, 2) in pixels at full size, or None if no warp helps enough."""
+    device, count = matches.point.device, len(photos.views)
+    cameras, shape = Pinholes.of(photos.views, device), (count, config.knots, config.knots, 2)
+    (source, source_weight), (target, target_weight) = (
+        _knots_around(cameras, view, matches.point, config.knots) for view in (matches.source, matches.target)
+    )
+    by_source = -source_weight[:, None, :, None] * torch.eye(2, device=device)[:, None]
+    by_target = target_weight[:, None, :, None] * matches.source_from_target[:, :, None]
+    columns = torch.cat([source, target], 1)[..., None] * 2 + torch.arange(2, device=device)
+    jacobian = torch.cat([by_source, by_target], 2).flatten(2)
+    equations = Equations.of(
+        matches, jacobian, columns.flatten(1), math.prod(shape), footprint * scale, config
+    )
+    prior = _warp_prior(count, scale, config)
+    none = np.zeros(math.prod(shape))
+    trial = equations.solve(lambda _: prior, none, hold_out=True)
+    shift = np.median(np.linalg.norm(trial.reshape(-1, 2), axis=1)[source.cpu().numpy()])
+    least_gain = config.least_warp_gain if first else config.least_further_gain
+    if equations.gains(none, trial)[0] < least_gain or (first and shift < config.least_warp_shift * scale):
+        return None
+    return matches.point.new_tensor(equations.solve(lambda _: prior, trial, hold_out=False)).view(shape)
+
+
+def _find_warp(
+    photos: Photos,
+    geometry: Geometry,
+    levels: list[list[Tensor]],
+    footprint: float,
+    config: AlignmentConfig,
+) -> Tensor | None:
+    flows = None
+    for level in reversed(range(min(len(levels), config.warp_halvings + 1))):
+        scale, images = 1 << level, levels[level]
+        if flows is not None:
+            images = [_warp(image[None], flow / scale)[0] for image, flow in zip(images, flows, strict=True)]
+        matches = find_matches(photos, geometry, images, scale, config)
+        step = _warp_step(photos, matches, scale, footprint, flows is None, config) if matches else None
+        if step is not None:
+            flows = step if flows is None else flows + step
+    return flows
+
+
+def align_photos(
+    photos: Photos, geometry: Geometry, footprint: float, monitor: Monitor, config: AlignmentConfig = DEFAULTS
+) -> Photos:
+    """`footprint` is a pixel's usual size on the surface. Photos that need nothing are returned themselves."""
+    shorter, longer = np.median(np.sort([view.size for view in photos.views]), axis=0)
+    if len(photos.views) < config.least_photos or shorter < config.least_side:
+        return photos
+    halvings = int(np.clip(math.log2(longer / config.coarsest_side), 0, config.most_halvings))
+    levels = pyramid(photos, halvings, config)
+    photos, shifts = correct_poses(
+        photos, geometry, levels, footprint, lambda done: monitor.progress(STAGE, POSE_SHARE * done), config
+    )
+    if (off := shifts > config.warn_shift).any():
+        monitor.warn(
+            f"The cameras of {off.sum()} of {len(off)} photos were off by about {np.median(shifts[off]):.1f} "
+            "pixels. Their poses are corrected for this recovery; the scene's cameras are not moved."
+        )
+    monitor.progress(STAGE, POSE_SHARE)
+    if (flows := _find_warp(photos, geometry, levels, footprint, config)) is None:
+        return photos
+    if (shift := float(flows.norm(dim=3).median())) > config.warn_shift:
+        monitor.warn(
+            f"The photos miss each other on the mesh by about {shift:.1f} pixels. They are warped to agree."
+        )
+    return _warped(photos, flows)
