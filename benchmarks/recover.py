@@ -1,18 +1,16 @@
 """Time, memory and quality of `unbake recover` on a folder with task.blend, photos/ and truth.blend.
 
 Arguments that this script does not know go to `unbake recover`. `python run.py demo` makes such a folder.
+The scorer is the quality gate's, so a rig.json and an expected.npz may stand in for truth.blend.
 """
 
 import argparse
-import contextlib
 import json
-import subprocess
 import sys
-import time
 from pathlib import Path
 
-import psutil
-from cycles_passes import score
+from quality.runs import recover
+from quality.score import score
 
 from unbake.images import write_image
 
@@ -23,20 +21,6 @@ METHODS = {
     "no-emitter-sampling": ["--no-emitter-sampling"],
     **{name: ["--method", name] for name in ("paper", "naive", "hadadan", "hadadan-star", "prb")},
 }
-
-
-def measure(command: list[str]) -> dict[str, float]:
-    """Wall time, and the peak of the memory that the command and its children hold together."""
-    start, peak = time.monotonic(), 0
-    with subprocess.Popen(command) as child:
-        while child.poll() is None:
-            with contextlib.suppress(psutil.Error):
-                parent = psutil.Process(child.pid)
-                peak = max(peak, sum(p.memory_info().rss for p in (parent, *parent.children(recursive=True))))
-            time.sleep(0.25)
-    if child.returncode:
-        sys.exit(child.returncode)
-    return {"seconds": time.monotonic() - start, "peak_gb": peak / 1e9}
 
 
 def main() -> None:
@@ -51,8 +35,12 @@ def main() -> None:
     folder = args.folder.resolve()
     for method in METHODS if "all" in args.methods else args.methods:
         result = args.results.resolve() / f"{folder.name}-{method}.blend"
-        files = [str(folder / "task.blend"), "--photos", str(folder / "photos"), "--out", str(result)]
-        figures = measure([sys.executable, "-m", "unbake", "recover", *files, *METHODS[method], *options])
+        status, log, figures = recover(
+            folder / "task.blend", folder / "photos", result, METHODS[method] + options
+        )
+        print(log, end="", file=sys.stderr)
+        if status:
+            sys.exit(status)
         if not args.no_score:
             quality, sheet = score(folder, result)
             write_image(result.with_suffix(".png"), sheet)

@@ -1,0 +1,69 @@
+"""What fails the gate: a run that ends badly, a figure under its floor, and a longer run that is worse."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from .runs import Outcome
+
+LONGER_RUN_SLACK = 1.0  # dB that a run may lose to a shorter one; seeds differ by about as much
+
+
+class Floor(NamedTuple):
+    """In dB, for the figures of the same name."""
+
+    relit_psnr_rescaled: float
+    albedo_psnr_rescaled: float
+
+
+# Provisional. They hold from the quick form's step count up. A scene that is not listed has no floor.
+FLOORS = {
+    ("lamp-in-view", "exact"): Floor(28, 20),
+    ("lamp-in-view", "scan"): Floor(23, 17),
+    ("hidden-lamp", "exact"): Floor(26, 19),
+    ("hidden-lamp", "scan"): Floor(22, 16),
+    ("glimpsed-lamp", "exact"): Floor(26, 19),
+    ("glimpsed-lamp", "scan"): Floor(22, 16),
+    ("windows", "exact"): Floor(26, 19),
+    ("windows", "scan"): Floor(22, 16),
+    ("no-ceiling", "exact"): Floor(26, 19),
+    ("no-ceiling", "scan"): Floor(22, 16),
+    ("sunlit", "exact"): Floor(26, 20),
+    ("sunlit", "scan"): Floor(23, 18),
+    ("overcast", "exact"): Floor(26, 20),
+    ("overcast", "scan"): Floor(22, 17),
+    ("gloss-and-metal", "exact"): Floor(23, 17),
+    ("gloss-and-metal", "scan"): Floor(21, 15),
+    ("held-out-evening", "exact"): Floor(26, 19),
+    ("held-out-evening", "scan"): Floor(22, 16),
+    ("held-out-gallery", "exact"): Floor(26, 19),
+    ("held-out-gallery", "scan"): Floor(22, 16),
+    ("held-out-yard", "exact"): Floor(26, 19),
+    ("held-out-yard", "scan"): Floor(22, 16),
+}
+
+
+def shortfalls(outcome: Outcome, floor: Floor | None) -> list[str]:
+    if outcome.error:
+        return [outcome.error]
+    return [
+        f"{name} is {outcome.figures[name]:.1f} dB, under its floor of {least:g}"
+        for name, least in (floor._asdict() if floor else {}).items()
+        if not outcome.figures[name] >= least  # so that NaN fails
+    ]
+
+
+def regressions(outcome: Outcome, others: Iterable[Outcome]) -> list[str]:
+    """Against the best shorter run of the same scene, form and seed."""
+    case, found = outcome.case, []
+    shorter = [
+        other
+        for other in others
+        if (other.case.folder, other.case.form, other.case.seed) == (case.folder, case.form, case.seed)
+        and 0 < other.case.steps < case.steps
+        and not other.error
+    ]
+    for name in Floor._fields if shorter and not outcome.error else ():
+        best, steps = max((other.figures[name], other.case.steps) for other in shorter)
+        if (loss := best - outcome.figures[name]) > LONGER_RUN_SLACK:
+            found.append(f"{name} is {loss:.1f} dB worse than after {steps} steps")
+    return found

@@ -1,0 +1,1 @@
+"""Scenes with a known truth, each written exactly and as a scan with phone photos."""
