@@ -1,8 +1,6 @@
 """Scoring a recovered .blend against the true one, both relit in Cycles."""
 
-import json
 import tempfile
-from pathlib import Path
 from typing import Any
 
 import bpy
@@ -42,66 +40,3 @@ def render_layers(scene: Any, samples: int, denoise: bool) -> dict[str, np.ndarr
         pixels, channels = image.get_pixels(), [name.split(".")[-2:] for name in image.spec().channelnames]
     names = {name for name, channel in channels if channel == "R"}
     return {name: pixels[..., [channels.index([name, c]) for c in "RGB"]] for name in names}
-
-
-def _expose_materials(scene: Any) -> None:
-    """Put out all emission, and write base colour and whether a surface counts into passes."""
-    for name in ("albedo", "counts"):
-        scene.view_layers[0].aovs.add().name = name
-    for tree in (material.node_tree for material in bpy.data.materials):
-        for shader in [node for node in tree.nodes if node.type == "BSDF_PRINCIPLED"]:
-            value = {socket.identifier: socket.default_value for socket in shader.inputs}
-            mirror = value["Metallic"] > 0.5 and value["Roughness"] < 0.1
-            counts = not (mirror or value["Transmission Weight"] > 0.5 or value["Emission Strength"] > 0)
-            shader.inputs["Emission Strength"].default_value = 0
-            albedo, mask = (tree.nodes.new("ShaderNodeOutputAOV") for _ in range(2))
-            albedo.aov_name, albedo.inputs["Color"].default_value = "albedo", value["Base Color"]
-            mask.aov_name, mask.inputs["Color"].default_value = "counts", (counts, counts, counts, 1)
-            for link in shader.inputs["Base Color"].links:
-                tree.links.new(link.from_socket, albedo.inputs["Color"])
-
-
-def _relit(blend: Path, rig: dict[str, Any] | None) -> dict[str, np.ndarray]:
-    bpy.ops.wm.open_mainfile(filepath=str(blend))
-    scene = bpy.context.scene
-    _expose_materials(scene)
-    scene.world, scene.camera = None, scene.objects.get("Camera", scene.camera)
-    for obj in scene.objects:
-        obj.hide_render |= obj.type == "LIGHT"
-    lamps = (
-        rig["lights"] if rig and rig["lights"] else [LAMP_AT_CAMERA | {"location": scene.camera.location[:]}]
-    )
-    for spec in lamps:
-        lamp = bpy.data.objects.new("Lamp", bpy.data.lights.new("Lamp", "POINT"))
-        lamp.location, lamp.visible_camera, light = spec["location"], False, lamp.data
-        light.energy, light.color, light.shadow_soft_size = spec["power"], spec["color"], spec["radius"]
-        scene.collection.objects.link(lamp)
-    views = []
-    for spec in rig["cameras"] if rig else [None]:
-        if spec:
-            scene.camera.data = bpy.data.cameras.new("Test")
-            scene.camera.matrix_world, scene.camera.data.lens = (
-                np.transpose(spec["matrix"]).tolist(),
-                spec["lens"],
-            )
-        views.append(render_layers(scene, 32, denoise=True))
-    return {name: np.hstack([view[name] for view in views]) for name in views[0]}
-
-
-def score(folder: Path, result: Path) -> tuple[dict[str, float], np.ndarray]:
-    """The figures, and a linear picture: truth above result, relit and then as base colour."""
-    rig = json.loads((folder / "rig.json").read_bytes()) if (folder / "rig.json").exists() else None
-    truth, found = _relit(folder / "truth.blend", rig), _relit(result, rig)
-    counts = truth["counts"][..., 0] > 0.99
-    figures: dict[str, float] = {}
-    for name, layer, measure in (("relit", "Combined", display_decibels), ("albedo", "albedo", decibels)):
-        ours, theirs = found[layer][counts], truth[layer][counts]
-        gain = np.einsum("pc,pc->c", ours, theirs) / np.maximum(np.einsum("pc,pc->c", ours, ours), 1e-12)
-        figures |= {
-            f"{name}_psnr": measure(ours, theirs),
-            f"{name}_psnr_rescaled": measure(ours * gain, theirs),
-        }
-    exposure = 0.18 / (truth["Combined"][counts] @ LUMA).mean()
-    return figures, np.vstack(
-        [truth["Combined"] * exposure, found["Combined"] * exposure, truth["albedo"], found["albedo"]]
-    )

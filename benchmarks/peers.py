@@ -129,10 +129,9 @@ def casting_seconds(fit: Any, rays: int) -> float:
 
 
 def recovery(folder: Path, truth: Bundle, minutes: float, out: Path) -> None:
-    from cycles_passes import score
+    from quality.score import score
 
     from unbake.recover import job
-    from unbake.recover.fit import RAYS_A_PIXEL
     from unbake.training.loop import taking_turns
 
     start = time.monotonic()
@@ -147,7 +146,7 @@ def recovery(folder: Path, truth: Bundle, minutes: float, out: Path) -> None:
     fit.batch, texels = 1 << 14, len(fit.model().metallic)
     with taking_turns():
         ours = seconds(lambda index: fit.step(10_000 + index, 0.9), 15)
-    rays = fit.batch * RAYS_A_PIXEL
+    rays = fit.batch * fit.rays
     side = round(fit.batch**0.5)
     theirs, plain = map(prb_step, peer_scenes(truth, (side, side), "prb", texels))
     show(

@@ -10,6 +10,7 @@ def pytest_collection_modifyitems(items):
     """The slowest files first, so that the processes that share them end together."""
     names = (
         "extension",
+        "gate",
         "fit",
         "reconstruct",
         "mirres",

@@ -11,10 +11,16 @@ from unbake.formats.bundle import Input, Material, Texture
 from unbake.formats.settings import RenderSettings
 from unbake.images import write_image
 from unbake.reconstruct.surface import as_mesh
-from unbake.recover.sky.fit import spiral
 from unbake.render import render
 
 CENTRE = np.array([0.3, -0.2, 0.5], np.float32)
+
+
+def spiral(count, depth=2.0):
+    """Evenly spread directions in a cap around +Z, of which `depth` is one minus the cosine."""
+    index = np.arange(count, dtype=np.float32) + 0.5
+    z, turn = 1 - depth * index / count, index * np.float32(np.pi * (3 - 5**0.5))
+    return np.stack([np.sqrt(1 - z * z) * np.cos(turn), np.sqrt(1 - z * z) * np.sin(turn), z], 1)
 
 
 def radius(directions):
@@ -22,7 +28,7 @@ def radius(directions):
 
 
 def ball(dent=1.0):
-    directions = spiral(1500).numpy()
+    directions = spiral(1500)
     triangles = ConvexHull(directions).simplices.astype(np.int32)
     triangles = np.where(np.linalg.det(directions[triangles])[:, None] > 0, triangles, triangles[:, ::-1])
     positions = directions * (1 - dent * (1 - radius(directions)))[:, None] + CENTRE
@@ -42,7 +48,7 @@ def scene(floor=False):
         np.random.default_rng(0).normal(size=(64, 64, 4)), (1.5, 1.5, 0), mode="wrap"
     )
     spotted = Material("spots", Input((0.0,) * 3, 0, (1.0, 1.0, 1.0, 0.0)), Input((0.8,)))
-    places = spiral(20, 1.0 if floor else 1.5).numpy() * 4 + CENTRE
+    places = spiral(20, 1.0 if floor else 1.5) * 4 + CENTRE
     bundle = bundle_of(
         [ball(), *[quad((-20, -20, -0.5), (40, 0, 0), (0, 40, 0), 1)] * floor],
         [spotted, material("floor", 0.3)],

@@ -29,6 +29,16 @@ def decode(raw: Vec4) -> tuple[Vec3, Float]:
     return dr.exp(dr.minimum(xyz(raw), 20)), dr.rcp(1 + dr.exp(-dr.clip(raw.w, -20, 20)))
 
 
+def side_key(surface: Surface) -> UInt:
+    """Its part and the way it faces, so that the two sides of a blind or a wall stay apart."""
+    n = surface.face_normal * mi.Vector3f(1.0, 1.13, 1.29)  # uneven, so that 45 degrees is no tie
+    size = dr.abs(n)
+    along_x, along_y = size.x == dr.max(size), size.y == dr.max(size)
+    axis = dr.select(along_x, mi.UInt32(0), dr.select(along_y, mi.UInt32(2), 4))
+    negative = dr.select(along_x, n.x, dr.select(along_y, n.y, n.z)) < 0
+    return mix_bits(surface.part * 6 + axis + dr.select(negative, mi.UInt32(1), 0))
+
+
 @dataclass
 class Cache:
     """A constant for each part plus the sum of the grid's levels, which is what any linear decoder amounts to.
@@ -45,16 +55,6 @@ class Cache:
         return CacheGradients(parts, features, self.mlp.differentiable() if self.mlp else None)
 
     @staticmethod
-    def _key(surface: Surface) -> UInt:
-        """Its part and the way it faces, so that the two sides of a blind or a wall stay apart."""
-        n = surface.face_normal * mi.Vector3f(1.0, 1.13, 1.29)  # uneven, so that 45 degrees is no tie
-        size = dr.abs(n)
-        along_x, along_y = size.x == dr.max(size), size.y == dr.max(size)
-        axis = dr.select(along_x, mi.UInt32(0), dr.select(along_y, mi.UInt32(2), 4))
-        negative = dr.select(along_x, n.x, dr.select(along_y, n.y, n.z)) < 0
-        return mix_bits(surface.part * 6 + axis + dr.select(negative, mi.UInt32(1), 0))
-
-    @staticmethod
     def _mlp_inputs(levels: list[Vec4], surface: Surface, direction: Vec3) -> list[Float]:
         mirrored = direction - 2 * dr.dot(direction, surface.normal) * surface.normal
         return [
@@ -66,7 +66,7 @@ class Cache:
 
     def lookup(self, surface: Surface, direction: Vec3, active: Bool) -> Vec4:
         """The raw values where a ray along `direction` meets the surface."""
-        levels = self.grid.lookup(surface.position, self._key(surface), active)
+        levels = self.grid.lookup(surface.position, side_key(surface), active)
         raw = row(self.parts, surface.part, active) + sum(levels)
         if self.mlp:
             raw += mi.Vector4f(*self.mlp.forward(self._mlp_inputs(levels, surface, direction)), 0)
@@ -82,7 +82,7 @@ class Cache:
         active: Bool,
     ) -> None:
         active = active & dr.all(dr.isfinite(gradient)) & dr.any(gradient != 0)
-        key, gradients = self._key(surface), [gradient] * self.grid.levels
+        key, gradients = side_key(surface), [gradient] * self.grid.levels
         if target.mlp:
             inputs = self._mlp_inputs(self.grid.lookup(surface.position, key, active), surface, direction)
             back = target.mlp.backward(inputs, list(dr.select(active, xyz(gradient), 0)))

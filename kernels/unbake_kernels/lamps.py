@@ -66,7 +66,7 @@ def lamp_table(lamps: Sequence[Any]) -> Float:
     return upload([_describe(lamp) for lamp in lamps])
 
 
-def _cone(axis: Vec3, depth: Float, sample: Vec2) -> Vec3:
+def cone(axis: Vec3, depth: Float, sample: Vec2) -> Vec3:
     """Uniform in a cone; `depth` is one minus the cosine of its half angle."""
     drop = sample.x * depth
     sine, cosine = dr.sincos(dr.two_pi * sample.y)
@@ -98,7 +98,7 @@ class LampView:
 
     def aim(self, sample: Vec2) -> Vec3:
         point = self.offset + self._on_plane(sample)
-        return dr.select(self.sun | (self.shape == SPHERE), _cone(self.axis, self.depth, sample), unit(point))
+        return dr.select(self.sun | (self.shape == SPHERE), cone(self.axis, self.depth, sample), unit(point))
 
     def along(self, direction: Vec3) -> tuple[Float, Vec3, Float, Bool]:
         """Distance, radiance and the density of `aim`; and whether the direction meets the lamp at all."""
@@ -132,7 +132,7 @@ class LampView:
         return dr.select(self.beam.x < -1, dr.select(self.flat, 1, 2), 1 - dr.rsqrt(1 + dr.square(tangent)))
 
     def emit(self, sample: Vec2) -> Vec3:
-        return _cone(-xyz(self.z), self._beam_depth(), sample)
+        return cone(-xyz(self.z), self._beam_depth(), sample)
 
     def intensity(self, direction: Vec3) -> tuple[Float, Float]:
         """The first channel's, as seen from afar, and the density of `emit`. For a sun, irradiance and 0."""

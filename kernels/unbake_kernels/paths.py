@@ -278,15 +278,27 @@ class Tracer:
             scene.take_reservoir(light, self.aim, path.bounces == 0)
         # Before the first rough vertex, a sampled cache value would skip the branch that is reported apart.
         samples_light = (path.depth > 0) | (scene.cache is None)
-        lit = bsdf.evaluate(light.direction)
+        guided = scene.guide.at(surface.position, surface.face_normal, first) if scene.guide else None
+
+        def evaluate(direction: Vec3) -> Response:
+            response = bsdf.evaluate(direction)
+            if guided:
+                response.pdf = dr.lerp(response.pdf, guided.pdf(direction), guided.share)
+            return response
+
+        lit = evaluate(light.direction)
         arriving = self._light_arriving(path, scene.shadow_ray(surface, light), light, lit, samples_light)
         light_value = arriving * dr.detach(lit.value)
         estimate.seen = estimate.seen + dr.select(path.depth == 0, light_value, 0)
         self._gather(path, dr.select(path.depth == 0, 0, light_value))
         estimate.slope = estimate.slope + dr.select(first, arriving * lit.slope, 0)
 
-        direction = dr.detach(bsdf.sample(self._choose_lobe(path, bsdf, choices.y), sampler.next_2d()))
-        bounce = bsdf.evaluate(direction)
+        choice, sample = choices.y, sampler.next_2d()
+        lobe = divide(choice - guided.share, 1 - guided.share) if guided else choice
+        direction = dr.detach(bsdf.sample(self._choose_lobe(path, bsdf, lobe), sample))
+        if guided:
+            direction = dr.select(lobe < 0, guided.sample(divide(choice, guided.share), sample), direction)
+        bounce = evaluate(direction)
         self.on_scatter(path, shading, texel, arriving, lit, bounce)
         value = dr.detach(bounce.value)
         path.tint = dr.select(first, divide(bounce.slope, value), path.tint)

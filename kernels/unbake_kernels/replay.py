@@ -16,6 +16,7 @@ import mitsuba as mi
 
 from .arrays import Bool, Float, UInt, Vec3, Vec4, divide, if_any, xyzw
 from .bsdf import Response, Shading
+from .cache import Cache
 from .camera import Rays
 from .geometry import Surface
 from .paths import Answer, Blend, Path, Rules, Tracer
@@ -85,7 +86,7 @@ class Replay(Tracer):
             else None
         )
         self.lamps = dr.zeros(mi.Float, 4 * LEARNED_LAMPS) if scene.lamps and rules.cache_emits else None
-        self.cache = scene.cache.zero_gradients() if scene.cache else None
+        self.cache = scene.cache.zero_gradients() if isinstance(scene.cache, Cache) else None
 
     def gradients(self, rays: Rays, sampler: Sampler, aim: Vec4 | None = None) -> Gradients:
         self.trace(rays, sampler, aim)
@@ -106,7 +107,8 @@ class Replay(Tracer):
         self, path: Path, surface: Surface, direction: Vec3, gradient: Vec4, active: Bool
     ) -> None:
         cache, target, u = self.scene.cache, self.cache, _spare_random(path, 1)
-        assert cache and target
+        if not (isinstance(cache, Cache) and target):  # one that was solved beforehand is not learned
+            return
         if cache.mlp:  # its weights' gradient cannot leave a branch
             cache.backward(target, surface, direction, gradient, u, active)
         else:

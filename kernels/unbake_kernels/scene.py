@@ -11,7 +11,9 @@ from .arrays import FAR, Bool, Float, UInt, Vec2, Vec3, Vec4, divide, if_any, re
 from .bsdf import Shading
 from .cache import Cache
 from .camera import Rays
+from .cells import CellCache
 from .environment import Environment
+from .focal import FocalGuide
 from .geometry import Geometry, Hit, Surface, intersect, occluded
 from .lamps import Lamps
 from .materials import LearnedTextures, Materials, tangent_frame
@@ -59,8 +61,9 @@ class Scene:
     environment: Environment | None
     shares: Float  # how often light sampling picks a lamp, a patch and the world
     learned: LearnedTextures | None = None
-    cache: Cache | None = None
+    cache: Cache | CellCache | None = None
     media: tuple[Medium, ...] = ()  # a path that is replayed, or that asks a cache, must meet none
+    guide: FocalGuide | None = None  # takes a share of the rays that leave the first rough vertex
 
     def surface(self, hit: Hit, direction: Vec3) -> Surface:
         return self.geometry.surface(hit.triangle, hit.barycentric, direction)

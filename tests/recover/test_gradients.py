@@ -62,7 +62,7 @@ UNKNOWNS = {
 
 @pytest.fixture(scope="module")
 def replayed(box_photos):
-    fit = fit_for(open_box(), box_photos)
+    fit = fit_for(open_box(), box_photos, method="paper")
     values = random_values(fit)
     objective(fit, values, 64).backward()
     return fit, values
@@ -86,7 +86,7 @@ def test_replay_matches_finite_differences(replayed, unknown):
 def test_light_sampling_changes_the_noise_but_not_the_mean(box_photos):
     means, spreads = [], []
     for aim in (True, False):
-        fit = fit_for(lit_box(), box_photos, emitter_sampling=aim)
+        fit = fit_for(lit_box(), box_photos, method="paper", emitter_sampling=aim)
         with torch.no_grad():
             fit.model.parts[-1, :3] += 5
         fit.refresh(fit.model(), 0)
@@ -111,7 +111,7 @@ def test_paths_that_escape_stay_finite(replayed):
 
 
 def test_mlp_decoder_matches_finite_differences(box_photos):
-    fit = fit_for(open_box(), box_photos, decoder="mlp")
+    fit = fit_for(open_box(), box_photos, method="paper", decoder="mlp")
     with torch.no_grad():
         fit.model.weights[-192:].normal_(0, 0.05, generator=torch.Generator().manual_seed(2))
     values = random_values(fit)

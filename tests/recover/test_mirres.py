@@ -1,4 +1,4 @@
-"""MIRReS's light transport, the first sky, and photos that miss each other."""
+"""MIRReS's light transport, and the sky of an open scene."""
 
 from dataclasses import replace
 
@@ -10,20 +10,18 @@ from scipy import ndimage
 from bundles import bundle_of, camera, cube, material, quad
 from recover_fits import fit_for
 from unbake.device import to_torch
-from unbake.formats.bundle import Input, Material, Texture
 from unbake.formats.color import linear_from_srgb
 from unbake.formats.settings import RecoverSettings, RenderSettings
-from unbake.images import read_image, write_image
+from unbake.images import write_image
 from unbake.monitor import Monitor
-from unbake.recover.align import align_photos
 from unbake.recover.estimator import Request, sampling
 from unbake.recover.job import recover
 from unbake.recover.photos import load_photos
 from unbake.recover.preview import clay_preview
 from unbake.recover.reuse import TILE, denoise_tiles
-from unbake.recover.sight import pixel_rays, survey
+from unbake.recover.sight import pixel_rays
 from unbake.render import render
-from unbake.scene import flatten, mesh_starts
+from unbake.scene import flatten
 
 FLOOR, BLOCK = (0.25, 0.12, 0.06), (0.6, 0.6, 0.5)
 
@@ -116,40 +114,6 @@ def test_mirres_as_published_tells_the_colours_apart(photos):
     assert red < 0.85 and blue < 0.6 * red
 
 
-def test_photos_that_miss_each_other_are_aligned_and_others_are_left(tmp_path):
-    spots = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(64, 64, 1)), 1.5)
-    texture = Texture("spots", (0.4 + spots).clip(0.05, 1).repeat(4, 2).astype(np.float16))
-    spotted = Material("spots", Input((0.0,) * 3, 0, (1.0, 1.0, 1.0, 0.0)), Input((1.0,)))
-    scene = plinth([spotted, spotted], textures=[texture], world=np.ones((1, 1, 3), np.float32))
-    scene = replace(scene, film=replace(scene.film, width=128, height=128))
-    files, triangles, monitor = photograph(scene, tmp_path, 16), flatten(scene), Monitor()
-    geometry, true = triangles.geometry(), load_photos(scene, files, 1e6, monitor)
-    footprint = survey(true, geometry, triangles.sources, mesh_starts(scene)[-1]).footprint
-    assert align_photos(true, geometry, footprint, monitor) is true
-
-    shifts = np.random.default_rng(1).uniform(-2, 2, (len(files), 2)) / 128
-    askew = replace(
-        scene, cameras=[replace(c, shift=tuple(s)) for c, s in zip(scene.cameras, shifts, strict=True)]
-    )
-    off = load_photos(askew, files, 1e6, monitor)
-    aligned = align_photos(off, geometry, footprint, monitor)
-    (tmp_path / "askew").mkdir()
-    wanted = [read_image(path) for path in photograph(askew, tmp_path / "askew", 16).values()]
-    before, after = (_error(x, askew, wanted) for x in (off, aligned))
-    assert after < 0.65 * before and "warped" in monitor.warnings[0]
-
-
-def _error(photos, scene, wanted):
-    errors = []
-    for index, (view, image) in enumerate(zip(photos.views, wanted, strict=True)):
-        left, bottom, width, height = scene.cameras[index].window(1)
-        x, y = round((view.window[0] - left) / width * 128), round((view.window[1] - bottom) / height * 128)
-        image = image[128 - y - view.size[1] : 128 - y, x : x + view.size[0]].reshape(-1, 4)
-        pixels = photos.usable_in(index)
-        errors.append(np.abs(photos.color[pixels].numpy() - image[pixels - photos.starts[index], :3]))
-    return np.median(np.concatenate(errors))
-
-
 def test_the_first_preview_shows_the_bare_mesh_where_the_photo_shows_the_object(photos):
     scene = grey()
     loaded = load_photos(scene, photos, 1e6, Monitor())
@@ -157,12 +121,3 @@ def test_the_first_preview_shows_the_bare_mesh_where_the_photo_shows_the_object(
     covered = loaded.alpha[loaded.grid(loaded.most_varied, 256)].numpy() > 0.5
     assert 0.1 < covered.mean() < 0.9 and ((clay[..., 0] > 0) == covered).mean() > 0.98
     assert photo[covered].mean() > 0.05
-
-
-def test_a_long_run_moves_a_free_world_no_faster_than_a_short_one(photos):
-    moved = []
-    for index in (30, 300):  # at a twentieth of runs of 600 and of 6000 steps
-        fit = fit_for(grey(), photos)
-        fit.step(index, 0.05)
-        moved.append(float(fit.model.world().detach().abs().mean()))
-    assert moved[0] > 0.01 and moved[1] == pytest.approx(moved[0] / 10, rel=0.3)

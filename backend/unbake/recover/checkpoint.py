@@ -14,7 +14,16 @@ from ..formats.store import FolderFormat, to_json
 from ..layout.plan import Layout
 from ..training.loop import Budget
 from .fit import Fit
-from .sky.estimate import Sky
+
+
+@dataclass(frozen=True)
+class Sky:
+    """The first estimate of the world that version 2 stored. The light solve finds its own."""
+
+    radiance: np.ndarray
+    albedo: tuple[float, ...]
+    roughness: float
+    glows: bool = False
 
 
 @dataclass(frozen=True)
@@ -29,20 +38,33 @@ class Checkpoint:
     errors: list[float] = field(default_factory=list)
     sky: Sky | None = None
 
+    @property
+    def coarsening(self) -> int:
+        """How much smaller its textures are than the layout's."""
+        sides = (value.shape[-1] for name, value in self.model.items() if name.startswith("textures."))
+        return int(self.layout.sides[0]) // max(sides)
+
     def restore(self, fit: Fit) -> None:
-        fit.model.load_state_dict(
-            fit.model.state_dict() | {k: torch.from_numpy(v) for k, v in self.model.items()}
-        )
+        model, stored = fit.model, dict(self.model)
+        if model.first_logits is not None and "first_logits" not in stored:
+            # Up to version 2 the materials started from grey, and light was learned beside them. They go on as
+            # they were, under the solved light.
+            stored = {name: value for name, value in stored.items() if name.startswith(MATERIALS)}
+            model.first_logits.zero_()
+        state = model.state_dict()
+        model.load_state_dict(state | {k: torch.from_numpy(v) for k, v in stored.items() if k in state})
         fit.errors = list(self.errors)
-        for name, parameter in fit.model.named_parameters():
-            state = self.optimizer.get(name, {})
-            fit.optimizer.state[parameter] = {
-                k: torch.from_numpy(v).to(parameter.device) for k, v in state.items()
-            }
+        for name, parameter in model.named_parameters():
+            if parameter.requires_grad and name in stored:
+                moments = self.optimizer.get(name, {}).items()
+                fit.optimizer.state[parameter] = {
+                    k: torch.from_numpy(v).to(parameter.device) for k, v in moments
+                }
 
 
-# Version 1 had no lamps, errors or sky, and opens with none.
-CHECKPOINT = FolderFormat(Checkpoint, "recovery checkpoint", "checkpoint.json", 2, "Start the recovery anew.")
+MATERIALS = ("shared_", "textures.", "bumps.", "field.")  # how their parameters' names begin
+# Version 1 had no lamps, errors or sky, and opens with none. Version 3 adds `first_logits` to the model.
+CHECKPOINT = FolderFormat(Checkpoint, "recovery checkpoint", "checkpoint.json", 3, "Start the recovery anew.")
 
 
 def fingerprint(bundle: Bundle, settings: RecoverSettings) -> int:
@@ -69,7 +91,6 @@ def save_checkpoint(folder: Path, key: int, layout: Layout, fit: Fit, budget: Bu
             optimizer,
             fit.estimator.lamps,
             fit.errors,
-            fit.model.start.sky,
         ),
         folder,
     )

@@ -12,53 +12,62 @@ from ..monitor import Monitor
 from ..training.loop import Budget
 from ..training.pyramid import join_tiles, split_tiles, upsample
 from . import polish
-from .deliver import deliver, seen_texels
+from .deliver import Textures, deliver, seen_texels
 from .problem import Problem
 from .report import Check, write_report
+from .shading import unexplained_shading
 
 
 def conclude(
-    problem: Problem, budget: Budget, monitor: Monitor, figures: dict[str, float], pin: Pin | None
+    problem: Problem,
+    edges: Tensor,
+    budget: Budget,
+    monitor: Monitor,
+    figures: dict[str, float],
+    pin: Pin | None,
 ) -> Recovery:
-    values, coverage, checks = _finish(problem, budget, monitor)
+    textures, checks = _finish(problem, edges, budget, monitor)
     figures = figures | {"steps": budget.steps_done, "optimisation_seconds": budget.spent}
     if tests := [check.psnr for check in checks if check.held_out]:
         figures["held_out_psnr"] = float(np.mean(tests))
 
     monitor.progress("Writing textures", 1)
     start, sides = time.monotonic(), problem.layout.sides
-    recovery = deliver(problem, values, coverage, figures, pin)
+    recovery = deliver(problem, textures, figures, pin)
     recovery.figures["delivery_seconds"] = time.monotonic() - start
-    tiles = zip(coverage.cpu().split((sides**2).tolist()), sides, strict=True)
+    tiles = zip(textures.pixels.cpu().split((sides**2).tolist()), sides, strict=True)
     seen = [seen_texels(tile.view(side, side).numpy()) for tile, side in tiles]
+    monitor.warn(*recovery.doubts)
     report = write_report(problem.bundle, recovery, checks, seen, problem.fit.errors, monitor.warnings)
     return replace(recovery, report=report)
 
 
 @torch.no_grad()
-def _finish(problem: Problem, budget: Budget, monitor: Monitor) -> tuple[Tensor, Tensor, list[Check]]:
-    """(texels, 5 or 7) values at full size, how many pixels show each texel, and pictures for the report."""
+def _finish(
+    problem: Problem, edges: Tensor, budget: Budget, monitor: Monitor
+) -> tuple[Textures, list[Check]]:
+    """The textures at full size, and pictures for the report."""
     fit, sides, start = problem.fit, problem.layout.sides, time.monotonic()
-    fitted = fit.model()
+    fitted, photos, config = fit.model(), fit.photos, fit.config.polish
     fit.refresh(fitted, budget.steps_done)
-    values, coverage = (
-        torch.cat(
-            [
-                fitted.color_roughness,
-                fitted.metallic[:, None],
-                *[fitted.bumps[:, :2]] * bool(len(fitted.bumps)),
-            ],
-            1,
-        ),
-        polish.coverage(fit, sides),
-    )
+    bumps = [fitted.bumps[:, :2]] * bool(len(fitted.bumps))
+    values = torch.cat([fitted.color_roughness, fitted.metallic[:, None], *bumps], 1)
+    ones = torch.ones_like(photos.color[:, :1])
+    under = polish.footprints(fit, sides, 2)
+    shown = polish.splat(under, sides, torch.cat([ones, photos.color, photos.clipped], 1))
+    overshot = [] if photos.overshot is None else polish.footprints(fit, sides, 2, photos.overshot)
+    sky = polish.splat(overshot, sides, ones)[:, 0]
+    pass_seconds = time.monotonic() - start
+
+    def textures(values: Tensor, shading: Tensor | None = None) -> Textures:
+        return Textures(values, shown[:, 0], shown[:, 1:4], shown[:, 4:], sky, shading)
 
     def checks(color: Tensor) -> list[Check]:
         views = [v for v in fit.photos.held_out or [fit.photos.most_varied] if len(fit.photos.usable_in(v))]
         return [check for view in views if not (check := polish.check(fit, view, color, sides)).is_empty]
 
     if not fit.settings.polish:
-        return values, coverage, checks(values[:, :3])
+        return textures(values), checks(values[:, :3])
     values = join_tiles(
         [
             upsample(tiles, int(sides[0]) // fit.model.textures.sides[0])
@@ -71,8 +80,8 @@ def _finish(problem: Problem, budget: Budget, monitor: Monitor) -> tuple[Tensor,
         return monitor.stop_requested
 
     # A round of the solver costs about as much as the coverage just did.
-    solving = 1.5 * (polish.ROUNDS + 2 * len(polish.LENIENCIES) + 3) * (time.monotonic() - start)
-    observed = polish.observe(fit, None if budget.steps else budget.left - solving, hurry)
+    solving = (config.rounds + len(config.leniencies) + 3) * pass_seconds
+    observed = polish.observe(fit, edges, None if budget.steps else budget.left - solving, hurry)
 
     def training(observed: polish.Observations) -> polish.Observations:
         weight = torch.zeros_like(observed.weight)
@@ -80,14 +89,16 @@ def _finish(problem: Problem, budget: Budget, monitor: Monitor) -> tuple[Tensor,
         return replace(observed, weight=weight)
 
     fitted = values[:, :3].contiguous()
-    color = polish.solve(fit, training(observed), fitted, sides, 1)
-    for leniency in polish.LENIENCIES:
+    color = polish.solve(fit, training(observed), fitted, sides, under)
+    for leniency in config.leniencies:
         if not hurry():
-            trusted = polish.without_strays(fit, observed, color, sides, leniency)
-            color = polish.solve(fit, training(trusted), fitted, sides, 1)
+            trusted = polish.without_strays(fit, observed, color, under, leniency)
+            color = polish.solve(fit, training(trusted), fitted, sides, under)
     if not hurry():
-        observed = polish.without_strays(fit, observed, color, sides)
-        color = polish.solve(fit, training(observed), fitted, sides, polish.ROUNDS)
+        observed, color = polish.without_strays(fit, observed, color, under), fitted
+        for seed in range(config.rounds):
+            color = polish.solve(fit, training(observed), color, sides, polish.footprints(fit, sides, 10 + seed))
     found = checks(color)
-    values[:, :3] = polish.solve(fit, observed, color, sides, int(bool(fit.photos.held_out) and not hurry()))
-    return values, coverage, found
+    values[:, :3] = polish.solve(fit, observed, color, sides, under) if photos.held_out else color
+    shading = unexplained_shading(problem.surface, observed, fit.config.shading) if problem.surface else None
+    return textures(values, shading), found

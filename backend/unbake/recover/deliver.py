@@ -12,13 +12,29 @@ from ..formats.result import Pin, RecoveredMaterial, RecoveredMesh, Recovery
 from ..layout.plan import Layout, Tile
 from ..layout.texels import locate_texels
 from ..scene import mesh_starts
+from .backdrop import cutout
+from .config.backdrop import BackdropConfig
+from .doubts import doubts
 from .emitters import find_emission
 from .fill import fill_unseen, pad
+from .outlines import outline_lamps
 from .problem import Problem
 from .scale import pinned_gain
 
 # A lamp's radiance is all emission, so it reflects nothing: base colour, roughness, metallic.
 LAMP = (0.0, 0.0, 0.0, 0.5, 0.0)
+
+
+@dataclass(frozen=True)
+class Textures:
+    """What the fit and the photos say of each texel, at the layout's full size."""
+
+    values: Tensor  # (texels, 5 or 7)
+    pixels: Tensor  # (texels,): how many show it
+    color: Tensor  # (texels, 3): the sum of those
+    clipped: Tensor  # (texels, 3): how many of them are
+    sky: Tensor  # (texels,): how many show the sky in its place
+    shading: Tensor | None  # (cells, 3): the logarithm of what is left of it in the base colour
 
 
 @dataclass(frozen=True)
@@ -30,6 +46,8 @@ class _Texels:
     covered: np.ndarray
     position: np.ndarray
     emission: np.ndarray
+    lamp: np.ndarray  # whether it reflects nothing
+    sky: np.ndarray
 
     def tile(self, start: int, side: int) -> "_Texels":
         return _Texels(
@@ -48,10 +66,11 @@ def normal_bytes(lean: np.ndarray) -> np.ndarray:
     return to_bytes(normal / np.linalg.norm(normal, axis=2, keepdims=True) / 2 + 0.5)
 
 
-def _material(tile: Tile, texels: _Texels, bumpy: bool) -> RecoveredMaterial:
-    seen = seen_texels(texels.pixels)
-    values = fill_unseen(texels.values[..., :5], seen, texels.covered, texels.position)
-    values = np.where(texels.emission.any(2, keepdims=True), np.array(LAMP, np.float32), values)
+def _material(tile: Tile, texels: _Texels, bumpy: bool, config: BackdropConfig) -> RecoveredMaterial:
+    seen, alpha = seen_texels(texels.pixels), cutout(texels.pixels, texels.sky, texels.covered, config)
+    seen &= alpha is None or alpha > 0
+    values = fill_unseen(texels.values[..., :5], seen & ~texels.lamp, texels.covered, texels.position)
+    values = np.where(texels.lamp[..., None], np.array(LAMP, np.float32), values)
     values, emission = np.split(pad(np.dstack([values, texels.emission]), texels.covered), [5], 2)
     strength = float(emission.max())
     return RecoveredMaterial(
@@ -64,6 +83,7 @@ def _material(tile: Tile, texels: _Texels, bumpy: bool) -> RecoveredMaterial:
         emission_strength=strength,
         coverage=float(seen[texels.covered].mean()) if texels.covered.any() else 0.0,
         normal=normal_bytes(pad(texels.values[..., 5:], texels.covered)) if bumpy else None,
+        alpha=alpha,
     )
 
 
@@ -83,14 +103,24 @@ def recovered_meshes(bundle: Bundle, layout: Layout) -> list[RecoveredMesh]:
 
 
 def deliver(
-    problem: Problem, values: Tensor, pixels: Tensor, figures: dict[str, float], pin: Pin | None = None
+    problem: Problem, textures: Textures, figures: dict[str, float], pin: Pin | None = None
 ) -> Recovery:
-    """`values` is (texels, 5 or 7) at the layout's full size, and `pixels` says how many show each texel."""
     layout, triangles, fit = problem.layout, problem.triangles, problem.fit
     places = locate_texels(problem.bundle, triangles, layout, layout.sides)
     covered, (position, emission) = places.covered, np.zeros((2, len(places.covered), 3), np.float32)
     position[covered] = places.position
-    world, colors, gain = None, values.cpu().numpy(), np.ones(3, np.float32)
+    world, colors, gain = None, textures.values.cpu().numpy().copy(), np.ones(3, np.float32)
+    lamp = np.zeros(len(covered), bool)
+    if problem.surface:
+        located = problem.surface.locate(places)
+        if textures.shading is not None:
+            colors[covered, :3] /= located.spread(textures.shading).exp().cpu().numpy()
+        emission, lamp = outline_lamps(
+            problem, located, covered, textures.pixels, textures.color, textures.clipped
+        )
+    elif fit.recipe.uses_cache and not fit.estimator.known_light:
+        emission[covered] = find_emission(problem, places.triangle, places.barycentric, places.position)
+        lamp = emission.any(1)
     if pin:
         gain[:] = pinned_gain(pin, position[covered], colors[covered, :3], fit.estimator.extent)
         colors = np.c_[colors[:, :3] * gain, colors[:, 3:]]
@@ -98,17 +128,24 @@ def deliver(
         replace(x, power=tuple((x.power / gain).tolist())) for x in fit.estimator.fitted_lamps(fit.model())
     ]
     if not fit.estimator.known_light:
-        if fit.recipe.uses_cache:
-            emission[covered] = find_emission(problem, places.triangle, places.barycentric, places.position)
         world = (
             fit.model.world_radiance().detach().reshape(fit.model.world.sides[0], -1, 3).cpu().numpy() / gain
         )
-    texels = _Texels(colors, pixels.cpu().numpy(), covered, position, emission)
+    texels = _Texels(
+        colors,
+        textures.pixels.cpu().numpy(),
+        covered,
+        position,
+        emission / gain,
+        lamp,
+        textures.sky.cpu().numpy(),
+    )
     starts = np.cumsum(layout.sides**2) - layout.sides**2
     materials = [
-        _material(tile, texels.tile(start, tile.side), bumpy)
+        _material(tile, texels.tile(start, tile.side), bumpy, fit.config.backdrop)
         for tile, start, bumpy in zip(
             layout.tiles, starts, fit.model.start.bumpy or [False] * len(starts), strict=True
         )
     ]
-    return Recovery(materials, recovered_meshes(problem.bundle, layout), world, figures, lamps)
+    found = doubts(problem, colors[:, :3], texels.pixels * covered, lamp, int(figures["steps"]))
+    return Recovery(materials, recovered_meshes(problem.bundle, layout), world, figures, lamps, doubts=found)

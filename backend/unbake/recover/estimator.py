@@ -16,6 +16,7 @@ from torch import Tensor
 from unbake_kernels.arrays import Float, UInt, Vec3, Vec4, upload
 from unbake_kernels.cache import Cache, decode
 from unbake_kernels.camera import Rays
+from unbake_kernels.cells import CellCache, CellIndex
 from unbake_kernels.environment import Environment, solid_angles
 from unbake_kernels.hashgrid import HashGrid
 from unbake_kernels.lamps import ROWS, Lamps
@@ -32,6 +33,7 @@ from ..device import to_kernel, to_torch, to_vectors
 from ..formats.bundle import Lamp
 from ..scene import light_shares
 from . import model
+from .light.solve import Solution
 from .methods import Recipe
 from .model import Values
 
@@ -137,6 +139,7 @@ class _Trace(torch.autograd.Function):
         if request.for_world is not None:
             adjoint.reflected_for_world = to_vectors(request.for_world)
         arrays = estimator.replay(request, total, adjoint, tape)
+        arrays = [a if wanted else None for a, wanted in zip(arrays, ctx.needs_input_grad[2:], strict=True)]
         return (
             None,
             None,
@@ -180,6 +183,19 @@ class Estimator:
         self._brightness: np.ndarray | None = None
         self.proposal: Environment | None = None  # for the reservoirs
 
+    def use_solution(self, index: CellIndex, solution: Solution) -> None:
+        """Let paths end in the solved cache, and aim them as the solve did."""
+        scene, world = self.scene, solution.world.cpu().numpy()
+        alpha = torch.nn.functional.pad(solution.alpha, (0, 1))[:, None]
+        raw = torch.cat([solution.radiance.clamp_min(1e-12).log(), alpha.logit(1e-4)], 1)
+        scene.cache, scene.guide = CellCache(index, upload(raw.cpu().numpy())), solution.guide
+        scene.environment = Environment.build(world)
+        self.proposal = proposal_for(world) if self.recipe.reservoirs else None
+        # No bounced ray finds a lamp, so lamps always get their share.
+        scene.shares = upload(
+            light_shares(len(self.lamps) * max(1 - solution.sky_share, 0.1), 0, solution.sky_share)
+        )
+
     def load(self, values: Values) -> None:
         """The kernels share memory with these tensors, so call this again after they change."""
         scene = self.scene
@@ -189,7 +205,7 @@ class Estimator:
             self.tiles,
             to_kernel(values.bumps) if len(values.bumps) else None,
         )
-        if self.recipe.uses_cache:
+        if self.recipe.uses_cache and not self.recipe.solved_light:
             grid = HashGrid(
                 to_kernel(values.features),
                 self.scales,

@@ -11,7 +11,7 @@ from unbake_kernels.hashgrid import HashGrid
 from ..device import to_kernel
 from ..layout.texels import Texels
 from ..training.encoding import encode
-from .fill import pad
+from .fill import pad_tiles
 
 LEVELS, ENTRIES, HIDDEN, COARSEST = 8, 1 << 16, 32, 8
 PAIRS, NEAREST = 1 << 17, 12
@@ -25,15 +25,11 @@ class MaterialField(nn.Module):
 
     def __init__(self, texels: Texels, sides: np.ndarray, channels: int, generator: torch.Generator) -> None:
         super().__init__()
-        points, index = texels.position / np.ptp(texels.position, axis=0).max(), np.cumsum(texels.covered) - 1
-        tiles = zip(
-            *(np.split(a, np.cumsum(sides**2)[:-1]) for a in (index, texels.covered)), sides, strict=True
-        )
-        owner = [
-            pad(at.reshape(side, side), covered.reshape(side, side)).ravel() for at, covered, side in tiles
-        ]
+        points = texels.position / np.ptp(texels.position, axis=0).max()
         self.register_buffer("points", torch.from_numpy(points).float(), persistent=False)
-        self.register_buffer("owner", torch.from_numpy(np.concatenate(owner).clip(0)), persistent=False)
+        self.register_buffer(
+            "owner", pad_tiles(torch.arange(len(points)), texels.covered, sides), persistent=False
+        )
         self.scales = upload(np.geomspace(COARSEST, max(2 * sides.max(), 2 * COARSEST), LEVELS))
         self.features = nn.Parameter(torch.randn(LEVELS * ENTRIES, 4, generator=generator) * 1e-3)
         self.hidden = nn.Parameter(torch.randn(4 * LEVELS, HIDDEN, generator=generator) / (2 * LEVELS) ** 0.5)

@@ -1,8 +1,12 @@
 """Texels that no photo shows: on the surface they follow their neighbours in space, between charts the nearest."""
 
+from collections.abc import Callable
+
 import numpy as np
+import torch
 from scipy import ndimage
 from scipy.spatial import KDTree
+from torch import Tensor
 
 ANCHORS = 20_000
 
@@ -41,3 +45,38 @@ def pad(image: np.ndarray, valid: np.ndarray) -> np.ndarray:
         return image
     rows, columns = ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
     return image[rows, columns]
+
+
+def pad_tiles(values: Tensor, covered: np.ndarray, sides: np.ndarray) -> Tensor:
+    """From (covered texels, k) values to all texels of all tiles, each of the others as its nearest."""
+    tiles = (np.split(a, np.cumsum(sides**2)[:-1]) for a in (np.cumsum(covered) - 1, covered))
+    owner = [pad(at.reshape(n, n), on.reshape(n, n)).ravel() for at, on, n in zip(*tiles, sides, strict=True)]
+    return values[torch.from_numpy(np.concatenate(owner).clip(0)).to(values.device)]
+
+
+class Spreader:
+    """Carries values from points on the surface to others that are near, face the same way and share a material."""
+
+    NEIGHBOURS = 6
+    TURN, OTHER_MATERIAL = (
+        0.04,
+        1.0,
+    )  # the distance, in scene sizes, that a unit of normal and another material add
+
+    def __init__(self, position: Tensor, normal: Tensor, material: Tensor, extent: float) -> None:
+        self.extent = extent
+        self.tree = KDTree(self._places(position, normal, material))
+
+    def _places(self, position: Tensor, normal: Tensor, material: Tensor) -> np.ndarray:
+        columns = position / self.extent, normal * self.TURN, material[:, None] * self.OTHER_MATERIAL
+        return torch.cat(columns, 1).cpu().numpy()
+
+    def at(self, position: Tensor, normal: Tensor, material: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from (points, k) values to those at these places."""
+        count = min(self.NEIGHBOURS, self.tree.n)
+        found = self.tree.query(
+            self._places(position, normal, material), [*range(1, count + 1)], eps=1, workers=-1
+        )
+        distance, nearest = position.new_tensor(found[0]), torch.from_numpy(found[1]).to(position.device)
+        weight = (-3 * (distance / (distance[:, -1:] + 1e-9)).square()).softmax(1)[..., None]
+        return lambda values: (values[nearest] * weight).sum(1)

@@ -1,4 +1,4 @@
-"""One step of the joint optimisation of materials, cache, blending field and world."""
+"""One step of gradient descent: on the materials, and on the cache and the world unless those were solved."""
 
 import math
 
@@ -14,6 +14,7 @@ from ..formats.settings import RecoverSettings
 from ..radiosity.losses import semi_gradient
 from ..training.spikes import SpikeLimiter
 from . import losses
+from .config import RecoveryConfig
 from .estimator import Estimator, Request, Traced, sampling
 from .losses import Branches
 from .model import Model, Values
@@ -21,21 +22,6 @@ from .photos import DARK, Photos
 from .preview import PREVIEW_WIDTH
 from .reuse import TILE, Reservoirs, denoise_tiles, draw_tiles
 from .sight import bounce, hits, pixel_rays, repeat_rays
-
-RAYS_A_PIXEL = 4
-WARM_UP = 0.03  # of the run
-RADIOSITY = 1.0  # against the photos, whose weight for the cache is `losses.PHOTO_WEIGHT`
-DENOISER_REACH = 0.02  # of the size of what the photos show
-# Metal can stand in for gloss that the model lacks, so it must lower a pixel's relative squared error by the first
-# of these, and by the second times the error that the fit leaves everywhere.
-METAL_DOUBT = 0.01, 3.0
-ROUGH_METAL = 0.55  # in a room, the roughness at which that cost applies; it rises steeply with roughness
-OPEN = 0.5  # where this share of bounced rays escapes, the world is the light that matters
-FREE_WORLD_STEPS = 600
-
-
-def _for_each_ray(pixels: torch.Tensor) -> torch.Tensor:
-    return pixels.expand(-1, -1, RAYS_A_PIXEL).flatten(1)
 
 
 class Fit:
@@ -46,17 +32,21 @@ class Fit:
         photos: Photos,
         settings: RecoverSettings,
         openness: float,
-        pairs: torch.Tensor | None = None,
+        pairs: torch.Tensor | None,
+        config: RecoveryConfig,
     ) -> None:
         """`pairs` are the texels that the smoothness term compares."""
         self.pairs, self.reservoirs = pairs, Reservoirs(photos.color) if estimator.recipe.reservoirs else None
         self.model, self.estimator, self.photos, self.settings = model, estimator, photos, settings
-        self.recipe, self.openness = estimator.recipe, openness
+        self.recipe, self.openness, self.config = estimator.recipe, openness, config
+        self.rays, self.weights = config.fit.rays_a_pixel, config.fit.objective
         self.optimizer = torch.optim.AdamW(model.parameter_groups(), betas=(0.8, 0.995), fused=True)
         # Light is learned as a logarithm, so a lamp that is kicked upwards makes the next kick harder.
         self.limiters = [SpikeLimiter(x) for x in (model.parts, model.features) if self.recipe.own_residual]
         # Short runs need their steps more than they need quiet gradients.
-        pixels = 1 << 16 if torch_device().type == "cuda" else 8192 if settings.minutes >= 5 else 4096
+        pixels = config.fit.batches[
+            2 if torch_device().type == "cuda" else settings.minutes >= config.fit.long_run
+        ]
         self.batch = min(pixels, max(len(photos.usable) // 16, 256)) // TILE**2 * TILE**2
         self._next_search = 0
         self.lean_gradient = torch.zeros(0, 4)  # of the last step, by the normal at each texel
@@ -72,6 +62,10 @@ class Fit:
         self._errors = list(torch.tensor(values, device=torch_device()))
 
     @property
+    def error(self) -> torch.Tensor | None:
+        return self._errors[-1] if self._errors else None
+
+    @property
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.optimizer]
 
@@ -81,7 +75,7 @@ class Fit:
     def refresh(self, values: Values, index: int) -> None:
         """Hand the kernels the current values, and now and then look for emitters again."""
         self.estimator.load(values)
-        if index >= self._next_search and not self.estimator.known_light:
+        if index >= self._next_search and not (self.estimator.known_light or self.recipe.solved_light):
             self.estimator.find_emitters(values, self.photos.typical, self.openness, self.seed(index))
             self._next_search = index + int(np.clip(index // 4, 5, 60))
 
@@ -95,19 +89,16 @@ class Fit:
         threshold = 0.5 if self.settings.termination == "alpha" else 2.0
         return self.estimator.rules(int(random.integers(2, deepest + 1)), threshold)
 
-    def pace(self, index: int, progress: float) -> float:
-        """A factor on the learning rates, so that a long run under a free world travels no further than a short one.
-
-        Until roughness is released, such a world drifts towards coloured spots, and the textures then cancel them.
-        """
-        free = self.recipe.own_residual and not (self.model.start.sky or self.estimator.known_light)
-        if not (free and self.openness > OPEN and index):
-            return 1.0
-        return min(FREE_WORLD_STEPS * progress / index, 1.0)
+    def _rate(self, index: int, progress: float) -> float:
+        """The factor on all learning rates."""
+        config = self.config.fit
+        cooled = max(progress - config.cooling_begins, 0) / (1 - config.cooling_begins)
+        length = index / progress if index and progress else 1
+        factor = config.coolest + (1 - config.coolest) * (0.5 + 0.5 * math.cos(math.pi * cooled))
+        return factor * min(config.full_rate_steps / length, 1) ** 0.5
 
     def step(self, index: int, progress: float) -> None:
-        cooling = 0.5 + 0.5 * math.cos(math.pi * max(progress - 0.4, 0) / 0.6)
-        factor = (0.03 + 0.97 * cooling) * self.pace(index, progress)
+        factor = self._rate(index, progress)
         for group in self.optimizer.param_groups:
             group["lr"] = group["rate"] * factor * (progress >= group["begins"])
         values = self.model()
@@ -115,7 +106,8 @@ class Fit:
         self.model.zero_grad()
         if values.bumps.requires_grad:
             values.bumps.retain_grad()
-        self._loss(values, index, warming=progress < WARM_UP).backward()
+        terms = self._terms(values, index, warming=progress < self.config.fit.warm_up)
+        torch.stack(list(terms.values())).sum().backward()
         self.lean_gradient = (
             torch.zeros_like(values.bumps) if values.bumps.grad is None else values.bumps.grad
         )
@@ -131,9 +123,7 @@ class Fit:
             if self.recipe.denoiser
             else (photos.draw(self.batch, random), 1)
         )
-        request = Request(
-            pixel_rays(photos, pixels, RAYS_A_PIXEL, seed), self.draw_rules(seed), sampling(seed)
-        )
+        request = Request(pixel_rays(photos, pixels, self.rays, seed), self.draw_rules(seed), sampling(seed))
         if self.reservoirs and estimator.proposal:
             request.sampling.aim = self.reservoirs.aim(
                 estimator.scene, estimator.proposal, request.rays, pixels, seed
@@ -143,28 +133,38 @@ class Fit:
     def _denoised(self, traced: Traced, rays: Rays) -> torch.Tensor:
         """What the a-trous filter adds to `reflected`. It has no gradient: the rays' own derivatives are unbiased."""
         reflected, position = traced.reflected.detach(), hits(self.estimator.scene.geometry, rays).position.T
-        rest, reach = reflected - traced.slope * traced.base_color, DENOISER_REACH * self.estimator.extent
-        slope, rest = denoise_tiles(traced.slope, rest, traced.normal, position / reach, RAYS_A_PIXEL)
+        rest, reach = (
+            reflected - traced.slope * traced.base_color,
+            self.config.fit.denoiser_reach * self.estimator.extent,
+        )
+        slope, rest = denoise_tiles(traced.slope, rest, traced.normal, position / reach, self.rays)
         return slope * traced.base_color + rest - reflected
 
-    def _metal_doubt(self) -> torch.Tensor:
-        return METAL_DOUBT[0] + METAL_DOUBT[1] * torch.stack(self._errors[-20:]).mean().clamp_min(0)
+    def _for_each_ray(self, pixels: torch.Tensor) -> torch.Tensor:
+        return pixels.expand(-1, -1, self.rays).flatten(1)
 
-    def _priors(self, values: Values, index: int) -> torch.Tensor | float:
+    def _priors(self, values: Values, index: int) -> dict[str, torch.Tensor]:
+        weights, model, terms = self.weights, self.model, {}
+        doubt = weights.metal + weights.metal_by_error * torch.stack(self._errors[-20:]).mean().clamp_min(0)
+        if self.recipe.smoothness or self.recipe.own_residual:
+            terms["metal"] = doubt * self.batch * values.metallic.mean()
         if self.pairs is not None and self.recipe.smoothness:
             random = torch.Generator().manual_seed(self.seed(index, 3))
             texels = self.pairs[(uniform(self.batch, random) * len(self.pairs)).long()].flatten()
-            metal = self._metal_doubt() * values.metallic.index_select(0, texels).sum() / 2
-            return metal + self.recipe.smoothness * losses.smoothness(
-                values.color_roughness.index_select(0, texels).view(-1, 2, 4)
+            pairs = values.color_roughness.index_select(0, texels).view(-1, 2, 4)
+            terms["smoothness"] = self.recipe.smoothness * losses.smoothness(pairs)
+        if self.recipe.solved_light:
+            share = self.batch / len(self.photos.training)
+            textures = values.metallic.new_tensor([weights.color_detail] * 3 + [weights.finish_detail] * 2)
+            terms["detail"] = share * (
+                losses.detail(model.textures, textures)
+                + losses.detail(model.world, textures.new_tensor(weights.world_detail))
+                + (losses.detail(model.bumps, textures.new_tensor(weights.bump_detail)) if model.bumps else 0)
             )
-        if self.recipe.own_residual and self.openness <= OPEN:
-            # In a room's soft light, rough metal looks much like darker paint. Smooth metal speaks for itself.
-            rough = (values.color_roughness[:, 3].detach() / ROUGH_METAL) ** 4
-            return self._metal_doubt() * self.batch * (values.metallic * rough).mean()
-        return 0.0
+        return terms
 
-    def _loss(self, values: Values, index: int, warming: bool) -> torch.Tensor:
+    def _terms(self, values: Values, index: int, warming: bool) -> dict[str, torch.Tensor]:
+        """The objective of one step, by name."""
         photos, recipe, settings, seed = self.photos, self.recipe, self.settings, self.seed(index)
         pixels, request, weight = self._batch(seed)
         target = photos.color[pixels].T[..., None]
@@ -172,57 +172,67 @@ class Fit:
         if warming:
             request.rules = self.estimator.rules(2, 2.0)
         else:
-            request.consistency = _for_each_ray(recipe.distrusted_consistency * weight.sqrt() / RAYS_A_PIXEL)
+            request.consistency = self._for_each_ray(
+                recipe.distrusted_consistency * weight.sqrt() / self.rays
+            )
         if settings.alpha_loss == "local-variance" and not warming:
-            request.local = _for_each_ray(target), _for_each_ray(weight / (2 * RAYS_A_PIXEL))
+            request.local = self._for_each_ray(target), self._for_each_ray(weight / (2 * self.rays))
         traced = self.estimator.differentiate(request, values)
         if recipe.monochrome:
             request.for_world = recipe.monochrome * losses.monochrome_pull(traced, target, weight)
         if recipe.denoiser:
             traced.reflected = traced.reflected + self._denoised(traced, request.rays)
-        branches = Branches.of(traced, recipe, RAYS_A_PIXEL)
+        branches = Branches.of(traced, recipe, self.rays)
 
         dark, clipped = DARK * photos.typical, photos.clipped[pixels].T[..., None]
-        target, weight = losses.above_clipping(branches, target, weight, clipped, recipe.uses_cache)
+        learns_cache = recipe.uses_cache and not recipe.solved_light
+        target, weight = losses.above_clipping(branches, target, weight, clipped, learns_cache)
         self._errors.append(losses.relative_error(branches.blended(recipe), target, weight))
-        loss = losses.cache_loss(branches, target, dark, warming) if recipe.separated else torch.zeros(())
+        terms = {}
+        if recipe.separated:
+            terms["cache"] = self.weights.cache * losses.cache_loss(branches, target, dark, warming)
         if warming:  # the world too is light that the photos may show directly
-            return loss + losses.image_loss(
-                branches.seen, target, weight * (1 - branches.direct.amax(-1, True))
-            )
+            missed = 1 - branches.direct.amax(-1, True)
+            return terms | {"photos": losses.image_loss(branches.seen, target, weight * missed)}
         estimate = branches.seen + branches.reflected if recipe.own_residual else branches.blended(recipe)
-        unknown_lamps = recipe.own_residual and not self.estimator.known_light
-        share = losses.off_lamps(branches, photos.typical) if unknown_lamps else 1.0
+        share: torch.Tensor | float = 1.0
         if recipe.own_residual:  # what the cache holds above a clipped pixel is no evidence for a material
-            share = share * ~(clipped & (branches.direct.amax(-1, True) > 0))
-        loss = loss + losses.image_loss(estimate, target, weight * share) + self._priors(values, index)
+            share = ~(clipped & (branches.direct.amax(-1, True) > 0))
+        if recipe.solved_light:
+            share = losses.tempered(estimate, target, weight, self.weights.outlier)
+        terms |= {
+            "photos": losses.image_loss(estimate, target, weight * share),
+            **self._priors(values, index),
+        }
         if recipe.fixed_alpha is None:
-            loss = loss + losses.alpha_loss(branches, recipe, target, weight, settings.alpha_loss, share)
+            terms["alpha"] = losses.alpha_loss(branches, recipe, target, weight, settings.alpha_loss, share)
         if recipe.cache_consistency:
-            loss = loss + losses.cache_consistency(branches, dark)
+            terms["cache_consistency"] = losses.cache_consistency(branches, dark)
         if recipe.cache_consistency or (
-            settings.material_consistency and recipe.uses_cache and not recipe.additive
+            settings.material_consistency and learns_cache and not recipe.additive
         ):
-            loss = loss + self._consistency(values, pixels, self.seed(index, 1), dark)
-        if settings.radiosity and self.estimator.known_light and recipe.own_residual:
-            loss = loss + RADIOSITY * self._radiosity(pixels, self.seed(index, 4), dark, values)
-        return loss
+            terms["consistency"] = self._consistency(values, pixels, self.seed(index, 1), dark)
+        if settings.radiosity and recipe.own_residual:
+            terms["radiosity"] = self.weights.radiosity * self._radiosity(
+                pixels, self.seed(index, 4), dark, values
+            )
+        return terms
 
     def _radiosity(self, pixels: torch.Tensor, seed: int, dark: float, values: Values) -> torch.Tensor:
         """The semi-gradient loss, two bounces away from the pixels. It moves the cache alone."""
         geometry, rays = self.estimator.scene.geometry, pixel_rays(self.photos, pixels, 1, seed)
-        rays = repeat_rays(bounce(geometry, bounce(geometry, rays, seed), seed + 1), RAYS_A_PIXEL)
+        rays = repeat_rays(bounce(geometry, bounce(geometry, rays, seed), seed + 1), self.rays)
         request = Request(rays, self.estimator.rules(2, 2.0), sampling(seed))
-        b = Branches.of(self.estimator.differentiate(request, values), self.recipe, RAYS_A_PIXEL)
+        b = Branches.of(self.estimator.differentiate(request, values), self.recipe, self.rays)
         left, right = ((x * b.direct).mean(-1)[None] for x in (b.cached, b.reflected))
         return semi_gradient(left, right, dark)
 
     def _consistency(self, values: Values, pixels: torch.Tensor, seed: int, dark: float) -> torch.Tensor:
         """Section 3.1's losses, one bounce away from the pixels, where the photos may not look."""
         rays = bounce(self.estimator.scene.geometry, pixel_rays(self.photos, pixels, 1, seed), seed)
-        request = Request(repeat_rays(rays, RAYS_A_PIXEL), self.estimator.rules(2, 2.0), sampling(seed))
+        request = Request(repeat_rays(rays, self.rays), self.estimator.rules(2, 2.0), sampling(seed))
         traced = self.estimator.differentiate(request, values)
-        branches = Branches.of(traced, self.recipe, RAYS_A_PIXEL)
+        branches = Branches.of(traced, self.recipe, self.rays)
         loss = self.settings.material_consistency * losses.material_consistency(
             branches, traced.reflected, dark
         )
@@ -235,8 +245,8 @@ class Fit:
         grid = photos.grid(photos.most_varied if view is None else view, PREVIEW_WIDTH)
         pixels = grid.flatten()
         self.estimator.load(self.model())
-        rays = pixel_rays(photos, pixels, RAYS_A_PIXEL, 0, stratify=True)
-        found = self.estimator.trace(Request(rays, self.estimator.rules(2), sampling(0, RAYS_A_PIXEL)))
+        rays = pixel_rays(photos, pixels, self.rays, 0, stratify=True)
+        found = self.estimator.trace(Request(rays, self.estimator.rules(2), sampling(0, self.rays)))
         seen, reflected, raw, reach = map(
             to_torch, (found.seen, found.reflected, found.raw_cache, found.reach)
         )
@@ -246,7 +256,9 @@ class Fit:
             seen + reflected + cached * self.recipe.additive,
             to_torch(found.base_color),
             seen + cached,
-            (alpha**2.2 * (reach.amax(0) > 0)).expand(3, -1),
+            ((raw[3:].sigmoid() if self.recipe.solved_light else alpha) ** 2.2 * (reach.amax(0) > 0)).expand(
+                3, -1
+            ),
             to_torch(found.normal),
         ]
         fit, color, cache, blend, normal = (

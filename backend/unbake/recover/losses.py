@@ -10,12 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..training.pyramid import Pyramid
 from .estimator import Traced
 from .methods import Recipe
-
-# The photos are direct evidence for the cache. Without this weight, the many pixels that a lamp lights would
-# outvote the few that show it, and any error in albedo would move into the lamp.
-PHOTO_WEIGHT = 4.0
 
 
 def others(x: Tensor) -> Tensor:
@@ -62,16 +59,6 @@ class Branches:
         return self.seen + (1 if recipe.additive else alpha) * self.cached + (1 - alpha) * self.reflected
 
 
-def off_lamps(b: Branches, typical: float) -> Tensor:
-    """A weight near 0 for pixels that are bright and that only the cache explains, and 1 for the rest.
-
-    No material can match a lamp. Asked to, the fit invents light wherever the photos do not look.
-    """
-    trusted = ((b.alpha.detach().mean(-1, keepdim=True) - 0.8) / 0.1).clamp(0, 1)
-    bright = (b.cached.detach().mean((0, 2), keepdim=True) / typical - 1.5).clamp(0, 1)
-    return 1 - 0.98 * trusted * bright
-
-
 def above_clipping(
     b: Branches, target: Tensor, weight: Tensor, clipped: Tensor, cached: bool = True
 ) -> tuple[Tensor, Tensor]:
@@ -91,6 +78,14 @@ def image_loss(estimate: Tensor, target: Tensor, weight: Tensor) -> Tensor:
     return (weight * (others(estimate) - target) * estimate).mean(-1).sum()
 
 
+def tempered(estimate: Tensor, target: Tensor, weight: Tensor, outlier: float) -> Tensor:
+    """A factor on each pixel's weight that makes its loss Cauchy's, so that what no material can match pulls little.
+
+    A ray's factor comes from the other rays alone, like its residual.
+    """
+    return 1 / (1 + (weight * (others(estimate) - target).clamp_max(0).square()).mean(0) / outlier**2)
+
+
 def cache_loss(b: Branches, target: Tensor, dark: float, warming: bool) -> Tensor:
     """The separated loss for k = 1: the first-hit cache against the photo.
 
@@ -104,7 +99,7 @@ def cache_loss(b: Branches, target: Tensor, dark: float, warming: bool) -> Tenso
             gradient = ((b.cached + b.seen + dark) / (target + dark)).log().clamp(-4, 4)
         else:
             gradient = (rest - target - dark) * own / torch.maximum(torch.maximum(own, rest), target / 4) ** 2
-    return PHOTO_WEIGHT * (direct * gradient * b.log_cached).mean(-1).sum()
+    return (direct * gradient * b.log_cached).mean(-1).sum()
 
 
 def alpha_loss(
@@ -148,6 +143,14 @@ def material_consistency(b: Branches, reflected: Tensor, dark: float) -> Tensor:
 def smoothness(pairs: Tensor) -> Tensor:
     """MIRReS's equation 15 for (pairs, 2, 4) colour and roughness. It is relative, like the other losses."""
     return ((pairs[:, 0] - pairs[:, 1]).abs() / (pairs.detach().mean(1) + 0.02)).sum()
+
+
+def detail(pyramid: Pyramid, weights: Tensor) -> Tensor:
+    """A Gaussian prior on every coefficient, with one weight or one for each channel."""
+    squares = sum(
+        (level.square().sum((0, 2, 3)) for level in pyramid.levels if level.requires_grad), 0 * weights
+    )
+    return (squares * weights).sum() / 2
 
 
 def monochrome_pull(traced: Traced, target: Tensor, weight: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ class Recipe:
     uses_cache: bool = True
     bounces: int | None = None  # after the first hit; None leaves that to the cache
     normal_map: bool = False
+    solved_light: bool = False  # the cache and the world come from `light/`, and descent fits only materials
     # MIRReS's parts:
     reservoirs: bool = False
     denoiser: bool = False
@@ -37,8 +38,12 @@ SWITCHES = ("reservoirs", "denoiser", "field")
 TRACED = {"separated": False, "fixed_alpha": 0.0, "uses_cache": False}
 
 
-def recipe_for(settings: RecoverSettings, under_sky: bool = False) -> Recipe:
-    """`under_sky` says that a sky was estimated, and that nothing in the scene glows."""
+def solves_light(settings: RecoverSettings) -> bool:
+    return settings.method == "ours" and settings.lighting == "unknown"
+
+
+def recipe_for(settings: RecoverSettings, in_the_open: bool = False) -> Recipe:
+    """`in_the_open` says that most light comes straight from the sky, which brings out relief."""
     depth = settings.max_depth
     hadadan = {"fixed_alpha": 0.0, "max_depth": 2, "deep_cache_gradients": False}
     choices: dict[str, dict] = {
@@ -63,12 +68,14 @@ def recipe_for(settings: RecoverSettings, under_sky: bool = False) -> Recipe:
             "uses_cache": settings.lighting == "unknown",
         },
     }
-    if under_sky:
+    if solves_light(settings):
         choices["ours"] = {
-            **TRACED,
-            "bounces": 2 * depth,
-            "reservoirs": True,
-            "normal_map": True,
+            "solved_light": True,
+            "separated": False,
+            "fixed_alpha": 0.0,
+            "max_depth": 2,  # the solved cache has blended all deeper light already
+            "deep_cache_gradients": False,
+            "normal_map": in_the_open,
             "smoothness": 0.01,
         }
     chosen = {"max_depth": depth, **choices[settings.method]}

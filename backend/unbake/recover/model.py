@@ -12,13 +12,13 @@ from unbake_kernels.replay import LEARNED_LAMPS
 
 from ..training.perceptron import first_weights
 from ..training.pyramid import Pyramid
+from .config.fit import FitConfig, Group
 from .field import MaterialField
-from .sky.estimate import Sky
 
 GRID_LEVELS, GRID_CELLS = 5, (4, 160)  # cells across what the photos show
 MLP_SIZES = (4 * GRID_LEVELS + 5, 64, 64, 3)
-WORLD_HEIGHT, SKY_BEGINS, COARSEST_SKY = 64, 0.3, 4
-BUMPS_BEGIN, COARSEST_BUMPS = 0.3, 4  # the progress, and the level: coarser ones would only turn the light
+WORLD_HEIGHT = 64  # texels, of a world that is learned from nothing
+BUMPS_BEGIN = FitConfig().solved_light.bumps.begins
 SMOOTHEST = 0.1  # below this roughness, a highlight is sampled too rarely for its gradient to be of use
 DIELECTRIC = -4.0  # the logit that metallic starts from
 # Photos say less about roughness and metallic than about colour, so those vary less across a texture.
@@ -38,6 +38,20 @@ class Values(NamedTuple):
     bumps: Tensor = torch.zeros(0, 4)  # (texels, 4), if a normal map is learned
 
 
+class Solved(NamedTuple):
+    """What the light solve hands to descent."""
+
+    world: Tensor  # (height, width, 3)
+    materials: Tensor  # (texels, 5): base colour, roughness and metallic
+
+
+def logits_of(materials: Tensor) -> Tensor:
+    """The inverse of how the model makes its (texels, 5) values."""
+    low = materials.new_tensor([0, 0, 0, SMOOTHEST, 0])
+    shares = ((materials - low) / (1 - low)).clamp(0.002, 0.98)
+    return shares.logit() / materials.new_tensor(DETAIL)
+
+
 @dataclass(frozen=True)
 class Start:
     """What the unknowns begin as."""
@@ -46,7 +60,7 @@ class Start:
     radiance: float
     world: float
     alpha: float
-    sky: Sky | None = None  # takes the place of `world`, at its own size
+    solved: Solved | None = None  # takes the place of `world`, and of grey materials
     world_height: int = WORLD_HEIGHT
     bumpy: tuple[bool, ...] = ()  # for each tile, whether it gets a normal map
 
@@ -54,6 +68,7 @@ class Start:
 class Model(nn.Module):
     tile_material: Tensor
     first_world: Tensor
+    first_logits: Tensor | None
     bumpy: Tensor
 
     def __init__(
@@ -63,15 +78,18 @@ class Model(nn.Module):
         parts: int,
         start: Start,
         generator: torch.Generator,
-        field: MaterialField | None = None,
+        field: MaterialField | None,
+        config: FitConfig,
     ) -> None:
         """`sides` and `materials` are for each tile. Tiles of one material share a term, so they start alike."""
         super().__init__()
-        self.start, self.field = start, field
+        self.start, self.field, self.config, solved = start, field, config, start.solved
         self.register_buffer("tile_material", torch.tensor(materials), persistent=False)
         self.shared_color = nn.Parameter(torch.zeros(max(materials) + 1, 3))
         self.shared_roughness = nn.Parameter(torch.zeros(max(materials) + 1, 1))
-        self.shared_metallic = nn.Parameter(torch.full((max(materials) + 1, 1), DIELECTRIC))
+        self.shared_metallic = nn.Parameter(
+            torch.full((max(materials) + 1, 1), 0.0 if solved else DIELECTRIC)
+        )
         self.textures = Pyramid(sides.tolist(), len(DETAIL))
         self.bumps = Pyramid(sides.tolist(), 2) if any(start.bumpy) else None
         self.register_buffer(
@@ -79,14 +97,10 @@ class Model(nn.Module):
             torch.tensor(np.repeat(start.bumpy or [False] * len(sides), sides**2))[:, None],
             persistent=False,
         )
-        self.world = Pyramid([len(start.sky.radiance) if start.sky else start.world_height], 3, aspect=2)
-        world = start.sky.radiance.reshape(-1, 3) if start.sky else start.world
-        self.register_buffer("first_world", torch.tensor(world, dtype=torch.float32), persistent=False)
-        if start.sky:
-            self.shared_color.data[:] = torch.tensor(start.sky.albedo).logit()
-            self.shared_roughness.data[:] = torch.tensor(
-                (start.sky.roughness - SMOOTHEST) / (1 - SMOOTHEST)
-            ).logit()
+        self.world = Pyramid([len(solved.world) if solved else start.world_height], 3, aspect=2)
+        world = solved.world.reshape(-1, 3) if solved else torch.tensor(float(start.world))
+        self.register_buffer("first_world", world, persistent=False)
+        self.register_buffer("first_logits", logits_of(solved.materials) if solved else None)
         first = [*[math.log(start.radiance)] * 3, math.log(start.alpha / (1 - start.alpha))]
         self.parts = nn.Parameter(torch.tensor(first).repeat(max(parts, 2), 1))
         self.features = nn.Parameter(torch.zeros(GRID_LEVELS * start.grid_entries, 4))
@@ -94,7 +108,10 @@ class Model(nn.Module):
         self.lamps = nn.Parameter(torch.zeros(LEARNED_LAMPS, 4))
 
     def world_radiance(self) -> Tensor:
-        return self.world().clamp_max(20).exp() * self.first_world
+        logs, most = self.world(), self.config.world_gain
+        return (
+            (logs / most).tanh() * most if self.start.solved else logs.clamp_max(20)
+        ).exp() * self.first_world
 
     def forward(self) -> Values:
         detail = self.shared_color.new_tensor(DETAIL)
@@ -103,6 +120,7 @@ class Model(nn.Module):
             / detail
         )
         logits = self.textures(shared[..., None, None]) + (self.field() if self.field else 0)
+        logits = logits if self.first_logits is None else logits + self.first_logits
         color_roughness, metallic = (logits * detail).sigmoid().split([4, 1], 1)
         low = detail.new_tensor([0, 0, 0, SMOOTHEST])
         world = nn.functional.pad(self.world_radiance(), (0, 1))
@@ -119,49 +137,41 @@ class Model(nn.Module):
         )
 
     def parameter_groups(self) -> list[dict[str, Any]]:
-        """For AdamW. `rate` is the peak learning rate, and `begins` the progress at which a group is released.
-
-        Materials are released from coarse to fine, so that light must explain all it can before texture may.
-        Under an estimated sky the order is reversed: the light waits until the textures have caught up, and
-        then gains only fine detail.
-        Weight decay pulls each level towards the one above it. Losses are sums over pixels, so `eps` is the
-        evidence, in pixels, below which a parameter moves slowly.
-        """
-
-        def group(
-            parameter: Tensor, rate: float, begins: float = 0.0, decay: float = 0.0, eps: float = 0.05
-        ) -> dict[str, Any]:
-            return {"params": [parameter], "rate": rate, "begins": begins, "weight_decay": decay, "eps": eps}
-
-        pace = 0.25 if self.start.sky else 1
-        groups = [
-            group(self.shared_color, 0.08, begins=0.03 * pace),
-            # Any earlier, these two would stand in for a colour that has yet to get dark enough.
-            group(self.shared_roughness, 0.08, begins=0.17 * pace),
-            group(self.shared_metallic, 0.08, begins=0.25),
-            group(self.parts, 0.06),
-            group(self.features, 0.03, decay=0.08, eps=1.0),
-            group(self.weights, 0.002),
-            group(self.lamps, 0.01, SKY_BEGINS) if self.start.sky else group(self.lamps, 0.05),
+        """For AdamW, each with its `rate` and the progress at which it `begins`. What is frozen takes no gradient."""
+        config = self.config
+        plan = config.solved_light if self.start.solved else config.learned_light
+        single = [
+            (self.shared_color, plan.color),
+            (self.shared_roughness, plan.roughness),
+            (self.shared_metallic, plan.metallic),
+            (self.parts, plan.parts),
+            (self.features, plan.features),
+            (self.weights, plan.decoder),
+            (self.lamps, plan.lamps),
         ]
         if self.field:
-            groups += [
-                group(self.field.features, 0.03),
-                group(self.field.hidden, 0.005),
-                group(self.field.output, 0.005),
+            single += [(self.field.features, plan.field_features)]
+            single += [(layer, plan.field_network) for layer in (self.field.hidden, self.field.output)]
+        groups = [(parameter, group, 0) for parameter, group in single]
+        pyramids: list[tuple[Pyramid | None, Group, int]] = [
+            (None if self.field else self.textures, plan.textures, 0),
+            (self.world, plan.world, config.coarsest_world if self.start.solved else 0),
+            (self.bumps, plan.bumps, config.coarsest_bumps),
+        ]
+        for pyramid, group, coarsest in pyramids:
+            groups += [(x, group, level) for level, x in enumerate(pyramid.levels if pyramid else ())][
+                coarsest:
             ]
-        for level, parameter in enumerate([] if self.field else self.textures.levels):
-            if self.start.sky:
-                groups.append(group(parameter, 0.04, begins=0.01 * level, decay=0.05, eps=0.1))
-            else:
-                groups.append(group(parameter, 0.02, begins=0.15 + 0.05 * level, decay=0.15, eps=0.1))
-        for level, parameter in enumerate(self.world.levels):
-            if self.start.sky:
-                groups.append(
-                    group(parameter, 0.003 * (level >= COARSEST_SKY), SKY_BEGINS, decay=1.0, eps=1.0)
-                )
-            else:
-                groups.append(group(parameter, 0.03, decay=0.02 * (level > 0)))
-        for parameter in list(self.bumps.levels)[COARSEST_BUMPS:] if self.bumps else ():
-            groups.append(group(parameter, 0.005, BUMPS_BEGIN, decay=1.0, eps=1.0))
-        return groups
+        self.requires_grad_(False)
+        return [
+            {
+                "params": [parameter.requires_grad_()],
+                "rate": group.rate,
+                "begins": group.begins + group.delay * level,
+                "weight_decay": group.decay
+                * (parameter is not self.world.levels[0]),  # that one is its level
+                "eps": group.evidence,
+            }
+            for parameter, group, level in groups
+            if group.rate
+        ]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -9,10 +10,12 @@ import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
+from torch.nn import functional
 
 from unbake_kernels.camera import Cameras, View
 
 from ..device import torch_device, uniform
+from ..exif import Shot, read_shot
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
 from ..formats.limits import check_photos
@@ -40,6 +43,21 @@ class Photos:
     held_out: tuple[int, ...] = ()  # views that the fit never sees, so that they can test it
     overshot: Tensor | None = None  # pixels that show the backdrop although their rays meet the mesh
     alpha: Tensor = field(default_factory=torch.Tensor)  # (pixels,)
+    shots: tuple[Shot, ...] = ()  # what each one's EXIF says
+    encoded: tuple[bool, ...] = ()  # whether its file holds whole numbers, which a camera may have bent
+
+    def all_of(self, view: int) -> Tensor:
+        return torch.arange(*self.starts[view : view + 2].tolist(), device=self.starts.device)
+
+    def split(self, values: Tensor) -> tuple[Tensor, ...]:
+        """Values for all pixels, photo by photo."""
+        return values.split(self.starts.diff().tolist())
+
+    def recoloured(self, color: Tensor) -> "Photos":
+        typical = _typical(color[self.usable])
+        return replace(
+            self, color=color, typical=typical, scale=_scale(self.split(color), self.views, typical)
+        )
 
     def usable_in(self, view: int) -> Tensor:
         first, last = torch.searchsorted(self.usable, self.starts[view : view + 2]).tolist()
@@ -79,6 +97,27 @@ class Photos:
         ]
 
 
+def _typical(color: Tensor) -> float:
+    radiance = color.mean(1)
+    if not (radiance > 0).any():
+        raise UnbakeError(
+            "The photos are all black, transparent or NaN. Use photos that show the lit scene, "
+            "with masks that are white on the object."
+        )
+    return float(radiance[radiance > 0].median())
+
+
+def _scale(colors: Sequence[Tensor], views: list[View], typical: float) -> Tensor:
+    """A pixel beside a lamp now and then draws a ray at the lamp, which must not swamp the batch."""
+    planes = (
+        color.view(1, *v.size[::-1], 3).permute(0, 3, 1, 2) for color, v in zip(colors, views, strict=True)
+    )
+    brightest = torch.cat(
+        [functional.max_pool2d(x, 3, 1, 1).permute(0, 2, 3, 1).reshape(-1, 3) for x in planes]
+    )
+    return 0.8 * brightest + 0.2 * brightest.mean(1, keepdim=True) + DARK * typical
+
+
 def _check_aspect(path: Path, image: np.ndarray, bundle: Bundle) -> None:
     (height, width), film = image.shape[:2], bundle.film
     slack = 1 / min(width, height) + 1 / min(film.width, film.height)  # resizing rounds to whole pixels
@@ -96,7 +135,7 @@ def _reduce(image: np.ndarray, most_pixels: float) -> np.ndarray:
         return image
     size = [max(round(side * shrink), 1) for side in image.shape[:2]]
     planes = torch.from_numpy(image).permute(2, 0, 1)[None]
-    small = torch.nn.functional.interpolate(planes, size, mode="bilinear", antialias=True)
+    small = functional.interpolate(planes, size, mode="bilinear", antialias=True)
     return small[0].permute(1, 2, 0).numpy()
 
 
@@ -117,8 +156,8 @@ def _frame(view: View, alpha: np.ndarray, region: np.ndarray | None) -> tuple[sl
 
 def _read(
     path: Path, bundle: Bundle, name: str, most_pixels: float, region: np.ndarray | None, monitor: Monitor
-) -> tuple[View, np.ndarray, np.ndarray]:
-    """Cropped and reduced RGBA, and where it is clipped. Only one photo is ever held at its full size."""
+) -> tuple[View, np.ndarray, np.ndarray | None]:
+    """Cropped and reduced RGBA, and where a file of whole numbers is clipped. Only one is ever held at full size."""
     picture = read_picture(path)
     _check_aspect(path, picture.pixels, bundle)
     if picture.unknown_profile:
@@ -133,7 +172,7 @@ def _read(
         return view, image, _reduce(picture.clipped[frame].view(np.uint8) * np.uint8(255), most_pixels) > 16
     if broken := int((~np.isfinite(picture.pixels).all(2)).sum()):
         monitor.warn(f"The photo {path.name} has {broken} NaN or infinite pixels, which are left out.")
-    return view, image, np.zeros_like(image[..., :3], bool)
+    return view, image, None
 
 
 def load_photos(
@@ -146,7 +185,7 @@ def load_photos(
     """With the (n, 3) corners of a `region`, each photo is cropped to it."""
     check_photos(len(files))
     views: list[View] = []
-    colors, brightest, usable, bounds, alphas, backdrop = [], [], [], [], [], True
+    colors, encoded, usable, bounds, alphas, backdrop = [], [], [], [], [], True
     for name, path in files.items():
         monitor.progress("Reading photos", len(views) / len(files))
         view, image, clipped = _read(path, bundle, name, most_pixels / len(files), region, monitor)
@@ -156,26 +195,17 @@ def load_photos(
         views.append(view)
         alphas.append(np.where(finite, image[..., 3], 0).astype(np.float16).ravel())
         colors.append(rgb.reshape(-1, 3))
-        # A pixel beside a lamp now and then draws a ray at the lamp, which must not swamp the batch.
-        brightest.append(ndimage.maximum_filter(rgb, (3, 3, 1)).reshape(-1, 3))
-        # Beside a clipped lamp nothing says how much that ray would bring.
-        rim = ndimage.binary_dilation(clipped.all(2), np.ones((3, 3))) & ~ndimage.binary_erosion(
-            clipped.all(2), border_value=1
-        )
-        usable.append((finite & (image[..., 3] > 0.99) & ~rim).ravel())
-        bounds.append(clipped.reshape(-1, 3))
-    color, scale, mask, bound, alpha = (
-        torch.from_numpy(np.concatenate(a)).to(torch_device())
-        for a in (colors, brightest, usable, bounds, alphas)
+        encoded.append(clipped is not None)
+        clipped = np.zeros_like(rgb, bool) if clipped is None else clipped
+        # Beside a clipped lamp nothing says how much a ray at the lamp would bring.
+        rim = ndimage.binary_dilation(clipped.all(2), np.ones((3, 3)))
+        usable.append((finite & (image[..., 3] > 0.99)).ravel())
+        bounds.append((clipped | rim[..., None]).reshape(-1, 3))
+    color, mask, bound, alpha = (
+        torch.from_numpy(np.concatenate(a)).to(torch_device()) for a in (colors, usable, bounds, alphas)
     )
-    radiance = color[mask].mean(1)
-    if not (radiance > 0).any():
-        raise UnbakeError(
-            "The photos are all black, transparent or NaN. Use photos that show the lit scene, "
-            "with masks that are white on the object."
-        )
-    typical = float(radiance[radiance > 0].median())
-    scale = 0.8 * scale + 0.2 * scale.mean(1, keepdim=True) + DARK * typical
+    typical = _typical(color[mask])
+    scale = _scale(color.split([*map(len, colors)]), views, typical)
     starts = torch.tensor(np.cumsum([0, *map(len, colors)]), device=torch_device())
     varied = int(np.argmax([np.abs(np.diff(np.sqrt(c.clip(0, 4 * typical)), axis=0)).mean() for c in colors]))
     return Photos(
@@ -191,4 +221,6 @@ def load_photos(
         bound,
         tuple(files),
         alpha=alpha,
+        shots=tuple(map(read_shot, files.values())),
+        encoded=tuple(encoded),
     )

@@ -8,7 +8,7 @@ denoised and then held fixed, which leaves a linear problem for the base colour.
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import drjit as dr
@@ -28,6 +28,7 @@ from unbake_kernels.scene import Scene
 from ..denoise import denoise
 from ..device import to_torch
 from ..training.pyramid import join_tiles, split_tiles, upsample
+from .edges import widened
 from .estimator import Request, sampling, tile_table
 from .fit import Fit
 from .photos import Photos
@@ -37,14 +38,9 @@ from .strays import agreement
 
 CHUNK = 1 << 18  # rays
 CAUTIOUS_PATHS_A_SECOND = 200_000
-FOOTPRINT_RAYS, ROUNDS, CHECK_SAMPLES = 4, 2, 16
-# How many pixels' worth of evidence a texel needs before it outweighs its coarser neighbourhood.
-SMOOTHING = 1.0
-# For the rounds before the strict one. A passer-by pulls the mean away from all the photos, so a strict first round
-# would distrust the right ones too.
-LENIENCIES = 6.0, 4.5, 3.0
-GLINT = 2.0  # in usual errors
-CLIPPED_WEIGHT = 0.01  # a lower bound is of use only where no photo has better
+FOOTPRINT_RAYS = 4  # of each pixel, to find the texels under it
+CHECK_SAMPLES = 16  # paths a pixel, for the report's pictures
+Footprints = list[tuple[Tensor, Tensor, Tensor]]
 
 
 @dr.freeze
@@ -58,29 +54,38 @@ def _texels(scene: Scene, tiles: UInt, rays: Rays, seed: UInt) -> tuple[UInt, UI
     return dr.select(hit.valid & learned, mi.Int32(texel), -1), mi.Int32(surface.part)
 
 
-def _footprints(
+def footprints(
     fit: Fit, sides: np.ndarray, seed: int, among: Tensor | None = None
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+) -> Footprints:
     """Pixels that show recovered surfaces, the texels under each, and whether those are all of one part."""
     tiles, scene = tile_table(sides), fit.estimator.scene
     bare = Scene(scene.geometry, scene.materials, None, None, None, None)
-    for i, pixels in enumerate(
-        (fit.photos.usable if among is None else among).split(CHUNK // FOOTPRINT_RAYS)
-    ):
+    among, under = fit.photos.usable if among is None else among, []
+    for i, pixels in enumerate(among.split(CHUNK // FOOTPRINT_RAYS) if len(among) else ()):
         rays = pixel_rays(fit.photos, pixels, FOOTPRINT_RAYS, fit.seed(i, seed), stratify=True)
         found = _texels(bare, tiles, rays, dr.opaque(mi.UInt32, fit.seed(i, seed)))
         texel, part = (to_torch(x).view(-1, FOOTPRINT_RAYS) for x in found)
         keep = (texel >= 0).all(1)
-        yield pixels[keep], texel[keep].long(), (part == part[:, :1]).all(1)[keep]
+        under.append((pixels[keep], texel[keep].long(), (part == part[:, :1]).all(1)[keep]))
+    return under
 
 
-def coverage(fit: Fit, sides: np.ndarray) -> Tensor:
-    """How many pixels show each texel. A pixel of backdrop counts against: there the surface does not exist."""
-    counts, overshot = torch.zeros(int((sides**2).sum()), device=fit.photos.color.device), fit.photos.overshot
-    for pixels, vote in ((fit.photos.usable, 1), (overshot, -4)):
-        for _, texel, _ in _footprints(fit, sides, 2, pixels) if pixels is not None and len(pixels) else ():
-            counts.index_add_(0, texel.flatten(), counts.new_full((texel.numel(),), vote / FOOTPRINT_RAYS))
-    return counts
+def _filtered(color: Tensor, texel: Tensor) -> Tensor:
+    return functional.embedding_bag(texel, color, mode="mean")
+
+
+def _add_to(sums: Tensor, texel: Tensor, values: Tensor) -> None:
+    """Each pixel's values, to each texel under it."""
+    for column in texel.T:
+        sums.scatter_add_(0, column[:, None].expand_as(values), values)
+
+
+def splat(under: Footprints, sides: np.ndarray, values: Tensor) -> Tensor:
+    """The sum of the photos' (pixels, k) values on each texel."""
+    sums = values.new_zeros(int((sides**2).sum()), values.shape[1])
+    for pixels, texel, _ in under:
+        _add_to(sums, texel, values[pixels] / FOOTPRINT_RAYS)
+    return sums
 
 
 @dataclass(frozen=True)
@@ -137,61 +142,61 @@ def _explain(photos: Photos, index: int, pixels: Tensor, factors: Tensor) -> tup
     )
 
 
-def observe(fit: Fit, seconds: float | None, report: Callable[[], bool]) -> Observations:
-    """Spend about `seconds`, or 32 paths a pixel without it. `report` returns True to ask for haste."""
-    photos, end = fit.photos, time.monotonic() + (seconds or 0)
+def observe(fit: Fit, edges: Tensor, seconds: float | None, report: Callable[[], bool]) -> Observations:
+    """Spend about `seconds`, or a fixed number of paths a pixel without it. `report` returns True to ask for haste."""
+    photos, config, end = fit.photos, fit.config.polish, time.monotonic() + (seconds or 0)
     result = Observations(torch.zeros_like(photos.color), torch.zeros_like(photos.color[:, 0]))
     usable = photos.usable.tensor_split(torch.searchsorted(photos.usable, photos.starts[1:-1]).cpu())
     paths, tracing, denoising, left = 0, 0.0, 0.0, len(photos.usable)
     for index, pixels in enumerate(usable):
         if not len(pixels):
             continue
-        start, samples = time.monotonic(), 32
+        start, samples = time.monotonic(), config.samples
         if report():
             samples = 4
         elif seconds is not None and paths:
             spare = end - start - denoising / index * (len(usable) - index)
-            samples = int(np.clip(spare * paths / tracing / left, 2, 256))
+            samples = int(np.clip(spare * paths / tracing / left, 2, config.most_samples))
         elif seconds is not None:  # the first photo measures the speed
             samples = int(np.clip(seconds * CAUTIOUS_PATHS_A_SECOND / left, 4, 64))
         factors = _trace_factors(fit, pixels, samples, 100 + index)
         traced = time.monotonic()
         result.base_color[pixels], result.weight[pixels] = _explain(photos, index, pixels, factors)
-        result.weight[pixels] *= torch.where(photos.clipped[pixels].any(1), CLIPPED_WEIGHT, 1)
+        result.weight[pixels] *= torch.where(photos.clipped[pixels].any(1), config.clipped_weight, 1)
         paths, left = paths + samples * len(pixels), left - len(pixels)
         tracing, denoising = tracing + traced - start, denoising + time.monotonic() - traced
+    near = torch.where(widened(photos, edges), config.near_edge_weight, 1)
+    result.weight.mul_(torch.where(edges, config.edge_weight, near))
     return result
 
 
-def _spread(sums: Tensor) -> Tensor:
+def _spread(sums: Tensor, smoothing: float) -> Tensor:
     """From (tiles, 3 + 1, side, side) weighted sums and weights: means that lean on coarser ones where thin."""
     prior: Tensor | float = 0.0
     if sums.shape[-1] > 1:
-        prior = upsample(_spread(functional.avg_pool2d(sums, 2) * 4))
-    return (sums[:, :3] + SMOOTHING * prior) / (sums[:, 3:] + SMOOTHING)
+        prior = upsample(_spread(functional.avg_pool2d(sums, 2) * 4, smoothing))
+    return (sums[:, :3] + smoothing * prior) / (sums[:, 3:] + smoothing)
 
 
-def solve(fit: Fit, observed: Observations, color: Tensor, sides: np.ndarray, rounds: int) -> Tensor:
-    """Improve (texels, 3) base colour by projecting its residual back; later rounds undo the pixel filter."""
-    for index in range(rounds):
-        sums = torch.zeros(len(color), 4, device=color.device)
-        for pixels, texel, whole in _footprints(fit, sides, 10 + index):
-            weight = (observed.weight[pixels] * torch.where(whole, 1.0, 0.1) / FOOTPRINT_RAYS)[:, None]
-            residual = torch.cat([(observed.base_color[pixels] - color[texel].mean(1)) * weight, weight], 1)
-            sums.index_add_(0, texel.flatten(), residual.repeat_interleave(FOOTPRINT_RAYS, 0))
-        color = (color + join_tiles([_spread(group) for group in split_tiles(sums, sides.tolist())])).clamp(
-            0, 1
-        )
-    return color
+def solve(fit: Fit, observed: Observations, color: Tensor, sides: np.ndarray, under: Footprints) -> Tensor:
+    """Improve (texels, 3) base colour by projecting its residual back. Doing so again undoes the pixel filter."""
+    sums = torch.zeros(len(color), 4, device=color.device)
+    for pixels, texel, whole in under:
+        weight = (observed.weight[pixels] * torch.where(whole, 1.0, 0.1) / FOOTPRINT_RAYS)[:, None]
+        error = observed.base_color[pixels] - _filtered(color, texel)
+        error = torch.where(fit.photos.clipped[pixels], error.clamp_min(0), error)  # a lower bound
+        _add_to(sums, texel, torch.cat([error * weight, weight], 1))
+    spread = [_spread(group, fit.config.polish.smoothing) for group in split_tiles(sums, sides.tolist())]
+    return (color + join_tiles(spread)).clamp(0, 1)
 
 
 def without_strays(
-    fit: Fit, observed: Observations, color: Tensor, sides: np.ndarray, leniency: float = 1.0
+    fit: Fit, observed: Observations, color: Tensor, under: Footprints, leniency: float = 1.0
 ) -> Observations:
     """With little weight left where a photo contradicts this base colour, which the others agree on."""
     error, weight = torch.zeros_like(observed.base_color), torch.zeros_like(observed.weight)
-    for pixels, texel, _ in _footprints(fit, sides, 9):
-        found, wanted = color[texel].mean(1), observed.base_color[pixels]
+    for pixels, texel, _ in under:
+        found, wanted = _filtered(color, texel), observed.base_color[pixels]
         error[pixels], weight[pixels] = (
             (wanted - found) / ((wanted + found).clamp_min(0) / 2 + 0.05),
             observed.weight[pixels],
@@ -199,12 +204,14 @@ def without_strays(
     # A highlight that the fit has missed only ever adds light. Beside a dark passer-by, so do the right photos.
     believed = 0.02 + 0.16 * (leniency - 1)
     glint = (
-        error.amin(1).clamp_min(0) / (GLINT * error[weight > 0].abs().mean(1).median() + believed)
+        error.amin(1).clamp_min(0)
+        / (fit.config.polish.glint * error[weight > 0].abs().mean(1).median() + believed)
         if weight.any()
         else 0
     )
     return Observations(
-        observed.base_color, observed.weight * agreement(fit.photos, error, weight, leniency) / (1 + glint**2)
+        observed.base_color,
+        observed.weight * agreement(fit.photos, error, weight, leniency, fit.config.polish) / (1 + glint**2),
     )
 
 
@@ -213,8 +220,8 @@ def check(fit: Fit, view: int, color: Tensor, sides: np.ndarray) -> Check:
     photos, pixels = fit.photos, fit.photos.usable_in(view)
     slope, rest = _denoised(photos, view, pixels, _trace_factors(fit, pixels, CHECK_SAMPLES, 99))
     base = torch.full((slope.size // 3, 3), torch.nan, device=color.device)
-    for some, texel, _ in _footprints(fit, sides, 8, pixels):
-        base[some - photos.starts[view]] = color[texel].mean(1)
+    for some, texel, _ in footprints(fit, sides, 8, pixels):
+        base[some - photos.starts[view]] = _filtered(color, texel)
     photo = photos.color[photos.starts[view] : photos.starts[view + 1]].cpu().numpy().reshape(slope.shape)
     picture = (slope * base.cpu().numpy().reshape(slope.shape) + rest) * photos.typical
     picture[photo.mean(2) > 2 * (slope + rest).mean(2) * photos.typical + 3 * photos.typical] = (

@@ -19,18 +19,17 @@ from ..formats.settings import RecoverSettings
 from ..layout.plan import Layout
 from ..layout.texels import locate_texels
 from ..scene import Triangles, lit_scene
+from .config import DEFAULTS, RecoveryConfig
 from .estimator import Estimator
 from .field import MaterialField, texel_pairs
+from .fill import pad_tiles
 from .fit import Fit
+from .light.sky import HEIGHT
 from .methods import recipe_for
-from .model import DETAIL, Model, Start
+from .model import DETAIL, Model, Solved, Start
 from .photos import Photos
 from .sight import Survey
-from .sky.estimate import HEIGHT, Sky
-
-# With the polish to add detail, gradient descent works on textures this much smaller along each side.
-COARSENING = 4
-FINE_TEXELS = 1_200_000  # up to these, half as much will do for a normal map, which the polish cannot sharpen
+from .surface import SolvedSurface
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,7 @@ class Problem:
     triangles: Triangles
     layout: Layout
     fit: Fit
+    surface: SolvedSurface | None = None  # where the light was solved
 
 
 def is_fitted(material: Material, settings: RecoverSettings) -> bool:
@@ -94,36 +94,46 @@ def set_up(
     survey: Survey,
     settings: RecoverSettings,
     lamps: Sequence[Lamp] = (),
-    sky: Sky | None = None,
+    surface: SolvedSurface | None = None,
     caster: Any = None,
     over_normal_maps: bool = False,
+    config: RecoveryConfig = DEFAULTS,
+    coarsening: int | None = None,
 ) -> Problem:
-    """`caster` spares building one for the same triangles again."""
-    recipe = recipe_for(settings, sky is not None and not sky.glows)
-    small = recipe.normal_map and (layout.sides**2).sum() <= FINE_TEXELS
-    sides = layout.sides // (COARSENING // (1 + small) if settings.polish else 1)
+    """`caster` spares building one for the same triangles again. `coarsening` is that of an earlier run."""
+    recipe = recipe_for(settings, survey.openness > config.fit.open_scene)
+    small = recipe.normal_map and (layout.sides**2).sum() <= config.fit.fine_texels
+    sides = layout.sides // (coarsening or (config.fit.coarsening // (1 + small) if settings.polish else 1))
+    texels = locate_texels(bundle, triangles, layout, sides) if recipe.field or recipe.smoothness else None
+    solved = None
+    if surface and texels:
+        solved = Solved(
+            surface.solution.world, pad_tiles(surface.locate(texels).materials(), texels.covered, sides)
+        )
     # An open scene starts under the sky that would make grey look like the photos; a closed one in the dark.
     world = 2 * photos.typical * float(np.clip(4 * survey.openness, 0.01, 1)) * (0.5 if lamps else 1)
-    start = Start(_capacity(layout), photos.typical * (0.3 if recipe.additive else 1), world, 0.5, sky)
+    start = Start(_capacity(layout), photos.typical * (0.3 if recipe.additive else 1), world, 0.5, solved)
     if settings.method == "mirres":
         start = replace(start, world_height=HEIGHT)
     if recipe.normal_map:
         plain = [bundle.materials[tile.material].normal.texture == NO_TEXTURE for tile in layout.tiles]
         start = replace(start, bumpy=tuple(flat or over_normal_maps for flat in plain))
     generator = torch.Generator().manual_seed(settings.seed)
-    texels = locate_texels(bundle, triangles, layout, sides) if recipe.field or recipe.smoothness else None
     field = MaterialField(texels, sides, len(DETAIL), generator) if texels and recipe.field else None
     materials, parts = [tile.material for tile in layout.tiles], int(triangles.parts.max()) + 1
-    model = Model(sides, materials, parts, start, generator, field).to(torch_device())
+    model = Model(sides, materials, parts, start, generator, field, config.fit).to(torch_device())
     estimator = Estimator(
-        _scene(bundle, triangles, layout, settings, recipe.uses_cache, caster),
+        _scene(bundle, triangles, layout, settings, recipe.uses_cache and not surface, caster),
         recipe,
         sides,
         survey.extent,
         known_light=settings.lighting == "known",
-        mlp=settings.decoder == "mlp",
+        mlp=settings.decoder == "mlp" and not surface,
         backdrop=photos.backdrop,
         lamps=lamps,
     )
+    if surface:
+        estimator.use_solution(surface.cells.index, surface.solution)
     pairs = texel_pairs(texels).to(torch_device()) if texels else None
-    return Problem(bundle, triangles, layout, Fit(model, estimator, photos, settings, survey.openness, pairs))
+    fit = Fit(model, estimator, photos, settings, survey.openness, pairs, config)
+    return Problem(bundle, triangles, layout, fit, surface)

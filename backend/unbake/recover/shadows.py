@@ -19,15 +19,11 @@ from unbake_kernels.geometry import Geometry, occluded
 
 from ..formats.bundle import Lamp
 from ..formats.lights import placement
+from .config.shadows import ShadowConfig
 from .photos import DARK, Photos
 from .sight import Survey, hits, pixel_rays
 
-MOST_LAMPS, TRIES, ROUNDS, OFFSPRING = 3, 900, 9, 64
-GAPS = 1 / 110, 1 / 14  # between the pixels of a pair, as shares of a photo's width
-EXPECTED_STEP = 0.2  # the logarithm of the least ratio that counts in favour
-# Dirt in crevices looks like a shadow too. So three quarters of a light's edges between near pixels must have this
-# step, and it must lose half its score when it is moved a little.
-LEAST_STEP, LEAST_EDGES, NUDGE = 0.3, 30, 0.15
+OFFSPRING = 64  # lights in one generation, and in one launch of the kernel
 
 
 @dataclass(frozen=True)
@@ -43,13 +39,18 @@ class _Pairs:
 
 
 def _draw_pairs(
-    photos: Photos, geometry: Geometry, count: int, extent: float, random: np.random.Generator
+    photos: Photos,
+    geometry: Geometry,
+    count: int,
+    extent: float,
+    random: np.random.Generator,
+    config: ShadowConfig,
 ) -> _Pairs:
     first = photos.draw(3 * count, torch.Generator().manual_seed(3))
     view, index = (x.cpu().numpy() for x in photos.locate(first))
     width, height = np.array([v.size for v in photos.views])[view].T
     share, angle = (
-        GAPS[0] * (GAPS[1] / GAPS[0]) ** random.random(len(view)),
+        config.gaps[0] * (config.gaps[1] / config.gaps[0]) ** random.random(len(view)),
         random.uniform(0, 2 * np.pi, len(view)),
     )
     gap = np.maximum(share * width, 2)
@@ -70,7 +71,9 @@ def _draw_pairs(
     level = np.abs((apart * normal[:, 0]).sum(1)) < 0.15 * np.linalg.norm(apart, axis=1)
     kept = np.flatnonzero(valid.all((1, 2)) & level & (normal.prod(1).sum(1) > 0.95))
     step = -np.diff(np.log(color.mean(2) + DARK * photos.typical))[:, 0]
-    pairs = _Pairs(position + normal * (1e-3 * extent), normal[:, 0], color, step, share < 2.5 * GAPS[0])
+    pairs = _Pairs(
+        position + normal * (1e-3 * extent), normal[:, 0], color, step, share < 2.5 * config.gaps[0]
+    )
     return pairs.subset(np.sort(random.permutation(kept)[:count]))
 
 
@@ -101,9 +104,9 @@ def _edges(geometry: Geometry, pairs: _Pairs, lights: np.ndarray) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _scores(geometry: Geometry, pairs: _Pairs, lights: np.ndarray) -> np.ndarray:
+def _scores(geometry: Geometry, pairs: _Pairs, lights: np.ndarray, config: ShadowConfig) -> np.ndarray:
     edges = _edges(geometry, pairs, lights).astype(np.float32)
-    return edges @ pairs.step.clip(-0.7, 0.7) - EXPECTED_STEP * np.abs(edges).sum(1)
+    return edges @ pairs.step.clip(-0.7, 0.7) - config.expected_step * np.abs(edges).sum(1)
 
 
 def _scattered(
@@ -122,22 +125,36 @@ def _scattered(
 
 
 def _best_light(
-    geometry: Geometry, pairs: _Pairs, lights: np.ndarray, extent: float, random: np.random.Generator
+    geometry: Geometry,
+    pairs: _Pairs,
+    lights: np.ndarray,
+    extent: float,
+    random: np.random.Generator,
+    config: ShadowConfig,
 ) -> tuple[float, np.ndarray]:
     """The best of an evolution from these, with a score of 0 unless its shadows are sharp and distinct."""
     centre = np.median(pairs.position[:, 0], axis=0)
-    lights = lights[np.argsort(-_scores(geometry, pairs.subset(slice(None, None, 3)), lights))[:OFFSPRING]]
-    scores = _scores(geometry, pairs, lights)
-    for spread in np.geomspace(0.08, 0.004, ROUNDS):
+    lights = lights[
+        np.argsort(-_scores(geometry, pairs.subset(slice(None, None, 3)), lights, config))[:OFFSPRING]
+    ]
+    scores = _scores(geometry, pairs, lights, config)
+    for spread in np.geomspace(0.08, 0.004, config.rounds):
         best = np.argsort(-scores)[: 2 + int(60 * spread)]
         young = _scattered(lights[best], spread, centre, extent, random)
-        lights, scores = np.r_[lights[best], young], np.r_[scores[best], _scores(geometry, pairs, young)]
+        lights, scores = (
+            np.r_[lights[best], young],
+            np.r_[scores[best], _scores(geometry, pairs, young, config)],
+        )
     light, score = lights[np.argmax(scores)], float(scores.max())
     edges = _edges(geometry, pairs, light[None])[0]
     steps = (edges * pairs.step)[(edges != 0) & pairs.near]
-    moved = np.median(_scores(geometry, pairs, _scattered(light[None], NUDGE, centre, extent, random)[:16]))
+    moved = np.median(
+        _scores(geometry, pairs, _scattered(light[None], config.nudge, centre, extent, random)[:16], config)
+    )
     return score * (
-        len(steps) >= LEAST_EDGES and np.percentile(steps, 25) > LEAST_STEP and moved < score / 2
+        len(steps) >= config.least_edges
+        and np.percentile(steps, 25) > config.least_step
+        and moved < score / 2
     ), light
 
 
@@ -168,27 +185,32 @@ def _glowing_points(photos: Photos, geometry: Geometry) -> np.ndarray:
     return found.position[found.valid].cpu().numpy()
 
 
-def find_lamps(photos: Photos, geometry: Geometry, survey: Survey, count: int, seed: int) -> list[Lamp]:
+def find_lamps(
+    photos: Photos, geometry: Geometry, survey: Survey, count: int, seed: int, config: ShadowConfig
+) -> list[Lamp]:
     """From `count` pairs of pixels. Their power is only a first guess."""
     random, extent, lamps = np.random.default_rng(seed), survey.extent, list[Lamp]()
-    pairs, glowing = _draw_pairs(photos, geometry, count, extent, random), _glowing_points(photos, geometry)
+    pairs, glowing = (
+        _draw_pairs(photos, geometry, count, extent, random, config),
+        _glowing_points(photos, geometry),
+    )
     eyes = np.array([view.world_from_camera[:3, 3] for view in photos.views])
     first = 0.0
-    while len(lamps) < MOST_LAMPS and len(pairs.step) > 10 * LEAST_EDGES:
-        directions = random.normal(size=(TRIES, 3))
+    while len(lamps) < config.most_lamps and len(pairs.step) > 10 * config.least_edges:
+        directions = random.normal(size=(config.tries, 3))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        ends = random.choice(pairs.position[:, 0], (2, TRIES))
+        ends = random.choice(pairs.position[:, 0], (2, config.tries))
         ends[1, ::2] = random.choice(eyes, len(ends[1, ::2]))
         places = (
             ends[0]
-            + (ends[1] - ends[0]) * random.uniform(0.1, 1, (TRIES, 1))
+            + (ends[1] - ends[0]) * random.uniform(0.1, 1, (config.tries, 1))
             + directions * (0.1 + survey.openness) * extent
         )
-        score, light = _best_light(geometry, pairs, np.insert(places, 3, 1, 1), extent, random)
+        score, light = _best_light(geometry, pairs, np.insert(places, 3, 1, 1), extent, random, config)
         if (np.linalg.norm(glowing - light[:3], axis=1) < 0.08 * extent).any():
             score = 0
         if survey.openness > 0.005:
-            sun = _best_light(geometry, pairs, np.insert(directions, 3, 0, 1), extent, random)
+            sun = _best_light(geometry, pairs, np.insert(directions, 3, 0, 1), extent, random, config)
             score, light = sun if 1.1 * sun[0] > score else (score, light)
         first = first or score
         if score <= 0.25 * first:  # a light that is slightly off leaves a fringe of edges unexplained

@@ -1,6 +1,7 @@
-"""Catching a NaN in training, and going back to before it."""
+"""Catching a NaN or a rising loss in training, and going back to before it."""
 
 import copy
+import math
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,9 @@ from ..monitor import Monitor
 
 SECONDS, STEPS = 5.0, 20  # between two copies: whichever takes longer, once the run is that far
 MOST_IN_A_ROW = 5
+WINDOW = 25  # steps over which an error is averaged
+RISE, SLACK = 2.0, 0.01  # it has risen if it exceeds this multiple of its lowest, and that much more
+Copies = dict[Optimizer, tuple[list[torch.Tensor], Any]]
 
 
 class Guard:
@@ -20,7 +24,9 @@ class Guard:
 
     def __init__(self, monitor: Monitor) -> None:
         self.monitor, self._failures, self._steps, self._next = monitor, 0, 0, (0, 0.0)
-        self._copies: dict[Optimizer, tuple[list[torch.Tensor], Any]] = {}
+        self._copies: Copies = {}
+        self._errors: list[torch.Tensor] = []
+        self._best: tuple[float, Copies] = math.inf, {}
 
     @staticmethod
     def _parameters(optimizer: Optimizer) -> list[torch.Tensor]:
@@ -43,6 +49,27 @@ class Guard:
         optimizer.load_state_dict(copy.deepcopy(state))
         for parameter, value in zip(self._parameters(optimizer), values, strict=True):
             parameter.copy_(value)
+
+    @torch.no_grad()
+    def watch(self, optimizers: Sequence[Optimizer], error: torch.Tensor) -> None:
+        """Call it after each step. If the error rises, go back to where it was lowest, and halve each group's `rate`."""
+        self._errors.append(error)
+        if len(self._errors) < WINDOW:
+            return
+        mean, (lowest, copies) = max(float(torch.stack(self._errors).mean()), 0), self._best
+        self._errors = []
+        if mean > RISE * lowest + SLACK:
+            self.monitor.warn("The loss rose. The fit went back to its best state, and carried on more slowly.")
+            self._copies = copies
+            for optimizer in optimizers:
+                self._go_back(optimizer)
+                for group in optimizer.param_groups:
+                    group["rate"] /= 2
+            mean = lowest
+        elif mean >= lowest:
+            return
+        self._keep(optimizers)
+        self._best = mean, self._copies
 
     @torch.no_grad()
     def check(self, optimizers: Sequence[Optimizer]) -> None:

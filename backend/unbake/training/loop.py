@@ -18,7 +18,10 @@ CHECKPOINT_SECONDS = 60.0  # or a tenth of the run, if that is less
 
 
 class Trainable(Protocol):
-    """If it also has `optimizers`, a step that leaves a NaN in their parameters is undone."""
+    """If it also has `optimizers`, a step that leaves a NaN in their parameters is undone.
+
+    With an `error` of its last step as well, it goes back to its best state when that rises.
+    """
 
     def step(self, index: int, progress: float) -> None: ...
     def preview(self) -> np.ndarray: ...
@@ -97,6 +100,8 @@ def train(
             break
         task.step(budget.steps_done, progress)
         guard.check(getattr(task, "optimizers", ()))
+        if (error := getattr(task, "error", None)) is not None:
+            guard.watch(getattr(task, "optimizers", ()), error)
         if not budget.steps_done:
             origin = budget.spent
         budget.steps_done += 1

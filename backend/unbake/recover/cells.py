@@ -1,0 +1,190 @@
+"""The surface in cells: those that the photos show, and those that light them.
+
+A cell is large enough to average out texture, noise in the scan and a pixel's error in the cameras.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from unbake_kernels.arrays import FAR, Float, UInt, upload
+from unbake_kernels.camera import Rays
+from unbake_kernels.cells import CellIndex, octree_keys
+from unbake_kernels.sampler import Sampler
+from unbake_kernels.scene import Scene
+from unbake_kernels.transport import cosine_direction, land
+
+from ..device import to_torch, to_vectors
+from .config.light import CellConfig
+from .photos import Photos
+from .sight import pixel_rays
+
+
+def sum_by(group: Tensor, values: Tensor, count: int) -> Tensor:
+    return values.new_zeros(count, *values.shape[1:]).index_add(0, group, values)
+
+
+def mean_by(group: Tensor, values: Tensor, weight: Tensor, count: int) -> Tensor:
+    """Of (n, k) values under (n, 1 or k) weights. A group without weight gets 0."""
+    return sum_by(group, values * weight, count) / sum_by(group, weight, count).clamp_min(1e-20)
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Points on rough surfaces, each as one ray met it."""
+
+    ray: Tensor  # (n,): its lane
+    triangle: Tensor
+    barycentric: Tensor  # (n, 2)
+    direction: Tensor  # (n, 3)
+    position: Tensor
+    normal: Tensor
+    distance: Tensor
+    direct: Tensor  # whether the ray passed no mirror or glass
+    keys: Tensor  # (n, levels) in the octree
+
+    def __getitem__(self, chosen: Tensor) -> Sites:
+        return Sites(*(getattr(self, f.name)[chosen] for f in fields(self)))
+
+    @staticmethod
+    def join(parts: list[Sites]) -> Sites:
+        return Sites(*(torch.cat([getattr(part, f.name) for part in parts]) for f in fields(Sites)))
+
+
+@dr.freeze
+def _land(scene: Scene, lattice: Float, rays: Rays, seed: UInt) -> tuple[list[Float], list[UInt], Rays]:
+    sampler = Sampler.independent(seed, dr.arange(mi.UInt32, dr.width(rays.direction)))
+    end = land(scene, rays, sampler, rays.length > 0)
+    hit, surface = end.hit, scene.surface(end.hit, end.rays.direction)
+    onward = cosine_direction(surface.face_normal, end.sampler.next_2d())
+    columns = [hit.valid & (end.weight > 0), mi.Int32(hit.triangle), hit.barycentric, end.rays.direction]
+    columns += [surface.position, surface.normal, hit.distance, end.bounces == 0]
+    keys = [mi.Int32(key) for key in octree_keys(lattice, surface)]
+    return columns, keys, Rays(surface.towards(onward), onward, mi.Float(FAR))
+
+
+def _sites(scene: Scene, lattice: Float, rays: Rays, seed: int) -> tuple[Sites, Tensor]:
+    """Where the rays land, and (2, 3, sites) origins and directions of a diffuse bounce from each."""
+    columns, keys, onward = _land(scene, lattice, rays, dr.opaque(mi.UInt32, seed))
+    ray = to_torch(columns[0]).nonzero()[:, 0]
+    values = (to_torch(column)[..., ray].movedim(-1, 0).contiguous() for column in columns[1:])
+    sites = Sites(ray, *values, torch.stack([to_torch(key)[ray] for key in keys], 1))
+    return sites, torch.stack([to_torch(onward.origin), to_torch(onward.direction)])[..., ray]
+
+
+def _bounced(scene: Scene, lattice: Float, onward: Tensor, config: CellConfig) -> list[Sites]:
+    found = []
+    for depth in range(config.bounces):
+        onward = onward[..., :: round(1 / config.bounce_share)]
+        if onward.shape[2] < 2:
+            break
+        length = to_vectors(torch.full_like(onward[0], FAR)).x
+        sites, onward = _sites(scene, lattice, Rays(*map(to_vectors, onward), length), depth + 1)
+        found.append(sites)
+    return found
+
+
+def _group(keys: Tensor, weight: Tensor, least: float) -> tuple[Tensor, Tensor]:
+    """Each site's cell, and each cell's key: the finest voxel that holds `least` weight of free sites."""
+    cell, free = torch.empty_like(keys[:, 0], dtype=torch.long), torch.arange(len(keys), device=keys.device)
+    taken = keys.new_zeros(0)
+    for level in range(keys.shape[1]):
+        unique, group = keys[free, level].unique(return_inverse=True)
+        heavy = sum_by(group, weight[free], len(unique)) >= (least if level + 1 < keys.shape[1] else 0)
+        done = heavy[group]
+        cell[free[done]] = len(taken) + (heavy.cumsum(0) - 1)[group[done]]
+        taken, free = torch.cat([taken, unique[heavy]]), free[~done]
+    distinct, same = taken.unique(return_inverse=True)  # two levels can hash to one key
+    return same[cell], distinct
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Runs of sites that lie one after the other."""
+
+    first: Tensor
+    count: Tensor
+
+    def __getitem__(self, chosen: Tensor) -> Runs:
+        return Runs(self.first[chosen], self.count[chosen])
+
+
+@dataclass(frozen=True)
+class Cells:
+    index: CellIndex
+    sites: Sites  # by cell, and within one by photo, with those that only bounced rays met last
+    runs: Runs  # of each cell, the sites that stand for it
+    position: Tensor  # (cells, 3)
+    normal: Tensor
+    size: Tensor  # (cells,): about its diameter
+    triangle: Tensor  # (cells,): one that it lies on
+    # A sighting is one cell in one photo.
+    cell: Tensor  # (sightings,)
+    view: Tensor
+    sighted: Runs
+    pixels: Tensor  # of all sightings, end to end
+    sighting: Tensor  # for each of those
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+
+def find_cells(
+    scene: Scene, photos: Photos, edges: Tensor, extent: float, minutes: float, config: CellConfig
+) -> Cells:
+    """Pixels on `edges` give a cell its place, but not its colour."""
+    pixels = photos.training
+    if len(pixels) > config.pixels:
+        pixels = photos.draw(config.pixels, torch.Generator().manual_seed(7))
+    voxel, eye = config.finest * extent, photos.views[0].world_from_camera[:3, 3]
+    # An odd origin, so that walls do not lie between two voxels.
+    lattice = upload([*(eye - voxel * np.array([341.37, 170.61, 213.83])), 1 / voxel])
+    shown, onward = _sites(scene, lattice, pixel_rays(photos, pixels, 1, None), 0)
+    pixels = pixels[shown.ray]
+    sites = Sites.join([shown, *_bounced(scene, lattice, onward, config)])
+
+    # Halfway between cells of equal area and cells of equally many pixels.
+    reach = (shown.distance / shown.distance.median()).clamp(0.3, 3)
+    bright = (photos.color[pixels].mean(1) / (2 * photos.typical)).clamp(1, config.brightest_weight)
+    bright = torch.where(photos.clipped[pixels].all(1), config.brightest_weight, bright)
+    rest = (0, len(sites.ray) - len(pixels))
+    weight = functional.pad(reach * bright, rest, value=1)
+    wanted = float(np.clip(config.cells_a_minute * minutes, config.fewest_cells, config.most_cells))
+    wanted = max(min(wanted, len(pixels) / config.pixels_a_cell), 1)
+    cell, keys = _group(sites.keys, weight, float(weight.sum()) / wanted / 1.7)
+
+    views = len(photos.views)
+    view = torch.where(shown.direct & ~edges[pixels], photos.locate(pixels)[0], views)
+    pair, order = (cell * (views + 1) + functional.pad(view, rest, value=views)).sort(stable=True)
+    sites, cell, count = sites[order], cell[order], len(keys)
+    pairs, run, lengths = pair.unique_consecutive(return_inverse=True, return_counts=True)
+    is_sighting = pairs % (views + 1) < views
+    sighted, in_photo = Runs(lengths.cumsum(0) - lengths, lengths)[is_sighting], is_sighting[run]
+    every, photographed = cell.bincount(minlength=count), cell[in_photo].bincount(minlength=count)
+    runs = Runs(
+        every.cumsum(0) - every, torch.where(photographed >= config.trusted_pixels, photographed, every)
+    )
+    ones = torch.ones_like(sites.distance)[:, None]
+    position = mean_by(cell, sites.position.double(), ones.double(), count).float()
+    spread = mean_by(cell, (sites.position - position[cell]).square(), ones, count).sum(1)
+    return Cells(
+        CellIndex.build(lattice, keys.cpu().numpy().view(np.uint32)),
+        sites,
+        runs,
+        position,
+        functional.normalize(sum_by(cell, sites.normal, count), dim=1),
+        (2.5 * spread.sqrt()).clamp_min(voxel),
+        sites.triangle[runs.first].long(),
+        pairs[is_sighting] // (views + 1),
+        pairs[is_sighting] % (views + 1),
+        sighted,
+        pixels[order[in_photo]],
+        (is_sighting.cumsum(0) - 1)[run[in_photo]],
+    )

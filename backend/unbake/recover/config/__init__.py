@@ -1,0 +1,32 @@
+"""Every weight and schedule of a recovery. `RecoverSettings` holds the choices that are the user's."""
+
+from dataclasses import dataclass
+
+from .alignment import AlignmentConfig
+from .backdrop import BackdropConfig
+from .camera import CameraConfig
+from .finish import DoubtConfig, EmissionConfig, PolishConfig, ShadingConfig
+from .fit import FitConfig
+from .light import LightConfig
+from .shadows import ShadowConfig
+
+
+@dataclass(frozen=True)
+class RecoveryConfig:
+    backdrop: BackdropConfig = BackdropConfig()
+    alignment: AlignmentConfig = AlignmentConfig()
+    camera: CameraConfig = CameraConfig()
+    shadows: ShadowConfig = ShadowConfig()
+    light: LightConfig = LightConfig()
+    fit: FitConfig = FitConfig()
+    polish: PolishConfig = PolishConfig()
+    shading: ShadingConfig = ShadingConfig()
+    emission: EmissionConfig = EmissionConfig()
+    doubts: DoubtConfig = DoubtConfig()
+    # Photos are reduced to this many pixels in all, so that the polish can afford every one.
+    cpu_pixels_a_minute: int = 800_000
+    gpu_pixels_a_minute: int = 8_000_000
+    pixel_limits: tuple[int, int] = (200_000, 24_000_000)
+
+
+DEFAULTS = RecoveryConfig()

@@ -1,0 +1,55 @@
+"""The weights of all that follows the fit: the polish, the lamps' outlines, and the run's doubts."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PolishConfig:
+    time_share: float = 0.4  # of the run
+    samples: int = 32  # paths a pixel, when the clock is ignored
+    most_samples: int = 256
+    rounds: int = 2  # of the last solve; the later ones undo the pixel filter
+    smoothing: float = 1.0  # the pixels of evidence with which a texel outweighs its coarser neighbourhood
+    # A passer-by pulls the mean away from all the photos, so a strict first round would distrust the right ones too.
+    leniencies: tuple[float, ...] = (6.0, 4.5, 3.0)
+    stray_blur: float = 1 / 200  # of a photo's width, so that missing detail is not taken for a passer-by
+    least_stray: float = 0.08  # the relative error that is always believed
+    glint: float = 2.0  # in usual errors: a pixel this much too bright is a highlight that the fit missed
+    clipped_weight: float = 0.01  # a lower bound is of use only where no photo has better
+    edge_weight: float = 0.02  # of a pixel at an edge in depth
+    near_edge_weight: float = 0.3  # of one beside that
+
+
+@dataclass(frozen=True)
+class ShadingConfig:
+    """The shading that the mesh does not explain."""
+
+    cells_an_anchor: tuple[int, ...] = (250, 40, 8)  # of each of its fields
+    steps: int = 90  # of Adam
+    rounds: int = 3  # each draws the pairs of alike cells again
+    rate: float = 0.02  # ln a step
+    noise: float = 0.08  # ln: between two cells of one material
+    texture_noise: float = 0.3  # the share of a cell's fine contrast that its mean is uncertain by
+    prior: float = 1.0  # against the mean squared logarithm of each field
+    tint_prior: float = 4.0  # the same for its colour
+
+
+@dataclass(frozen=True)
+class EmissionConfig:
+    glow: float = 1.5  # a lamp sends out this many times what a white surface would ...
+    brightness: float = 2.0  # ... and this many times the photos' typical radiance
+    black: float = 2.5  # with this many times what white would send, a lamp is written as reflecting nothing
+    faintest: float = 0.5  # hidden emission is written down to this share of what a white surface would send
+    majority: float = 0.6  # with this share glowing, all of an object's material is one lamp
+    smoothing: float = 1.5  # texels, of a lamp's outline
+
+
+@dataclass(frozen=True)
+class DoubtConfig:
+    white: float = 0.985  # a base colour this high has met the ceiling
+    most_white: float = 0.15  # the share of what the photos show that may have
+    most_glowing: float = 0.25  # the share of it that may be lamps
+    most_tint: float = 6.0  # the largest plausible ratio between two channels of all the light together
+    most_error: float = 0.12  # the relative squared error that a fit may leave
+    fewest_steps: int = 40
+    fewest_rounds: int = 3  # of the light solve

@@ -1,0 +1,89 @@
+"""The weights and schedules of gradient descent."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Group:
+    """How one kind of unknown descends."""
+
+    rate: float  # Adam's, at its peak
+    begins: float = 0.0  # the progress at which it is released
+    decay: float = 0.0  # Adam's weight decay, as the papers' methods use it
+    evidence: float = 0.05  # pixels: Adam's epsilon, below which it moves slowly
+    delay: float = 0.0  # in a pyramid, how much later each finer level is released
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Of a fit that learns its cache. Materials come from coarse to fine, so that light explains all it can first."""
+
+    color: Group = Group(0.08, begins=0.03)  # of a whole material
+    roughness: Group = Group(0.08, begins=0.17)  # any earlier, it stands in for a colour that is too light
+    metallic: Group = Group(0.08, begins=0.25)
+    textures: Group = Group(0.02, begins=0.15, decay=0.15, evidence=0.1, delay=0.05)
+    bumps: Group = Group(0.005, begins=0.3, decay=1.0, evidence=1.0)
+    parts: Group = Group(0.06)  # the cache's constant for each
+    features: Group = Group(0.03, decay=0.08, evidence=1.0)  # its hash grid
+    decoder: Group = Group(0.002)
+    world: Group = Group(0.03, decay=0.02)
+    lamps: Group = Group(0.05)
+    field_features: Group = Group(0.03)  # MIRReS's material field
+    field_network: Group = Group(0.005)
+
+
+FROZEN = Group(0.0)
+# Under solved light everything starts near its answer, and priors take the place of weight decay.
+UNDER_SOLVED_LIGHT = Schedule(
+    color=FROZEN,
+    roughness=FROZEN,
+    metallic=FROZEN,
+    textures=Group(0.04, evidence=0.1),
+    bumps=Group(0.005, begins=0.3, evidence=1.0),
+    parts=FROZEN,
+    features=FROZEN,
+    decoder=FROZEN,
+    world=Group(0.01, begins=0.2, evidence=1.0),
+    lamps=FROZEN,
+)
+
+
+@dataclass(frozen=True)
+class FitObjective:
+    """The weights of the terms, against half a pixel's squared relative error."""
+
+    cache: float = (
+        4.0  # the photos' on a learned cache; with less, the pixels that a lamp lights outvote its own
+    )
+    radiosity: float = 1.0  # the rendering equation's, with `--radiosity`
+    metal: float = 0.01  # metal must lower a pixel's error by this ...
+    metal_by_error: float = 3.0  # ... and by this times the error that is left everywhere
+    outlier: float = 0.5  # under solved light, relative errors beyond this pull less and less
+    # Gaussian priors on each coefficient of a pyramid, in pixels of evidence against it:
+    color_detail: float = 0.3
+    finish_detail: float = 10.0  # roughness and metallic
+    bump_detail: float = 100.0
+    world_detail: float = 30.0
+
+
+@dataclass(frozen=True)
+class FitConfig:
+    objective: FitObjective = FitObjective()
+    learned_light: Schedule = Schedule()
+    solved_light: Schedule = UNDER_SOLVED_LIGHT
+    rays_a_pixel: int = 4
+    batches: tuple[int, int, int] = (4096, 8192, 65_536)  # pixels: in a short run, a long one, and on a GPU
+    long_run: float = 5.0  # minutes
+    warm_up: float = 0.03  # of the run, in which a learned cache is fitted alone
+    cooling_begins: float = 0.4  # the progress from which the learning rates fall
+    coolest: float = 0.03  # the share of them that is left at the end
+    full_rate_steps: int = (
+        600  # a longer run lowers the rates by the root of its length, as its noise adds up
+    )
+    coarsening: int = 4  # with the polish to add detail, the textures are this much smaller along each side
+    fine_texels: int = 1_200_000  # up to these, half of that, if a normal map is fitted: the polish cannot
+    open_scene: float = 0.5  # the share of escaping rays above which a scene is one that gets a normal map
+    world_gain: float = 1.5  # ln: the most that descent can change a texel of a solved sky
+    coarsest_world: int = 4  # the first level of its pyramid that may change
+    coarsest_bumps: int = 4  # the same for a normal map: coarser levels would only turn the light
+    denoiser_reach: float = 0.02  # of the size of what the photos show

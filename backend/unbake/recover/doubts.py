@@ -1,0 +1,52 @@
+"""How a run knows that it has failed. Each doubt names its sign and a remedy."""
+
+import numpy as np
+
+from .problem import Problem
+
+
+def _of_light(problem: Problem, glowing: float) -> list[str]:
+    config, surface, found = problem.fit.config.doubts, problem.surface, []
+    if glowing > config.most_glowing:
+        found.append(
+            "The light is implausible: much of the surface came out as lamps. Use photos that are less "
+            "overexposed, and check that the cameras match the mesh."
+        )
+    if surface and surface.solution.trust.any():
+        light = surface.solution.white[surface.solution.trust > 0].median(0).values
+        if light.max() > config.most_tint * light.min():
+            found.append(
+                "The light is implausible: it is strongly coloured, so the textures may have the opposite tint. "
+                "Pin a known colour."
+            )
+    return found
+
+
+def doubts(
+    problem: Problem, color: np.ndarray, pixels: np.ndarray, lamp: np.ndarray, steps: int
+) -> list[str]:
+    """From each texel's base colour, the pixels that show it, and whether it is a lamp."""
+    fit, found = problem.fit, []
+    config, rounds = fit.config.doubts, problem.surface.solution.rounds if problem.surface else None
+    if steps < config.fewest_steps or (rounds is not None and rounds < config.fewest_rounds):
+        done = f"{steps} steps" + ("" if rounds is None else f" and {rounds} rounds of solving the light")
+        found.append(
+            f"The fit had only {done}, which is too few. Give it more minutes, or a machine that is less busy."
+        )
+    white, glowing = (
+        pixels[x].sum() / max(pixels.sum(), 1) for x in ((color.max(1) > config.white) & ~lamp, lamp)
+    )
+    if white > config.most_white:
+        found.append(
+            f"The base colour piles up at white on {white:.0%} of what the photos show, so light was missed. "
+            "Add photos that show the lamps and windows, or pin a known colour."
+        )
+    if not fit.estimator.known_light:
+        found += _of_light(problem, glowing)
+    errors = fit.errors[-max(len(fit.errors) // 10, 1) :]
+    if errors and np.mean(errors) > config.most_error:
+        found.append(
+            f"The fit misses the photos by about {np.mean(errors) ** 0.5:.0%}. Check that the cameras match the mesh, "
+            "and that the light did not change between photos."
+        )
+    return found

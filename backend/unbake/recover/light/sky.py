@@ -1,0 +1,47 @@
+"""The sky where the photos show it."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from unbake_kernels.geometry import Geometry
+
+from ...device import to_torch
+from ..photos import Photos
+from ..sight import hits, pixel_rays
+
+HEIGHT = 256  # texels, of the world that is delivered
+BACKDROP_PIXELS = 1 << 20
+
+
+class Backdrop:
+    def __init__(self, photos: Photos, geometry: Geometry, edges: Tensor) -> None:
+        pixels = photos.draw(min(BACKDROP_PIXELS, len(photos.training)), torch.Generator().manual_seed(6))
+        rays = pixel_rays(photos, pixels, 1, 6)
+        free = ~hits(geometry, rays).valid & ~edges[pixels] & photos.backdrop
+        x, y, z = to_torch(rays.direction)[:, free]
+        column = ((0.5 - torch.atan2(y, x) / (2 * math.pi)) * 2 * HEIGHT).long() % (2 * HEIGHT)
+        row = ((-z).clamp(-1, 1).acos() / math.pi * HEIGHT).long().clamp_max(HEIGHT - 1)
+        self.pixels, self.texel = pixels[free], row * 2 * HEIGHT + column
+
+    def image(self, photos: Photos, height: int) -> tuple[Tensor, Tensor]:
+        """(height, width, 3) radiance over the typical one, NaN where it is not shown; and where that is clipped."""
+        color, clipped = photos.color[self.pixels] / photos.typical, photos.clipped[self.pixels].float()
+        values = functional.pad(torch.cat([color, clipped], 1), (0, 1), value=1)
+        sums = values.new_zeros(2 * HEIGHT**2, 7).index_add_(0, self.texel, values).T.reshape(7, HEIGHT, -1)
+        sums = functional.avg_pool2d(sums, HEIGHT // height, divisor_override=1).permute(1, 2, 0)
+        means = torch.where(sums[..., 6:] >= 2, sums[..., :6] / sums[..., 6:], torch.nan)
+        return means[..., :3], means[..., 3:] > 0.05
+
+    def sharpened(self, photos: Photos, sky: Tensor) -> Tensor:
+        """The solved sky at `HEIGHT`, with the detail that the photos show in it. Its light stays as it is."""
+        factor = HEIGHT // len(sky)
+        (fine, clipped), coarse = self.image(photos, HEIGHT), self.image(photos, len(sky))[0]
+        coarse = coarse.repeat_interleave(factor, 0).repeat_interleave(factor, 1)
+        wrapped = functional.pad(sky.permute(2, 0, 1)[None], (1, 1, 0, 0), "circular")
+        smooth = functional.interpolate(wrapped, scale_factor=factor, mode="bilinear")[0, ..., factor:-factor]
+        blocky = sky.repeat_interleave(factor, 0).repeat_interleave(factor, 1)
+        detail = (fine + 1e-3) / (coarse + 1e-3)
+        return torch.where(detail.isfinite() & ~clipped, blocky * detail, smooth.permute(1, 2, 0))

@@ -1,0 +1,49 @@
+"""What the photos say of each cell."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .cells import Cells, mean_by, sum_by
+from .photos import DARK, Photos
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """Radiance is in units of the photos' typical one."""
+
+    color: Tensor  # (sightings, 3)
+    clipped: Tensor  # (sightings, 3): the share of its pixels
+    doubt: Tensor  # (sightings,): the relative variance of its colour as a sample of the cell's
+    radiance: Tensor  # (cells, 3): over the views, by preference those that are not clipped
+    cell_clipped: Tensor  # (cells, 3): the share of that which is only a lower bound
+    pixels: Tensor  # (cells,)
+    contrast: Tensor  # (cells,): the relative deviation of brightness within it
+    grain: Tensor  # (cells,): the same between neighbouring pixels, which shading hardly changes
+
+
+def observe_cells(cells: Cells, photos: Photos) -> Sightings:
+    color, count = photos.color[cells.pixels] / photos.typical, len(cells.cell)
+    level, pixels = color.mean(1, keepdim=True), cells.sighted.count[:, None].float()
+    beside = photos.color[(cells.pixels + 2).clamp_max(len(photos.color) - 1)].mean(1, True) / photos.typical
+    step = ((level - beside).abs() / (level + beside + DARK)).clamp_max(0.3).sqrt()
+    columns = torch.cat([color, photos.clipped[cells.pixels].float(), level.square(), step], 1)
+    color, clipped, squares, step = (sum_by(cells.sighting, columns, count) / pixels).split([3, 3, 1, 1], 1)
+    level = color.mean(1, keepdim=True)
+    variance = (squares - level.square()).clamp_min(0) / (level + DARK).square()
+    contrast = mean_by(cells.cell, variance, pixels - 0.99, len(cells))[:, 0].sqrt()
+    # A view that shows less of the cell than the best one may show another piece of it.
+    most = torch.zeros_like(contrast).scatter_reduce(0, cells.cell, pixels[:, 0], "amax")[cells.cell]
+    doubt = contrast[cells.cell].square() * (0.5 / pixels[:, 0] + 0.2 * (1 - pixels[:, 0] / most))
+    weight = pixels.sqrt() * ((1 - clipped) ** 4 + 1e-3)
+    return Sightings(
+        color,
+        clipped,
+        doubt,
+        mean_by(cells.cell, color, weight, len(cells)),
+        mean_by(cells.cell, clipped, weight, len(cells)),
+        sum_by(cells.cell, pixels[:, 0], len(cells)),
+        contrast,
+        2 * mean_by(cells.cell, step, pixels, len(cells))[:, 0].square(),
+    )

@@ -1,0 +1,77 @@
+"""From the cells of a solved light to texels. Values are spread in space, so they have no seams at UV borders."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unbake_kernels.geometry import Geometry
+
+from ..device import to_torch
+from ..layout.texels import Texels
+from ..scene import Triangles
+from .cells import Cells
+from .fill import Spreader
+from .light.solve import Solution
+
+
+@dataclass(frozen=True)
+class Located:
+    """Texels among the cells."""
+
+    solution: Solution
+    sides: Tensor  # (2, texels): the cell on the side that the photos show better, then on the other
+    part: Tensor  # (texels,)
+    spread: Callable[[Tensor], Tensor]  # from (cells, k) values, by those that the photos show best
+
+    def materials(self) -> Tensor:
+        """(texels, 5)."""
+        finish = self.solution.finish
+        columns = self.solution.albedo.clamp(0, 1), finish.roughness[:, None], finish.metal[:, None].float()
+        return self.spread(torch.cat(columns, 1))
+
+
+@dataclass(frozen=True)
+class SolvedSurface:
+    cells: Cells
+    solution: Solution
+    geometry: Geometry
+    triangles: Triangles
+    extent: float
+
+    def materials_of(self, triangle: Tensor) -> Tensor:
+        return torch.from_numpy(self.triangles.materials[triangle.cpu().numpy()]).to(triangle.device)
+
+    def _both_sides(self, texels: Texels) -> tuple[Tensor, Tensor]:
+        """The (2, texels) cells in front and behind, and the normal in front."""
+        index = mi.UInt32(texels.triangle.astype(np.uint32))
+        at = mi.Vector2f(np.ascontiguousarray(texels.barycentric.T, np.float32))
+        normal = self.geometry.surface(index, at, mi.Vector3f(0, 0, 1)).face_normal
+        front, back = (self.geometry.surface(index, at, normal * sign) for sign in (-1, 1))
+        found = [mi.Int32(self.cells.index.find(side, mi.Bool(True))) for side in (front, back)]
+        dr.eval(found, front.normal)
+        return torch.stack([to_torch(cell) for cell in found]).long(), to_torch(front.normal).T
+
+    def locate(self, texels: Texels) -> Located:
+        cells, trust, (sides, normal) = self.cells, self.solution.trust, self._both_sides(texels)
+        merit = pad(self.solution.observed.pixels + 1, (0, 1))[sides]
+        behind = merit[1] > merit[0]
+        sides, normal = (
+            torch.where(behind, sides.flip(0), sides),
+            torch.where(behind[:, None], -normal, normal),
+        )
+        known = (trust >= min(0.5, float(trust.max()))).nonzero()[:, 0]
+        spreader = Spreader(
+            cells.position[known], cells.normal[known], self.materials_of(cells.triangle[known]), self.extent
+        )
+        triangle = torch.from_numpy(texels.triangle).to(trust.device)
+        spread = spreader.at(trust.new_tensor(texels.position), normal, self.materials_of(triangle))
+        part = torch.from_numpy(self.triangles.parts[texels.triangle]).to(trust.device)
+        return Located(self.solution, sides, part, lambda values: spread(values[known]))
