@@ -1,4 +1,4 @@
-"""Scoring a recovered .blend against the true one, both relit in Cycles."""
+"""Rendering in Cycles, and comparing pictures."""
 
 import tempfile
 from typing import Any

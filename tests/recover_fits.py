@@ -1,12 +1,21 @@
-"""A recovery that is set up but not run."""
+"""Photos of a bundle, and a recovery that is set up but not run."""
 
-from unbake.formats.settings import RecoverSettings
+from unbake.formats.settings import RecoverSettings, RenderSettings
+from unbake.images import write_image
 from unbake.layout.plan import plan_layout
 from unbake.monitor import Monitor
 from unbake.recover.photos import load_photos
 from unbake.recover.problem import is_fitted, set_up
 from unbake.recover.sight import survey
+from unbake.render import render
 from unbake.scene import flatten, mesh_starts
+
+
+def photograph(bundle, folder, samples):
+    files = {view.name: folder / f"{view.name}.exr" for view in bundle.cameras}
+    for name, path in files.items():
+        write_image(path, render(bundle, RenderSettings(samples=samples), name))
+    return files
 
 
 def fit_for(bundle, files, **options):

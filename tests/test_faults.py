@@ -178,3 +178,27 @@ def test_a_gpu_that_fails_gives_way_to_the_cpu(monkeypatch, tmp_path, result, wo
     finally:
         device.fault_of.cache_clear()
     assert not list(Path(tmp_path).iterdir())
+
+
+class Runaway(Descent):
+    """Its steps overshoot from the hundredth on, until they are halved."""
+
+    def __init__(self):
+        self.x = torch.zeros(4, requires_grad=True)
+        self.optimizers = [torch.optim.SGD([{"params": [self.x], "rate": 1.0}])]
+
+    def step(self, index, progress):
+        group = self.optimizers[0].param_groups[0]
+        group["lr"] = group["rate"] * (0.03 if index < 100 else 2.2)
+        self.x.grad = self.x.detach() - 3
+        self.error = self.x.grad.square().mean()
+        self.optimizers[0].step()
+
+
+def test_a_rising_loss_is_rolled_back_and_the_steps_shrink():
+    task, monitor = Runaway(), Monitor()
+    train(task, Budget(1, 200), 0, monitor)
+    assert task.x.tolist() == pytest.approx([3] * 4, abs=1e-3)  # unchecked, it ends beyond a million
+    assert monitor.warnings == [
+        "The loss rose. The fit went back to its best state, and carried on more slowly."
+    ]

@@ -10,6 +10,7 @@ where p mixes the lobe's own density, the focal guide's and the sky's (the balan
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import drjit as dr
@@ -25,6 +26,7 @@ from .sampler import Sampler
 from .scene import Scene
 
 CLEAR_BOUNCES = 6  # off mirrors and glass, after which a ray is given up
+NUDGE = 0.1  # ln: the step in roughness over which a lobe's derivative is taken
 PACKET = 4  # entries that one load brings; a row's length is a multiple of it
 
 
@@ -96,7 +98,9 @@ class Entries:
     source: UInt
     weight: Float  # of the white diffuse lobe, or of a dielectric's specular lobe
     metal: Float  # of a white metal's lobe
+    rougher: Float  # of the dielectric's, if it were rougher by `NUDGE`
     uncoated: Float  # the share of the diffuse lobe that the specular one lets through
+    uncoated_rougher: Float
     start: Vec3
     direction: Vec3
     distance: Float
@@ -119,9 +123,11 @@ class _Lobe:
             Principled(shading, -along, scene.materials.albedo_tables),
         )
         self.dielectric.p_diffuse, self.dielectric.p_reflect = mi.Float(0), mi.Float(1)
-        self.width = shading.roughness if glossy else 1.0  # a narrow lobe is its own best guide
+        self.width = dr.sqrt(shading.roughness) if glossy else 1.0  # a narrow lobe is its own best guide
         white = replace(shading, base_color=mi.Vector3f(1), metallic=mi.Float(1))
         self.metal = Principled(white, -along, scene.materials.albedo_tables)
+        rougher = replace(shading, roughness=shading.roughness * math.exp(NUDGE))
+        self.rougher = Principled(rougher, -along, scene.materials.albedo_tables)
 
     def sample(self, sample: mi.Vector2f) -> Vec3:
         return (
@@ -130,14 +136,18 @@ class _Lobe:
             else cosine_direction(self.normal, sample)
         )
 
-    def evaluate(self, direction: Vec3) -> tuple[Float, Float, Float]:
-        """Its value with the cosine, a white metal's, and the density of `sample`."""
+    def evaluate(self, direction: Vec3) -> tuple[list[Float], Float]:
+        """With the cosine, the three values that `Entries` weighs; and the density of `sample`."""
         if self.glossy:
-            response = self.dielectric.evaluate(direction)
-            return response.value.x, self.metal.evaluate(direction).value.x, response.pdf
+            responses = [bsdf.evaluate(direction) for bsdf in (self.dielectric, self.metal, self.rougher)]
+            return [response.value.x for response in responses], responses[0].pdf
         cosine = dr.maximum(dr.dot(direction, self.normal), 0) * dr.inv_pi
-        value = dr.select(dr.dot(direction, self.surface.face_normal) > 0, cosine, 0)
-        return value, value, cosine
+        return [dr.select(dr.dot(direction, self.surface.face_normal) > 0, cosine, 0)] * 3, cosine
+
+    def entries(self, source: UInt, values: list[Float], scale: Float, rays: Rays) -> Entries:
+        weight, metal, rougher = (dr.select(scale > 0, value * scale, 0) for value in values)
+        coats = self.dielectric.diffuse, self.rougher.diffuse
+        return Entries(source, weight, metal, rougher, *coats, rays.origin, rays.direction, rays.length)
 
 
 def gather(sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UInt, glossy: bool) -> Entries:
@@ -156,24 +166,18 @@ def gather(sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UInt, glo
         lobe.sample(sample),
     )
     direction = dr.select(beyond_guide < 0, guided.sample(divide(choices.x, guided.share), sample), direction)
-    value, metal, pdf = lobe.evaluate(direction)
+    values, pdf = lobe.evaluate(direction)
     pdf = dr.lerp(dr.lerp(pdf, sky.pdf(direction), sky_share), guided.pdf(direction), guided.share)
     start = lobe.surface.towards(direction)
-    active = (value > 0) & (dr.squared_norm(direction) > 0)
+    active = (values[0] > 0) & (dr.squared_norm(direction) > 0)
     end = land(scene, Rays(start, direction, mi.Float(FAR)), sampler, active)
     cell = sources.index.find(scene.surface(end.hit, end.rays.direction), end.hit.valid)
-    jitter = mi.Vector2f(sampler.next_1d(), sampler.next_1d())
-    texel = if_any(active & ~end.hit.valid, lambda: sky.texel(end.rays.direction, jitter), mi.UInt32(0))
+    middle = mi.Vector2f(0.5)  # the nearest texel, or a ray that was aimed at the sun would often miss it
+    texel = if_any(active & ~end.hit.valid, lambda: sky.texel(end.rays.direction, middle), mi.UInt32(0))
     scale = divide(end.weight, pdf * mi.Float(rays))
-    return Entries(
-        dr.select(end.hit.valid, cell, sources.first_texel + texel),
-        dr.select(active, value * scale, 0),
-        dr.select(active, metal * scale, 0),
-        lobe.dielectric.diffuse,
-        start,
-        direction,
-        dr.select(end.hit.valid & (end.bounces == 0), end.hit.distance, FAR),
-    )
+    distance = dr.select(end.hit.valid & (end.bounces == 0), end.hit.distance, FAR)
+    source = dr.select(end.hit.valid, cell, sources.first_texel + texel)
+    return lobe.entries(source, values, scale, Rays(start, direction, distance))
 
 
 def gather_lamps(sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UInt, glossy: bool) -> Entries:
@@ -186,14 +190,11 @@ def gather_lamps(sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UIn
     lamp = LampView(scene.lamps.table, index, lobe.surface.position)
     direction = lamp.aim(sampler.next_2d())
     distance, radiance, pdf, _ = lamp.along(direction)
-    value, metal, _ = lobe.evaluate(direction)
+    values = lobe.evaluate(direction)[0]
     shadow = Rays(lobe.surface.towards(direction), direction, distance)
-    lit = (value > 0) & ~scene.is_blocked(shadow, sampler.next_bits(), value > 0)
+    lit = (values[0] > 0) & ~scene.is_blocked(shadow, sampler.next_bits(), values[0] > 0)
     scale = dr.select(lit, divide(radiance.x, pdf * mi.Float(each)), 0)
-    weights = (dr.select(lit, x * scale, 0) for x in (value, metal))
-    return Entries(
-        sources.first_lamp + index, *weights, lobe.dielectric.diffuse, shadow.origin, direction, distance
-    )
+    return lobe.entries(sources.first_lamp + index, values, scale, shadow)
 
 
 @dataclass

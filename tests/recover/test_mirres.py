@@ -8,11 +8,10 @@ import torch
 from scipy import ndimage
 
 from bundles import bundle_of, camera, cube, material, quad
-from recover_fits import fit_for
+from recover_fits import fit_for, photograph
 from unbake.device import to_torch
 from unbake.formats.color import linear_from_srgb
-from unbake.formats.settings import RecoverSettings, RenderSettings
-from unbake.images import write_image
+from unbake.formats.settings import RecoverSettings
 from unbake.monitor import Monitor
 from unbake.recover.estimator import Request, sampling
 from unbake.recover.job import recover
@@ -20,7 +19,6 @@ from unbake.recover.photos import load_photos
 from unbake.recover.preview import clay_preview
 from unbake.recover.reuse import TILE, denoise_tiles
 from unbake.recover.sight import pixel_rays
-from unbake.render import render
 from unbake.scene import flatten
 
 FLOOR, BLOCK = (0.25, 0.12, 0.06), (0.6, 0.6, 0.5)
@@ -38,13 +36,6 @@ def plinth(materials, **rest):
     views = [camera(f"v{i}", place, (0, 0, 0.2), 0.8) for i, place in enumerate(places)]
     bundle = bundle_of([quad((-1, -1, 0), (2, 0, 0), (0, 2, 0), 0), *block], materials, views, 64, 6, **rest)
     return replace(bundle, film=replace(bundle.film, transparent=True))
-
-
-def photograph(bundle, folder, samples):
-    files = {view.name: folder / f"{view.name}.exr" for view in bundle.cameras}
-    for name, path in files.items():
-        write_image(path, render(bundle, RenderSettings(samples=samples), name))
-    return files
 
 
 @pytest.fixture(scope="module")

@@ -51,16 +51,17 @@ class RecoverSettings(Settings):
         "ours", "The default, cache blending as published, one of its baselines, or MIRReS"
     )
     decoder: Literal["linear", "mlp"] = setting(
-        "linear", "How the cache turns features into light; mlp also sees the view direction and is slower"
+        "linear",
+        "How a learned cache turns features into light; mlp also sees the view direction and is slower",
     )
     termination: Literal["alpha", "uniform", "throughput"] = setting(
-        "alpha", "Where paths end in the cache: once enough trust has built up, or at a drawn depth"
+        "alpha", "Where paths end in a learned cache: once enough trust has built up, or at a drawn depth"
     )
     alpha_loss: Literal["bias", "variance", "local-bias", "local-variance"] = setting(
         "bias", "What the blending field minimises; the local losses compare both branches at a vertex"
     )
     fixed_alpha: float = setting(0.5, "The blend of the fixed-alpha method: 0 is all material", 0, 0.99)
-    max_depth: int = setting(4, "The most rough surfaces on a path before it ends in the cache", 2, 16)
+    max_depth: int = setting(4, "The most rough surfaces on a path before it ends in a learned cache", 2, 16)
     material_consistency: float = setting(
         0.0, "Weight of the loss that fits materials to the cache, also where no photo looks", 0, 100
     )
@@ -69,10 +70,12 @@ class RecoverSettings(Settings):
     texture_size: int = setting(2048, "The largest side of a texture, in texels", 16, 8192)
     steps: int = setting(0, "Take this many steps and ignore the clock; 0 follows the clock", 0, 10**8)
     find_lamps: bool = setting(True, "Look for a sun and for small lamps by their shadows")
-    match_exposure: bool = setting(True, "Even out exposure and white balance that differ between photos")
+    match_exposure: bool = setting(
+        True, "Undo the cameras' exposure, white balance, vignetting and tone curve"
+    )
     held_out: int = setting(2, "Photos that test the fit for the report, and join only its last step", 0, 100)
-    align_photos: bool = setting(True, "Warp photos that miss each other on the mesh by a few pixels")
-    find_sky: bool = setting(True, "In an open scene, estimate the sky before any texture is fitted")
+    align_photos: bool = setting(True, "Correct cameras whose photos miss each other on the mesh")
+    find_sky: bool = setting(True, "Search the sky for a sun and other narrow lights")
     reservoirs: Switch = setting("auto", "Sample the world with reservoirs; auto follows the method")
     denoiser: Switch = setting("auto", "Filter the light in each step; auto follows the method")
     field: Switch = setting("auto", "Fit materials as a hash grid in space; auto follows the method")
@@ -80,6 +83,9 @@ class RecoverSettings(Settings):
     multi_bounce: bool = setting(True, "Follow light that bounces; without it, that ends up in the textures")
     radiosity: bool = setting(
         False, "Under known light, hold the cache to the rendering equation where no photo looks"
+    )
+    even_shading: float = setting(
+        1.0, "How firmly to take out shading that the mesh does not explain; 0 leaves it", 0, 100
     )
 
 

@@ -117,10 +117,12 @@ class CameraModel:
             start = self.calibration
         best = Calibration(*map(torch.zeros_like, vars(start).values()))
         free: tuple[str, ...] = ()
-        for part in PARTS[: 2 + bool(self.encoded.any())]:
+        for part, least in zip(PARTS[: 2 + bool(self.encoded.any())], config.least_gains, strict=False):
+            if "response" in part and not free:  # it shows only where one place is exposed differently
+                break
             first = replace(best, **{name: getattr(start, name) for name in part})
             tried = problem.minimise(first, free + part)
-            if problem.disagreement(tried) < (1 - config.least_gain) * problem.disagreement(best):
+            if problem.disagreement(tried) < (1 - least) * problem.disagreement(best):
                 best, free = tried, free + part
         self.calibration = replace(
             best,
@@ -133,11 +135,13 @@ class _Agreement:
     """How far the sightings of each cell differ, in stored values: no model can shrink those to flatter itself."""
 
     def __init__(self, model: CameraModel, sightings: Tensor, gloss: Tensor) -> None:
-        self.model, self.config, self.gloss = model, model.config, gloss
+        self.model, self.config = model, model.config
         cells, self.cell = model.cells.cell[sightings].unique(return_inverse=True)
         self.count, self.view = len(cells), model.cells.view[sightings]
         self.camera, self.radius2 = model.camera[self.view], model._radius2[sightings]
         self.color = model._read.color[sightings].clamp_min(1e-4) * model.photos.typical
+        # Gloss comes off the stored values, where a steeper response cannot hide the noise in its estimate.
+        self.color = self.color / gloss ** (1 / model.calibration.linearised(self.color, self.camera)[1])
         self.dark = 0.2 * DARK * model.photos.typical
         stored = (self.color + self.dark) ** (1 / GAMMA) / GAMMA  # its change for a relative change of 1
         quantised = (self.config.noise / stored).square() * model.encoded[self.camera, None]
@@ -145,7 +149,7 @@ class _Agreement:
 
     def _errors(self, c: Calibration) -> Tensor:
         linear, slope = c.linearised(self.color, self.camera)
-        gain = c.gain(self.view, self.camera, self.radius2) * self.gloss
+        gain = c.gain(self.view, self.camera, self.radius2)
         dark = self.dark * linear / self.color
         weight = self.weight / slope.detach().square() * (gain / (linear + dark)).detach()
         radiance = mean_by(self.cell, c.saturated(linear, self.camera, -1) / gain, weight, self.count)

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,12 +22,14 @@ from .shading import unexplained_shading
 def conclude(
     problem: Problem,
     edges: Tensor,
+    whole: Any,
     budget: Budget,
     monitor: Monitor,
     figures: dict[str, float],
     pin: Pin | None,
 ) -> Recovery:
-    textures, checks = _finish(problem, edges, budget, monitor)
+    """`whole` casts rays at all the triangles, those that are cut out too."""
+    textures, checks = _finish(problem, edges, whole, budget, monitor)
     figures = figures | {"steps": budget.steps_done, "optimisation_seconds": budget.spent}
     if tests := [check.psnr for check in checks if check.held_out]:
         figures["held_out_psnr"] = float(np.mean(tests))
@@ -44,7 +47,7 @@ def conclude(
 
 @torch.no_grad()
 def _finish(
-    problem: Problem, edges: Tensor, budget: Budget, monitor: Monitor
+    problem: Problem, edges: Tensor, whole: Any, budget: Budget, monitor: Monitor
 ) -> tuple[Textures, list[Check]]:
     """The textures at full size, and pictures for the report."""
     fit, sides, start = problem.fit, problem.layout.sides, time.monotonic()
@@ -55,7 +58,7 @@ def _finish(
     ones = torch.ones_like(photos.color[:, :1])
     under = polish.footprints(fit, sides, 2)
     shown = polish.splat(under, sides, torch.cat([ones, photos.color, photos.clipped], 1))
-    overshot = [] if photos.overshot is None else polish.footprints(fit, sides, 2, photos.overshot)
+    overshot = [] if photos.overshot is None else polish.footprints(fit, sides, 2, photos.overshot, whole)
     sky = polish.splat(overshot, sides, ones)[:, 0]
     pass_seconds = time.monotonic() - start
 
@@ -97,8 +100,14 @@ def _finish(
     if not hurry():
         observed, color = polish.without_strays(fit, observed, color, under), fitted
         for seed in range(config.rounds):
-            color = polish.solve(fit, training(observed), color, sides, polish.footprints(fit, sides, 10 + seed))
+            color = polish.solve(
+                fit, training(observed), color, sides, polish.footprints(fit, sides, 10 + seed)
+            )
     found = checks(color)
     values[:, :3] = polish.solve(fit, observed, color, sides, under) if photos.held_out else color
-    shading = unexplained_shading(problem.surface, observed, fit.config.shading) if problem.surface else None
+    shading = (
+        unexplained_shading(problem.surface, observed, fit.config.shading, fit.settings.even_shading)
+        if problem.surface
+        else None
+    )
     return textures(values, shading), found

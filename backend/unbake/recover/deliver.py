@@ -16,7 +16,7 @@ from .backdrop import cutout
 from .config.backdrop import BackdropConfig
 from .doubts import doubts
 from .emitters import find_emission
-from .fill import fill_unseen, pad
+from .fill import blurred, fill_unseen, pad
 from .outlines import outline_lamps
 from .problem import Problem
 from .scale import pinned_gain
@@ -113,8 +113,15 @@ def deliver(
     lamp = np.zeros(len(covered), bool)
     if problem.surface:
         located = problem.surface.locate(places)
+        clipped = blurred(
+            textures.clipped / textures.pixels[:, None].clamp_min(1e-9), textures.pixels, layout.sides, 2
+        )[0]
+        colors[covered, :3] = located.where_clipped(
+            colors[covered, :3], clipped.amax(1).cpu().numpy()[covered], fit.config.polish.ceiling
+        )
         if textures.shading is not None:
             colors[covered, :3] /= located.spread(textures.shading).exp().cpu().numpy()
+        colors[covered, :3] = located.not_darker_than(colors[covered, :3], fit.config.polish.darkest)
         emission, lamp = outline_lamps(
             problem, located, covered, textures.pixels, textures.color, textures.clipped
         )

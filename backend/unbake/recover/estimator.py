@@ -186,8 +186,11 @@ class Estimator:
     def use_solution(self, index: CellIndex, solution: Solution) -> None:
         """Let paths end in the solved cache, and aim them as the solve did."""
         scene, world = self.scene, solution.world.cpu().numpy()
-        alpha = torch.nn.functional.pad(solution.alpha, (0, 1))[:, None]
-        raw = torch.cat([solution.radiance.clamp_min(1e-12).log(), alpha.logit(1e-4)], 1)
+        alpha, reflects = (
+            torch.nn.functional.pad(x, (0, 1))[:, None] for x in (solution.alpha, solution.reflects)
+        )
+        radiance = solution.radiance * (1 - reflects if self.recipe.bounces == 0 else 1)
+        raw = torch.cat([radiance.clamp_min(1e-12).log(), alpha.logit(1e-4)], 1)
         scene.cache, scene.guide = CellCache(index, upload(raw.cpu().numpy())), solution.guide
         scene.environment = Environment.build(world)
         self.proposal = proposal_for(world) if self.recipe.reservoirs else None

@@ -47,6 +47,17 @@ def pad(image: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return image[rows, columns]
 
 
+def blurred(values: Tensor, weight: Tensor, sides: np.ndarray, sigma: float) -> tuple[Tensor, Tensor]:
+    """Within each tile, the weighted mean of (texels, k) values, and the (texels,) weight that it rests on."""
+    tiles = torch.cat([values * weight[:, None], weight[:, None]], 1).cpu().split((sides**2).tolist())
+    images = (tile.view(side, side, -1).numpy() for tile, side in zip(tiles, sides, strict=True))
+    blurs = (
+        ndimage.gaussian_filter(x, (sigma, sigma, 0), truncate=2.5).reshape(-1, x.shape[2]) for x in images
+    )
+    sums = torch.from_numpy(np.concatenate(list(blurs))).to(values.device)
+    return sums[:, :-1] / sums[:, -1:].clamp_min(1e-9), sums[:, -1]
+
+
 def pad_tiles(values: Tensor, covered: np.ndarray, sides: np.ndarray) -> Tensor:
     """From (covered texels, k) values to all texels of all tiles, each of the others as its nearest."""
     tiles = (np.split(a, np.cumsum(sides**2)[:-1]) for a in (np.cumsum(covered) - 1, covered))
@@ -71,9 +82,11 @@ class Spreader:
         columns = position / self.extent, normal * self.TURN, material[:, None] * self.OTHER_MATERIAL
         return torch.cat(columns, 1).cpu().numpy()
 
-    def at(self, position: Tensor, normal: Tensor, material: Tensor) -> Callable[[Tensor], Tensor]:
+    def at(
+        self, position: Tensor, normal: Tensor, material: Tensor, count: int = NEIGHBOURS
+    ) -> Callable[[Tensor], Tensor]:
         """A function from (points, k) values to those at these places."""
-        count = min(self.NEIGHBOURS, self.tree.n)
+        count = min(count, self.tree.n)
         found = self.tree.query(
             self._places(position, normal, material), [*range(1, count + 1)], eps=1, workers=-1
         )

@@ -200,6 +200,7 @@ class Fit:
             share = ~(clipped & (branches.direct.amax(-1, True) > 0))
         if recipe.solved_light:
             share = losses.tempered(estimate, target, weight, self.weights.outlier)
+            share = share * (clipped | ~clipped.any(0))  # one free channel alone would shift the hue
         terms |= {
             "photos": losses.image_loss(estimate, target, weight * share),
             **self._priors(values, index),

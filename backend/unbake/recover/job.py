@@ -30,7 +30,7 @@ from .preview import clay_preview
 from .problem import Problem, is_fitted, set_up
 from .scale import check_pin, doubt
 from .sight import Survey, survey
-from .strays import on_mesh
+from .strays import on_mesh, without_sky_faces
 
 
 class Stopped(UnbakeError):
@@ -96,6 +96,7 @@ def recover(
 
     budget = Budget(settings.minutes * 60, settings.steps)
     preparing("Matching cameras", 0)
+    whole, geometry = geometry, without_sky_faces(photos, geometry, triangles)
     study = study_photos(
         bundle,
         triangles,
@@ -140,7 +141,7 @@ def recover(
             monitor,
             save,
         )
-    return conclude(problem, study.edges, budget, monitor, figures, pin)
+    return conclude(problem, study.edges, whole.caster, budget, monitor, figures, pin)
 
 
 def _go_on(earlier: Checkpoint, problem: Problem, budget: Budget, polish_share: float) -> None:

@@ -1,7 +1,7 @@
 """What is learned from the photos before any texture is fitted: their cameras, and the light."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -81,10 +81,15 @@ def study_photos(
         return 1 if monitor.stop_requested else hurry
 
     if solves_light(settings):
+        light = (
+            config.light if settings.find_sky else replace(config.light, sun_rounds=(), gathering=(-1, -1))
+        )
+        if not settings.emitter_sampling:
+            light = replace(light, transport=replace(light.transport, guide_share=(0, 0)))
         backdrop = Backdrop(photos, geometry, edges)
         with taking_turns():
             solution = LightSolve(
-                scene, triangles, cells, camera, backdrop, lamps, seen.extent, config.light, settings.seed
+                scene, triangles, cells, camera, backdrop, lamps, seen.extent, light, settings.seed
             ).run(report)
         lamps, surface = solution.lamps, SolvedSurface(cells, solution, geometry, triangles, seen.extent)
     monitor.warn(*_describe(camera.calibration))

@@ -56,10 +56,11 @@ class Likeness:
         self.fixed = (-0.5 * ((texture[self.first] - texture[self.second]) / config.texture).square()).exp()
         self.fixed *= torch.where(material[self.first] == material[self.second], 1, config.other_material)
 
-    def draw(self, albedo: Tensor, trust: Tensor, seed: int) -> Pairs:
+    def draw(self, albedo: Tensor, trust: Tensor, seed: int, progress: float = 1.0) -> Pairs:
         """Pairs, each as often as it is likely to be one material. `trust` is for each cell."""
         tints = chroma(albedo)
-        apart = (tints[self.first] - tints[self.second]).square().mean(1) / self.config.chroma**2
+        spread = float(np.interp(progress, (0, 0.7), self.config.chroma))
+        apart = (tints[self.first] - tints[self.second]).square().mean(1) / spread**2
         chance = self.fixed * trust[self.first] * trust[self.second] / (1 + apart / 2) ** 3
         chance *= len(chance) * self.config.pairs / self.config.candidates / chance.sum().clamp_min(1e-9)
         kept = (

@@ -2,24 +2,13 @@
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .cells import mean_by
+from .fill import blurred
 from .problem import Problem
 from .surface import Located
-
-
-def _blurred(values: Tensor, weight: Tensor, sides: np.ndarray, sigma: float) -> tuple[Tensor, Tensor]:
-    """Within each tile, the weighted mean of (texels, k) values, and the (texels,) weight that it rests on."""
-    tiles = torch.cat([values * weight[:, None], weight[:, None]], 1).cpu().split((sides**2).tolist())
-    images = (tile.view(side, side, -1).numpy() for tile, side in zip(tiles, sides, strict=True))
-    blurs = (
-        ndimage.gaussian_filter(x, (sigma, sigma, 0), truncate=2.5).reshape(-1, x.shape[2]) for x in images
-    )
-    sums = torch.from_numpy(np.concatenate(list(blurs))).to(values.device)
-    return sums[:, :-1] / sums[:, -1:].clamp_min(1e-9), sums[:, -1]
 
 
 def outline_lamps(
@@ -54,7 +43,7 @@ def outline_lamps(
     # Where no photo looks, either side may be the one that shines.
     brighter = located.sides.gather(0, pad(emitted.mean(1), (0, 1))[located.sides].argmax(0, keepdim=True))[0]
     hidden = at_texels(torch.cat([emitted, shines[:, None]], 1), brighter)
-    hidden = _blurred(hidden, on.float(), sides, config.smoothing)[0]
+    hidden = blurred(hidden, on.float(), sides, config.smoothing)[0]
 
     # What a cell sends beyond the photos' clipping comes from its clipped texels.
     beyond = (radiance - seen.radiance * typical).clamp_min(0) / seen.cell_clipped.clamp_min(1e-3)
@@ -62,25 +51,25 @@ def outline_lamps(
     columns = at_texels(
         torch.cat([beyond * (seen.cell_clipped > 0), white[:, None], lit[:, None]], 1), located.sides[0]
     )
-    columns = _blurred(columns, on.float(), sides, 2 * config.smoothing)[0]
-    shown, evidence = _blurred(
+    columns = blurred(columns, on.float(), sides, 2 * config.smoothing)[0]
+    shown, evidence = blurred(
         torch.cat([color, clipped], 1) / pixels[:, None].clamp_min(1e-9), pixels, sides, 1
     )
     sent, photographed = shown[:, :3] + shown[:, 3:] * columns[:, :3], on & (evidence > 0.02)
     glows = sent.mean(1) > (config.glow * columns[:, 3]).clamp_min(config.brightness * typical)
     glows &= columns[:, 4] > 0.05
     # The outline lies halfway up the blur of the lens, and a mean of the brightest stands for the top.
-    top = _blurred(
+    top = blurred(
         sent.mean(1, keepdim=True), glows * photographed * sent.mean(1), sides, 2 * config.smoothing
     )[0]
     glows &= sent.mean(1) > 0.4 * top[:, 0]
     lamp = torch.where(photographed, glows.float(), hidden[:, 3])
-    lamp = on & (_blurred(lamp[:, None], on.float(), sides, config.smoothing)[0][:, 0] > 0.5)
+    lamp = on & (blurred(lamp[:, None], on.float(), sides, config.smoothing)[0][:, 0] > 0.5)
     emission = torch.where(photographed[:, None], sent * lamp[:, None], hidden[:, :3])
 
     # Only where emission is nearly all of the radiance is the base colour unknown.
     excess = torch.where(photographed, 1 - columns[:, 3] / sent.mean(1).clamp_min(1e-9), 1)
-    black = lamp & (excess > 1 - 1 / config.black)
+    black = lamp & (excess > 1 - 1 / config.black) & (~photographed | (shown[:, :3].amax(1) > columns[:, 3]))
 
     # An object whose material is mostly lamp is one lamp, to its very edge.
     parts, reached = int(located.part.max()) + 1, (located.sides[0] < len(white)).float()[:, None]

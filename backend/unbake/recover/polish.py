@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -55,11 +56,18 @@ def _texels(scene: Scene, tiles: UInt, rays: Rays, seed: UInt) -> tuple[UInt, UI
 
 
 def footprints(
-    fit: Fit, sides: np.ndarray, seed: int, among: Tensor | None = None
+    fit: Fit, sides: np.ndarray, seed: int, among: Tensor | None = None, caster: Any = None
 ) -> Footprints:
     """Pixels that show recovered surfaces, the texels under each, and whether those are all of one part."""
     tiles, scene = tile_table(sides), fit.estimator.scene
-    bare = Scene(scene.geometry, scene.materials, None, None, None, None)
+    bare = Scene(
+        replace(scene.geometry, caster=caster or scene.geometry.caster),
+        scene.materials,
+        None,
+        None,
+        None,
+        None,
+    )
     among, under = fit.photos.usable if among is None else among, []
     for i, pixels in enumerate(among.split(CHUNK // FOOTPRINT_RAYS) if len(among) else ()):
         rays = pixel_rays(fit.photos, pixels, FOOTPRINT_RAYS, fit.seed(i, seed), stratify=True)
@@ -178,13 +186,19 @@ def _spread(sums: Tensor, smoothing: float) -> Tensor:
     return (sums[:, :3] + smoothing * prior) / (sums[:, 3:] + smoothing)
 
 
+def _errors(wanted: Tensor, found: Tensor, clipped: Tensor) -> Tensor:
+    """A clipped channel is a lower bound, and otherwise follows the others, so that the hue stays."""
+    error, free = wanted - found, ~clipped
+    change = (error * free).sum(1, keepdim=True) / ((found * free).sum(1, keepdim=True) + 0.02)
+    return torch.where(clipped, error.maximum(change * found), error)
+
+
 def solve(fit: Fit, observed: Observations, color: Tensor, sides: np.ndarray, under: Footprints) -> Tensor:
     """Improve (texels, 3) base colour by projecting its residual back. Doing so again undoes the pixel filter."""
     sums = torch.zeros(len(color), 4, device=color.device)
     for pixels, texel, whole in under:
         weight = (observed.weight[pixels] * torch.where(whole, 1.0, 0.1) / FOOTPRINT_RAYS)[:, None]
-        error = observed.base_color[pixels] - _filtered(color, texel)
-        error = torch.where(fit.photos.clipped[pixels], error.clamp_min(0), error)  # a lower bound
+        error = _errors(observed.base_color[pixels], _filtered(color, texel), fit.photos.clipped[pixels])
         _add_to(sums, texel, torch.cat([error * weight, weight], 1))
     spread = [_spread(group, fit.config.polish.smoothing) for group in split_tiles(sums, sides.tolist())]
     return (color + join_tiles(spread)).clamp(0, 1)

@@ -18,12 +18,12 @@ BLACK = 0.02  # an albedo: darker ones differ by their noise
 
 
 def unexplained_shading(
-    surface: SolvedSurface, observed: Observations, config: ShadingConfig
+    surface: SolvedSurface, observed: Observations, config: ShadingConfig, strength: float = 1.0
 ) -> Tensor | None:
     """(cells, 3): its logarithm, from the albedo that explains each pixel."""
     cells, solution = surface.cells, surface.solution
     known = (solution.trust > 0.5).nonzero()[:, 0]
-    if len(known) < 2 * max(config.cells_an_anchor) or not config.steps:
+    if len(known) < 2 * max(config.cells_an_anchor) or not config.steps or not strength:
         return None
     weight = observed.weight[cells.pixels, None] + 1e-9
     albedo = mean_by(
@@ -46,9 +46,15 @@ def unexplained_shading(
                 variance = (
                     config.noise**2 + config.texture_noise**2 * contrast[pairs.first] * contrast[pairs.second]
                 )
+                gloss = solution.finish.roughness.log()
+                alike = (
+                    -0.5 * ((gloss[pairs.first] - gloss[pairs.second]) / config.roughness).square()
+                ).exp()
             logs = (albedo + BLACK).log() - field()
             apart = (logs.index_select(0, pairs.first) - logs.index_select(0, pairs.second)).square().mean(1)
-            loss = outlying(apart, variance).sum() / max(len(apart), 1)
+            # The pull fades out before it reaches the contrast between two materials.
+            apart = apart / (1 + apart / config.contrast**2)
+            loss = strength * (outlying(apart, variance) * alike).sum() / max(len(apart), 1)
             for term in terms:
                 level = term.mean(1, keepdim=True)
                 loss = (

@@ -7,11 +7,26 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from unbake_kernels.geometry import Geometry
+from unbake_kernels.geometry import Geometry, ray_caster
 
+from ..scene import Triangles
 from .config.finish import PolishConfig
 from .photos import Photos
 from .sight import hits, pixel_rays
+
+
+def without_sky_faces(photos: Photos, geometry: Geometry, triangles: Triangles) -> Geometry:
+    """Light and rays pass the triangles that the photos mostly show as sky. All keep their numbers."""
+    if photos.overshot is None:
+        return geometry
+
+    def votes(pixels: Tensor) -> np.ndarray:
+        found = (hits(geometry, pixel_rays(photos, some, 1, 0)) for some in pixels.split(1 << 20))
+        return sum(x.triangle[x.valid].bincount(minlength=len(triangles.areas)) for x in found).cpu().numpy()
+
+    cut = votes(photos.overshot) > votes(photos.usable)
+    corners = np.where(cut[:, None, None], triangles.corners[:, :1], triangles.corners)
+    return replace(geometry, caster=ray_caster(corners))
 
 
 def on_mesh(photos: Photos, geometry: Geometry) -> Photos:

@@ -37,6 +37,33 @@ class Located:
         columns = self.solution.albedo.clamp(0, 1), finish.roughness[:, None], finish.metal[:, None].float()
         return self.spread(torch.cat(columns, 1))
 
+    def where_clipped(self, color: np.ndarray, share: np.ndarray, ceiling: float) -> np.ndarray:
+        """(texels, 3) base colour, given the share of each texel's pixels that are clipped.
+
+        Those only bound it from below. A bound at the `ceiling` says that light was missed, and nothing else.
+        """
+        guess = self.spread(self.solution.albedo.clamp(0, 1)).cpu().numpy()
+        lightest = color.max(1, keepdims=True)
+        impossible = np.clip((lightest - ceiling) / (1 - ceiling), 0, 1)
+        doubt = np.maximum(
+            impossible, np.clip(2 * (1 - lightest / guess.max(1, keepdims=True).clip(1e-3)), 0, 1)
+        )
+        return color + (guess - color) * doubt * np.clip(2 * share[:, None] - 0.5, 0, 1)
+
+    def not_darker_than(self, color: np.ndarray, darkest: float) -> np.ndarray:
+        """(texels, 3) base colour, raised where taking the gloss off has left less than any real material has.
+
+        Such a surface is less glossy than the model. It is raised towards the colour that the photos show.
+        """
+        solution = self.solution
+        whole = solution.radiance[:-1] / solution.white.clamp_min(1e-9)
+        least = whole * (darkest / whole.mean(1, keepdim=True).clamp_min(1e-9)).clamp_max(0.5)
+        # By cells, so that fine dark detail stays as it is.
+        lacking = (
+            1 - solution.albedo.mean(1, keepdim=True) / least.mean(1, keepdim=True).clamp_min(1e-9)
+        ).clamp(0, 1)
+        return color + self.spread(least * lacking).cpu().numpy()
+
 
 @dataclass(frozen=True)
 class SolvedSurface:
@@ -60,7 +87,7 @@ class SolvedSurface:
         return torch.stack([to_torch(cell) for cell in found]).long(), to_torch(front.normal).T
 
     def locate(self, texels: Texels) -> Located:
-        cells, trust, (sides, normal) = self.cells, self.solution.trust, self._both_sides(texels)
+        cells, trust, (sides, normal) = self.cells, self.solution.reflects, self._both_sides(texels)
         merit = pad(self.solution.observed.pixels + 1, (0, 1))[sides]
         behind = merit[1] > merit[0]
         sides, normal = (

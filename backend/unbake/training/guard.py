@@ -59,7 +59,9 @@ class Guard:
         mean, (lowest, copies) = max(float(torch.stack(self._errors).mean()), 0), self._best
         self._errors = []
         if mean > RISE * lowest + SLACK:
-            self.monitor.warn("The loss rose. The fit went back to its best state, and carried on more slowly.")
+            self.monitor.warn(
+                "The loss rose. The fit went back to its best state, and carried on more slowly."
+            )
             self._copies = copies
             for optimizer in optimizers:
                 self._go_back(optimizer)

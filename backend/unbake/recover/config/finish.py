@@ -15,6 +15,8 @@ class PolishConfig:
     stray_blur: float = 1 / 200  # of a photo's width, so that missing detail is not taken for a passer-by
     least_stray: float = 0.08  # the relative error that is always believed
     glint: float = 2.0  # in usual errors: a pixel this much too bright is a highlight that the fit missed
+    darkest: float = 0.03  # the base colour of charcoal; taking gloss off leaves no less
+    ceiling: float = 0.93  # a clipped texel that needs a higher base colour than this takes its neighbours'
     clipped_weight: float = 0.01  # a lower bound is of use only where no photo has better
     edge_weight: float = 0.02  # of a pixel at an edge in depth
     near_edge_weight: float = 0.3  # of one beside that
@@ -30,7 +32,9 @@ class ShadingConfig:
     rate: float = 0.02  # ln a step
     noise: float = 0.08  # ln: between two cells of one material
     texture_noise: float = 0.3  # the share of a cell's fine contrast that its mean is uncertain by
-    prior: float = 1.0  # against the mean squared logarithm of each field
+    contrast: float = 0.8  # ln: cells that differ by more are different materials
+    roughness: float = 0.3  # ln: so are those whose roughness differs by much more
+    prior: float = 1.5  # against the mean squared logarithm of each field
     tint_prior: float = 4.0  # the same for its colour
 
 

@@ -7,31 +7,36 @@ from dataclasses import dataclass
 class CellConfig:
     pixels: int = 1_200_000  # the most that are sorted into cells
     pixels_a_cell: int = 24  # the fewest on average; small photos get fewer cells
-    cells_a_minute: int = 6000  # of the run's time
-    fewest_cells: int = 1500  # that a short run aims for
-    most_cells: int = 16_000  # that a long run aims for
+    cells_a_minute: int = 2000  # of the run's time
+    fewest_cells: int = 800  # that a short run aims for
+    most_cells: int = 6000  # that a long run aims for; quiet rays matter more than small cells
     finest: float = 1 / 320  # the smallest voxel, as a share of what the photos show
     bounces: int = 3  # that are followed from the pixels, to find the surfaces that no photo shows
     bounce_share: float = 0.5  # rays in the first bounce for each pixel; each further one has half as many
     brightest_weight: float = 6.0  # bright pixels count up to this many times, so that lamps get small cells
     trusted_pixels: int = 8  # with this many, a cell's radiance is the photos' alone
+    clipped_neighbours: int = 150  # the trusted cells from which a clipped one's albedo is guessed ...
+    lighter: float = 3.0  # ... each weighted by this power of its own
     edge_step: float = 2.5  # pixels' footprints: a larger step in depth between neighbours is an edge
 
 
 @dataclass(frozen=True)
 class TransportConfig:
-    diffuse_rays: int = 128  # for each cell, in each round
-    glossy_rays: int = 32  # for each sighting
+    diffuse_rays: int = 320  # for each cell, in each round
+    glossy_rays: int = 144  # for each sighting
+    newest: float = (
+        0.5  # the weight of the newest rays in a product's level, against the last ones before them
+    )
     lamp_rays: int = 16  # for each lamp and cell
     sightings_a_cell: int = 4  # on average: those whose gloss is traced
     foci: int = 24  # of the guide
-    focus_rays: int = 16  # for each cell, to place them
+    focus_rays: int = 32  # for each cell, to place them
     focus_samples: int = 12_000  # of those rays, drawn by the light that they bring
     focus_contrast: float = (
         2.0  # a ray draws a focus by how far it outshines this multiple of its cell's mean
     )
     guide_share: tuple[float, float] = (0.05, 0.6)  # the least and most of the rays
-    sky_share: tuple[float, float] = (0.02, 0.4)  # the same, of the rays that the guide leaves
+    sky_share: tuple[float, float] = (0.02, 0.55)  # the same, of the rays that the guide leaves
     voting_voxels: int = 40  # along the scene, in which escaping rays vote for the openings
 
 
@@ -39,8 +44,11 @@ class TransportConfig:
 class LikenessConfig:
     candidates: int = 24  # partners that are tried for each cell
     pairs: int = 8  # of those, that are kept for each cell on average
-    reach: tuple[float, float] = (0.015, 0.35)  # the least and most distance, of what the photos show
-    chroma: float = 0.12  # ln: the spread of colour ratios within one material, under its varying light
+    reach: tuple[float, float] = (0.01, 0.25)  # the least and most distance, of what the photos show
+    chroma: tuple[float, float] = (
+        0.3,
+        0.1,
+    )  # ln: the spread of one material's colour ratios, at first and at last
     texture: float = 0.5  # ln: the spread of its fine contrast
     plainest: float = 0.02  # relative contrast below which all surfaces are equally plain
     other_material: float = 0.05  # the likeness of cells in different material slots
@@ -51,21 +59,25 @@ class LightObjective:
     """The weights of the terms. Each term is a mean, and its relative errors pass through ln(1 + (e / noise)²)."""
 
     views: float = 1.0  # one albedo explains all sightings of a cell
-    view_noise: float = 0.04
-    likeness: float = 1.0  # cells that look alike have one albedo
+    view_noise: float = 0.025
+    likeness: float = 0.6  # cells that look alike have one albedo
     likeness_noise: tuple[float, float] = (
         0.3,
         0.07,
     )  # at the start and the end: it narrows as the light settles
     texture_noise: float = 0.3  # the share of a cell's fine contrast that its mean is uncertain by
+    overexposed: float = 1.0  # a clipped cell is like those around it
     possible: float = 5.0  # albedo lies between 0 and `whitest`
     whitest: float = 0.92
     plausible: float = 0.01  # the mean albedo is near `usual_albedo`, and grey
     usual_albedo: float = 0.4
     emitters: float = 1.0  # few surfaces glow
-    sparse_emission: float = 0.01  # neighbouring surfaces emit alike
-    smooth_sky: float = 0.1  # the total variation of its logarithm
-    even_tint: float = 10.0  # how much more than a change of brightness a change of colour costs, in both
+    sparse_emission: float = (
+        2e-5  # against each term of its logarithm, so that neighbouring surfaces emit alike
+    )
+    usual_roughness: float = 0.003  # roughness is near the one that the solve starts from
+    smooth_sky: float = 5e-4  # against each term of its logarithm, so that few are not 0
+    even_tint: float = 3.0  # how much more than a change of brightness a change of colour costs, in both
     neutral: float = 0.01  # light is white
     backdrop: float = 1.0  # the sky is as the photos show it
     glowing: float = 2.5  # a cell with a higher albedo is a lamp, and says nothing about materials
@@ -74,13 +86,16 @@ class LightObjective:
 @dataclass(frozen=True)
 class GlossConfig:
     levels: tuple[float, ...] = (0.1, 0.2, 0.32, 0.46, 0.65, 0.9)  # the roughnesses that are tried
-    rays: int = 16  # for each sighting and level
-    alike: float = 0.15  # ln: rays that were traced for a roughness this near are used again
-    first: float = 0.6  # the roughness that the solve starts from, and returns to without evidence
-    pull: float = 0.05  # towards that, for a squared difference of 1, against a sighting's mean error
-    sharing_rounds: int = 6  # in which alike cells pool their evidence
+    rays: int = 48  # for each sighting and level
+    first: float = 0.5  # the roughness that the solve starts from, and returns to without evidence
+    pull: float = 0.015  # towards that, for a squared difference of 1, against a sighting's mean error
+    groups: tuple[int, int] = (12, 80)  # whose roughness descent refines: by looks, and by looks and place
+    most_change: float = 0.4  # ln: of roughness in one round of that
+    rate: float = 0.01  # ln a step
+    sharing_rounds: int = 4  # in which alike cells pool their evidence
     brightness: float = 0.25  # ln: how far two cells' albedos may differ and still share it
-    metal_cost: float = 0.25  # in a sighting's mean error: the evidence that metal needs
+    metal_share: float = 0.75  # metal must leave less than this share of paint's loss ...
+    metal_cost: float = 0.2  # ... by this much
 
 
 @dataclass(frozen=True)
@@ -90,13 +105,24 @@ class LightConfig:
     likeness: LikenessConfig = LikenessConfig()
     objective: LightObjective = LightObjective()
     gloss: GlossConfig = GlossConfig()
-    rounds: int = 8  # each traces new rays, aimed at the light as it then is
+    rounds: int = 10  # each traces new rays, aimed at the light as it then is
     steps: int = 40  # of Adam, in each round
-    gloss_rounds: tuple[int, ...] = (1, 3, 5, 7)  # after which roughness and metal are chosen again
-    camera_rounds: tuple[int, ...] = (3, 5)  # after which the cameras are fitted again, knowing the gloss
+    gloss_rounds: tuple[int, ...] = (1, 4, 7)  # after which roughness and metal are chosen again
+    camera_rounds: tuple[int, ...] = (2, 5, 8)  # after which the cameras are fitted again, knowing the gloss
     rate: tuple[float, float] = (0.08, 0.02)  # ln a step, at the start and the end
+    exposure_rate: float = 0.003  # the same, of each photo's gain
     sky_height: int = 64  # texels
     first_sky: float = 2.0  # times the photos' typical radiance
+    suns: int = 6  # lobes of the sky
+    first_sun: float = 1.0  # the same, times a steradian, of each
+    first_sharpness: float = 10.0
+    gathering: tuple[int, int] = (
+        2,
+        4,
+    )  # between these rounds, the brightest lobes are held to one narrowing sun
+    gathered_angle: float = 0.7  # radians: lobes this near the strongest join it
+    sun_rounds: tuple[int, ...] = (1, 4, 5, 6)  # before which the weakest lobe tries another place
+    new_sun: float = 0.3  # its power there, times the radiance of a usual white surface
     first_emission: float = 0.1  # the same, of a surface that no photo shows
     first_clipped: float = 2.0  # the same, of what a clipped surface emits
     brightest: float = 1e5  # the same: no source can exceed it

@@ -30,7 +30,7 @@ def _openings(start: Tensor, direction: Tensor, box: Tensor, voxels: int) -> Ten
     return points[torch.arange(len(points), device=start.device), votes.argmax(1)]
 
 
-def _clusters(points: Tensor, count: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
+def clusters(points: Tensor, count: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
     """Centres by k-means++, and each point's."""
     centres, distance = points[:1], (points - points[0]).norm(dim=1)
     while len(centres) < count and distance.any():
@@ -52,9 +52,10 @@ def place_foci(
         weight.nan_to_num(0, 0, 0) * (met - config.focus_contrast * mean).clamp_min(0) / mean
     ).clamp_max(1)
     on_sky = source > len(cells)
-    sky_share = float((excess * on_sky).sum(1).mean())
+    openness = (weight * on_sky).sum(1, True).clamp(0, 1)
+    sky_share = float((excess * on_sky * (0.2 + 3 * openness).clamp_max(1)).sum(1).mean())
     # Under an open sky, the sky's own distribution is the better guide.
-    excess = torch.where(on_sky, excess * (1 - (weight * on_sky).sum(1, True).clamp(0, 1)) ** 4, excess)
+    excess = torch.where(on_sky, excess * (1 - openness) ** 4, excess)
     share, sky_share = (
         min(max(x, least), most)
         for x, (least, most) in (
@@ -76,7 +77,7 @@ def place_foci(
         box = box + points.new_tensor([[-1e-3], [1e-3]]) * extent
         points[escaped] = _openings(start[escaped], direction[escaped], box, config.voting_voxels)
     origin = points[0].clone()
-    centres, owner = _clusters(points - origin, config.foci, random)
+    centres, owner = clusters(points - origin, config.foci, random)
     spread = mean_by(
         owner, (points - origin - centres[owner]).square(), torch.ones_like(points), len(centres)
     )

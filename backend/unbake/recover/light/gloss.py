@@ -7,11 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..cells import sum_by
 from ..config.light import GlossConfig
 from ..likeness import Pairs
+from .foci import clusters
 from .objective import Evidence, outlying
 from .transport import Gloss, Matrix
 
@@ -24,26 +25,58 @@ class Finish:
     metal: Tensor  # true or false
 
 
-def _misfit(evidence: Evidence, slope: Tensor, rest: Tensor) -> Tensor:
-    """Each sighting's loss. The rays' noise adds most to a metal's, which is one more reason to doubt it."""
-    error = evidence.explain(slope.clamp_min(1e-4), rest)[1]
-    return outlying((error.square() * evidence.weight).mean(1), evidence.variance)
+class Refinement(nn.Module):
+    """Small changes of roughness, for groups of cells that look alike, which descent makes together with the light.
+
+    A blurred light on a smooth surface looks much like a sharp one on a rough surface. Taking turns would creep
+    along that valley.
+    """
+
+    def __init__(self, looks: Tensor, places: Tensor, config: GlossConfig) -> None:
+        """Both are (cells, k), in units of what sets two groups apart."""
+        super().__init__()
+        random, self.most = torch.Generator().manual_seed(0), config.most_change
+        features = looks, torch.cat([looks, places], 1)
+        owners = (clusters(x, count, random)[1] for x, count in zip(features, config.groups, strict=True))
+        self.groups = [torch.zeros_like(looks[:, 0]).long(), *owners]
+        self.terms = nn.ParameterList(looks.new_zeros(int(group.max()) + 1) for group in self.groups)
+
+    def forward(self) -> Tensor:
+        """(cells,): the logarithm of a factor."""
+        total = torch.stack(
+            [term.index_select(0, group) for term, group in zip(self.terms, self.groups, strict=True)]
+        )
+        return (total.sum(0) / self.most).tanh() * self.most
 
 
-def _least(costs: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's lowest cost, and its roughness by a parabola through three levels."""
-    cost, best = costs.min(1)
+def _losses(evidence: Evidence, halves: Tensor) -> Tensor:
+    """(sightings, 3, levels), from (levels, 2 halves, dielectric or metal, sightings, 3) errors.
+
+    The first are the dielectric's with the rays' noise taken out, which would otherwise favour whichever roughness
+    is easiest to sample. Then come the dielectric's and the metal's as they are: noise is one more doubt of metal.
+    """
+    a, b = halves.unbind(1)
+    plain, product, noise = (
+        (x * evidence.weight).mean(-1) for x in ((a + b).square() / 4, a * b, (a - b).square())
+    )
+    fair = outlying(product[:, 0].abs(), evidence.variance + noise[:, 0].mean(0) / 2) * product[:, 0].sign()
+    return torch.cat([fair[:, None], outlying(plain, evidence.variance)], 1).permute(2, 1, 0)
+
+
+def _least(costs: Tensor, levels: Tensor) -> Tensor:
+    """The roughness of each row's lowest cost, by a parabola through three levels."""
+    best = costs.argmin(1)
     middle = best.clamp(1, len(levels) - 2)
     before, at, after = (costs.gather(1, middle[:, None] + i)[:, 0] for i in (-1, 0, 1))
     shift = ((before - after) / (2 * (before - 2 * at + after)).clamp_min(1e-9)).clamp(-0.5, 0.5) * (
         best == middle
     )
-    return cost, levels[best].lerp(levels[best + shift.sign().long()], shift.abs())
+    return levels[best].lerp(levels[best + shift.sign().long()], shift.abs())
 
 
 @torch.no_grad()
 def choose_finish(
-    trace: Callable[[float], Gloss],
+    trace: Callable[[float, int], Gloss],
     radiance: Tensor,
     white: Tensor,
     evidence: Evidence,
@@ -51,15 +84,18 @@ def choose_finish(
     pairs: Pairs,
     config: GlossConfig,
 ) -> Finish:
-    """`trace` gives the sightings' rays for a roughness. `white` is each cell's diffuse light."""
-    count, costs = len(white), []
-    for level in config.levels:
-        rays = trace(level)
+    """`trace` gives the sightings' rays for a roughness and one of two seeds. `white` is each cell's diffuse light."""
+
+    def errors(rays: Gloss) -> Tensor:
         coat, metal = (Matrix(rays.source, weight)(radiance) for weight in (rays.dielectric, rays.metal))
         factors = (white[evidence.cell] * rays.uncoated[:, None], coat), (metal, 0 * metal)
-        costs.append(torch.stack([_misfit(evidence, *pair) for pair in factors], 1))
-    weight = evidence.weight.amax(1, keepdim=True)
-    sums = sum_by(evidence.cell, torch.cat([torch.stack(costs, 2).flatten(1) * weight, weight], 1), count)
+        return torch.stack([evidence.explain(slope.clamp_min(1e-4), rest)[1] for slope, rest in factors])
+
+    halves = torch.stack(
+        [torch.stack([errors(trace(level, half)) for half in (0, 1)]) for level in config.levels]
+    )
+    count, weight = len(white), evidence.weight.amax(1, keepdim=True)
+    sums = sum_by(evidence.cell, torch.cat([_losses(evidence, halves).flatten(1) * weight, weight], 1), count)
     brightness = (albedo.mean(1).clamp_min(0) + 0.02).log()
     sharing = (
         -0.5 * ((brightness[pairs.first] - brightness[pairs.second]) / config.brightness).square()
@@ -70,12 +106,6 @@ def choose_finish(
     partners = sum_by(torch.cat([pairs.first, pairs.second]), sharing.repeat(2), count)[:, None]
     mean = sums[:, :-1] / (sums[:, -1:] + 8 / (1 + partners.square()))
     levels = white.new_tensor(config.levels)
-    dielectric_costs, metal_costs = (
-        mean.view(count, 2, -1) + config.pull * (levels - config.first) ** 2
-    ).unbind(1)
-    (paint, paint_roughness), (shine, metal_roughness) = (
-        _least(dielectric_costs, levels),
-        _least(metal_costs, levels),
-    )
-    is_metal = shine + config.metal_cost < paint
-    return Finish(torch.where(is_metal, metal_roughness, paint_roughness), is_metal)
+    fair, paint, metal = (mean.view(count, 3, -1) + config.pull * (levels - config.first) ** 2).unbind(1)
+    is_metal = metal.amin(1) + config.metal_cost < config.metal_share * paint.amin(1)
+    return Finish(_least(torch.where(is_metal[:, None], metal, fair), levels), is_metal)

@@ -7,9 +7,12 @@ is in units of the photos' typical one.
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+from unbake_kernels.environment import directions, solid_angles
 
 from ..cells import Cells
 from ..config.light import LightConfig
@@ -19,6 +22,9 @@ TINTED_GROUPS, TINTED_SKY = (
     2,
     16,
 )  # only terms this coarse have a colour: the first groups, and this many rows
+PLAIN_SKY = 4  # rows: finer terms wait until the suns have had their turn
+SUN_LEVER = 2.0  # the length of a sun's axis: a step turns it by the learning rate over this
+SUN_PACE = 2.0  # its power and sharpness change this much faster than one term of a sum
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,70 @@ def _doubled(image: Tensor) -> Tensor:
         functional.pad(image, (1, 1, 0, 0), "circular"), scale_factor=2, mode="bilinear"
     )
     return wide[..., 2:-2]
+
+
+class Suns(nn.Module):
+    """Lobes that start wide, and can move, narrow and take a colour of their own: what a sum of texels finds slowly."""
+
+    texels: Tensor
+    solid_angle: Tensor
+
+    def __init__(self, config: LightConfig) -> None:
+        super().__init__()
+        height, turn = config.sky_height, torch.arange(config.suns - 1) * (2 * math.pi / (config.suns - 1))
+        around = torch.stack([turn.cos(), turn.sin(), torch.full_like(turn, 0.8)], 1)
+        self.axis = nn.Parameter(torch.cat([around, torch.tensor([[0, 0, 1.3]])]) * SUN_LEVER)
+        self.sharpness = nn.Parameter(
+            torch.full((config.suns, 1), math.log(config.first_sharpness) / SUN_PACE)
+        )
+        self.power = nn.Parameter(torch.full((config.suns, 1), math.log(config.first_sun) / SUN_PACE))
+        self.tint = nn.Parameter(torch.zeros(config.suns, 3))
+        self.sharpest = 2 * (height / math.pi) ** 2  # under a texel wide
+        self.register_buffer(
+            "texels", torch.from_numpy(directions(height)).float().view(-1, 3), persistent=False
+        )
+        angles = torch.from_numpy(solid_angles(height, 2 * height)).float().repeat_interleave(2 * height)
+        self.register_buffer("solid_angle", angles, persistent=False)
+
+    def width(self) -> Tensor:
+        """(suns, 1): one over each lobe's sharpness, which is its variance in radians squared."""
+        return (-SUN_PACE * self.sharpness).clamp_max(5).exp() + 1 / self.sharpest
+
+    @torch.no_grad()
+    def gather(self, angle: float) -> None:
+        """Make one lobe, the first, of those in the brightest part of the sky."""
+        axis, power = functional.normalize(self.axis, dim=1), (SUN_PACE * self.power).exp()
+        near = (axis @ axis.T > math.cos(angle)).float()
+        share = near[(near @ power).argmax()][:, None] * power
+        leader = int(share.argmax())
+        self.axis[leader] = functional.normalize((share * axis).sum(0), dim=0) * SUN_LEVER
+        self.power[share[:, 0] > 0] -= 5 / SUN_PACE
+        self.power[leader] = share.sum().log() / SUN_PACE
+        for parameter in self.parameters():
+            parameter[[0, leader]] = parameter[[leader, 0]]
+
+    @torch.no_grad()
+    def reseed(self, gradient: Tensor, power: float) -> None:
+        """Move the weakest lobe, now narrow, to where light would help most, by the (texels,) objective's gradient."""
+        images = torch.stack([gradient, self.solid_angle]).view(2, 1, math.isqrt(len(gradient) // 2), -1)
+        wanted, angle = functional.avg_pool2d(images, 3, 1, 1).flatten(1)
+        best, weakest = (wanted / (angle + 0.3 * angle.mean())).argmin(), self.power.argmin()
+        self.axis[weakest], self.tint[weakest] = self.texels[best] * SUN_LEVER, 0
+        self.power[weakest], self.sharpness[weakest] = (
+            math.log(power) / SUN_PACE,
+            math.log(self.sharpest) / SUN_PACE,
+        )
+
+    def forward(self, ceiling: float) -> Tensor:
+        """(texels, 3)."""
+        cosine = functional.normalize(self.axis, dim=1) @ self.texels.T
+        lobes = ((cosine - 1) / self.width()).clamp_min(-30).exp()
+        power = (
+            (SUN_PACE * self.power + self.tint - self.tint.mean(1, keepdim=True))
+            .clamp(-ceiling, ceiling)
+            .exp()
+        )
+        return lobes.T @ (power / (lobes @ self.solid_angle)[:, None])
 
 
 class LightModel(nn.Module):
@@ -63,6 +133,7 @@ class LightModel(nn.Module):
         heights = (1 << level for level in range(1, config.sky_height.bit_length()))
         self.sky = nn.ParameterList(torch.zeros(1, 3 if h <= TINTED_SKY else 1, h, 2 * h) for h in heights)
         self.sky_level = nn.Parameter(torch.full((3,), math.log(config.first_sky)))
+        self.suns = Suns(config)
         self.lamps = nn.Parameter(lamps.log())
 
     def log_sky(self) -> Tensor:
@@ -71,7 +142,25 @@ class LightModel(nn.Module):
             image = _doubled(image) + level
         return image[0].permute(1, 2, 0)
 
+    @torch.no_grad()
+    def hold(self, round_: float, config: LightConfig) -> None:
+        """Call it before a step. A blurred sun is a local minimum, so for a while the sky may not have one."""
+        first, last = config.gathering
+        if round_ >= last:
+            return
+        for level in self.sky:
+            level.grad = None if level.shape[2] > PLAIN_SKY else level.grad
+        if round_ >= first:
+            least = np.interp(
+                round_, (first, last - 0.5), np.log([5 * config.first_sharpness, self.suns.sharpest])
+            )
+            self.suns.sharpness[0].clamp_(min=least / SUN_PACE)
+            for parameter in (self.suns.axis, self.suns.power):
+                assert parameter.grad is not None
+                parameter.grad[1:] = parameter.grad[1:].clamp_min(0) * (parameter is self.suns.power)
+
     def forward(self) -> Light:
         terms = (term.index_select(0, group) for term, group in zip(self.emission, self.groups, strict=True))
         logs = sum(terms, self.first_emission), self.log_sky(), self.lamps
-        return Light(*(x.clamp(-self.ceiling, self.ceiling).exp() for x in logs))
+        emission, sky, lamps = (x.clamp(-self.ceiling, self.ceiling).exp() for x in logs)
+        return Light(emission, sky + self.suns(self.ceiling).view_as(sky), lamps)

@@ -64,13 +64,21 @@ def likeness(albedo: Tensor, unit: Tensor, pairs: Pairs, variance: Tensor) -> Te
     return outlying(step.square().mean(1), variance).sum() / max(len(step), 1)
 
 
+def overexposed(albedo: Tensor, around: Tensor, clipped: Tensor, seen: Tensor) -> Tensor:
+    """A clipped cell is more likely under strong light than far whiter than the cells around it."""
+    excess = (albedo.mean(1) / (around.mean(1) + 0.02)).clamp_min(1).log().log1p()
+    return (excess * clipped).sum() / seen.sum().clamp_min(1)
+
+
 def _variation(term: Tensor, tint: float) -> Tensor:
     """Of one term of a logarithm, whose second axis is colour. It is rounded off at 0, where Adam would chatter."""
     level = term.mean(1, keepdim=True)
     return (level.square() + 0.01).sqrt().mean() + tint * ((term - level).square() + 1e-3).sqrt().mean()
 
 
-def albedo_priors(albedo: Tensor, unit: Tensor, trust: Tensor, bounded: Tensor, weights: LightObjective) -> dict[str, Tensor]:
+def albedo_priors(
+    albedo: Tensor, unit: Tensor, trust: Tensor, bounded: Tensor, weights: LightObjective
+) -> dict[str, Tensor]:
     """`bounded` also counts clipped cells, whose albedo is at least what it seems."""
     too_bright = (albedo / weights.whitest).clamp_min(1).log().log1p()
     impossible = (too_bright * bounded[:, None] + (-albedo / unit).relu().log1p() * trust[:, None]).mean(1)
@@ -91,9 +99,9 @@ def emitters(emission: Tensor, white: Tensor, importance: Tensor) -> Tensor:
 
 
 def light_priors(model: LightModel, weights: LightObjective) -> dict[str, Tensor]:
-    overall = torch.cat([model.sky_level[None], model.emission[0], model.lamps])
-    sky = sum(_variation(term, weights.even_tint) * (term.shape[2] / 16) for term in model.sky)
-    emission = sum(_variation(term, weights.even_tint) for term in list(model.emission)[1:])
+    overall = torch.cat([model.sky_level[None], model.emission[0], model.lamps, model.suns.tint])
+    sky = sum(_variation(term, weights.even_tint) * term[0, 0].numel() for term in model.sky)
+    emission = sum(_variation(term, weights.even_tint) * len(term) for term in list(model.emission)[1:])
     return {
         "sparse_emission": weights.sparse_emission * emission,
         "smooth_sky": weights.smooth_sky * sky,

@@ -31,7 +31,11 @@ def _entries(sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UInt, k
     )
     if "paths" in kind:
         return [mi.Int32(found.source), found.weight, found.start, found.direction, found.distance]
-    return [mi.Int32(found.source), found.weight, *([found.metal, found.uncoated] if glossy else [])]
+    return [
+        mi.Int32(found.source),
+        found.weight,
+        *([found.metal, found.rougher, found.uncoated, found.uncoated_rougher] if glossy else []),
+    ]
 
 
 def _lanes(count: int, like: Tensor) -> UInt:
@@ -64,14 +68,42 @@ class _Product(torch.autograd.Function):
         return None, to_torch(found).view(-1, 4)[:, :3].clone()
 
 
+class Steadied:
+    """A matrix whose product starts from what earlier rays found, and changes as the newest rays say:
+
+        earlier(first) + newest(radiance - first)
+
+    A residual and its derivative then have independent noise. Least squares on one set of rays would shrink and
+    blur every light that is hard to sample.
+    """
+
+    def __init__(self, newest: float) -> None:
+        self.newest = newest
+        self.matrices: list[Matrix] = []
+
+    def add(self, matrix: Matrix, first: Tensor, weights: Tensor) -> None:
+        """`weights` is (earlier matrices, rows or 1, 1): how far each still holds for each row."""
+        own = level = matrix(first)
+        if self.matrices:
+            sums = (torch.stack([earlier(first) for earlier in self.matrices]) * weights).sum(0)
+            level = (sums + self.newest * weights[-1] * own) / (weights.sum(0) + self.newest * weights[-1])
+        self.matrices.append(matrix)
+        self.offset, self.floor = level - own, 0.05 * level
+
+    def __call__(self, radiance: Tensor) -> Tensor:
+        return torch.maximum(self.matrices[-1](radiance) + self.offset, self.floor)
+
+
 @dataclass(frozen=True)
 class Gloss:
-    """The rays of a specular lobe: (rows, entries), and (rows,) for the last."""
+    """The rays of a specular lobe: (rows, entries), and (rows,) for the last two. Slopes are by ln(roughness)."""
 
     source: Tensor
     dielectric: Tensor
     metal: Tensor
+    slope: Tensor  # relative, of both
     uncoated: Tensor
+    uncoated_slope: Tensor
 
 
 class Gatherer:
@@ -100,7 +132,7 @@ class Gatherer:
         if lamps := sources.scene.lamps:
             count = int(lamps.count[0])
             lit = self.trace(sources, runs, roughness, count * lamp_rays, seed + 1, f"{kind} lamps")
-            merged = [lit[0][:, :count], *(x.unflatten(1, (-1, count)).sum(1) for x in lit[1:3])]
+            merged = [lit[0][:, :count], *(x.unflatten(1, (-1, count)).sum(1) for x in lit[1:4])]
             found[: len(merged)] = (torch.cat(pair, 1) for pair in zip(found, merged, strict=False))
         return found
 
@@ -110,8 +142,16 @@ class Gatherer:
         return Matrix(*self._with_lamps(sources, runs, roughness, rays, seed, "diffuse", self.lamp_rays))
 
     def glossy(self, sources: Sources, runs: Runs, roughness: Tensor, rays: int, seed: int) -> Gloss:
-        *columns, uncoated = self._with_lamps(
+        source, *columns = self._with_lamps(
             sources, runs, roughness, rays, seed, "glossy", self.lamp_rays // 4
         )
-        source, dielectric, metal = columns
-        return Gloss(source, dielectric.nan_to_num(0, 0, 0), metal.nan_to_num(0, 0, 0), uncoated.mean(1))
+        dielectric, metal, rougher, uncoated, uncoated_rougher = (x.nan_to_num(0, 0, 0) for x in columns)
+        slope = (rougher - dielectric) / (dielectric * transport.NUDGE).clamp_min(1e-20)
+        return Gloss(
+            source,
+            dielectric,
+            metal,
+            slope,
+            uncoated.mean(1),
+            (uncoated_rougher - uncoated).mean(1) / transport.NUDGE,
+        )

@@ -1,0 +1,110 @@
+"""The light solve: its kernels against the plain path tracer, and lamps that the photos hardly show."""
+
+from dataclasses import replace
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import pytest
+import torch
+
+from bundles import bundle_of, camera, cube, lit_box, material, quad
+from recover_fits import photograph
+from unbake.formats.color import linear_from_srgb
+from unbake.formats.settings import RecoverSettings
+from unbake.monitor import Monitor
+from unbake.recover.config import DEFAULTS
+from unbake.recover.job import recover
+from unbake.recover.light.transport import Matrix
+from unbake_kernels.focal import FocalGuide
+from unbake_kernels.sampler import Sampler
+
+WALL, FLOOR = (0.7, 0.65, 0.6), (0.3, 0.2, 0.1)
+
+
+def test_the_guide_draws_directions_with_the_density_that_it_reports():
+    centres = np.array([(0, 0, 2), (1, 0.5, 1), (1.2, 0.5, 1), (0.1, 0, 0.1), (0, 0, -3)])
+    guide = FocalGuide.build(centres, np.array([0.3, 0.5, 0.4, 0.5, 0.2]), np.array([9, 2, 1, 0.05, 5]), 0.5)
+    lane = dr.arange(mi.UInt32, 1 << 20)
+    sampler = Sampler.independent(mi.UInt32(1), lane)
+    guided = guide.at(dr.zeros(mi.Vector3f, len(lane)), mi.Vector3f(0, 0, 1))
+    drawn = guided.sample(sampler.next_1d(), sampler.next_2d())
+    uniform = mi.Vector3f(mi.warp.square_to_uniform_sphere(mi.Point2f(sampler.next_2d())))
+    density = guided.pdf(uniform).numpy() * 4 * np.pi
+    assert density.mean() == pytest.approx(1, abs=0.02) and (guided.pdf(drawn).numpy() > 0).mean() > 0.9999
+    for power in (1, 2):
+        expected = (uniform.numpy() ** power * density).mean(1)
+        np.testing.assert_allclose((drawn.numpy() ** power).mean(1), expected, atol=0.02)
+
+
+def test_a_matrix_and_its_gradient_are_the_dense_ones():
+    random = torch.Generator().manual_seed(0)
+    source, weight = torch.randint(50, (37, 10), generator=random), torch.rand(37, 10, generator=random)
+    radiance, adjoint = (
+        torch.rand(50, 3, generator=random).requires_grad_(),
+        torch.rand(37, 3, generator=random),
+    )
+    dense, product = torch.zeros(37, 50).scatter_add(1, source, weight), Matrix(source, weight)(radiance)
+    product.backward(adjoint)
+    torch.testing.assert_close(product, dense @ radiance)
+    torch.testing.assert_close(radiance.grad, dense.T @ adjoint)
+
+
+def room(ceiling, **rest):
+    """The cameras look down, so that no photo shows what is overhead."""
+    block = [replace(m, positions=m.positions + np.float32((0.3, 0.2, -0.75))) for m in cube(0, 0.25)]
+    materials = [
+        material("wall", WALL, 0.8),
+        material("floor", FLOOR, 0.5),
+        material("lamp", 0, emission=400),
+    ]
+    turns = np.arange(10) * 2.4
+    views = [
+        camera(f"v{i}", (0.7 * np.cos(t), 0.7 * np.sin(t), 0.3), (-np.cos(t), -np.sin(t), -0.9), 1.2)
+        for i, t in enumerate(turns)
+    ]
+    return bundle_of([*cube([0, 0, 0, 0, 1, 0])[:5], *block, *ceiling], materials, views, 64, **rest)
+
+
+def recovered(truth, folder, steps=60, **options):
+    grey = replace(truth, materials=[material(m.name) for m in truth.materials], world=None)
+    settings = RecoverSettings(steps=steps, find_lamps=False, texture_size=64)
+    return recover(grey, photograph(truth, folder, 128), settings, **options)
+
+
+def colors(recovery, source):
+    maps = [m.base_color.reshape(-1, 3) for m in recovery.materials if m.source == source]
+    return linear_from_srgb(np.concatenate(maps) / 255)
+
+
+def assert_clean(recovery):
+    for source, color in enumerate((WALL, FLOOR)):
+        np.testing.assert_allclose(np.median(colors(recovery, source), axis=0), color, rtol=0.15)
+    low, high = np.percentile(colors(recovery, 1)[:, 0], (5, 95))
+    assert high < 1.3 * low and not recovery.doubts
+
+
+def test_a_small_strong_lamp_that_no_photo_shows_is_found_at_its_strength(tmp_path):
+    recovery = recovered(
+        room([cube(0)[5], quad((-0.3, -0.2, 0.99), (0, 0.12, 0), (0.12, 0, 0), 2)]), tmp_path
+    )
+    assert_clean(recovery)
+    (lamp,) = [m for m in recovery.materials if m.source == 2]
+    assert linear_from_srgb(lamp.emission / 255).mean() * lamp.emission_strength == pytest.approx(
+        400, rel=0.25
+    )
+
+
+def test_sky_through_a_skylight_stays_out_of_the_textures(tmp_path):
+    strips = ((-1, -1, 2, 0.8), (-1, 0.2, 2, 0.8), (-1, -0.2, 0.7, 0.4), (0.1, -0.2, 0.9, 0.4))
+    ceiling = [quad((x, y, 1), (width, 0, 0), (0, depth, 0), 0) for x, y, width, depth in strips]
+    assert_clean(recovered(room(ceiling, world=np.full((1, 1, 3), (20, 24, 30), np.float32)), tmp_path))
+
+
+def test_a_run_that_cannot_find_the_light_says_so(box_photos):
+    """Its light may be no brighter than a wall, and it gets one round and few steps."""
+    config, monitor = replace(DEFAULTS, light=replace(DEFAULTS.light, brightest=1.01, rounds=1)), Monitor()
+    below = {name: path for name, path in box_photos.items() if name in ("view 5", "view 7")}
+    recovery = recover(lit_box(), below, RecoverSettings(steps=5, find_lamps=False), monitor, config=config)
+    assert any("only 5 steps" in doubt for doubt in recovery.doubts)
+    assert all(doubt in monitor.warnings and doubt[:30] in recovery.report for doubt in recovery.doubts)
