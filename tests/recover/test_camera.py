@@ -32,7 +32,7 @@ def box(tmp_path_factory):
 def fitted(scene, photos):
     geometry = flatten(scene).geometry()
     bare = Scene(geometry, Materials.build(scene.materials, scene.textures), None, None, None, None)
-    cells = find_cells(bare, photos, depth_edges(photos, geometry, 2.5), 2, 1, DEFAULTS.light.cells)
+    cells = find_cells(bare, photos, depth_edges(photos, geometry, 2.5), 2, 1, DEFAULTS.light.cells)[0]
     model = CameraModel(photos, cells, DEFAULTS.camera)
     model.fit()
     return model

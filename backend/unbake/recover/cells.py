@@ -17,11 +17,13 @@ from torch.nn import functional
 from unbake_kernels.arrays import FAR, Float, UInt, upload
 from unbake_kernels.camera import Rays
 from unbake_kernels.cells import CellIndex, octree_keys
+from unbake_kernels.geometry import Geometry
 from unbake_kernels.sampler import Sampler
 from unbake_kernels.scene import Scene
 from unbake_kernels.transport import cosine_direction, land
 
-from ..device import to_torch, to_vectors
+from ..device import to_kernel, to_torch, to_vectors
+from ..formats.errors import UnbakeError
 from .config.light import CellConfig
 from .photos import Photos
 from .sight import pixel_rays
@@ -135,11 +137,16 @@ class Cells:
     def __len__(self) -> int:
         return len(self.position)
 
+    def find(self, geometry: Geometry, sites: Sites) -> Tensor:
+        at = mi.Vector2f(*(to_kernel(axis.clone()) for axis in sites.barycentric.T))
+        surface = geometry.surface(to_kernel(sites.triangle), at, to_vectors(sites.direction.T))
+        return to_torch(mi.Int32(self.index.find(surface, mi.Bool(True)))).long().clamp_max(len(self) - 1)
+
 
 def find_cells(
     scene: Scene, photos: Photos, edges: Tensor, extent: float, minutes: float, config: CellConfig
-) -> Cells:
-    """Pixels on `edges` give a cell its place, but not its colour."""
+) -> tuple[Cells, Cells]:
+    """The cells that the light is solved on, and finer ones. Pixels on `edges` give a cell its place, not its colour."""
     pixels = photos.training
     if len(pixels) > config.pixels:
         pixels = photos.draw(config.pixels, torch.Generator().manual_seed(7))
@@ -148,6 +155,11 @@ def find_cells(
     lattice = upload([*(eye - voxel * np.array([341.37, 170.61, 213.83])), 1 / voxel])
     shown, onward = _sites(scene, lattice, pixel_rays(photos, pixels, 1, None), 0)
     pixels = pixels[shown.ray]
+    if not shown.direct.any():
+        raise UnbakeError(
+            "The photos show only mirrors and glass, which stay as they are. Use photos of other surfaces."
+        )
+    sighted = shown.direct & ~edges[pixels]
     sites = Sites.join([shown, *_bounced(scene, lattice, onward, config)])
 
     # Halfway between cells of equal area and cells of equally many pixels.
@@ -158,15 +170,33 @@ def find_cells(
     weight = functional.pad(reach * bright, rest, value=1)
     wanted = float(np.clip(config.cells_a_minute * minutes, config.fewest_cells, config.most_cells))
     wanted = max(min(wanted, len(pixels) / config.pixels_a_cell), 1)
-    cell, keys = _group(sites.keys, weight, float(weight.sum()) / wanted / 1.7)
+    least, views = float(weight.sum()) / wanted / 1.7, len(photos.views)
+    view = torch.where(sighted if sighted.any() else shown.direct, photos.locate(pixels)[0], views)
+    view = functional.pad(view, rest, value=views)
+    coarse, fine = (
+        _sorted(sites, *_group(sites.keys, weight, share), view, views, pixels, lattice, voxel, config)
+        for share in (least, max(least / config.refinement, min(least, 2 * config.trusted_pixels)))
+    )
+    return coarse, fine
 
-    views = len(photos.views)
-    view = torch.where(shown.direct & ~edges[pixels], photos.locate(pixels)[0], views)
-    pair, order = (cell * (views + 1) + functional.pad(view, rest, value=views)).sort(stable=True)
+
+def _sorted(
+    sites: Sites,
+    cell: Tensor,
+    keys: Tensor,
+    view: Tensor,
+    views: int,
+    pixels: Tensor,
+    lattice: Float,
+    voxel: float,
+    config: CellConfig,
+) -> Cells:
+    """`cell` and `view` are for each site. The first sites are those of `pixels`, and a `view` of `views` is none."""
+    pair, order = (cell * (views + 1) + view).sort(stable=True)
     sites, cell, count = sites[order], cell[order], len(keys)
     pairs, run, lengths = pair.unique_consecutive(return_inverse=True, return_counts=True)
     is_sighting = pairs % (views + 1) < views
-    sighted, in_photo = Runs(lengths.cumsum(0) - lengths, lengths)[is_sighting], is_sighting[run]
+    in_photo = is_sighting[run]
     every, photographed = cell.bincount(minlength=count), cell[in_photo].bincount(minlength=count)
     runs = Runs(
         every.cumsum(0) - every, torch.where(photographed >= config.trusted_pixels, photographed, every)
@@ -184,7 +214,7 @@ def find_cells(
         sites.triangle[runs.first].long(),
         pairs[is_sighting] // (views + 1),
         pairs[is_sighting] % (views + 1),
-        sighted,
+        Runs(lengths.cumsum(0) - lengths, lengths)[is_sighting],
         pixels[order[in_photo]],
         (is_sighting.cumsum(0) - 1)[run[in_photo]],
     )

@@ -16,7 +16,7 @@ from torch import Tensor
 from unbake_kernels.arrays import Float, UInt, Vec3, Vec4, upload
 from unbake_kernels.cache import Cache, decode
 from unbake_kernels.camera import Rays
-from unbake_kernels.cells import CellCache, CellIndex
+from unbake_kernels.cells import CellCache
 from unbake_kernels.environment import Environment, solid_angles
 from unbake_kernels.hashgrid import HashGrid
 from unbake_kernels.lamps import ROWS, Lamps
@@ -183,15 +183,16 @@ class Estimator:
         self._brightness: np.ndarray | None = None
         self.proposal: Environment | None = None  # for the reservoirs
 
-    def use_solution(self, index: CellIndex, solution: Solution) -> None:
+    def use_solution(self, solution: Solution) -> None:
         """Let paths end in the solved cache, and aim them as the solve did."""
         scene, world = self.scene, solution.world.cpu().numpy()
         alpha, reflects = (
-            torch.nn.functional.pad(x, (0, 1))[:, None] for x in (solution.alpha, solution.reflects)
+            torch.nn.functional.pad(x, (0, 1))[:, None]
+            for x in (solution.cache.alpha, solution.cache.reflects)
         )
-        radiance = solution.radiance * (1 - reflects if self.recipe.bounces == 0 else 1)
+        radiance = solution.cache.radiance * (1 - reflects if self.recipe.bounces == 0 else 1)
         raw = torch.cat([radiance.clamp_min(1e-12).log(), alpha.logit(1e-4)], 1)
-        scene.cache, scene.guide = CellCache(index, upload(raw.cpu().numpy())), solution.guide
+        scene.cache, scene.guide = CellCache(solution.cache.index, upload(raw.cpu().numpy())), solution.guide
         scene.environment = Environment.build(world)
         self.proposal = proposal_for(world) if self.recipe.reservoirs else None
         # No bounced ray finds a lamp, so lamps always get their share.

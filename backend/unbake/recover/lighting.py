@@ -65,7 +65,7 @@ def study_photos(
     """`lamps` are those that an earlier run found."""
     scene = Scene(geometry, Materials.build(bundle.materials, bundle.textures), None, None, None, None)
     edges = depth_edges(photos, geometry, config.light.cells.edge_step)
-    cells = find_cells(scene, photos, edges, seen.extent, settings.minutes, config.light.cells)
+    cells, fine = find_cells(scene, photos, edges, seen.extent, settings.minutes, config.light.cells)
     camera = CameraModel(photos, cells, config.camera, settings.match_exposure)
     camera.fit()
     if lamps is None and settings.find_lamps and settings.lighting == "unknown":
@@ -90,7 +90,7 @@ def study_photos(
         with taking_turns():
             solution = LightSolve(
                 scene, triangles, cells, camera, backdrop, lamps, seen.extent, light, settings.seed
-            ).run(report)
+            ).run(report, fine)
         lamps, surface = solution.lamps, SolvedSurface(cells, solution, geometry, triangles, seen.extent)
     monitor.warn(*_describe(camera.calibration))
     return Study(camera.corrected(), edges, lamps, surface)

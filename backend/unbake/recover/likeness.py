@@ -59,7 +59,7 @@ class Likeness:
     def draw(self, albedo: Tensor, trust: Tensor, seed: int, progress: float = 1.0) -> Pairs:
         """Pairs, each as often as it is likely to be one material. `trust` is for each cell."""
         tints = chroma(albedo)
-        spread = float(np.interp(progress, (0, 0.7), self.config.chroma))
+        spread = float(np.interp(progress, (0, 1), self.config.chroma))
         apart = (tints[self.first] - tints[self.second]).square().mean(1) / spread**2
         chance = self.fixed * trust[self.first] * trust[self.second] / (1 + apart / 2) ** 3
         chance *= len(chance) * self.config.pairs / self.config.candidates / chance.sum().clamp_min(1e-9)

@@ -133,7 +133,7 @@ def set_up(
         lamps=lamps,
     )
     if surface:
-        estimator.use_solution(surface.cells.index, surface.solution)
+        estimator.use_solution(surface.solution)
     pairs = texel_pairs(texels).to(torch_device()) if texels else None
     fit = Fit(model, estimator, photos, settings, survey.openness, pairs, config)
     return Problem(bundle, triangles, layout, fit, surface)

@@ -52,7 +52,7 @@ class Guard:
 
     @torch.no_grad()
     def watch(self, optimizers: Sequence[Optimizer], error: torch.Tensor) -> None:
-        """Call it after each step. If the error rises, go back to where it was lowest, and halve each group's `rate`."""
+        """After each step. If the error rises, go back to where it was lowest, and halve each group's `rate`."""
         self._errors.append(error)
         if len(self._errors) < WINDOW:
             return

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class CellConfig:
     pixels: int = 1_200_000  # the most that are sorted into cells
-    pixels_a_cell: int = 24  # the fewest on average; small photos get fewer cells
+    pixels_a_cell: int = 48  # the fewest on average; small photos get fewer cells
     cells_a_minute: int = 2000  # of the run's time
     fewest_cells: int = 800  # that a short run aims for
     most_cells: int = 6000  # that a long run aims for; quiet rays matter more than small cells
+    refinement: int = 5  # times as many cells hold the cache once the light is solved
     finest: float = 1 / 320  # the smallest voxel, as a share of what the photos show
     bounces: int = 3  # that are followed from the pixels, to find the surfaces that no photo shows
     bounce_share: float = 0.5  # rays in the first bounce for each pixel; each further one has half as many
@@ -27,6 +28,7 @@ class TransportConfig:
     newest: float = (
         0.5  # the weight of the newest rays in a product's level, against the last ones before them
     )
+    refined_rays: int = 96  # for each cell of the finer cache
     lamp_rays: int = 16  # for each lamp and cell
     sightings_a_cell: int = 4  # on average: those whose gloss is traced
     foci: int = 24  # of the guide
@@ -56,7 +58,7 @@ class LikenessConfig:
 
 @dataclass(frozen=True)
 class LightObjective:
-    """The weights of the terms. Each term is a mean, and its relative errors pass through ln(1 + (e / noise)²)."""
+    """The weights of the terms, by name. Relative errors pass through ln(1 + (e / noise)²)."""
 
     views: float = 1.0  # one albedo explains all sightings of a cell
     view_noise: float = 0.025
@@ -69,18 +71,20 @@ class LightObjective:
     overexposed: float = 1.0  # a clipped cell is like those around it
     possible: float = 5.0  # albedo lies between 0 and `whitest`
     whitest: float = 0.92
+    lamp_excess: float = 0.25  # ln: beyond this much more, a cell is as likely a lamp
     plausible: float = 0.01  # the mean albedo is near `usual_albedo`, and grey
     usual_albedo: float = 0.4
-    emitters: float = 1.0  # few surfaces glow
+    emitters: float = 1.5  # few surfaces glow
     sparse_emission: float = (
         2e-5  # against each term of its logarithm, so that neighbouring surfaces emit alike
     )
-    usual_roughness: float = 0.003  # roughness is near the one that the solve starts from
+    usual_roughness: float = 0.001  # roughness is near the one that the solve starts from
     smooth_sky: float = 5e-4  # against each term of its logarithm, so that few are not 0
+    suns: float = 5e-4  # against the logarithm of each lobe's power, so that those without a use go out
     even_tint: float = 3.0  # how much more than a change of brightness a change of colour costs, in both
     neutral: float = 0.01  # light is white
     backdrop: float = 1.0  # the sky is as the photos show it
-    glowing: float = 2.5  # a cell with a higher albedo is a lamp, and says nothing about materials
+    glowing: float = 2.0  # a cell with a higher albedo is a lamp, and says nothing about materials
 
 
 @dataclass(frozen=True)
@@ -88,11 +92,11 @@ class GlossConfig:
     levels: tuple[float, ...] = (0.1, 0.2, 0.32, 0.46, 0.65, 0.9)  # the roughnesses that are tried
     rays: int = 48  # for each sighting and level
     first: float = 0.5  # the roughness that the solve starts from, and returns to without evidence
-    pull: float = 0.015  # towards that, for a squared difference of 1, against a sighting's mean error
+    pull: float = 0.006  # towards that, for a squared difference of 1, against a sighting's mean error
     groups: tuple[int, int] = (12, 80)  # whose roughness descent refines: by looks, and by looks and place
     most_change: float = 0.4  # ln: of roughness in one round of that
     rate: float = 0.01  # ln a step
-    sharing_rounds: int = 4  # in which alike cells pool their evidence
+    sharing_rounds: int = 8  # in which alike cells pool their evidence
     brightness: float = 0.25  # ln: how far two cells' albedos may differ and still share it
     metal_share: float = 0.75  # metal must leave less than this share of paint's loss ...
     metal_cost: float = 0.2  # ... by this much
@@ -111,6 +115,9 @@ class LightConfig:
     camera_rounds: tuple[int, ...] = (2, 5, 8)  # after which the cameras are fitted again, knowing the gloss
     rate: tuple[float, float] = (0.08, 0.02)  # ln a step, at the start and the end
     exposure_rate: float = 0.003  # the same, of each photo's gain
+    betas: tuple[float, float] = (0.8, 0.98)  # Adam's
+    settled: float = 0.7  # the progress by which likeness has narrowed fully
+    gradient_memory: float = 0.9  # the share of the sky's gradient that a step keeps, for placing a new sun
     sky_height: int = 64  # texels
     first_sky: float = 2.0  # times the photos' typical radiance
     suns: int = 6  # lobes of the sky

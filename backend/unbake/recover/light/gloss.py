@@ -49,6 +49,12 @@ class Refinement(nn.Module):
         return (total.sum(0) / self.most).tanh() * self.most
 
 
+def sharing_weights(albedo: Tensor, pairs: Pairs, config: GlossConfig) -> Tensor:
+    """How far each pair of alike cells shares its gloss: only if they are about equally light."""
+    brightness = (albedo.mean(1).clamp_min(0) + 0.02).log()
+    return (-0.5 * ((brightness[pairs.first] - brightness[pairs.second]) / config.brightness).square()).exp()
+
+
 def _losses(evidence: Evidence, halves: Tensor) -> Tensor:
     """(sightings, 3, levels), from (levels, 2 halves, dielectric or metal, sightings, 3) errors.
 
@@ -96,10 +102,7 @@ def choose_finish(
     )
     count, weight = len(white), evidence.weight.amax(1, keepdim=True)
     sums = sum_by(evidence.cell, torch.cat([_losses(evidence, halves).flatten(1) * weight, weight], 1), count)
-    brightness = (albedo.mean(1).clamp_min(0) + 0.02).log()
-    sharing = (
-        -0.5 * ((brightness[pairs.first] - brightness[pairs.second]) / config.brightness).square()
-    ).exp()
+    sharing = sharing_weights(albedo, pairs, config)
     for _ in range(config.sharing_rounds):
         sums = pairs.pooled(sums, sharing)
     # A cell with few sightings and no partner has little to say.

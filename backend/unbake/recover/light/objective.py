@@ -13,7 +13,7 @@ from ..cells import mean_by
 from ..config.light import LightObjective
 from ..likeness import Pairs
 from ..photos import DARK
-from .model import LightModel
+from .model import SUN_PACE, LightModel
 
 
 def outlying(squared: Tensor, variance: Tensor | float) -> Tensor:
@@ -30,6 +30,7 @@ class Evidence:
     """The sightings that the solve looks at."""
 
     cell: Tensor  # (n,)
+    view: Tensor
     color: Tensor  # (n, 3)
     weight: Tensor  # (n, 3): 0 where it is clipped
     variance: Tensor  # (n,): relative
@@ -80,12 +81,14 @@ def albedo_priors(
     albedo: Tensor, unit: Tensor, trust: Tensor, bounded: Tensor, weights: LightObjective
 ) -> dict[str, Tensor]:
     """`bounded` also counts clipped cells, whose albedo is at least what it seems."""
-    too_bright = (albedo / weights.whitest).clamp_min(1).log().log1p()
+    excess = (albedo / weights.whitest).clamp_min(1).log()
+    # It levels off, or a lamp would ask for hidden light beside it that makes it white paint.
+    too_bright = excess / (1 + excess / weights.lamp_excess)
     impossible = (too_bright * bounded[:, None] + (-albedo / unit).relu().log1p() * trust[:, None]).mean(1)
     mean = (unit.clamp_max(2) * trust[:, None]).sum(0) / trust.sum().clamp_min(1e-9) + 1e-4
     return {
-        "possible": weights.possible * impossible.sum() / bounded.sum().clamp_min(1),
-        "plausible": weights.plausible * (mean / weights.usual_albedo).log().square().mean(),
+        "possible": impossible.sum() / bounded.sum().clamp_min(1),
+        "plausible": (mean / weights.usual_albedo).log().square().mean(),
     }
 
 
@@ -103,9 +106,10 @@ def light_priors(model: LightModel, weights: LightObjective) -> dict[str, Tensor
     sky = sum(_variation(term, weights.even_tint) * term[0, 0].numel() for term in model.sky)
     emission = sum(_variation(term, weights.even_tint) * len(term) for term in list(model.emission)[1:])
     return {
-        "sparse_emission": weights.sparse_emission * emission,
-        "smooth_sky": weights.smooth_sky * sky,
-        "neutral": weights.neutral * (overall - overall.mean(1, keepdim=True)).square().mean(1).sum(),
+        "sparse_emission": emission,
+        "smooth_sky": sky,
+        "suns": (SUN_PACE * model.suns.power).exp().log1p().sum(),
+        "neutral": (overall - overall.mean(1, keepdim=True)).square().mean(1).sum(),
     }
 
 

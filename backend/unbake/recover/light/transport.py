@@ -81,14 +81,15 @@ class Steadied:
         self.newest = newest
         self.matrices: list[Matrix] = []
 
-    def add(self, matrix: Matrix, first: Tensor, weights: Tensor) -> None:
-        """`weights` is (earlier matrices, rows or 1, 1): how far each still holds for each row."""
-        own = level = matrix(first)
-        if self.matrices:
-            sums = (torch.stack([earlier(first) for earlier in self.matrices]) * weights).sum(0)
-            level = (sums + self.newest * weights[-1] * own) / (weights.sum(0) + self.newest * weights[-1])
+    def add(self, matrix: Matrix, first: Tensor) -> None:
         self.matrices.append(matrix)
-        self.offset, self.floor = level - own, 0.05 * level
+        # Later rays were aimed better, so they count for more.
+        weights = [*range(1, len(self.matrices)), max(self.newest * (len(self.matrices) - 1), 1e-6)]
+        products = [each(first) for each in self.matrices]
+        level = torch.stack([x * weight for x, weight in zip(products, weights, strict=True)]).sum(0) / sum(
+            weights
+        )
+        self.offset, self.floor = level - products[-1], 0.05 * level
 
     def __call__(self, radiance: Tensor) -> Tensor:
         return torch.maximum(self.matrices[-1](radiance) + self.offset, self.floor)

@@ -1,0 +1,90 @@
+"""What each cell sends out. It is cache blending (Zhang et al. 2026, equation 3), with the cached branch read from
+the photos, and alpha set by how well they show the cell:
+
+    L = alpha * photographed + (1 - alpha) * (albedo * T L + emission)
+
+Radiance is in units of the photos' typical one.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unbake_kernels.cells import CellIndex
+
+from ..cells import Cells
+from ..config.light import LightConfig
+from ..fill import Spreader
+from ..photos import Photos
+from ..sightings import observe_cells
+from .model import Light
+
+
+@dataclass(frozen=True)
+class RefinedCache:
+    """What paths end in, for each of the finer cells. `radiance` has one more row, for surfaces in no cell."""
+
+    index: CellIndex
+    radiance: Tensor
+    alpha: Tensor
+    reflects: Tensor
+
+
+class BlendedCache:
+    """Its arrays are for each cell."""
+
+    def __init__(
+        self, cells: Cells, photos: Photos, material: Tensor, extent: float, config: LightConfig
+    ) -> None:
+        self.cells, self.material, self.extent, self.config = cells, material, extent, config
+        self.observe(photos)
+        self.seen = self.observed.pixels >= config.cells.trusted_pixels
+        self.white = torch.ones_like(cells.position)  # `T L`: what it would reflect if it were white
+        self.guessed = self.white * config.objective.usual_albedo  # its albedo, from the cells around
+        color = self.observed.radiance
+        self.albedo = self.guessed * color / color.mean(1, True).clamp_min(1e-6)  # from its own sightings
+        self.reflects = self.seen.float()  # 1 where the photos show it and it is no lamp
+
+    def observe(self, photos: Photos) -> None:
+        self.observed = observe_cells(self.cells, photos)
+        shown = (self.observed.pixels[:, None] / self.config.cells.trusted_pixels).clamp_max(1)
+        self.alpha, self.clipped = (
+            shown * (1 - self.observed.cell_clipped),
+            self.observed.cell_clipped.amax(1),
+        )
+
+    @property
+    def trust(self) -> Tensor:
+        """In `albedo`: 0 where a cell is clipped, glows, or is in no photo."""
+        return self.alpha.amin(1) ** 4 * self.reflects
+
+    @property
+    def best_albedo(self) -> Tensor:
+        return torch.where(self.trust[:, None] > 0.5, self.albedo, self.guessed)
+
+    def radiance(self, light: Light) -> Tensor:
+        """(sources, 3), in the order of the transport's columns."""
+        photographed = self.observed.radiance
+        reflected = torch.maximum(self.guessed * self.white, photographed * (self.observed.cell_clipped > 0))
+        cells = torch.lerp(reflected + light.emission, photographed, self.alpha)
+        slivers = (
+            cells.detach().median(0, keepdim=True).values / 2
+        )  # they are in no cell, and mostly in crevices
+        return torch.cat([cells, slivers, light.sky.flatten(0, 1), light.lamps])
+
+    def review(self) -> None:
+        """Decide again which cells are lamps, and guess the albedo of those that the photos do not give."""
+        cells, config = self.cells, self.config.cells
+        self.reflects = self.seen / (
+            1 + (self.albedo.mean(1).clamp_min(0) / self.config.objective.glowing) ** 6
+        )
+        if not (known := self.trust > 0.5).any():
+            return
+        places, albedo = (cells.position, cells.normal, self.material), self.albedo[known]
+        albedo = albedo.clamp(0, self.config.objective.whitest)
+        spreader = Spreader(cells.position[known], cells.normal[known], self.material[known], self.extent)
+        # What is clipped is likelier one of the lighter materials around.
+        weight = (albedo.mean(1, keepdim=True) + 0.01) ** config.lighter
+        sums = spreader.at(*places, config.clipped_neighbours)(torch.cat([albedo * weight, weight], 1))
+        self.guessed = spreader.at(*places)(albedo).lerp(sums[:, :3] / sums[:, 3:], self.clipped[:, None])
