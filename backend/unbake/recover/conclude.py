@@ -33,6 +33,8 @@ def conclude(
     figures = figures | {"steps": budget.steps_done, "optimisation_seconds": budget.spent}
     if tests := [check.psnr for check in checks if check.held_out]:
         figures["held_out_psnr"] = float(np.mean(tests))
+    if checks:
+        figures["misfit"] = float(np.mean([check.misfit for check in checks]))
 
     monitor.progress("Writing textures", 1)
     start, sides = time.monotonic(), problem.layout.sides

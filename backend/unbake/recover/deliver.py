@@ -154,5 +154,5 @@ def deliver(
             layout.tiles, starts, fit.model.start.bumpy or [False] * len(starts), strict=True
         )
     ]
-    found = doubts(problem, colors[:, :3], texels.pixels * covered, lamp, int(figures["steps"]))
+    found = doubts(problem, colors[:, :3], texels.pixels * covered, lamp, figures)
     return Recovery(materials, recovered_meshes(problem.bundle, layout), world, figures, lamps, doubts=found)

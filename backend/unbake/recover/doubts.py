@@ -23,10 +23,10 @@ def _of_light(problem: Problem, glowing: float) -> list[str]:
 
 
 def doubts(
-    problem: Problem, color: np.ndarray, pixels: np.ndarray, lamp: np.ndarray, steps: int
+    problem: Problem, color: np.ndarray, pixels: np.ndarray, lamp: np.ndarray, figures: dict[str, float]
 ) -> list[str]:
     """From each texel's base colour, the pixels that show it, and whether it is a lamp."""
-    fit, found = problem.fit, []
+    fit, found, steps = problem.fit, [], int(figures["steps"])
     config, rounds = fit.config.doubts, problem.surface.solution.rounds if problem.surface else None
     if steps < config.fewest_steps or (rounds is not None and rounds < config.fewest_rounds):
         done = f"{steps} steps" + ("" if rounds is None else f" and {rounds} rounds of solving the light")
@@ -43,10 +43,9 @@ def doubts(
         )
     if not fit.estimator.known_light:
         found += _of_light(problem, glowing)
-    errors = fit.errors[-max(len(fit.errors) // 10, 1) :]
-    if errors and np.mean(errors) > config.most_error:
+    if (misfit := figures.get("misfit", 0)) > config.most_misfit:
         found.append(
-            f"The fit misses the photos by about {np.mean(errors) ** 0.5:.0%}. Check that the cameras match the mesh, "
+            f"The fit misses the photos by about {misfit:.0%}. Check that the cameras match the mesh, "
             "and that the light did not change between photos."
         )
     return found

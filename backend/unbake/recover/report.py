@@ -41,6 +41,11 @@ class Check:
     def psnr(self) -> float:
         return float(-10 * np.log10(np.nanmean(np.square(self._difference())) + 1e-10))
 
+    @property
+    def misfit(self) -> float:
+        """The median relative error."""
+        return float(np.nanmedian(np.abs(self.fit - self.photo) / ((self.fit + self.photo) / 2 + 0.01)))
+
     def error(self) -> np.ndarray:
         return linear_from_srgb(4 * np.abs(self._difference()))
 

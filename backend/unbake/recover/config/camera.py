@@ -14,12 +14,12 @@ class CameraConfig:
     gloss_noise: float = 0.02  # relative: how far one place differs between views anyway
     independence: float = 0.05  # neighbouring sightings share their errors, so each counts this much
     gain_spread: float = 1.5  # ln: of a photo's exposure, without EXIF
-    exif_spread: float = 0.03  # ln: of a photo's exposure around what its EXIF says
+    exif_spread: float = 0.01  # ln: of a photo's exposure around what its EXIF says
     balance_spread: float = 0.2  # ln: of a photo's white balance
     vignetting_spread: float = 0.7  # ln: of each of its two terms, in the corner
     slope_spread: float = 0.5  # ln: of the response's departure from sRGB, from one knot to the next
     bend_spread: float = 0.06  # ln: of the change in that
-    saturation_spread: float = 0.05  # ln: of the camera's colour saturation
+    saturation_spread: float = 0.2  # ln: of the camera's colour saturation
     # The share of the disagreement that a part of the model must remove to be kept. Gloss alone can pass for a
     # little exposure, but hardly for the rest.
     least_gains: tuple[float, float, float] = (0.25, 0.05, 0.04)  # exposure, vignetting, response

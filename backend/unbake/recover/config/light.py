@@ -103,16 +103,30 @@ class GlossConfig:
 
 
 @dataclass(frozen=True)
+class SunConfig:
+    """The trial of a narrow sun in place of the brightest part of the sky."""
+
+    cap: float = 0.55  # radians: the half angle of that part
+    taken: float = 0.7  # the share of its power that the sun takes
+    search_angles: tuple[float, ...] = (0.45, 0.09)  # radians, around the best direction so far
+    directions: int = 96  # in each search
+    rays: int = 8  # for each cell and direction
+    width: float = 0.05  # radians
+    noise: float = 0.1  # ln: between two cells of one material
+
+
+@dataclass(frozen=True)
 class LightConfig:
     cells: CellConfig = CellConfig()
     transport: TransportConfig = TransportConfig()
     likeness: LikenessConfig = LikenessConfig()
     objective: LightObjective = LightObjective()
+    sun: SunConfig = SunConfig()
     gloss: GlossConfig = GlossConfig()
     rounds: int = 10  # each traces new rays, aimed at the light as it then is
     steps: int = 40  # of Adam, in each round
     gloss_rounds: tuple[int, ...] = (1, 4, 7)  # after which roughness and metal are chosen again
-    camera_rounds: tuple[int, ...] = (2, 5, 8)  # after which the cameras are fitted again, knowing the gloss
+    camera_rounds: tuple[int, ...] = (0, 3, 7)  # after which the cameras are fitted again, knowing the gloss
     rate: tuple[float, float] = (0.08, 0.02)  # ln a step, at the start and the end
     exposure_rate: float = 0.003  # the same, of each photo's gain
     betas: tuple[float, float] = (0.8, 0.98)  # Adam's
@@ -126,8 +140,7 @@ class LightConfig:
     gathering: tuple[int, int] = (
         2,
         4,
-    )  # between these rounds, the brightest lobes are held to one narrowing sun
-    gathered_angle: float = 0.7  # radians: lobes this near the strongest join it
+    )  # between these rounds, the brightest part of the sky is held to one sun
     sun_rounds: tuple[int, ...] = (1, 4, 5, 6)  # before which the weakest lobe tries another place
     new_sun: float = 0.3  # its power there, times the radiance of a usual white surface
     first_emission: float = 0.1  # the same, of a surface that no photo shows

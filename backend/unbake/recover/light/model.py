@@ -7,7 +7,6 @@ is in units of the photos' typical one.
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -23,6 +22,7 @@ TINTED_GROUPS, TINTED_SKY = (
     16,
 )  # only terms this coarse have a colour: the first groups, and this many rows
 PLAIN_SKY = 4  # rows: finer terms wait until the suns have had their turn
+GATHERED_BLUR = 1.0  # ln: a gathered sun starts this much wider than the narrowest, so that it can still move
 SUN_LEVER = 2.0  # the length of a sun's axis: a step turns it by the learning rate over this
 SUN_PACE = 2.0  # its power and sharpness change this much faster than one term of a sum
 
@@ -70,29 +70,19 @@ class Suns(nn.Module):
         return (-SUN_PACE * self.sharpness).clamp_max(5).exp() + 1 / self.sharpest
 
     @torch.no_grad()
-    def gather(self, angle: float) -> None:
-        """Make one lobe, the first, of those in the brightest part of the sky."""
-        axis, power = functional.normalize(self.axis, dim=1), (SUN_PACE * self.power).exp()
-        near = (axis @ axis.T > math.cos(angle)).float()
-        share = near[(near @ power).argmax()][:, None] * power
-        leader = int(share.argmax())
-        self.axis[leader] = functional.normalize((share * axis).sum(0), dim=0) * SUN_LEVER
-        self.power[share[:, 0] > 0] -= 5 / SUN_PACE
-        self.power[leader] = share.sum().log() / SUN_PACE
-        for parameter in self.parameters():
-            parameter[[0, leader]] = parameter[[leader, 0]]
+    def place(self, index: Tensor | int, direction: Tensor, power: float) -> None:
+        self.axis[index], self.tint[index] = direction * SUN_LEVER, 0
+        self.power[index], self.sharpness[index] = (
+            math.log(power + 1e-9) / SUN_PACE,
+            math.log(self.sharpest) / SUN_PACE,
+        )
 
     @torch.no_grad()
     def reseed(self, gradient: Tensor, power: float) -> None:
         """Move the weakest lobe, now narrow, to where light would help most, by the (texels,) objective's gradient."""
         images = torch.stack([gradient, self.solid_angle]).view(2, 1, math.isqrt(len(gradient) // 2), -1)
         wanted, angle = functional.avg_pool2d(images, 3, 1, 1).flatten(1)
-        best, weakest = (wanted / (angle + 0.3 * angle.mean())).argmin(), self.power.argmin()
-        self.axis[weakest], self.tint[weakest] = self.texels[best] * SUN_LEVER, 0
-        self.power[weakest], self.sharpness[weakest] = (
-            math.log(power) / SUN_PACE,
-            math.log(self.sharpest) / SUN_PACE,
-        )
+        self.place(self.power.argmin(), self.texels[(wanted / (angle + 0.3 * angle.mean())).argmin()], power)
 
     def forward(self, ceiling: float) -> Tensor:
         """(texels, 3)."""
@@ -143,6 +133,24 @@ class LightModel(nn.Module):
         return image[0].permute(1, 2, 0)
 
     @torch.no_grad()
+    def gather(self, cap: Tensor, taken: float, direction: Tensor, power: float) -> None:
+        """Move that share of the light in a (texels,) cap into the first lobe."""
+        suns, level, dimming = (
+            self.suns,
+            next(x for x in self.sky if x.shape[2] > PLAIN_SKY),
+            math.log(1 - taken),
+        )
+        level += dimming * functional.adaptive_avg_pool2d(
+            cap.view(1, self.sky[-1].shape[2], -1), level.shape[2:]
+        )
+        suns.power += dimming / SUN_PACE * cap[(suns.axis @ suns.texels.T).argmax(1), None]
+        weakest = suns.power.argmin()
+        for parameter in suns.parameters():
+            parameter[weakest] = parameter[0].clone()
+        suns.place(0, direction, power)
+        suns.sharpness[0] -= GATHERED_BLUR / SUN_PACE
+
+    @torch.no_grad()
     def hold(self, round_: float, config: LightConfig) -> None:
         """Call it before a step. A blurred sun is a local minimum, so for a while the sky may not have one."""
         first, last = config.gathering
@@ -151,10 +159,8 @@ class LightModel(nn.Module):
         for level in self.sky:
             level.grad = None if level.shape[2] > PLAIN_SKY else level.grad
         if round_ >= first:
-            least = np.interp(
-                round_, (first, last - 0.5), np.log([5 * config.first_sharpness, self.suns.sharpest])
-            )
-            self.suns.sharpness[0].clamp_(min=least / SUN_PACE)
+            blur = GATHERED_BLUR * max(1 - (round_ - first) / (last - first - 0.5), 0)
+            self.suns.sharpness[0].clamp_(min=(math.log(self.suns.sharpest) - blur) / SUN_PACE)
             for parameter in (self.suns.axis, self.suns.power):
                 assert parameter.grad is not None
                 parameter.grad[1:] = parameter.grad[1:].clamp_min(0) * (parameter is self.suns.power)

@@ -35,6 +35,7 @@ from .model import Light, LightModel
 from .objective import Evidence
 from .round import Round
 from .sky import Backdrop
+from .sun import aim_sun, brightest_cap
 from .transport import Gatherer, Gloss, Steadied
 
 
@@ -162,6 +163,32 @@ class LightSolve:
         self.shown_sky = self.backdrop.image(self.photos, config.sky_height)
         return Round(cache, evidence, self.finish, pairs, self.diffuse, glossy, radiance, gains, config)
 
+    @torch.no_grad()
+    def _try_sun(self, seed: int) -> None:
+        config, cache, light, suns = self.config.sun, self.cache, self.model(), self.model.suns
+        powers, sources = light.sky.mean(2).flatten() * suns.solid_angle, self._sources(light)
+        cap, axis = brightest_cap(suns.texels, powers, config.cap)
+        rest = cache.radiance(
+            replace(light, sky=light.sky * (1 - config.taken * cap.view_as(light.sky[..., :1])))
+        )
+
+        def light_of(lamps: list[Lamp]) -> Tensor:
+            lit = replace(
+                sources, scene=replace(sources.scene, lamps=Lamps.build(lamps, np.ones(len(lamps))))
+            )
+            rays = self.gatherer.trace(
+                lit, self.cells.runs, self.cells.size, len(lamps) * config.rays, seed, "lamps"
+            )
+            return rays[1].unflatten(1, (-1, len(lamps))).sum(1)
+
+        power, pairs = (
+            config.taken * float(cap @ powers),
+            self.likeness.draw(cache.albedo, cache.trust, seed, 0),
+        )
+        diffuse = (cache.albedo.mean(1).clamp_min(0) + 0.02) * cache.white.mean(1) + 1e-6
+        direction = aim_sun(axis, light_of, diffuse, self.diffuse(rest).mean(1) + 1e-6, power, pairs, config)
+        self.model.gather(cap, config.taken, direction, power)
+
     def _step(self, round_: Round, progress: float) -> None:
         config, cache, light, before = (
             self.config,
@@ -220,7 +247,7 @@ class LightSolve:
         while index < config.rounds:
             seed = int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
             if index == config.gathering[0]:
-                self.model.suns.gather(config.gathered_angle)
+                self._try_sun(seed)
             if index in config.sun_rounds:
                 self.model.suns.reseed(self.sky_gradient, config.new_sun * float(self.cache.white.median()))
             round_ = self._trace(seed, index / config.rounds)
