@@ -29,6 +29,10 @@ class FocalGuide:
         table[: len(radii), :5], table[:, 5] = np.c_[centres, radii, radiance], share
         return FocalGuide(upload(table), dr.opaque(mi.UInt32, len(radii)))
 
+    @staticmethod
+    def empty() -> FocalGuide:
+        return FocalGuide.build(np.zeros((0, 3)), np.zeros(0), np.zeros(0), 0)
+
     def at(self, position: Vec3, normal: Vec3, active: Bool = True) -> Guided:
         return Guided(self, position, normal, active)
 

@@ -14,11 +14,11 @@ from benchmarks.quality.score import compare_materials, score
 STEPS = 60  # as many as three fits can take in about a minute on one core
 FLAGS = ("--device", "cpu", "--texture-size", "128")
 
-# Provisional. Rescaled relit and albedo PSNR, in dB.
+# Rescaled relit and albedo PSNR, in dB.
 SMALL_FLOORS = {
-    ("hidden-lamp", "exact"): Floor(21.5, 19),
-    ("windows", "scan"): Floor(18.5, 13),
-    ("sunlit", "exact"): Floor(25, 21),
+    ("hidden-lamp", "exact"): Floor(24.5, 19.5),
+    ("windows", "scan"): Floor(21.5, 16),
+    ("sunlit", "exact"): Floor(28.3, 24.5),
 }
 
 

@@ -85,9 +85,9 @@ def test_known_light(fit, method):
         {"method": "naive"},
         {"polish": False},
         {"method": "hadadan-star"},
-        {"termination": "uniform", "alpha_loss": "variance", "material_consistency": 0.3},
-        {"termination": "throughput", "alpha_loss": "local-variance"},
-        {"alpha_loss": "local-bias"},
+        {"method": "paper", "termination": "uniform", "alpha_loss": "variance", "material_consistency": 0.3},
+        {"method": "paper", "termination": "throughput", "alpha_loss": "local-variance"},
+        {"method": "paper", "alpha_loss": "local-bias"},
     ],
     ids=str,
 )
@@ -96,7 +96,7 @@ def test_options_recover_the_materials_too(fit, options):
 
 
 def test_the_mlp_decoder_trains(fit):
-    assert error(fit(60, decoder="mlp")) < 0.15  # grey is 0.4 away
+    assert error(fit(60, decoder="mlp", lighting="known")) < 0.15  # grey is 0.4 away
 
 
 @pytest.mark.parametrize("method", ["prb", "hadadan", "fixed-alpha"])
@@ -168,6 +168,7 @@ def test_a_stopped_run_delivers_and_goes_on(box_photos, tmp_path):
     document = json.loads((folder / "checkpoint.json").read_text())  # now as version 1 had it
     for holder in (document["content"], document["content"]["model"], document["content"]["optimizer"]):
         del holder["lamps"]
+    del document["content"]["model"]["first_logits"]
     del document["content"]["errors"], document["content"]["sky"]
     (folder / "checkpoint.json").write_text(json.dumps(document | {"version": 1}))
     resumed = recover(grey_box(), box_photos, settings, None, folder, resume=True)

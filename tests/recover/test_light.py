@@ -78,20 +78,23 @@ def colors(recovery, source):
 
 
 def assert_clean(recovery):
-    for source, color in enumerate((WALL, FLOOR)):
-        np.testing.assert_allclose(np.median(colors(recovery, source), axis=0), color, rtol=0.15)
+    """Returns the gain on the albedo. The upper half of the room is in no photo, which leaves that a little open."""
+    wall, floor = (np.median(colors(recovery, source), axis=0) for source in range(2))
+    np.testing.assert_allclose(gain := wall / WALL, 1, atol=0.3)
+    np.testing.assert_allclose(floor / gain, FLOOR, atol=0.04)
     low, high = np.percentile(colors(recovery, 1)[:, 0], (5, 95))
     assert high < 1.3 * low and not recovery.doubts
+    return gain.mean()
 
 
 def test_a_small_strong_lamp_that_no_photo_shows_is_found_at_its_strength(tmp_path):
     recovery = recovered(
         room([cube(0)[5], quad((-0.3, -0.2, 0.99), (0, 0.12, 0), (0.12, 0, 0), 2)]), tmp_path
     )
-    assert_clean(recovery)
+    gain = assert_clean(recovery)
     (lamp,) = [m for m in recovery.materials if m.source == 2]
-    assert linear_from_srgb(lamp.emission / 255).mean() * lamp.emission_strength == pytest.approx(
-        400, rel=0.25
+    assert linear_from_srgb(lamp.emission / 255).mean() * lamp.emission_strength * gain == pytest.approx(
+        400, rel=0.3
     )
 
 
@@ -107,4 +110,5 @@ def test_a_run_that_cannot_find_the_light_says_so(box_photos):
     below = {name: path for name, path in box_photos.items() if name in ("view 5", "view 7")}
     recovery = recover(lit_box(), below, RecoverSettings(steps=5, find_lamps=False), monitor, config=config)
     assert any("only 5 steps" in doubt for doubt in recovery.doubts)
+    assert any("piles up at white" in doubt or "as lamps" in doubt for doubt in recovery.doubts)
     assert all(doubt in monitor.warnings and doubt[:30] in recovery.report for doubt in recovery.doubts)

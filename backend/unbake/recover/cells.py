@@ -76,8 +76,8 @@ def _sites(scene: Scene, lattice: Float, rays: Rays, seed: int) -> tuple[Sites, 
     """Where the rays land, and (2, 3, sites) origins and directions of a diffuse bounce from each."""
     columns, keys, onward = _land(scene, lattice, rays, dr.opaque(mi.UInt32, seed))
     ray = to_torch(columns[0]).nonzero()[:, 0]
-    values = (to_torch(column)[..., ray].movedim(-1, 0).contiguous() for column in columns[1:])
-    sites = Sites(ray, *values, torch.stack([to_torch(key)[ray] for key in keys], 1))
+    values = [to_torch(column)[..., ray].movedim(-1, 0).contiguous() for column in columns[1:]]
+    sites = Sites(*[ray, *values, torch.stack([to_torch(key)[ray] for key in keys], 1)])
     return sites, torch.stack([to_torch(onward.origin), to_torch(onward.direction)])[..., ray]
 
 
@@ -88,7 +88,9 @@ def _bounced(scene: Scene, lattice: Float, onward: Tensor, config: CellConfig) -
         if onward.shape[2] < 2:
             break
         length = to_vectors(torch.full_like(onward[0], FAR)).x
-        sites, onward = _sites(scene, lattice, Rays(*map(to_vectors, onward), length), depth + 1)
+        sites, onward = _sites(
+            scene, lattice, Rays(to_vectors(onward[0]), to_vectors(onward[1]), length), depth + 1
+        )
         found.append(sites)
     return found
 
@@ -146,7 +148,7 @@ class Cells:
 def find_cells(
     scene: Scene, photos: Photos, edges: Tensor, extent: float, minutes: float, config: CellConfig
 ) -> tuple[Cells, Cells]:
-    """The cells that the light is solved on, and finer ones. Pixels on `edges` give a cell its place, not its colour."""
+    """The cells to solve the light on, and finer ones. Pixels on `edges` give a cell its place, not its colour."""
     pixels = photos.training
     if len(pixels) > config.pixels:
         pixels = photos.draw(config.pixels, torch.Generator().manual_seed(7))

@@ -46,7 +46,11 @@ class Likeness:
         self.config, random = config, np.random.default_rng(0)
         position, count = cells.position[seen].cpu().numpy(), len(seen) * config.candidates
         first, way = np.arange(count) // config.candidates, random.normal(size=(count, 3))
-        reach = extent * np.exp(random.uniform(*np.log(config.reach), count)) / np.linalg.norm(way, axis=1)
+        reach = (
+            extent
+            * np.exp(random.uniform(np.log(config.reach[0]), np.log(config.reach[1]), count))
+            / np.linalg.norm(way, axis=1)
+        )
         reach += cells.size[seen].cpu().numpy()[first] / 2
         second = KDTree(position).query(position[first] + way * reach[:, None], eps=1)[1] if count else first
         self.first, self.second = (

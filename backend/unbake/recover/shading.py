@@ -29,10 +29,17 @@ def unexplained_shading(
     albedo = mean_by(
         cells.cell[cells.sighting], observed.base_color[cells.pixels], weight, len(cells)
     ).clamp_min(0)
-    places = cells.position, cells.normal, 0 * cells.triangle
+    position, normal, slot = (
+        cells.position,
+        cells.normal,
+        torch.zeros_like(cells.triangle),
+    )  # light knows no slots
     order = known[torch.randperm(len(known), generator=torch.Generator().manual_seed(0)).to(known.device)]
     anchors = [order[::stride] for stride in config.cells_an_anchor]
-    spreads = [Spreader(*(x[some] for x in places), surface.extent).at(*places) for some in anchors]
+    spreads = [
+        Spreader(position[some], normal[some], slot[some], surface.extent).at(position, normal, slot)
+        for some in anchors
+    ]
     terms = [albedo.new_zeros(len(some), 3).requires_grad_() for some in anchors]
     optimizer, contrast = torch.optim.Adam(terms, config.rate, (0.8, 0.98)), solution.observed.contrast
 

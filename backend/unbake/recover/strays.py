@@ -22,7 +22,12 @@ def without_sky_faces(photos: Photos, geometry: Geometry, triangles: Triangles) 
 
     def votes(pixels: Tensor) -> np.ndarray:
         found = (hits(geometry, pixel_rays(photos, some, 1, 0)) for some in pixels.split(1 << 20))
-        return sum(x.triangle[x.valid].bincount(minlength=len(triangles.areas)) for x in found).cpu().numpy()
+        return (
+            torch.cat([x.triangle[x.valid] for x in found])
+            .bincount(minlength=len(triangles.areas))
+            .cpu()
+            .numpy()
+        )
 
     cut = votes(photos.overshot) > votes(photos.usable)
     corners = np.where(cut[:, None, None], triangles.corners[:, :1], triangles.corners)

@@ -64,7 +64,7 @@ def place_foci(
         )
     )
     if not excess.any():
-        return FocalGuide.build(*(white.new_zeros(0, *n).cpu().numpy() for n in ((3,), (), ())), 0), sky_share
+        return FocalGuide.empty(), sky_share
     total = excess.flatten().double().cumsum(0)
     marks = (torch.arange(config.focus_samples, device=total.device) + 0.5) * (
         total[-1] / config.focus_samples
@@ -89,5 +89,5 @@ def place_foci(
     facing = ((functional.normalize(offset, dim=2) * cells.normal[some]).sum(2) + 0.5 * sine).clamp(0, 1)
     exposure = (sine.square() * facing / white[some].clamp_min(0.1 * white.median() + 1e-9)).mean(1)
     strength = owner.bincount() / exposure.clamp_min(1e-12)
-    arrays = (x.cpu().numpy() for x in (centres, radii, strength / strength.max()))
-    return FocalGuide.build(*arrays, share), sky_share
+    places, sizes, strengths = (x.cpu().numpy() for x in (centres, radii, strength / strength.max()))
+    return FocalGuide.build(places, sizes, strengths, share), sky_share

@@ -143,7 +143,7 @@ class LightModel(nn.Module):
         level += dimming * functional.adaptive_avg_pool2d(
             cap.view(1, self.sky[-1].shape[2], -1), level.shape[2:]
         )
-        suns.power += dimming / SUN_PACE * cap[(suns.axis @ suns.texels.T).argmax(1), None]
+        suns.power.data += dimming / SUN_PACE * cap[(suns.axis @ suns.texels.T).argmax(1), None]
         weakest = suns.power.argmin()
         for parameter in suns.parameters():
             parameter[weakest] = parameter[0].clone()

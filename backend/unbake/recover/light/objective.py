@@ -103,11 +103,11 @@ def emitters(emission: Tensor, white: Tensor, importance: Tensor) -> Tensor:
 
 def light_priors(model: LightModel, weights: LightObjective) -> dict[str, Tensor]:
     overall = torch.cat([model.sky_level[None], model.emission[0], model.lamps, model.suns.tint])
-    sky = sum(_variation(term, weights.even_tint) * term[0, 0].numel() for term in model.sky)
-    emission = sum(_variation(term, weights.even_tint) * len(term) for term in list(model.emission)[1:])
+    sky = [_variation(term, weights.even_tint) * term[0, 0].numel() for term in model.sky]
+    emission = [_variation(term, weights.even_tint) * len(term) for term in list(model.emission)[1:]]
     return {
-        "sparse_emission": emission,
-        "smooth_sky": sky,
+        "sparse_emission": torch.stack(emission).sum(),
+        "smooth_sky": torch.stack(sky).sum(),
         "suns": (SUN_PACE * model.suns.power).exp().log1p().sum(),
         "neutral": (overall - overall.mean(1, keepdim=True)).square().mean(1).sum(),
     }

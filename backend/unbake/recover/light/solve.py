@@ -90,7 +90,7 @@ class LightSolve:
             Gatherer(cells, config.transport.lamp_rays),
             Steadied(config.transport.newest),
         )
-        self.guide, self.sky_share = FocalGuide.build(np.zeros((0, 3)), np.zeros(0), np.zeros(0), 0), 0.0
+        self.guide, self.sky_share = FocalGuide.empty(), 0.0
         self.sightings = _choose_sightings(cells, config.transport.sightings_a_cell)
 
         triangle, self.photos = cells.triangle.cpu().numpy(), camera.corrected()
