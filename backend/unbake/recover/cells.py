@@ -139,9 +139,10 @@ class Cells:
     def __len__(self) -> int:
         return len(self.position)
 
-    def find(self, geometry: Geometry, sites: Sites) -> Tensor:
-        at = mi.Vector2f(*(to_kernel(axis.clone()) for axis in sites.barycentric.T))
-        surface = geometry.surface(to_kernel(sites.triangle), at, to_vectors(sites.direction.T))
+    def find(self, geometry: Geometry, triangle: Tensor, barycentric: Tensor, direction: Tensor) -> Tensor:
+        """The cell of each point, as a ray along its direction meets it. One in no cell gets the last."""
+        at = mi.Vector2f(*(to_kernel(axis.clone()) for axis in barycentric.T))
+        surface = geometry.surface(to_kernel(triangle), at, to_vectors(direction.T))
         return to_torch(mi.Int32(self.index.find(surface, mi.Bool(True)))).long().clamp_max(len(self) - 1)
 
 

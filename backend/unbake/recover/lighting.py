@@ -23,6 +23,7 @@ from .light.sky import Backdrop
 from .light.solve import LightSolve
 from .methods import solves_light
 from .photos import Photos
+from .preview import cell_preview
 from .shadows import find_lamps
 from .sight import Survey
 from .surface import SolvedSurface
@@ -75,11 +76,6 @@ def study_photos(
         lamps = find_lamps(camera.corrected(), geometry, seen, pairs, settings.seed, config.shadows)
     lamps, surface = lamps or [], None
 
-    def report(_: float) -> float:
-        budget.report(monitor, "Solving the light")
-        hurry = 0 if budget.steps else budget.spent / (config.light.time_share * budget.seconds)
-        return 1 if monitor.stop_requested else hurry
-
     if solves_light(settings):
         light = (
             config.light if settings.find_sky else replace(config.light, sun_rounds=(), gathering=(-1, -1))
@@ -87,10 +83,22 @@ def study_photos(
         if not settings.emitter_sampling:
             light = replace(light, transport=replace(light.transport, guide_share=(0, 0)))
         backdrop = Backdrop(photos, geometry, edges)
+        solve = LightSolve(
+            scene, triangles, cells, camera, backdrop, lamps, seen.extent, light, settings.seed
+        )
+
+        def report(progress: float) -> float:
+            if budget.steps:
+                monitor.progress("Solving the light", progress)
+            else:
+                budget.report(monitor, "Solving the light")
+            if monitor.wants_previews:
+                monitor.preview(cell_preview(solve.photos, geometry, solve.cache))
+            hurry = 0 if budget.steps else budget.spent / (light.time_share * budget.seconds)
+            return 1 if monitor.stop_requested else hurry
+
         with taking_turns():
-            solution = LightSolve(
-                scene, triangles, cells, camera, backdrop, lamps, seen.extent, light, settings.seed
-            ).run(report, fine)
+            solution = solve.run(report, fine)
         lamps, surface = solution.lamps, SolvedSurface(cells, solution, geometry, triangles, seen.extent)
     monitor.warn(*_describe(camera.calibration))
     return Study(camera.corrected(), edges, lamps, surface)

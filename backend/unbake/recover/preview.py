@@ -6,6 +6,7 @@ import torch
 from unbake_kernels.geometry import Geometry
 
 from ..device import to_torch
+from .light.cache import BlendedCache
 from .photos import Photos
 from .sight import hits, pixel_rays
 
@@ -21,3 +22,15 @@ def clay_preview(photos: Photos, geometry: Geometry) -> np.ndarray:
     photo = photos.color[grid.flatten()] * (0.18 / photos.typical)
     clay, grey = (x[:, None].expand(-1, 3) for x in (0.4 * facing**2, 0.5 * found.valid))
     return torch.stack([photo, clay, grey, 0 * grey, 0 * grey]).view(5, *grid.shape, 3).cpu().numpy()
+
+
+def cell_preview(photos: Photos, geometry: Geometry, cache: BlendedCache) -> np.ndarray:
+    """The same layers while the light is solved, cell by cell."""
+    grid = photos.grid(photos.most_varied, PREVIEW_WIDTH)
+    rays = pixel_rays(photos, grid.flatten(), 1, None)
+    found, albedo = hits(geometry, rays), cache.best_albedo.clamp(0, 1)
+    cell = cache.cells.find(geometry, found.triangle, found.barycentric, to_torch(rays.direction).T)
+    blended = torch.lerp(albedo * cache.white, cache.observed.radiance, cache.alpha)
+    layers = torch.stack([0.18 * albedo * cache.white, albedo, 0.18 * blended, cache.alpha])[:, cell]
+    photo = photos.color[grid.flatten()] * (0.18 / photos.typical)
+    return torch.cat([photo[None], layers * found.valid[:, None]]).view(5, *grid.shape, 3).cpu().numpy()

@@ -260,7 +260,8 @@ class LightSolve:
 
     def _refined(self, fine: Cells, sources: Sources, light: Light) -> RefinedCache:
         """The blend once more, on smaller cells, for the light in corners and on small things."""
-        coarse, parent = self.cache, self.cells.find(self.scene.geometry, fine.sites[fine.runs.first])
+        coarse, sites = self.cache, fine.sites[fine.runs.first]
+        parent = self.cells.find(self.scene.geometry, sites.triangle, sites.barycentric, sites.direction)
         cache = BlendedCache(fine, self.photos, coarse.material[parent], self.extent, self.config)
         gathered = Gatherer(fine, self.config.transport.lamp_rays).diffuse(
             sources, fine.runs, self.config.transport.refined_rays, self.seed
