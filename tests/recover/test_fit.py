@@ -14,7 +14,7 @@ from unbake.formats.errors import UnbakeError
 from unbake.formats.settings import RecoverSettings, RenderSettings
 from unbake.images import write_image
 from unbake.monitor import Monitor
-from unbake.recover.checkpoint import CHECKPOINT
+from unbake.recover.checkpoint import CHECKPOINT, fingerprint
 from unbake.recover.job import recover
 from unbake.render import render
 
@@ -168,9 +168,21 @@ def test_a_stopped_run_delivers_and_goes_on(box_photos, tmp_path):
     document = json.loads((folder / "checkpoint.json").read_text())  # now as version 1 had it
     for holder in (document["content"], document["content"]["model"], document["content"]["optimizer"]):
         del holder["lamps"]
-    del document["content"]["model"]["first_logits"]
     del document["content"]["errors"], document["content"]["sky"]
     (folder / "checkpoint.json").write_text(json.dumps(document | {"version": 1}))
     resumed = recover(grey_box(), box_photos, settings, None, folder, resume=True)
     assert resumed.figures["steps"] == 120
     assert error(resumed) < 0.08
+
+
+def test_a_checkpoint_that_learned_its_light_goes_on_with_its_materials(box_photos, tmp_path):
+    """Up to version 2 the default method stored what `paper` does."""
+    settings = RecoverSettings(steps=100, find_lamps=False)
+    recover(grey_box(), box_photos, replace(settings, method="paper"), None, tmp_path / "c")
+    stored = replace(CHECKPOINT.load(tmp_path / "c"), fingerprint=fingerprint(grey_box(), settings))
+    assert "first_logits" not in stored.model
+    CHECKPOINT.save(stored, tmp_path / "c")
+    resumed = recover(grey_box(), box_photos, replace(settings, steps=101), None, tmp_path / "c", resume=True)
+    assert resumed.figures["steps"] == 101 and error(resumed) < 0.08
+    after = CHECKPOINT.load(tmp_path / "c").model
+    assert not after["first_logits"].any() and (after["shared_color"] == stored.model["shared_color"]).all()

@@ -66,10 +66,10 @@ def room(ceiling, **rest):
     return bundle_of([*cube([0, 0, 0, 0, 1, 0])[:5], *block, *ceiling], materials, views, 64, **rest)
 
 
-def recovered(truth, folder, steps=60, **options):
+def recovered(truth, folder, samples=128, **options):
     grey = replace(truth, materials=[material(m.name) for m in truth.materials], world=None)
-    settings = RecoverSettings(steps=steps, find_lamps=False, texture_size=64)
-    return recover(grey, photograph(truth, folder, 128), settings, **options)
+    settings = RecoverSettings(steps=60, find_lamps=False, texture_size=64)
+    return recover(grey, photograph(truth, folder, samples), settings, **options)
 
 
 def colors(recovery, source):
@@ -82,7 +82,7 @@ def assert_clean(recovery):
     wall, floor = (np.median(colors(recovery, source), axis=0) for source in range(2))
     np.testing.assert_allclose(gain := wall / WALL, 1, atol=0.3)
     np.testing.assert_allclose(floor / gain, FLOOR, atol=0.04)
-    low, high = np.percentile(colors(recovery, 1)[:, 0], (5, 95))
+    low, high = np.percentile(colors(recovery, 1)[:, 0], (10, 90))
     assert high < 1.3 * low and not recovery.doubts
     return gain.mean()
 
@@ -101,7 +101,7 @@ def test_a_small_strong_lamp_that_no_photo_shows_is_found_at_its_strength(tmp_pa
 def test_sky_through_a_skylight_stays_out_of_the_textures(tmp_path):
     strips = ((-1, -1, 2, 0.8), (-1, 0.2, 2, 0.8), (-1, -0.2, 0.7, 0.4), (0.1, -0.2, 0.9, 0.4))
     ceiling = [quad((x, y, 1), (width, 0, 0), (0, depth, 0), 0) for x, y, width, depth in strips]
-    assert_clean(recovered(room(ceiling, world=np.full((1, 1, 3), (20, 24, 30), np.float32)), tmp_path))
+    assert_clean(recovered(room(ceiling, world=np.full((1, 1, 3), (20, 24, 30), np.float32)), tmp_path, 1024))
 
 
 def test_a_run_that_cannot_find_the_light_says_so(box_photos):

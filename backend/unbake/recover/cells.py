@@ -60,7 +60,7 @@ class Sites:
         return Sites(*(torch.cat([getattr(part, f.name) for part in parts]) for f in fields(Sites)))
 
 
-@dr.freeze
+@dr.freeze(warn_after=100)
 def _land(scene: Scene, lattice: Float, rays: Rays, seed: UInt) -> tuple[list[Float], list[UInt], Rays]:
     sampler = Sampler.independent(seed, dr.arange(mi.UInt32, dr.width(rays.direction)))
     end = land(scene, rays, sampler, rays.length > 0)

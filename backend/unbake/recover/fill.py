@@ -7,6 +7,7 @@ import torch
 from scipy import ndimage
 from scipy.spatial import KDTree
 from torch import Tensor
+from torch.nn import functional
 
 ANCHORS = 20_000
 
@@ -91,5 +92,5 @@ class Spreader:
             self._places(position, normal, material), [*range(1, count + 1)], eps=1, workers=-1
         )
         distance, nearest = position.new_tensor(found[0]), torch.from_numpy(found[1]).to(position.device)
-        weight = (-3 * (distance / (distance[:, -1:] + 1e-9)).square()).softmax(1)[..., None]
-        return lambda values: (values[nearest] * weight).sum(1)
+        weight = (-3 * (distance / (distance[:, -1:] + 1e-9)).square()).softmax(1)
+        return lambda values: functional.embedding_bag(nearest, values, per_sample_weights=weight, mode="sum")

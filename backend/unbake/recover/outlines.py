@@ -18,6 +18,7 @@ def outline_lamps(
 
     `pixels`, `color` and `clipped` are the photos' sums on each texel.
     """
+    assert problem.surface
     solution, config, sides = located.solution, problem.fit.config.emission, problem.layout.sides
     typical, seen, on = (
         problem.fit.photos.typical,
@@ -40,9 +41,10 @@ def outline_lamps(
         result[on] = pad(values, (0, 0, 0, 1))[cell]
         return result
 
-    # Where no photo looks, either side may be the one that shines.
-    brighter = located.sides.gather(0, pad(emitted.mean(1), (0, 1))[located.sides].argmax(0, keepdim=True))[0]
-    hidden = at_texels(torch.cat([emitted, shines[:, None]], 1), brighter)
+    # Blender emits from both sides, so of two that shine, the one that more rays met speaks.
+    met = pad(problem.surface.cells.runs.count * emitted.any(1), (0, 1))[located.sides]
+    side = located.sides.gather(0, met.argmax(0, keepdim=True))[0]
+    hidden = at_texels(torch.cat([emitted, shines[:, None]], 1), side)
     hidden = blurred(hidden, on.float(), sides, config.smoothing)[0]
 
     # What a cell sends beyond the photos' clipping comes from its clipped texels.

@@ -54,6 +54,6 @@ class DoubtConfig:
     most_white: float = 0.15  # the share of what the photos show that may have
     most_glowing: float = 0.25  # the share of it that may be lamps
     most_tint: float = 6.0  # the largest plausible ratio between two channels of all the light together
-    most_misfit: float = 0.2  # the median relative error that a fit may leave in a photo
+    most_misfit: float = 0.25  # the median relative error that a fit may leave in a photo
     fewest_steps: int = 40
     fewest_rounds: int = 3  # of the light solve

@@ -18,6 +18,7 @@ class CellConfig:
     trusted_pixels: int = 8  # with this many, a cell's radiance is the photos' alone
     clipped_neighbours: int = 150  # the trusted cells from which a clipped one's albedo is guessed ...
     lighter: float = 3.0  # ... each weighted by this power of its own
+    emitting_sites: int = 6  # a cell that fewer rays met cannot emit: its light would be all noise
     edge_step: float = 2.5  # pixels' footprints: a larger step in depth between neighbours is an edge
 
 
@@ -75,6 +76,7 @@ class LightObjective:
     plausible: float = 0.01  # the mean albedo is near `usual_albedo`, and grey
     usual_albedo: float = 0.4
     emitters: float = 1.5  # few surfaces glow
+    hidden_light: float = 0.15  # little light comes from where no photo looks
     sparse_emission: float = (
         2e-5  # against each term of its logarithm, so that neighbouring surfaces emit alike
     )
@@ -144,6 +146,9 @@ class LightConfig:
     sun_rounds: tuple[int, ...] = (1, 4, 5, 6)  # before which the weakest lobe tries another place
     new_sun: float = 0.3  # its power there, times the radiance of a usual white surface
     first_emission: float = 0.1  # the same, of a surface that no photo shows
+    first_hidden: float = (
+        0.3  # the same, of the light from all objects that are in no photo, shared out equally
+    )
     first_clipped: float = 2.0  # the same, of what a clipped surface emits
     brightest: float = 1e5  # the same: no source can exceed it
     time_share: float = 0.45  # of the run: a slow machine skips rounds rather than take more

@@ -101,6 +101,14 @@ def emitters(emission: Tensor, white: Tensor, importance: Tensor) -> Tensor:
     return (importance * knee * (emission.mean(1) / knee).log1p()).sum()
 
 
+def hidden_light(emission: Tensor, importance: Tensor) -> Tensor:
+    """The light that surfaces emit where no photo looks, as a share of all light when the round began.
+
+    Enough of it can flatten any albedo, and everything would come out dark.
+    """
+    return (importance * emission.mean(1)).sum()
+
+
 def light_priors(model: LightModel, weights: LightObjective) -> dict[str, Tensor]:
     overall = torch.cat([model.sky_level[None], model.emission[0], model.lamps, model.suns.tint])
     sky = [_variation(term, weights.even_tint) * term[0, 0].numel() for term in model.sky]

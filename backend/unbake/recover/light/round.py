@@ -98,6 +98,9 @@ class Round:
             "emitters": objective.emitters(
                 emission * (1 - cache.alpha), white, self.importance[: len(white)]
             ),
+            "hidden_light": objective.hidden_light(
+                emission * (1 - cache.alpha), self.importance[: len(white)] * ~cache.seen
+            ),
             **objective.albedo_priors(albedo, unit, trust, cache.reflects, weights),
             **objective.light_priors(model, weights),
         }
