@@ -186,12 +186,14 @@ class _Agreement:
         units = {"vignetting": 3 * shared, "response": 3 * shared, "saturation": 5 * shared}
         steps = {name: torch.zeros_like(getattr(start, name)).requires_grad_() for name in free}
 
+        most = self.config.most_saturation
+
         def current() -> Calibration:
             c = replace(start, **{k: getattr(start, k) + step * units.get(k, 1) for k, step in steps.items()})
             return replace(
                 c,
                 response=c.response * self.model.encoded[:, None],
-                saturation=c.saturation * self.model.encoded,
+                saturation=(c.saturation / most).tanh() * most * self.model.encoded,
             )
 
         def loss() -> Tensor:

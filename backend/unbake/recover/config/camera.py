@@ -20,6 +20,7 @@ class CameraConfig:
     slope_spread: float = 0.5  # ln: of the response's departure from sRGB, from one knot to the next
     bend_spread: float = 0.06  # ln: of the change in that
     saturation_spread: float = 0.2  # ln: of the camera's colour saturation
+    most_saturation: float = 0.13  # ln: white gloss on a coloured surface can pass for much more
     # The share of the disagreement that a part of the model must remove to be kept. Gloss alone can pass for a
     # little exposure, but hardly for the rest.
     least_gains: tuple[float, float, float] = (0.25, 0.05, 0.04)  # exposure, vignetting, response

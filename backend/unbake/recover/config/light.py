@@ -18,7 +18,6 @@ class CellConfig:
     trusted_pixels: int = 8  # with this many, a cell's radiance is the photos' alone
     clipped_neighbours: int = 150  # the trusted cells from which a clipped one's albedo is guessed ...
     lighter: float = 3.0  # ... each weighted by this power of its own
-    emitting_sites: int = 6  # a cell that fewer rays met cannot emit: its light would be all noise
     edge_step: float = 2.5  # pixels' footprints: a larger step in depth between neighbours is an edge
 
 
@@ -76,12 +75,15 @@ class LightObjective:
     plausible: float = 0.01  # the mean albedo is near `usual_albedo`, and grey
     usual_albedo: float = 0.4
     emitters: float = 1.5  # few surfaces glow
+    clipped_lamps: float = 0.6  # the share of that cost which is spared where the photos clip to white
     hidden_light: float = 0.15  # little light comes from where no photo looks
     sparse_emission: float = (
         2e-5  # against each term of its logarithm, so that neighbouring surfaces emit alike
     )
     usual_roughness: float = 0.001  # roughness is near the one that the solve starts from
     smooth_sky: float = 5e-4  # against each term of its logarithm, so that few are not 0
+    bright_sky: float = 0.03  # or a blinding sky would light a scan through its pinholes
+    usual_sky: float = 20.0  # times the photos' typical radiance: a mean sky up to this is free
     suns: float = 5e-4  # against the logarithm of each lobe's power, so that those without a use go out
     even_tint: float = 3.0  # how much more than a change of brightness a change of colour costs, in both
     neutral: float = 0.01  # light is white
@@ -146,9 +148,6 @@ class LightConfig:
     sun_rounds: tuple[int, ...] = (1, 4, 5, 6)  # before which the weakest lobe tries another place
     new_sun: float = 0.3  # its power there, times the radiance of a usual white surface
     first_emission: float = 0.1  # the same, of a surface that no photo shows
-    first_hidden: float = (
-        0.3  # the same, of the light from all objects that are in no photo, shared out equally
-    )
     first_clipped: float = 2.0  # the same, of what a clipped surface emits
     brightest: float = 1e5  # the same: no source can exceed it
     time_share: float = 0.45  # of the run: a slow machine skips rounds rather than take more

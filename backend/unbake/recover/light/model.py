@@ -115,12 +115,6 @@ class LightModel(nn.Module):
         groups.append(torch.arange(len(cells), device=part.device))
         self.register_buffer("groups", torch.stack(groups), persistent=False)
         first = torch.where(clipped, math.log(config.first_clipped), math.log(config.first_emission))
-        # A small lamp gets rays, and so a gradient, only once it is bright. So small hidden objects start bright.
-        parts, met = int(part.max()) + 1, cells.runs.count.float()
-        hidden = (part[cells.cell].bincount(minlength=parts) == 0)[part] & ~clipped
-        shares = part.bincount(met, parts)[part] / met.sum() * max(len(part[hidden].unique()), 1)
-        first = torch.where(hidden, first.maximum((config.first_hidden / shares).log()), first)
-        first = torch.where(met >= config.cells.emitting_sites, first, -math.inf)
         self.register_buffer("first_emission", first[:, None], persistent=False)
         self.emission = nn.ParameterList(
             torch.zeros(int(group.max()) + 1, 3 if level <= TINTED_GROUPS else 1)

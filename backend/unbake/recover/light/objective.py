@@ -4,6 +4,7 @@ A sighting is `albedo * slope + rest`, where both factors are linear in the ligh
 that fits its sightings best, so it is a function of the light, and no unknown of its own.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -13,7 +14,7 @@ from ..cells import mean_by
 from ..config.light import LightObjective
 from ..likeness import Pairs
 from ..photos import DARK
-from .model import SUN_PACE, LightModel
+from .model import SUN_PACE, Light, LightModel
 
 
 def outlying(squared: Tensor, variance: Tensor | float) -> Tensor:
@@ -109,7 +110,8 @@ def hidden_light(emission: Tensor, importance: Tensor) -> Tensor:
     return (importance * emission.mean(1)).sum()
 
 
-def light_priors(model: LightModel, weights: LightObjective) -> dict[str, Tensor]:
+def light_priors(model: LightModel, light: Light, weights: LightObjective) -> dict[str, Tensor]:
+    sky_mean = (light.sky.mean(2).flatten() * model.suns.solid_angle).sum() / (4 * math.pi)
     overall = torch.cat([model.sky_level[None], model.emission[0], model.lamps, model.suns.tint])
     sky = [_variation(term, weights.even_tint) * term[0, 0].numel() for term in model.sky]
     emission = [_variation(term, weights.even_tint) * len(term) for term in list(model.emission)[1:]]
@@ -117,6 +119,7 @@ def light_priors(model: LightModel, weights: LightObjective) -> dict[str, Tensor
         "sparse_emission": torch.stack(emission).sum(),
         "smooth_sky": torch.stack(sky).sum(),
         "suns": (SUN_PACE * model.suns.power).exp().log1p().sum(),
+        "bright_sky": (sky_mean / weights.usual_sky).clamp_min(1).log().square(),
         "neutral": (overall - overall.mean(1, keepdim=True)).square().mean(1).sum(),
     }
 

@@ -10,7 +10,7 @@ from ..likeness import Pairs, chroma
 from . import objective
 from .cache import BlendedCache
 from .gloss import Finish, Refinement, sharing_weights
-from .model import LightModel
+from .model import Light, LightModel
 from .objective import Evidence
 from .transport import Gloss, Matrix, Steadied
 
@@ -70,7 +70,7 @@ class Round:
         return slope + 1e-3, gloss * ~self.is_metal
 
     def terms(
-        self, model: LightModel, emission: Tensor, radiance: Tensor, white: Tensor, progress: float
+        self, model: LightModel, light: Light, radiance: Tensor, white: Tensor, progress: float
     ) -> tuple[dict[str, Tensor], Tensor]:
         """The objective by name, and each cell's albedo."""
         cache, evidence, pairs, weights = self.cache, self.evidence, self.pairs, self.config.objective
@@ -88,6 +88,8 @@ class Round:
         noise = widest * (narrowest / widest) ** min(progress / self.config.settled, 1)
         variance = noise**2 + weights.texture_noise**2 * contrast[pairs.first] * contrast[pairs.second]
         unusual = ((self.finish.roughness / self.config.gloss.first).log() + rougher).square()
+        emission, importance = light.emission * (1 - cache.alpha), self.importance[: len(white)]
+        unlikely = 1 - weights.clipped_lamps * cache.observed.cell_clipped.amin(1)
         terms = {
             "views": objective.views(evidence, error, trust),
             "likeness": objective.likeness(albedo, unit, pairs, variance),
@@ -95,14 +97,10 @@ class Round:
             "overexposed": objective.overexposed(
                 albedo, cache.guessed, cache.clipped * cache.reflects, cache.seen
             ),
-            "emitters": objective.emitters(
-                emission * (1 - cache.alpha), white, self.importance[: len(white)]
-            ),
-            "hidden_light": objective.hidden_light(
-                emission * (1 - cache.alpha), self.importance[: len(white)] * ~cache.seen
-            ),
+            "emitters": objective.emitters(emission, white, importance * unlikely),
+            "hidden_light": objective.hidden_light(emission, importance * ~cache.seen),
             **objective.albedo_priors(albedo, unit, trust, cache.reflects, weights),
-            **objective.light_priors(model, weights),
+            **objective.light_priors(model, light, weights),
         }
         return terms, albedo.detach()
 

@@ -198,7 +198,7 @@ class LightSolve:
         )
         radiance = cache.radiance(light)
         white = self.diffuse(radiance)
-        terms, cache.albedo = round_.terms(self.model, light.emission, radiance, white, progress)
+        terms, cache.albedo = round_.terms(self.model, light, radiance, white, progress)
         terms["backdrop"] = objective.backdrop(light.sky, *self.shown_sky)
         total = sum(getattr(config.objective, name) * term for name, term in terms.items())
         radiance.retain_grad()
