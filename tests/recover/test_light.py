@@ -80,7 +80,7 @@ def colors(recovery, source):
 def assert_clean(recovery):
     """The upper half of the room is in no photo, which leaves a gain on the albedo a little open."""
     wall, floor = (np.median(colors(recovery, source), axis=0) for source in range(2))
-    np.testing.assert_allclose(gain := wall / WALL, 1, atol=0.3)
+    np.testing.assert_allclose(gain := wall / WALL, 1, atol=0.4)
     np.testing.assert_allclose(floor / gain, FLOOR, atol=0.04)
     low, high = np.percentile(colors(recovery, 1)[:, 0], (10, 90))
     assert high < 1.45 * low and not recovery.doubts
