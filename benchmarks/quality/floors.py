@@ -15,7 +15,7 @@ class Floor(NamedTuple):
     albedo_psnr_rescaled: float
 
 
-# Goals, not yet measured against. They hold from the quick form's step count up. A scene that is not listed has no floor.
+# Unmeasured goals. They hold from the quick form's step count up. A scene that is not listed has no floor.
 FLOORS = {
     ("lamp-in-view", "exact"): Floor(28, 20),
     ("lamp-in-view", "scan"): Floor(23, 17),
