@@ -268,8 +268,8 @@ class LightSolve:
         )
         cache.white, cache.guessed = gathered(coarse.radiance(light)), coarse.best_albedo[parent].clamp(0, 1)
         # The small cells of a large one emit as much as it does, where the photos leave room for it.
-        sites, count = fine.runs.count[:, None].float(), len(self.cells)
-        room = mean_by(parent, 1 - cache.alpha, sites, count).clamp_min(1e-6)
+        met, count = fine.runs.count[:, None].float(), len(self.cells)
+        room = mean_by(parent, 1 - cache.alpha, met, count).clamp_min(1e-6)
         emission = light.emission * ((1 - coarse.alpha) / room).clamp_max(4)
         # A lamp goes on where its cell has too few pixels.
         glow = (coarse.alpha * (coarse.observed.radiance - coarse.white)).clamp_min(0) * (
