@@ -17,6 +17,17 @@ from .sampler import mix_bits
 
 LEVELS = 10  # of the octree; the coarsest voxel is 512 of the finest across
 BUCKET = 4  # keys that one load of the hash table brings
+BEAM_ROWS = 8  # of the panorama by which a window's radiance depends on direction
+BEAMS = 2 * BEAM_ROWS**2
+
+
+def beam(direction: Vec3) -> UInt:
+    """Its texel in that panorama, which is laid out like an environment."""
+    column = (0.5 - dr.atan2(direction.y, direction.x) * dr.inv_two_pi) * (2 * BEAM_ROWS)
+    height = dr.safe_acos(-direction.z) * (dr.inv_pi * BEAM_ROWS)
+    return dr.minimum(mi.UInt32(height), BEAM_ROWS - 1) * (2 * BEAM_ROWS) + mi.UInt32(column) % (
+        2 * BEAM_ROWS
+    )
 
 
 def octree_keys(lattice: Float, surface: Surface) -> Iterator[UInt]:
@@ -72,6 +83,14 @@ class CellCache:
 
     index: CellIndex
     raw: Float  # four floats a cell: the logarithm of its radiance, and the logit of alpha
+    first_beam: UInt | None = None  # for each cell, where its `BEAMS` rows begin ...
+    beams: Float | None = None  # ... which are added to its own
 
     def lookup(self, surface: Surface, direction: Vec3, active: Bool) -> Vec4:
-        return row(self.raw, self.index.find(surface, active), active)
+        cell = self.index.find(surface, active)
+        raw = row(self.raw, cell, active)
+        if self.beams is None:
+            return raw
+        return raw + row(
+            self.beams, dr.gather(mi.UInt32, self.first_beam, cell, active) + beam(direction), active
+        )

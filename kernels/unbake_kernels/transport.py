@@ -1,6 +1,7 @@
 """One bounce of light as a sparse matrix: rows are groups of surface points, and columns are sources of light.
 
-The sources are the cells, then one for surfaces in no cell, then the sky's texels, then the lamps. A row has one
+The sources are the cells, then one for surfaces in no cell, then the sky's texels, then the lamps, then each
+window's beams. A row has one
 entry for each of its rays, so that its product with the sources' radiance is the Monte Carlo estimate
 
     sum over rays of   f cos / (rays * p)   *   radiance of what the ray meets,
@@ -19,7 +20,7 @@ import mitsuba as mi
 from .arrays import FAR, Bool, Float, UInt, Vec3, Vec4, basis, divide, if_any, mean, repeat, row, when, xyz
 from .bsdf import Principled
 from .camera import Rays
-from .cells import CellIndex
+from .cells import CellIndex, beam
 from .geometry import Hit, Surface
 from .lamps import LampView
 from .sampler import Sampler
@@ -86,6 +87,7 @@ class Rows:
 class Sources:
     scene: Scene  # with a guide, and an environment of the sky's size
     index: CellIndex
+    first_beam: UInt  # for each cell and the one after them: 0, unless it is a window
     first_texel: UInt
     first_lamp: UInt
     sky_share: Float  # of the rays that the guide leaves
@@ -172,6 +174,8 @@ def gather(sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UInt, glo
     active = (values[0] > 0) & (dr.squared_norm(direction) > 0)
     end = land(scene, Rays(start, direction, mi.Float(FAR)), sampler, active)
     cell = sources.index.find(scene.surface(end.hit, end.rays.direction), end.hit.valid)
+    first_beam = dr.gather(mi.UInt32, sources.first_beam, cell)
+    cell = dr.select(first_beam > 0, first_beam + beam(end.rays.direction), cell)
     middle = mi.Vector2f(0.5)  # the nearest texel, or a ray that was aimed at the sun would often miss it
     texel = if_any(active & ~end.hit.valid, lambda: sky.texel(end.rays.direction, middle), mi.UInt32(0))
     scale = divide(end.weight, pdf * mi.Float(rays))

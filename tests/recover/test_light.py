@@ -11,11 +11,14 @@ import torch
 from bundles import bundle_of, camera, cube, lit_box, material, quad
 from recover_fits import photograph
 from unbake.formats.color import linear_from_srgb
-from unbake.formats.settings import RecoverSettings
+from unbake.formats.settings import RecoverSettings, RenderSettings
+from unbake.images import write_image
 from unbake.monitor import Monitor
 from unbake.recover.config import DEFAULTS
 from unbake.recover.job import recover
 from unbake.recover.light.transport import Matrix
+from unbake.render import render
+from unbake_kernels.environment import directions
 from unbake_kernels.focal import FocalGuide
 from unbake_kernels.sampler import Sampler
 
@@ -77,10 +80,21 @@ def colors(recovery, source):
     return linear_from_srgb(np.concatenate(maps) / 255)
 
 
+def emitted(recovery, source):
+    """The mean over that material's tiles."""
+    tiles = [m for m in recovery.materials if m.source == source]
+    return np.mean(
+        [
+            0 if m.emission is None else linear_from_srgb(m.emission / 255).mean() * m.emission_strength
+            for m in tiles
+        ]
+    )
+
+
 def assert_clean(recovery):
     """The upper half of the room is in no photo, which leaves a gain on the albedo a little open."""
     wall, floor = (np.median(colors(recovery, source), axis=0) for source in range(2))
-    np.testing.assert_allclose(gain := wall / WALL, 1, atol=0.4)
+    np.testing.assert_allclose(gain := wall / WALL, 1, atol=0.2)
     np.testing.assert_allclose(floor / gain, FLOOR, atol=0.04)
     low, high = np.percentile(colors(recovery, 1)[:, 0], (10, 90))
     assert high < 1.45 * low and not recovery.doubts
@@ -92,6 +106,35 @@ def test_a_small_strong_lamp_that_no_photo_shows_stays_out_of_the_textures(tmp_p
     )
     assert_clean(recovery)
     assert any(m.emission is not None for m in recovery.materials)
+
+
+def test_a_large_lamp_that_no_photo_shows_is_found_at_its_power(tmp_path):
+    truth = room([cube(0)[5], quad((-0.5, -0.4, 0.99), (0, 0.6, 0), (0.6, 0, 0), 2)])
+    truth.materials[2] = material("lamp", 0, emission=16)
+    recovery = recovered(truth, tmp_path)
+    assert_clean(recovery)
+    assert emitted(recovery, 2) == pytest.approx(16, rel=0.3)
+    assert emitted(recovery, 0) < 0.1
+
+
+def test_a_window_that_the_scan_has_closed_still_lets_light_in_at_a_slant(tmp_path):
+    """The sky is bright on one side, so the wall across from it gets several times the light of the other."""
+    strips = ((-1, -1, 2, 0.6), (-1, 0.4, 2, 0.6), (-1, -0.4, 0.6, 0.8), (0.4, -0.4, 0.6, 0.8))
+    ceiling = [quad((x, y, 1), (width, 0, 0), (0, depth, 0), 0) for x, y, width, depth in strips]
+    truth = room(
+        ceiling, world=np.where(directions(16)[..., :1] > 0.2, 10, 1.5).repeat(3, 2).astype(np.float32)
+    )
+    truth.cameras.extend(camera(f"up{x}", (x, 0.2, -0.4), (-x, 0, 1), 1.6) for x in (-0.6, 0.6))
+    files = {view.name: tmp_path / f"{view.name}.png" for view in truth.cameras}
+    for name, path in files.items():
+        write_image(path, render(truth, RenderSettings(samples=512), name))
+    pane = quad((-0.4, -0.4, 1), (0.8, 0, 0), (0, 0.8, 0), 2)
+    scan = replace(
+        truth, meshes=[*truth.meshes, pane], materials=[material(m.name) for m in truth.materials], world=None
+    )
+    settings = RecoverSettings(steps=20, find_lamps=False, texture_size=64, even_shading=0)
+    low, high = np.percentile(colors(recover(scan, files, settings), 0)[:, 1], (10, 90))
+    assert high < 1.3 * low
 
 
 def test_sky_through_a_skylight_stays_out_of_the_textures(tmp_path):

@@ -86,7 +86,8 @@ def _finish(
 
     # A round of the solver costs about as much as the coverage just did.
     solving = (config.rounds + len(config.leniencies) + 3) * pass_seconds
-    observed = polish.observe(fit, edges, None if budget.steps else budget.left - solving, hurry)
+    doubt = config.gloss_doubt * problem.surface.solution.doubt if problem.surface else 0.0
+    observed = polish.observe(fit, edges, None if budget.steps else budget.left - solving, hurry, doubt)
 
     def training(observed: polish.Observations) -> polish.Observations:
         weight = torch.zeros_like(observed.weight)

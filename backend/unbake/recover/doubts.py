@@ -33,9 +33,10 @@ def doubts(
         found.append(
             f"The fit had only {done}, which is too few. Give it more minutes, or a machine that is less busy."
         )
-    white, glowing = (
-        pixels[x].sum() / max(pixels.sum(), 1) for x in ((color.max(1) > config.white) & ~lamp, lamp)
-    )
+    # By pixels or by texels: most photos may show the dim half of a room.
+    is_white = (color.max(1) > config.white) & ~lamp
+    white = max(x[is_white].sum() / max(x.sum(), 1) for x in (pixels, pixels > 0))
+    glowing = pixels[lamp].sum() / max(pixels.sum(), 1)
     if white > config.most_white:
         found.append(
             f"The base colour piles up at white on {white:.0%} of what the photos show, so light was missed. "

@@ -16,7 +16,7 @@ from torch import Tensor
 from unbake_kernels.arrays import Float, UInt, Vec3, Vec4, upload
 from unbake_kernels.cache import Cache, decode
 from unbake_kernels.camera import Rays
-from unbake_kernels.cells import CellCache
+from unbake_kernels.cells import BEAMS, CellCache
 from unbake_kernels.environment import Environment, solid_angles
 from unbake_kernels.hashgrid import HashGrid
 from unbake_kernels.lamps import ROWS, Lamps
@@ -192,7 +192,10 @@ class Estimator:
         )
         radiance = solution.cache.radiance * (1 - reflects if self.recipe.bounces == 0 else 1)
         raw = torch.cat([radiance.clamp_min(1e-12).log(), alpha.logit(1e-4)], 1)
-        scene.cache, scene.guide = CellCache(solution.cache.index, upload(raw.cpu().numpy())), solution.guide
+        first_beam = upload(np.append(solution.cache.window.cpu().numpy(), 0) * BEAMS, mi.UInt32)
+        beams = upload(torch.nn.functional.pad(solution.cache.beams.log(), (0, 1)).cpu().numpy())
+        scene.cache = CellCache(solution.cache.index, upload(raw.cpu().numpy()), first_beam, beams)
+        scene.guide = solution.guide
         scene.environment = Environment.build(world)
         self.proposal = proposal_for(world) if self.recipe.reservoirs else None
         # No bounced ray finds a lamp, so lamps always get their share.

@@ -83,14 +83,19 @@ class Spreader:
         columns = position / self.extent, normal * self.TURN, material[:, None] * self.OTHER_MATERIAL
         return torch.cat(columns, 1).cpu().numpy()
 
-    def at(
-        self, position: Tensor, normal: Tensor, material: Tensor, count: int = NEIGHBOURS
-    ) -> Callable[[Tensor], Tensor]:
-        """A function from (points, k) values to those at these places."""
+    def nearest(
+        self, position: Tensor, normal: Tensor, material: Tensor, count: int
+    ) -> tuple[Tensor, Tensor]:
+        """For each of these places, (places, count) points and their weights."""
         count = min(count, self.tree.n)
         found = self.tree.query(
             self._places(position, normal, material), [*range(1, count + 1)], eps=1, workers=-1
         )
-        distance, nearest = position.new_tensor(found[0]), torch.from_numpy(found[1]).to(position.device)
+        distance = position.new_tensor(found[0])
         weight = (-3 * (distance / (distance[:, -1:] + 1e-9)).square()).softmax(1)
+        return torch.from_numpy(found[1]).to(position.device), weight
+
+    def at(self, position: Tensor, normal: Tensor, material: Tensor) -> Callable[[Tensor], Tensor]:
+        """A function from (points, k) values to those at these places."""
+        nearest, weight = self.nearest(position, normal, material, self.NEIGHBOURS)
         return lambda values: functional.embedding_bag(nearest, values, per_sample_weights=weight, mode="sum")

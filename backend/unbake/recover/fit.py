@@ -158,7 +158,6 @@ class Fit:
             textures = values.metallic.new_tensor([weights.color_detail] * 3 + [weights.finish_detail] * 2)
             terms["detail"] = share * (
                 losses.detail(model.textures, textures)
-                + losses.detail(model.world, textures.new_tensor(weights.world_detail))
                 + (losses.detail(model.bumps, textures.new_tensor(weights.bump_detail)) if model.bumps else 0)
             )
         return terms
@@ -199,8 +198,7 @@ class Fit:
         if recipe.own_residual:  # what the cache holds above a clipped pixel is no evidence for a material
             share = ~(clipped & (branches.direct.amax(-1, True) > 0))
         if recipe.solved_light:
-            share = losses.tempered(estimate, target, weight, self.weights.outlier)
-            share = share * (clipped | ~clipped.any(0))  # one free channel alone would shift the hue
+            share = clipped | ~clipped.any(0)  # one free channel alone would shift the hue
         terms |= {
             "photos": losses.image_loss(estimate, target, weight * share),
             **self._priors(values, index),

@@ -77,9 +77,7 @@ def study_photos(
     lamps, surface = lamps or [], None
 
     if solves_light(settings):
-        light = (
-            config.light if settings.find_sky else replace(config.light, sun_rounds=(), gathering=(-1, -1))
-        )
+        light = config.light if settings.find_sky else replace(config.light, sun_rounds=(), search_rounds=())
         if not settings.emitter_sampling:
             light = replace(light, transport=replace(light.transport, guide_share=(0, 0)))
         backdrop = Backdrop(photos, geometry, edges)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
+from torch.nn import functional
 
 from .cells import Cells, sum_by
 from .config.light import LikenessConfig
@@ -28,6 +29,43 @@ class Pairs:
 def chroma(color: Tensor) -> Tensor:
     logs = (color.clamp_min(0) + 0.08 * color.mean(1, keepdim=True).clamp_min(0) + 1e-3).log()
     return logs - logs.mean(1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class Patches:
+    """For each cell, some cells near it and their weights."""
+
+    members: Tensor  # (cells, k)
+    weight: Tensor  # (cells, k), adding up to 1
+
+    def mean(self, values: Tensor) -> Tensor:
+        return functional.embedding_bag(self.members, values, per_sample_weights=self.weight, mode="sum")
+
+
+@dataclass(frozen=True)
+class Matches:
+    pairs: Pairs
+    patches: Patches
+
+
+def _coplanar(cells: Cells, first: Tensor, second: Tensor, extent: float, config: LikenessConfig) -> Tensor:
+    """From 0 to 1: how far each pair lies close together on one plane."""
+    apart, normals = (
+        cells.position[first] - cells.position[second],
+        cells.normal[torch.stack([first, second])],
+    )
+    level = 1 - (functional.normalize(apart, dim=1) * normals).sum(2).square().mean(0)
+    near = (-apart.square().sum(1) / (config.near * extent) ** 2).exp()
+    return (normals.prod(0).sum(1) * level).relu() ** (2 * config.flatness) * near
+
+
+def _surroundings(cells: Cells, seen: Tensor, config: LikenessConfig) -> Tensor:
+    """(cells, k): the nearest of the `seen` ones that face the same way."""
+    if len(seen) <= config.patch:
+        return torch.arange(len(cells), device=seen.device)[:, None]
+    places = torch.cat([cells.position, cells.normal * cells.size.median() * config.turn], 1).cpu().numpy()
+    nearest = KDTree(places[seen.cpu().numpy()]).query(places, [*range(1, config.patch + 1)])[1]
+    return seen[torch.from_numpy(nearest).to(seen.device)]
 
 
 class Likeness:
@@ -56,18 +94,45 @@ class Likeness:
         self.first, self.second = (
             seen[torch.from_numpy(x[first != second]).to(seen.device)] for x in (first, second)
         )
-        texture = (grain + config.plainest).log()
-        self.fixed = (-0.5 * ((texture[self.first] - texture[self.second]) / config.texture).square()).exp()
-        self.fixed *= torch.where(material[self.first] == material[self.second], 1, config.other_material)
+        self.texture, self.material = (grain + config.plainest).log(), material
+        self.coplanar = _coplanar(cells, self.first, self.second, extent, config) * self._slot(
+            self.first, self.second
+        )
+        self.around = _surroundings(cells, seen, config)
+        self.facing = (cells.normal[self.around] * cells.normal[:, None]).sum(2).relu() ** config.flatness
+
+    def _slot(self, first: Tensor, second: Tensor) -> Tensor:
+        return torch.where(self.material[first] == self.material[second], 1, self.config.other_material)
+
+    def _alike(self, first: Tensor, second: Tensor, albedo: Tensor, progress: float) -> Tensor:
+        """From 0 to 1."""
+        config, tints = self.config, chroma(albedo)
+        spread = float(np.interp(progress, (0, 1), config.chroma))
+        apart = (tints[first] - tints[second]).square().mean(-1) / spread**2
+        texture = (-0.5 * ((self.texture[first] - self.texture[second]) / config.texture).square()).exp()
+        return texture * self._slot(first, second) / (1 + apart / 2) ** 3
+
+    def _patches(self, albedo: Tensor, trust: Tensor, progress: float) -> Patches:
+        own = torch.arange(len(albedo), device=albedo.device)[:, None]
+        weight = self._alike(own, self.around, albedo, progress) * self.facing * trust[self.around] + 1e-9
+        return Patches(self.around, weight / weight.sum(1, keepdim=True))
+
+    def _drawn(self, chance: Tensor, seed: int) -> Pairs:
+        wanted = len(chance) * self.config.pairs / self.config.candidates
+        luck = torch.rand(len(chance), generator=torch.Generator().manual_seed(seed)).to(chance.device)
+        kept = luck < chance * wanted / chance.sum().clamp_min(1e-9)
+        return Pairs(self.first[kept], self.second[kept])
 
     def draw(self, albedo: Tensor, trust: Tensor, seed: int, progress: float = 1.0) -> Pairs:
         """Pairs, each as often as it is likely to be one material. `trust` is for each cell."""
-        tints = chroma(albedo)
-        spread = float(np.interp(progress, (0, 1), self.config.chroma))
-        apart = (tints[self.first] - tints[self.second]).square().mean(1) / spread**2
-        chance = self.fixed * trust[self.first] * trust[self.second] / (1 + apart / 2) ** 3
-        chance *= len(chance) * self.config.pairs / self.config.candidates / chance.sum().clamp_min(1e-9)
-        kept = (
-            torch.rand(len(chance), generator=torch.Generator().manual_seed(seed)).to(chance.device) < chance
-        )
-        return Pairs(self.first[kept], self.second[kept])
+        alike = self._alike(self.first, self.second, albedo, progress)
+        return self._drawn(alike * trust[self.first] * trust[self.second], seed)
+
+    def close(self, albedo: Tensor, trust: Tensor, seed: int, progress: float) -> Matches:
+        return Matches(self.draw(albedo, trust, seed, progress), self._patches(albedo, trust, progress))
+
+    def loose(self, albedo: Tensor, seed: int) -> Matches:
+        """Also neighbours on one plane, whatever they look like: the edge of a shadow may lie between them."""
+        alike = self.config.loose * self._alike(self.first, self.second, albedo, 0)
+        patches = self._patches(albedo, torch.ones_like(albedo[:, 0]), 0)
+        return Matches(self._drawn(alike.maximum(self.coplanar), seed), patches)

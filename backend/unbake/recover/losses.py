@@ -78,14 +78,6 @@ def image_loss(estimate: Tensor, target: Tensor, weight: Tensor) -> Tensor:
     return (weight * (others(estimate) - target) * estimate).mean(-1).sum()
 
 
-def tempered(estimate: Tensor, target: Tensor, weight: Tensor, outlier: float) -> Tensor:
-    """A factor on each pixel's weight that makes its loss Cauchy's, so that what no material can match pulls little.
-
-    A ray's factor comes from the other rays alone, like its residual.
-    """
-    return 1 / (1 + (weight * (others(estimate) - target).clamp_max(0).square()).mean(0) / outlier**2)
-
-
 def cache_loss(b: Branches, target: Tensor, dark: float, warming: bool) -> Tensor:
     """The separated loss for k = 1: the first-hit cache against the photo.
 

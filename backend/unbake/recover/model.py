@@ -108,10 +108,7 @@ class Model(nn.Module):
         self.lamps = nn.Parameter(torch.zeros(LEARNED_LAMPS, 4))
 
     def world_radiance(self) -> Tensor:
-        logs, most = self.world(), self.config.world_gain
-        return (
-            (logs / most).tanh() * most if self.start.solved else logs.clamp_max(20)
-        ).exp() * self.first_world
+        return self.first_world if self.start.solved else self.world().clamp_max(20).exp() * self.first_world
 
     def forward(self) -> Values:
         detail = self.shared_color.new_tensor(DETAIL)
@@ -155,8 +152,8 @@ class Model(nn.Module):
         groups = [(parameter, group, 0) for parameter, group in single]
         pyramids: list[tuple[Pyramid | None, Group, int]] = [
             (None if self.field else self.textures, plan.textures, 0),
-            (self.world, plan.world, config.coarsest_world if self.start.solved else 0),
-            (self.bumps, plan.bumps, config.coarsest_bumps),
+            (self.world, plan.world, 0),
+            (self.bumps, plan.bumps, -config.finest_bumps if self.start.solved else config.coarsest_bumps),
         ]
         for pyramid, group, coarsest in pyramids:
             groups += [(x, group, level) for level, x in enumerate(pyramid.levels if pyramid else ())][

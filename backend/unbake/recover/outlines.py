@@ -25,7 +25,10 @@ def outline_lamps(
         solution.observed,
         torch.from_numpy(covered).to(pixels.device),
     )
-    white, radiance = solution.white.mean(1), solution.radiance[:-1]
+    white, radiance = (
+        solution.white.mean(1) * (1 + config.sunlit * solution.sky_share**4),
+        solution.radiance[:-1],
+    )
     # Gloss can outshine white too, but not once it has been taken off.
     shines = (radiance.mean(1) > config.glow * white) & (radiance.mean(1) > config.brightness * typical)
     shines &= (solution.trust < 0.5) | (solution.albedo.mean(1) > config.glow)
@@ -41,10 +44,11 @@ def outline_lamps(
         result[on] = pad(values, (0, 0, 0, 1))[cell]
         return result
 
-    # Blender emits from both sides, so of two that shine, the one that more rays met speaks.
-    met = pad(problem.surface.cells.runs.count * emitted.any(1), (0, 1))[located.sides]
-    side = located.sides.gather(0, met.argmax(0, keepdim=True))[0]
-    hidden = at_texels(torch.cat([emitted, shines[:, None]], 1), side)
+    # Blender emits from both sides. Their mean, by what each lights, leaves the room as bright as it was.
+    weights = pad(solution.exposure, (0, 1))[located.sides]
+    sides_emit = pad(torch.cat([emitted, shines[:, None]], 1), (0, 0, 0, 1))[located.sides]
+    hidden = emitted.new_zeros(len(covered), 4)
+    hidden[on] = (sides_emit * (weights / weights.sum(0).clamp_min(1e-20))[..., None]).sum(0)
     hidden = blurred(hidden, on.float(), sides, config.smoothing)[0]
 
     # What a cell sends beyond the photos' clipping comes from its clipped texels.

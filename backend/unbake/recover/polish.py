@@ -29,10 +29,12 @@ from unbake_kernels.scene import Scene
 from ..denoise import denoise
 from ..device import to_torch
 from ..training.pyramid import join_tiles, split_tiles, upsample
+from .config.finish import ReliefConfig
 from .edges import widened
 from .estimator import Request, sampling, tile_table
 from .fit import Fit
 from .photos import Photos
+from .relief import borne_out
 from .report import Check
 from .sight import pixel_rays
 from .strays import agreement
@@ -132,7 +134,17 @@ def _denoised(photos: Photos, index: int, pixels: Tensor, factors: Tensor) -> tu
     return np.maximum(slope, 1e-4), rest
 
 
-def _explain(photos: Photos, index: int, pixels: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+def without_gloss(color: np.ndarray, gloss: np.ndarray, doubt: float) -> np.ndarray:
+    """What is to be expected of (pixels, 3) colour less gloss, if that is uncertain by this share and leaves some."""
+    level = gloss.mean(1, keepdims=True) + 1e-9
+    left = color.mean(1, keepdims=True) - level
+    spared = doubt * np.logaddexp(0, -left / (doubt * level)) if doubt else 0.0
+    return color - gloss * (1 - np.minimum(spared, 1))
+
+
+def _explain(
+    photos: Photos, index: int, pixels: Tensor, factors: Tensor, relief: ReliefConfig, doubt: float
+) -> tuple[Tensor, Tensor]:
     """The base colour that explains each of one photo's pixels, and its weight."""
     (slope, rest), at = (
         _denoised(photos, index, pixels, factors),
@@ -142,16 +154,24 @@ def _explain(photos: Photos, index: int, pixels: Tensor, factors: Tensor) -> tup
     light = slope.mean(2)
     edges = 1 - ndimage.minimum_filter(light, 3) / ndimage.maximum_filter(light, 3)
     weight = (1 + (rest.mean(2) + 0.02) / (0.2 * light)) ** -2 / (1 + (edges / 0.2) ** 2)
-    color = (photos.color[pixels].cpu().numpy() / photos.typical - rest.reshape(-1, 3)[at]) / slope.reshape(
-        -1, 3
-    )[at]
+    sent, valid = np.zeros_like(slope), np.zeros(light.shape, bool)
+    sent.reshape(-1, 3)[at] = without_gloss(
+        photos.color[pixels].cpu().numpy() / photos.typical, rest.reshape(-1, 3)[at], doubt
+    )
+    valid.ravel()[at] = ~photos.clipped[pixels].any(1).cpu().numpy()
+    color = (sent / (slope * borne_out(light, sent.mean(2), valid, relief)[..., None])).reshape(-1, 3)[at]
     return pixels.new_tensor(color.clip(-0.1, 1.3), dtype=torch.float32), pixels.new_tensor(
         weight.ravel()[at], dtype=torch.float32
     )
 
 
-def observe(fit: Fit, edges: Tensor, seconds: float | None, report: Callable[[], bool]) -> Observations:
-    """Spend about `seconds`, or a fixed number of paths a pixel without it. `report` returns True to ask for haste."""
+def observe(
+    fit: Fit, edges: Tensor, seconds: float | None, report: Callable[[], bool], doubt: float = 0.0
+) -> Observations:
+    """Spend about `seconds`, or a fixed number of paths a pixel without it. `report` returns True to ask for haste.
+
+    `doubt` is the share by which the gloss is uncertain.
+    """
     photos, config, end = fit.photos, fit.config.polish, time.monotonic() + (seconds or 0)
     result = Observations(torch.zeros_like(photos.color), torch.zeros_like(photos.color[:, 0]))
     usable = photos.usable.tensor_split(torch.searchsorted(photos.usable, photos.starts[1:-1]).cpu())
@@ -169,7 +189,9 @@ def observe(fit: Fit, edges: Tensor, seconds: float | None, report: Callable[[],
             samples = int(np.clip(seconds * CAUTIOUS_PATHS_A_SECOND / left, 4, 64))
         factors = _trace_factors(fit, pixels, samples, 100 + index)
         traced = time.monotonic()
-        result.base_color[pixels], result.weight[pixels] = _explain(photos, index, pixels, factors)
+        result.base_color[pixels], result.weight[pixels] = _explain(
+            photos, index, pixels, factors, config.relief, doubt
+        )
         result.weight[pixels] *= torch.where(photos.clipped[pixels].any(1), config.clipped_weight, 1)
         paths, left = paths + samples * len(pixels), left - len(pixels)
         tracing, denoising = tracing + traced - start, denoising + time.monotonic() - traced

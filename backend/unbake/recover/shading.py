@@ -2,7 +2,12 @@
 
 It is a smooth field over place and facing, found like the light: cells that look alike should have one albedo.
 Its prior leaves a surface alone unless many of them say otherwise, so real differences in colour stay.
+
+A second field scales the sun alone. A scan catches sun on bumps that are not there, so the solve finds the sun too
+weak, and both show across the edges of its shadows.
 """
+
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,67 +15,112 @@ from torch import Tensor
 from .cells import mean_by
 from .config.finish import ShadingConfig
 from .fill import Spreader
-from .light.objective import outlying
+from .light.objective import BLACK, censored, outlying
+from .likeness import Pairs
 from .polish import Observations
 from .surface import SolvedSurface
 
-BLACK = 0.02  # an albedo: darker ones differ by their noise
+
+class _Field:
+    """A value on each cell: a sum over ever denser anchors, which are drawn from the `known` cells."""
+
+    def __init__(self, surface: SolvedSurface, known: Tensor, strides: Sequence[int]) -> None:
+        cells = surface.cells
+        places = cells.position, cells.normal, torch.zeros_like(cells.triangle)  # light knows no slots
+        order = known[torch.randperm(len(known), generator=torch.Generator().manual_seed(0)).to(known.device)]
+        anchors = [order[::stride] for stride in strides]
+        self.spreads = [
+            Spreader(places[0][some], places[1][some], places[2][some], surface.extent).at(*places)
+            for some in anchors
+        ]
+        self.terms = [cells.position.new_zeros(len(some), 3).requires_grad_() for some in anchors]
+
+    def __call__(self) -> Tensor:
+        return torch.stack([spread(term) for spread, term in zip(self.spreads, self.terms, strict=True)]).sum(
+            0
+        )
+
+    def minimise(self, loss: Callable[[int], Tensor], rate: float, steps: int) -> None:
+        optimizer = torch.optim.Adam(self.terms, rate, (0.8, 0.98))
+        with torch.enable_grad():
+            for step in range(steps):
+                optimizer.param_groups[0]["lr"] = rate * min(1, 2.1 - 2 * step / steps)
+                optimizer.zero_grad()
+                loss(step).backward()
+                optimizer.step()
+
+
+def _of_the_sun(surface: SolvedSurface, albedo: Tensor, config: ShadingConfig) -> Tensor:
+    """From pairs on one plane of which only one is sunlit."""
+    solution = surface.solution
+    likeness, sunlit, clipped = solution.likeness, solution.sunlit, solution.observed.cell_clipped
+    weight = likeness.coplanar * (sunlit[likeness.first] - sunlit[likeness.second]).square()
+    first, second, weight = (x[weight > config.least_edge] for x in (likeness.first, likeness.second, weight))
+    if not len(weight):
+        return torch.zeros_like(albedo)
+    field = _Field(surface, torch.cat([first, second]).unique(), config.cells_a_sun_anchor)
+
+    def shading() -> Tensor:
+        return (sunlit[:, None] * field().expm1()).log1p()
+
+    def loss(_: int) -> Tensor:
+        logs = (albedo + BLACK).log() - shading()
+        steps = censored(logs, clipped, Pairs(first, second))
+        levels = [term.mean(1, keepdim=True) for term in field.terms]
+        tints = sum((term - level).square().sum() for term, level in zip(field.terms, levels, strict=True))
+        prior = torch.cat(levels).square().sum() + tints
+        return (
+            outlying(steps.square().mean(1), config.sun_noise**2) * weight
+        ).sum() + config.sun_prior * prior
+
+    field.minimise(loss, config.sun_rate, config.steps)
+    return shading().detach()
+
+
+def _of_the_rest(
+    surface: SolvedSurface, albedo: Tensor, known: Tensor, config: ShadingConfig, strength: float
+) -> Tensor:
+    solution, field = surface.solution, _Field(surface, known, config.cells_an_anchor)
+    contrast, gloss = solution.observed.contrast, solution.finish.roughness.log()
+    pairs = solution.likeness.draw(albedo, solution.trust, 0)
+
+    def loss(step: int) -> Tensor:
+        nonlocal pairs
+        shading = field()
+        if step and step % (config.steps // config.rounds) == 0:
+            pairs = solution.likeness.draw(albedo / shading.detach().exp(), solution.trust, step)
+        first, second, logs = pairs.first, pairs.second, (albedo + BLACK).log() - shading
+        variance = config.noise**2 + config.texture_noise**2 * contrast[first] * contrast[second]
+        alike = (-0.5 * ((gloss[first] - gloss[second]) / config.roughness).square()).exp()
+        apart = (logs.index_select(0, first) - logs.index_select(0, second)).square().mean(1)
+        # The pull fades out before it reaches the contrast between two materials.
+        apart = apart / (1 + apart / config.contrast**2)
+        total = strength * (outlying(apart, variance) * alike).sum() / max(len(apart), 1)
+        for term in field.terms:
+            level = term.mean(1, keepdim=True)
+            total = (
+                total
+                + config.prior * level.square().mean()
+                + config.tint_prior * (term - level).square().mean()
+            )
+        return total
+
+    field.minimise(loss, config.rate, config.steps)
+    return field().detach()
 
 
 def unexplained_shading(
     surface: SolvedSurface, observed: Observations, config: ShadingConfig, strength: float = 1.0
 ) -> Tensor | None:
     """(cells, 3): its logarithm, from the albedo that explains each pixel."""
-    cells, solution = surface.cells, surface.solution
-    known = (solution.trust > 0.5).nonzero()[:, 0]
+    cells, known = surface.cells, (surface.solution.trust > 0.5).nonzero()[:, 0]
     if len(known) < 2 * max(config.cells_an_anchor) or not config.steps or not strength:
         return None
     weight = observed.weight[cells.pixels, None] + 1e-9
     albedo = mean_by(
         cells.cell[cells.sighting], observed.base_color[cells.pixels], weight, len(cells)
     ).clamp_min(0)
-    position, normal, slot = (
-        cells.position,
-        cells.normal,
-        torch.zeros_like(cells.triangle),
-    )  # light knows no slots
-    order = known[torch.randperm(len(known), generator=torch.Generator().manual_seed(0)).to(known.device)]
-    anchors = [order[::stride] for stride in config.cells_an_anchor]
-    spreads = [
-        Spreader(position[some], normal[some], slot[some], surface.extent).at(position, normal, slot)
-        for some in anchors
-    ]
-    terms = [albedo.new_zeros(len(some), 3).requires_grad_() for some in anchors]
-    optimizer, contrast = torch.optim.Adam(terms, config.rate, (0.8, 0.98)), solution.observed.contrast
-
-    def field() -> Tensor:
-        return torch.stack([spread(term) for spread, term in zip(spreads, terms, strict=True)]).sum(0)
-
-    with torch.enable_grad():
-        for step in range(config.steps):
-            if step % (config.steps // config.rounds) == 0:
-                pairs = solution.likeness.draw(albedo / field().detach().exp(), solution.trust, step)
-                variance = (
-                    config.noise**2 + config.texture_noise**2 * contrast[pairs.first] * contrast[pairs.second]
-                )
-                gloss = solution.finish.roughness.log()
-                alike = (
-                    -0.5 * ((gloss[pairs.first] - gloss[pairs.second]) / config.roughness).square()
-                ).exp()
-            logs = (albedo + BLACK).log() - field()
-            apart = (logs.index_select(0, pairs.first) - logs.index_select(0, pairs.second)).square().mean(1)
-            # The pull fades out before it reaches the contrast between two materials.
-            apart = apart / (1 + apart / config.contrast**2)
-            loss = strength * (outlying(apart, variance) * alike).sum() / max(len(apart), 1)
-            for term in terms:
-                level = term.mean(1, keepdim=True)
-                loss = (
-                    loss
-                    + config.prior * level.square().mean()
-                    + config.tint_prior * (term - level).square().mean()
-                )
-            optimizer.param_groups[0]["lr"] = config.rate * min(1, 2.1 - 2 * step / config.steps)
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
-    return field().detach()
+    # Where the light explains the photos, what is left is the surface's own, unless the user says otherwise.
+    strength = min(strength, 1) * surface.solution.doubt + max(strength - 1, 0)
+    sun = _of_the_sun(surface, albedo, config)
+    return sun + _of_the_rest(surface, albedo / sun.exp(), known, config, strength) if strength else sun

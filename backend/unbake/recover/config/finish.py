@@ -4,7 +4,19 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class ReliefConfig:
+    """Fine shading is divided out only as far as a photo bears it out."""
+
+    reach: float = 0.025  # of a photo's longer side: the radius within which shading counts as fine
+    contrast: float = 0.2  # ln: stronger shading than this is always believed
+    noise: float = 0.03  # ln: of a photo
+    black: float = 0.01  # an albedo: darker ones differ by their noise
+    enough: float = 0.8  # a photo that shows this share of it bears it all out, as a lens blurs the rest
+
+
+@dataclass(frozen=True)
 class PolishConfig:
+    relief: ReliefConfig = ReliefConfig()
     time_share: float = 0.4  # of the run
     samples: int = 32  # paths a pixel, when the clock is ignored
     most_samples: int = 256
@@ -15,6 +27,7 @@ class PolishConfig:
     stray_blur: float = 1 / 200  # of a photo's width, so that missing detail is not taken for a passer-by
     least_stray: float = 0.08  # the relative error that is always believed
     glint: float = 2.0  # in usual errors: a pixel this much too bright is a highlight that the fit missed
+    gloss_doubt: float = 1.0  # the share by which gloss is uncertain, where it leaves the views far apart
     darkest: float = 0.03  # the base colour of charcoal; taking gloss off leaves no less
     ceiling: float = 0.93  # a clipped texel that needs a higher base colour than this takes its neighbours'
     clipped_weight: float = 0.01  # a lower bound is of use only where no photo has better
@@ -34,13 +47,19 @@ class ShadingConfig:
     texture_noise: float = 0.3  # the share of a cell's fine contrast that its mean is uncertain by
     contrast: float = 0.8  # ln: cells that differ by more are different materials
     roughness: float = 0.3  # ln: so are those whose roughness differs by much more
-    prior: float = 1.5  # against the mean squared logarithm of each field
+    prior: float = 5.0  # against the mean squared logarithm of each field
     tint_prior: float = 4.0  # the same for its colour
+    cells_a_sun_anchor: tuple[int, ...] = (1000, 30, 4)  # of the fields that scale the sun
+    sun_noise: float = 0.4  # ln: between two cells across the edge of a shadow
+    least_edge: float = 0.01  # the least weight of such a pair
+    sun_prior: float = 0.06  # in such pairs, against each anchor's squared logarithm
+    sun_rate: float = 0.05  # ln a step
 
 
 @dataclass(frozen=True)
 class EmissionConfig:
     glow: float = 1.5  # a lamp sends out this many times what a white surface would ...
+    sunlit: float = 8.0  # (under an open sky this many times more, since it may be sunlit) ...
     brightness: float = 2.0  # ... and this many times the photos' typical radiance
     black: float = 2.5  # with this many times what white would send, a lamp is written as reflecting nothing
     faintest: float = 0.5  # hidden emission is written down to this share of what a white surface would send

@@ -33,17 +33,18 @@ class Schedule:
 
 
 FROZEN = Group(0.0)
-# Under solved light everything starts near its answer, and priors take the place of weight decay.
+# Under solved light everything starts near its answer, and priors take the place of weight decay. A normal map
+# keeps it: a lean away from the light and a lighter colour fit equally well, and a long run would drift there.
 UNDER_SOLVED_LIGHT = Schedule(
     color=FROZEN,
     roughness=FROZEN,
     metallic=FROZEN,
     textures=Group(0.04, evidence=0.1),
-    bumps=Group(0.005, begins=0.3, evidence=1.0),
+    bumps=Group(0.005, begins=0.3, decay=1.0, evidence=1.0),
     parts=FROZEN,
     features=FROZEN,
     decoder=FROZEN,
-    world=Group(0.01, begins=0.2, evidence=1.0),
+    world=FROZEN,
     lamps=FROZEN,
 )
 
@@ -58,12 +59,10 @@ class FitObjective:
     radiosity: float = 1.0  # the rendering equation's, with `--radiosity`
     metal: float = 0.01  # metal must lower a pixel's error by this ...
     metal_by_error: float = 3.0  # ... and by this times the error that is left everywhere
-    outlier: float = 0.5  # under solved light, relative errors beyond this pull less and less
     # Gaussian priors on each coefficient of a pyramid, in pixels of evidence against it:
     color_detail: float = 0.3
-    finish_detail: float = 10.0  # roughness and metallic
+    finish_detail: float = 20.0  # roughness and metallic
     bump_detail: float = 100.0
-    world_detail: float = 30.0
 
 
 @dataclass(frozen=True)
@@ -83,7 +82,8 @@ class FitConfig:
     coarsening: int = 4  # with the polish to add detail, the textures are this much smaller along each side
     fine_texels: int = 1_200_000  # up to these, half of that, if a normal map is fitted: the polish cannot
     open_scene: float = 0.5  # the share of escaping rays above which a scene is one that gets a normal map
-    world_gain: float = 1.5  # ln: the most that descent can change a texel of a solved sky
-    coarsest_world: int = 4  # the first level of its pyramid that may change
-    coarsest_bumps: int = 4  # the same for a normal map: coarser levels would only turn the light
+    coarsest_bumps: int = (
+        4  # the first level of a normal map's pyramid that may change: coarser ones would only turn the light
+    )
+    finest_bumps: int = 3  # under solved light, only this many of its levels change
     denoiser_reach: float = 0.02  # of the size of what the photos show

@@ -1,5 +1,6 @@
 """The light solve's sizes, schedule and weights."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -16,8 +17,10 @@ class CellConfig:
     bounce_share: float = 0.5  # rays in the first bounce for each pixel; each further one has half as many
     brightest_weight: float = 6.0  # bright pixels count up to this many times, so that lamps get small cells
     trusted_pixels: int = 8  # with this many, a cell's radiance is the photos' alone
-    clipped_neighbours: int = 150  # the trusted cells from which a clipped one's albedo is guessed ...
-    lighter: float = 3.0  # ... each weighted by this power of its own
+    clipped_neighbours: int = 48  # the trusted cells from which a clipped one's albedo is guessed ...
+    lighter: float = 1.0  # ... each weighted by this power of its own
+    newest_guess: float = 0.6  # the weight of a round's guesses against the earlier ones
+    missed_light: float = 0.03  # the weight of one that is too dark to clip there
     edge_step: float = 2.5  # pixels' footprints: a larger step in depth between neighbours is an edge
 
 
@@ -29,6 +32,8 @@ class TransportConfig:
         0.5  # the weight of the newest rays in a product's level, against the last ones before them
     )
     refined_rays: int = 96  # for each cell of the finer cache
+    hidden_bounces: int = 3  # through which a cell's share of the light is followed
+    levelling: int = 10  # steps, after which that level is taken again
     lamp_rays: int = 16  # for each lamp and cell
     sightings_a_cell: int = 4  # on average: those whose gloss is traced
     foci: int = 24  # of the guide
@@ -51,6 +56,11 @@ class LikenessConfig:
         0.3,
         0.1,
     )  # ln: the spread of one material's colour ratios, at first and at last
+    patch: int = 10  # cells, over which a scan's bumps average out
+    turn: float = 4.0  # cells: the distance that a unit of difference in normals adds, in choosing those
+    flatness: float = 8.0  # each counts by this power of the cosine between the normals
+    near: float = 0.1  # of what the photos show: cells on one plane are loosely alike within this
+    loose: float = 0.25  # how much looks count beside that
     texture: float = 0.5  # ln: the spread of its fine contrast
     plainest: float = 0.02  # relative contrast below which all surfaces are equally plain
     other_material: float = 0.05  # the likeness of cells in different material slots
@@ -62,7 +72,11 @@ class LightObjective:
 
     views: float = 1.0  # one albedo explains all sightings of a cell
     view_noise: float = 0.025
-    likeness: float = 0.6  # cells that look alike have one albedo
+    usual_error: float = 0.3  # the median squared error over its variance; photos with more get a wider noise
+    likeness: float = 0.4  # cells that look alike have one albedo ...
+    patch_likeness: float = 0.25  # ... and so have the patches around them
+    daylight: float = 2.0  # the same for looser matches, times the sky's share of the light
+    daylight_noise: float = 0.3  # ln
     likeness_noise: tuple[float, float] = (
         0.3,
         0.07,
@@ -75,13 +89,16 @@ class LightObjective:
     plausible: float = 0.01  # the mean albedo is near `usual_albedo`, and grey
     usual_albedo: float = 0.4
     emitters: float = 1.5  # few surfaces glow
+    first_emitters: float = 0.05  # the share of that cost at the start
+    outdoor_lamps: float = 10.0  # how much more it is where the sky gives all the light
     clipped_lamps: float = 0.6  # the share of that cost which is spared where the photos clip to white
-    hidden_light: float = 0.15  # little light comes from where no photo looks
+    power: float = 0.02  # little light is emitted at all
     sparse_emission: float = (
-        2e-5  # against each term of its logarithm, so that neighbouring surfaces emit alike
+        4e-6  # against each term of its logarithm, so that neighbouring surfaces emit alike
     )
     usual_roughness: float = 0.001  # roughness is near the one that the solve starts from
     smooth_sky: float = 5e-4  # against each term of its logarithm, so that few are not 0
+    even_windows: float = 3e-4  # the same for the outdoors, as windows send it in
     bright_sky: float = 0.03  # or a blinding sky would light a scan through its pinholes
     usual_sky: float = 20.0  # times the photos' typical radiance: a mean sky up to this is free
     suns: float = 5e-4  # against the logarithm of each lobe's power, so that those without a use go out
@@ -100,6 +117,8 @@ class GlossConfig:
     groups: tuple[int, int] = (12, 80)  # whose roughness descent refines: by looks, and by looks and place
     most_change: float = 0.4  # ln: of roughness in one round of that
     rate: float = 0.01  # ln a step
+    kinds: int = 24  # of cells that look alike, wherever they are ...
+    kinship: float = 1.0  # ... whose evidence counts this much beside that of the cells around
     sharing_rounds: int = 8  # in which alike cells pool their evidence
     brightness: float = 0.25  # ln: how far two cells' albedos may differ and still share it
     metal_share: float = 0.75  # metal must leave less than this share of paint's loss ...
@@ -108,15 +127,19 @@ class GlossConfig:
 
 @dataclass(frozen=True)
 class SunConfig:
-    """The trial of a narrow sun in place of the brightest part of the sky."""
+    """The search for a sun."""
 
-    cap: float = 0.55  # radians: the half angle of that part
-    taken: float = 0.7  # the share of its power that the sun takes
-    search_angles: tuple[float, ...] = (0.45, 0.09)  # radians, around the best direction so far
-    directions: int = 96  # in each search
-    rays: int = 8  # for each cell and direction
+    searches: tuple[tuple[float, int], ...] = (
+        (math.pi, 320),
+        (0.2, 48),
+    )  # radians around the best, and tries
+    ratios: tuple[float, ...] = (1.5, 4.0, 10.0)  # of its light to the usual light, that are tried
+    rays: int = 4  # for each cell and direction
     width: float = 0.05  # radians
-    noise: float = 0.1  # ln: between two cells of one material
+    widest: float = (
+        0.3  # steradians: a sun is brighter than all of the sky's power would be, spread over this
+    )
+    least_sky: float = 0.01  # where the sky has a smaller share of the light, there is no search
 
 
 @dataclass(frozen=True)
@@ -141,13 +164,13 @@ class LightConfig:
     suns: int = 6  # lobes of the sky
     first_sun: float = 1.0  # the same, times a steradian, of each
     first_sharpness: float = 10.0
-    gathering: tuple[int, int] = (
-        2,
-        4,
-    )  # between these rounds, the brightest part of the sky is held to one sun
-    sun_rounds: tuple[int, ...] = (1, 4, 5, 6)  # before which the weakest lobe tries another place
+    search_rounds: tuple[int, ...] = (1, 4)  # before which a sun is searched for
+    sun_rounds: tuple[int, ...] = (5, 6)  # before which the weakest lobe tries another place
     new_sun: float = 0.3  # its power there, times the radiance of a usual white surface
-    first_emission: float = 0.1  # the same, of a surface that no photo shows
-    first_clipped: float = 2.0  # the same, of what a clipped surface emits
+    emission_unit: float = (
+        0.5  # times the typical radiance: emission changes by steps below it, by factors above
+    )
+    fixture_voxels: int = 6  # along the scene: the clipped cells in one are taken for one lamp or window
+    first_clipped: float = 2.0  # times the typical radiance, of what a clipped surface emits
     brightest: float = 1e5  # the same: no source can exceed it
     time_share: float = 0.45  # of the run: a slow machine skips rounds rather than take more

@@ -16,6 +16,7 @@ from unbake_kernels.cells import CellIndex
 from ..cells import Cells
 from ..config.light import LightConfig
 from ..fill import Spreader
+from ..likeness import Patches
 from ..photos import Photos
 from ..sightings import observe_cells
 from .model import Light
@@ -29,6 +30,8 @@ class RefinedCache:
     radiance: Tensor
     alpha: Tensor
     reflects: Tensor
+    window: Tensor  # which of the `beams` each has
+    beams: Tensor  # (1 + windows, BEAMS, 3): a factor on radiance by direction. The first is 1.
 
 
 class BlendedCache:
@@ -44,6 +47,7 @@ class BlendedCache:
         self.guessed = self.white * config.objective.usual_albedo  # its albedo, from the cells around
         color = self.observed.radiance
         self.albedo = self.guessed * color / color.mean(1, True).clamp_min(1e-6)  # from its own sightings
+        self.around: Patches | None = None  # the cells that say what a clipped one is made of
         self.reflects = self.seen.float()  # 1 where the photos show it and it is no lamp
 
     def observe(self, photos: Photos) -> None:
@@ -71,7 +75,9 @@ class BlendedCache:
         slivers = (
             cells.detach().median(0, keepdim=True).values / 2
         )  # they are in no cell, and mostly in crevices
-        return torch.cat([cells, slivers, light.sky.flatten(0, 1), light.lamps])
+        emitted = (light.emission * (1 - self.alpha))[light.windows, None]
+        beams = cells[light.windows, None] + emitted * (light.beams - 1)
+        return torch.cat([cells, slivers, light.sky.flatten(0, 1), light.lamps, beams.flatten(0, 1)])
 
     def review(self) -> None:
         """Decide again which cells are lamps, and guess the albedo of those that the photos do not give."""
@@ -84,7 +90,14 @@ class BlendedCache:
         places, albedo = (cells.position, cells.normal, self.material), self.albedo[known]
         albedo = albedo.clamp(0, self.config.objective.whitest)
         spreader = Spreader(cells.position[known], cells.normal[known], self.material[known], self.extent)
-        # What is clipped is likelier one of the lighter materials around.
-        weight = (albedo.mean(1, keepdim=True) + 0.01) ** config.lighter
-        sums = spreader.at(*places, config.clipped_neighbours)(torch.cat([albedo * weight, weight], 1))
-        self.guessed = spreader.at(*places)(albedo).lerp(sums[:, :3] / sums[:, 3:], self.clipped[:, None])
+        # A clipped cell is of a material around it, and likelier of one that is light enough to clip there.
+        nearest, weight = spreader.nearest(*places, config.clipped_neighbours)
+        lightness, least = albedo.mean(1)[nearest] + 0.01, self.albedo.mean(1, True).clamp_min(0) + 0.01
+        weight = (
+            weight * lightness**config.lighter * (1 / (1 + (least / lightness) ** 4) + config.missed_light)
+        )
+        self.around = Patches(known.nonzero()[:, 0][nearest], weight / weight.sum(1, keepdim=True))
+        around = self.around.mean(self.albedo.clamp(0, self.config.objective.whitest))
+        guessed = spreader.at(*places)(albedo).lerp(around, self.clipped[:, None])
+        # Lighter hidden surfaces make the seen ones darker, so a full step would swing back and forth.
+        self.guessed = self.guessed.lerp(guessed, config.newest_guess)

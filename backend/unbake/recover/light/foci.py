@@ -43,7 +43,13 @@ def clusters(points: Tensor, count: int, random: torch.Generator) -> tuple[Tenso
 
 
 def place_foci(
-    paths: list[Tensor], radiance: Tensor, white: Tensor, cells: Cells, extent: float, config: TransportConfig
+    paths: list[Tensor],
+    radiance: Tensor,
+    white: Tensor,
+    texels: int,
+    cells: Cells,
+    extent: float,
+    config: TransportConfig,
 ) -> tuple[FocalGuide, float]:
     """The guide and the sky's share of rays, from some rays of each cell and the (sources,) and (cells,) light."""
     source, weight, start, direction, distance = paths
@@ -51,7 +57,7 @@ def place_foci(
     excess = (
         weight.nan_to_num(0, 0, 0) * (met - config.focus_contrast * mean).clamp_min(0) / mean
     ).clamp_max(1)
-    on_sky = source > len(cells)
+    on_sky = (source > len(cells)) & (source <= len(cells) + texels)
     openness = (weight * on_sky).sum(1, True).clamp(0, 1)
     sky_share = float((excess * on_sky * (0.2 + 3 * openness).clamp_max(1)).sum(1).mean())
     # Under an open sky, the sky's own distribution is the better guide.

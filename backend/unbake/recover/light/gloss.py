@@ -87,6 +87,7 @@ def choose_finish(
     white: Tensor,
     evidence: Evidence,
     albedo: Tensor,
+    looks: Tensor,
     pairs: Pairs,
     config: GlossConfig,
 ) -> Finish:
@@ -102,6 +103,8 @@ def choose_finish(
     )
     count, weight = len(white), evidence.weight.amax(1, keepdim=True)
     sums = sum_by(evidence.cell, torch.cat([_losses(evidence, halves).flatten(1) * weight, weight], 1), count)
+    kind = clusters(looks, config.kinds, torch.Generator().manual_seed(0))[1]
+    kin = sum_by(kind, sums, count)[kind]
     sharing = sharing_weights(albedo, pairs, config)
     for _ in range(config.sharing_rounds):
         sums = pairs.pooled(sums, sharing)
@@ -110,5 +113,7 @@ def choose_finish(
     mean = sums[:, :-1] / (sums[:, -1:] + 8 / (1 + partners.square()))
     levels = white.new_tensor(config.levels)
     fair, paint, metal = (mean.view(count, 3, -1) + config.pull * (levels - config.first) ** 2).unbind(1)
+    # Highlights fall on only some of a material, and speak for the rest of it.
+    fair = fair + config.kinship * kin[:, : len(levels)] / (kin[:, -1:] + 8)
     is_metal = metal.amin(1) + config.metal_cost < config.metal_share * paint.amin(1)
     return Finish(_least(torch.where(is_metal[:, None], metal, fair), levels), is_metal)

@@ -1,7 +1,11 @@
 """One light model for every scene: a sky, lamps without a surface, and emission wherever the photos leave room.
 
-Each is the exponential of a sum from coarse to fine, so it stays positive and can span a lamp's contrast. Radiance
-is in units of the photos' typical one.
+Each is the exponential of a sum from coarse to fine, so it stays positive and can span a lamp's contrast. Emission
+has 1 taken off, and its terms are kept from going negative: it can be exactly 0, and still start again from there.
+Radiance is in units of the photos' typical one.
+
+A scan closes its windows, and their light has a direction that emission lacks. So whatever the photos show as
+clipped emits by one shared panorama, the outdoors.
 """
 
 import math
@@ -11,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from unbake_kernels.cells import BEAM_ROWS
 from unbake_kernels.environment import directions, solid_angles
 
 from ..cells import Cells
@@ -21,8 +26,7 @@ TINTED_GROUPS, TINTED_SKY = (
     2,
     16,
 )  # only terms this coarse have a colour: the first groups, and this many rows
-PLAIN_SKY = 4  # rows: finer terms wait until the suns have had their turn
-GATHERED_BLUR = 1.0  # ln: a gathered sun starts this much wider than the narrowest, so that it can still move
+TINTED_BEAMS = 4  # rows
 SUN_LEVER = 2.0  # the length of a sun's axis: a step turns it by the learning rate over this
 SUN_PACE = 2.0  # its power and sharpness change this much faster than one term of a sum
 
@@ -32,6 +36,8 @@ class Light:
     emission: Tensor  # (cells, 3)
     sky: Tensor  # (height, width, 3)
     lamps: Tensor  # (lamps, 3): a factor on each one's power
+    windows: Tensor  # the cells whose emission depends on direction
+    beams: Tensor  # (windows, BEAMS, 3): a factor on that, whose cosine-weighted mean is 1
 
 
 def _doubled(image: Tensor) -> Tensor:
@@ -40,6 +46,19 @@ def _doubled(image: Tensor) -> Tensor:
         functional.pad(image, (1, 1, 0, 0), "circular"), scale_factor=2, mode="bilinear"
     )
     return wide[..., 2:-2]
+
+
+def _collapsed(levels: nn.ParameterList) -> Tensor:
+    """(height, width, 3): the sum of a pyramid of panoramas."""
+    image = levels[0]
+    for level in list(levels)[1:]:
+        image = _doubled(image) + level
+    return image[0].permute(1, 2, 0)
+
+
+def _pyramid(height: int, tinted: int) -> nn.ParameterList:
+    heights = (1 << level for level in range(1, height.bit_length()))
+    return nn.ParameterList(torch.zeros(1, 3 if h <= tinted else 1, h, 2 * h) for h in heights)
 
 
 class Suns(nn.Module):
@@ -98,7 +117,9 @@ class Suns(nn.Module):
 
 class LightModel(nn.Module):
     groups: Tensor
-    first_emission: Tensor
+    fixtures: Tensor  # for each cell; only clipped ones share theirs
+    windows: Tensor
+    outwards: Tensor  # (windows, BEAMS): cosine weights
 
     def __init__(
         self, cells: Cells, part: Tensor, clipped: Tensor, lamps: Tensor, extent: float, config: LightConfig
@@ -114,59 +135,49 @@ class LightModel(nn.Module):
         groups = [clipped.long(), *(key.unique(dim=0, return_inverse=True)[1] for key in keys)]
         groups.append(torch.arange(len(cells), device=part.device))
         self.register_buffer("groups", torch.stack(groups), persistent=False)
-        first = torch.where(clipped, math.log(config.first_clipped), math.log(config.first_emission))
-        self.register_buffer("first_emission", first[:, None], persistent=False)
-        self.emission = nn.ParameterList(
-            torch.zeros(int(group.max()) + 1, 3 if level <= TINTED_GROUPS else 1)
-            for level, group in enumerate(groups)
+        region = torch.cat([keys[0], (cells.position * (config.fixture_voxels / extent)).floor().long()], 1)
+        fixtures = torch.where(clipped, len(cells) + region.unique(dim=0, return_inverse=True)[1], groups[-1])
+        self.register_buffer("fixtures", fixtures.unique(return_inverse=True)[1], persistent=False)
+        self.unit = config.emission_unit
+        self.emission = nn.ParameterList(torch.zeros(int(group.max()) + 1) for group in groups)
+        self.emission[0].data[1:] = math.log1p(config.first_clipped / self.unit)
+        self.tints = nn.ParameterList(
+            torch.zeros(len(term), 3) for term in self.emission[: TINTED_GROUPS + 1]
         )
-        heights = (1 << level for level in range(1, config.sky_height.bit_length()))
-        self.sky = nn.ParameterList(torch.zeros(1, 3 if h <= TINTED_SKY else 1, h, 2 * h) for h in heights)
+        self.sky, self.outdoors = _pyramid(config.sky_height, TINTED_SKY), _pyramid(BEAM_ROWS, TINTED_BEAMS)
+        ways = directions(BEAM_ROWS) * solid_angles(BEAM_ROWS, 2 * BEAM_ROWS)[..., None]
+        cosines = (cells.normal[clipped] @ -cells.normal.new_tensor(ways).view(-1, 3).T).relu()
+        self.register_buffer("windows", clipped.nonzero()[:, 0], persistent=False)
+        self.register_buffer("outwards", functional.normalize(cosines + 1e-6, p=1), persistent=False)
         self.sky_level = nn.Parameter(torch.full((3,), math.log(config.first_sky)))
         self.suns = Suns(config)
         self.lamps = nn.Parameter(lamps.log())
 
     def log_sky(self) -> Tensor:
-        image = self.sky[0] + self.sky_level[:, None, None]
-        for level in list(self.sky)[1:]:
-            image = _doubled(image) + level
-        return image[0].permute(1, 2, 0)
+        return _collapsed(self.sky) + self.sky_level
 
     @torch.no_grad()
-    def gather(self, cap: Tensor, taken: float, direction: Tensor, power: float) -> None:
-        """Move that share of the light in a (texels,) cap into the first lobe."""
-        suns, level, dimming = (
-            self.suns,
-            next(x for x in self.sky if x.shape[2] > PLAIN_SKY),
-            math.log(1 - taken),
-        )
-        level += dimming * functional.adaptive_avg_pool2d(
-            cap.view(1, self.sky[-1].shape[2], -1), level.shape[2:]
-        )
-        suns.power.data += dimming / SUN_PACE * cap[(suns.axis @ suns.texels.T).argmax(1), None]
-        weakest = suns.power.argmin()
-        for parameter in suns.parameters():
-            parameter[weakest] = parameter[0].clone()
-        suns.place(0, direction, power)
-        suns.sharpness[0] -= GATHERED_BLUR / SUN_PACE
+    def project(self) -> None:
+        """Call it after a step."""
+        for term in self.emission:
+            term.clamp_(min=0)
 
-    @torch.no_grad()
-    def hold(self, round_: float, config: LightConfig) -> None:
-        """Call it before a step. A blurred sun is a local minimum, so for a while the sky may not have one."""
-        first, last = config.gathering
-        if round_ >= last:
-            return
-        for level in self.sky:
-            level.grad = None if level.shape[2] > PLAIN_SKY else level.grad
-        if round_ >= first:
-            blur = GATHERED_BLUR * max(1 - (round_ - first) / (last - first - 0.5), 0)
-            self.suns.sharpness[0].clamp_(min=(math.log(self.suns.sharpest) - blur) / SUN_PACE)
-            for parameter in (self.suns.axis, self.suns.power):
-                assert parameter.grad is not None
-                parameter.grad[1:] = parameter.grad[1:].clamp_min(0) * (parameter is self.suns.power)
+    def _summed(self, terms: nn.ParameterList) -> Tensor:
+        return torch.stack(
+            [term.index_select(0, group) for term, group in zip(terms, self.groups, strict=False)]
+        ).sum(0)
 
     def forward(self) -> Light:
-        terms = (term.index_select(0, group) for term, group in zip(self.emission, self.groups, strict=True))
-        logs = sum(terms, self.first_emission), self.log_sky(), self.lamps
-        emission, sky, lamps = (x.clamp(-self.ceiling, self.ceiling).exp() for x in logs)
-        return Light(emission, sky + self.suns(self.ceiling).view_as(sky), lamps)
+        strength, tint = self._summed(self.emission).clamp_max(self.ceiling), self._summed(self.tints)
+        emission = self.unit * strength.expm1()[:, None] * (3 * tint.softmax(1))
+        sky, lamps = (x.clamp(-self.ceiling, self.ceiling).exp() for x in (self.log_sky(), self.lamps))
+        outdoors = _collapsed(self.outdoors).flatten(0, 1).clamp(-self.ceiling, self.ceiling).exp()
+        mean = self.outwards @ outdoors
+        emission = emission.index_copy(0, self.windows, emission[self.windows] * mean)
+        return Light(
+            emission,
+            sky + self.suns(self.ceiling).view_as(sky),
+            lamps,
+            self.windows,
+            outdoors / mean[:, None],
+        )

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..cells import mean_by
+from ..cells import mean_by, sum_by
 from ..config.light import LightObjective
-from ..likeness import Pairs
+from ..likeness import Matches, Pairs
 from ..photos import DARK
 from .model import SUN_PACE, Light, LightModel
+
+BLACK = 0.02  # an albedo: darker ones differ by their noise
 
 
 def outlying(squared: Tensor, variance: Tensor | float) -> Tensor:
@@ -53,6 +55,12 @@ class Evidence:
             weight = self.weight / (self.variance + error.detach().square().mean(1))[:, None]
         return albedo, error
 
+    def usual_error(self, slope: Tensor, rest: Tensor) -> float:
+        """The median squared error, over the variance that is expected of it."""
+        compared = (self.cell.bincount()[self.cell] > 1) & (self.weight.amin(1) > 0.5)
+        errors = (self.explain(slope, rest)[1].square().mean(1) / self.variance)[compared]
+        return float(errors.median()) if len(errors) else 0.0
+
 
 def views(evidence: Evidence, error: Tensor, trust: Tensor) -> Tensor:
     loss = outlying((error.square() * evidence.weight).mean(1), evidence.variance)
@@ -64,6 +72,26 @@ def likeness(albedo: Tensor, unit: Tensor, pairs: Pairs, variance: Tensor) -> Te
     a, b = (torch.cat([albedo, unit], 1).index_select(0, side) for side in (pairs.first, pairs.second))
     step = 2 * (a[:, :3] - b[:, :3]) / (a[:, 3:] + b[:, 3:])
     return outlying(step.square().mean(1), variance).sum() / max(len(step), 1)
+
+
+def censored(logs: Tensor, clipped: Tensor, pairs: Pairs) -> Tensor:
+    """The differences within pairs, of which a clipped cell may be any lighter than it seems."""
+    steps = logs.index_select(0, pairs.first) - logs.index_select(0, pairs.second)
+    return steps * (1 - torch.where(steps < 0, clipped[pairs.first], clipped[pairs.second]))
+
+
+def steps_between(matches: Matches, sent: Tensor, clipped: Tensor, white: Tensor) -> Tensor:
+    """(pairs, k): the logarithm of the ratio between two patches' albedos."""
+    logs = ((sent + BLACK * (sent.mean(1, keepdim=True) + 1)) / (white + 1e-3)).log()
+    return censored(matches.patches.mean(logs), clipped, matches.pairs)
+
+
+def daylight(steps: Tensor, noise: float) -> Tensor:
+    """Under an open sky one material can be ten times as bright in one place, and of another colour.
+
+    `likeness` gives such pairs up, and alone would trade a sun for a blur, under which a scan's bumps show less.
+    """
+    return outlying(steps.square().mean(1), noise**2).sum() / max(len(steps), 1)
 
 
 def overexposed(albedo: Tensor, around: Tensor, clipped: Tensor, seen: Tensor) -> Tensor:
@@ -93,31 +121,38 @@ def albedo_priors(
     }
 
 
-def emitters(emission: Tensor, white: Tensor, importance: Tensor) -> Tensor:
+def emitters(emission: Tensor, white: Tensor, importance: Tensor, fixture: Tensor) -> Tensor:
     """How much of what the scene sees glows. It is concave, so a few strong lamps cost less than many faint ones.
 
-    `importance` is each cell's share of all light, for each unit of its radiance.
+    `importance` is each cell's share of all light, for each unit of its radiance. The cells of one `fixture` count
+    as one, or a window's light would gather in a few of them.
     """
     knee = white.detach().mean(1) + 0.5
-    return (importance * knee * (emission.mean(1) / knee).log1p()).sum()
+    room, light = (sum_by(fixture, importance * x, len(fixture)) for x in (knee, emission.mean(1)))
+    return (room * (light / (room + 1e-12)).log1p()).sum()
 
 
-def hidden_light(emission: Tensor, importance: Tensor) -> Tensor:
-    """The light that surfaces emit where no photo looks, as a share of all light when the round began.
+def power(emission: Tensor, shown: Tensor, area: Tensor) -> Tensor:
+    """What all surfaces emit, over what the photos show them to send.
 
-    Enough of it can flatten any albedo, and everything would come out dark.
+    Enough hidden light can flatten any albedo, and everything would come out dark. And the other priors go by the
+    light that arrives, so they would let a furnace in a crevice stand in for a lamp.
     """
-    return (importance * emission.mean(1)).sum()
+    return (area @ emission.mean(1)) / (area @ shown.mean(1) + 1e-20)
 
 
 def light_priors(model: LightModel, light: Light, weights: LightObjective) -> dict[str, Tensor]:
     sky_mean = (light.sky.mean(2).flatten() * model.suns.solid_angle).sum() / (4 * math.pi)
-    overall = torch.cat([model.sky_level[None], model.emission[0], model.lamps, model.suns.tint])
+    overall = torch.cat([model.sky_level[None], model.tints[0], model.lamps, model.suns.tint])
     sky = [_variation(term, weights.even_tint) * term[0, 0].numel() for term in model.sky]
-    emission = [_variation(term, weights.even_tint) * len(term) for term in list(model.emission)[1:]]
+    emission = [term.sum() for term in model.emission]
+    emission += [_variation(term, weights.even_tint) * len(term) for term in list(model.tints)[1:]]
     return {
         "sparse_emission": torch.stack(emission).sum(),
         "smooth_sky": torch.stack(sky).sum(),
+        "even_windows": torch.stack(
+            [_variation(term, weights.even_tint) * term[0, 0].numel() for term in model.outdoors]
+        ).sum(),
         "suns": (SUN_PACE * model.suns.power).exp().log1p().sum(),
         "bright_sky": (sky_mean / weights.usual_sky).clamp_min(1).log().square(),
         "neutral": (overall - overall.mean(1, keepdim=True)).square().mean(1).sum(),

@@ -5,8 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..config.light import LightConfig
-from ..likeness import Pairs, chroma
+from ..likeness import Likeness, chroma
 from . import objective
 from .cache import BlendedCache
 from .gloss import Finish, Refinement, sharing_weights
@@ -15,11 +14,33 @@ from .objective import Evidence
 from .transport import Gloss, Matrix, Steadied
 
 
-def _looks(cache: BlendedCache, finish: Finish) -> Tensor:
+def looks(cache: BlendedCache, finish: Finish) -> Tensor:
     """(cells, k), scaled so that a difference of about 0.2 in any column sets two materials apart."""
     albedo = cache.best_albedo.clamp(0, 1)
     brightness, grain = (albedo.mean(1) + 0.02).log() / 2, (cache.observed.grain + 0.02).log() / 4
     return torch.cat([chroma(albedo), torch.stack([brightness, grain, cache.material, finish.metal], 1)], 1)
+
+
+@torch.enable_grad()
+def _importance(cache: BlendedCache, diffuse: Steadied, light: Light) -> tuple[Tensor, float]:
+    """Each cell's share of the light on what the photos show, for each unit that it emits; and the sky's share.
+
+    Light that comes by way of surfaces in no photo counts too, or it would be free of all priors.
+    """
+    emission, sky = (x.clone().requires_grad_() for x in (light.emission, light.sky))
+    sent = cache.radiance(replace(light, emission=emission, sky=sky))
+    white, carried = diffuse(sent), (1 - cache.alpha) * cache.guessed
+    shares = (cache.seen / (cache.white.mean(1) + 1e-3) / (3 * cache.seen.sum().clamp_min(1)))[
+        :, None
+    ].expand(-1, 3)
+    adjoint = shares
+    for _ in range(cache.config.transport.hidden_bounces):
+        adjoint = (
+            shares + carried * torch.autograd.grad(white, sent, adjoint, retain_graph=True)[0][: len(white)]
+        )
+    by_emission, by_radiance, by_texel = torch.autograd.grad(white, (emission, sent, sky), adjoint)
+    importance = (by_emission + by_radiance[: len(white)] * cache.alpha).sum(1)
+    return importance, min(float((by_texel * light.sky).sum()), 1)
 
 
 class Round:
@@ -28,21 +49,19 @@ class Round:
         cache: BlendedCache,
         evidence: Evidence,
         finish: Finish,
-        pairs: Pairs,
+        likeness: Likeness,
         diffuse: Steadied,
         glossy: list[Gloss],
-        radiance: Tensor,
+        light: Light,
         gains: Tensor | None,
-        config: LightConfig,
+        seed: int,
+        settled: float,
     ) -> None:
-        """`radiance` is the sources' at the start. `gains` is (photos, 3) zeros, if the exposures may give way."""
-        self.cache, self.evidence, self.finish, self.pairs, self.config = (
-            cache,
-            evidence,
-            finish,
-            pairs,
-            config,
-        )
+        """`light` is that at the start. `gains` is (photos, 3) zeros, if the exposures may give way."""
+        self.cache, self.evidence, self.finish, self.config = cache, evidence, finish, cache.config
+        config, radiance = cache.config, cache.radiance(light)
+        self.close = likeness.close(cache.albedo, cache.trust, seed, settled)
+        self.loose = likeness.loose(cache.albedo, seed)
         self.diffuse, self.glossy = diffuse, Steadied(config.transport.newest)
         self.is_metal = finish.metal[evidence.cell, None]
         for rays in glossy:
@@ -50,15 +69,12 @@ class Round:
             self.glossy.add(Matrix(rays.source, weight), radiance)
         self.gloss_slope = Matrix(rays.source, weight * rays.slope)(radiance)
         self.uncoated, self.uncoated_slope = rays.uncoated[:, None], rays.uncoated_slope[:, None]
-        self.refinement = Refinement(_looks(cache, finish), cache.cells.position / cache.extent, config.gloss)
+        self.refinement = Refinement(looks(cache, finish), cache.cells.position / cache.extent, config.gloss)
         self.gains = None if gains is None else gains.requires_grad_()
         groups = [{"params": list(self.refinement.parameters()), "lr": config.gloss.rate}]
         groups += [] if gains is None else [{"params": [gains], "lr": config.exposure_rate}]
         self.optimizer = torch.optim.Adam(groups, betas=config.betas)
-        with torch.enable_grad():
-            share = diffuse(probe := radiance.clone().requires_grad_()).mean(1) / (cache.white.mean(1) + 1e-3)
-            # Each source's share of the light on what the photos show, for each unit of its radiance.
-            self.importance = torch.autograd.grad(objective.weighted_mean(share, cache.seen), probe)[0].sum(1)
+        self.importance, self.sky_share = _importance(cache, diffuse, light)
 
     def factors(self, white: Tensor, gloss: Tensor, rougher: Tensor) -> tuple[Tensor, Tensor]:
         """Each sighting's slope and rest, to first order in the change of roughness."""
@@ -73,7 +89,7 @@ class Round:
         self, model: LightModel, light: Light, radiance: Tensor, white: Tensor, progress: float
     ) -> tuple[dict[str, Tensor], Tensor]:
         """The objective by name, and each cell's albedo."""
-        cache, evidence, pairs, weights = self.cache, self.evidence, self.pairs, self.config.objective
+        cache, evidence, weights = self.cache, self.evidence, self.config.objective
         gloss, rougher, trust, regained = self.glossy(radiance), self.refinement(), cache.trust, evidence
         if self.gains is not None:  # exposure and gloss can pass for each other
             gains = (self.gains - self.gains.mean(0)).exp().index_select(0, evidence.view)
@@ -84,31 +100,50 @@ class Round:
             evidence.explain(*self.factors(white, gloss, rougher.detach()))[0],
             evidence.scale / (white + 1e-3),
         )
-        (widest, narrowest), contrast = weights.likeness_noise, cache.observed.contrast
-        noise = widest * (narrowest / widest) ** min(progress / self.config.settled, 1)
-        variance = noise**2 + weights.texture_noise**2 * contrast[pairs.first] * contrast[pairs.second]
+        settled = min(progress / self.config.settled, 1)
         unusual = ((self.finish.roughness / self.config.gloss.first).log() + rougher).square()
-        emission, importance = light.emission * (1 - cache.alpha), self.importance[: len(white)]
-        unlikely = 1 - weights.clipped_lamps * cache.observed.cell_clipped.amin(1)
+        around = cache.around.mean(albedo.mean(1, True).clamp_min(0)) if cache.around else albedo
         terms = {
             "views": objective.views(evidence, error, trust),
-            "likeness": objective.likeness(albedo, unit, pairs, variance),
             "usual_roughness": objective.weighted_mean(unusual, trust),
-            "overexposed": objective.overexposed(
-                albedo, cache.guessed, cache.clipped * cache.reflects, cache.seen
-            ),
-            "emitters": objective.emitters(emission, white, importance * unlikely),
-            "hidden_light": objective.hidden_light(emission, importance * ~cache.seen),
+            "overexposed": objective.overexposed(albedo, around, cache.clipped * cache.reflects, cache.seen),
+            **self._of_likeness(albedo, unit, white, settled),
+            **self._of_emission(light.emission * (1 - cache.alpha), white, model.fixtures, settled),
             **objective.albedo_priors(albedo, unit, trust, cache.reflects, weights),
             **objective.light_priors(model, light, weights),
         }
         return terms, albedo.detach()
 
+    def _of_likeness(self, albedo: Tensor, unit: Tensor, white: Tensor, settled: float) -> dict[str, Tensor]:
+        weights, seen = self.config.objective, self.cache.observed
+        (widest, narrowest), pairs, patches = weights.likeness_noise, self.close.pairs, self.close.patches
+        variance = (widest * (narrowest / widest) ** settled) ** 2
+        variance = (
+            variance + weights.texture_noise**2 * seen.contrast[pairs.first] * seen.contrast[pairs.second]
+        )
+        steps = objective.steps_between(self.loose, seen.radiance, seen.cell_clipped, white)
+        return {
+            "likeness": objective.likeness(albedo, unit, pairs, variance),
+            "patch_likeness": objective.likeness(patches.mean(albedo), patches.mean(unit), pairs, variance),
+            "daylight": self.sky_share * objective.daylight(steps, weights.daylight_noise),
+        }
+
+    def _of_emission(
+        self, emission: Tensor, white: Tensor, fixtures: Tensor, settled: float
+    ) -> dict[str, Tensor]:
+        weights, cache = self.config.objective, self.cache
+        unlikely = 1 - weights.clipped_lamps * cache.observed.cell_clipped.amin(1)
+        # The cost is steepest at 0, so in full it would keep any lamp from starting.
+        share = weights.first_emitters ** (1 - settled) * (1 + weights.outdoor_lamps * self.sky_share**4)
+        return {
+            "emitters": share * objective.emitters(emission, white, self.importance * unlikely, fixtures),
+            "power": objective.power(emission, cache.observed.radiance, cache.cells.size.square()),
+        }
+
     @torch.no_grad()
     def refined(self) -> Finish:
         config = self.config.gloss
         logs = (self.finish.roughness.log() + self.refinement())[:, None]
-        logs = self.pairs.pooled(
-            logs, sharing_weights(self.cache.albedo, self.pairs, config)
-        )  # across the groups
+        pairs = self.close.pairs
+        logs = pairs.pooled(logs, sharing_weights(self.cache.albedo, pairs, config))  # across the groups
         return replace(self.finish, roughness=logs[:, 0].exp().clamp(config.levels[0], config.levels[-1]))

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unbake_kernels.cells import BEAMS
 from unbake_kernels.distribution import Distribution
 from unbake_kernels.environment import Environment, solid_angles
 from unbake_kernels.focal import FocalGuide
@@ -20,6 +21,7 @@ from unbake_kernels.lamps import Lamps
 from unbake_kernels.scene import Scene
 from unbake_kernels.transport import Sources
 
+from ...device import to_kernel
 from ...formats.bundle import Lamp
 from ...scene import Triangles
 from ..camera import CameraModel
@@ -33,9 +35,9 @@ from .foci import place_foci
 from .gloss import Finish, choose_finish
 from .model import Light, LightModel
 from .objective import Evidence
-from .round import Round
+from .round import Round, looks
 from .sky import Backdrop
-from .sun import aim_sun, brightest_cap
+from .sun import find_sun
 from .transport import Gatherer, Gloss, Steadied
 
 
@@ -46,7 +48,9 @@ class Solution:
     radiance: Tensor  # all that it sends out
     cache: RefinedCache
     white: Tensor  # what it would reflect if it were white
+    sunlit: Tensor  # the share of that which comes straight from a sun
     emission: Tensor  # as far as the photos do not show it
+    exposure: Tensor  # its share of the light on what the photos show, for each unit of radiance and area
     albedo: Tensor
     reflects: Tensor  # 1 where the photos show it and it is no lamp
     finish: Finish
@@ -59,6 +63,12 @@ class Solution:
     likeness: Likeness
     guide: FocalGuide
     sky_share: float  # of the light that surfaces receive
+    misfit: float  # the variance that is left between views, over what a good fit leaves; at least 1
+
+    @property
+    def doubt(self) -> float:
+        """The share of that variance which says that the mesh or the light lacks something."""
+        return 1 - 1 / self.misfit
 
 
 def _choose_sightings(cells: Cells, each: int) -> Tensor:
@@ -90,7 +100,7 @@ class LightSolve:
             Gatherer(cells, config.transport.lamp_rays),
             Steadied(config.transport.newest),
         )
-        self.guide, self.sky_share = FocalGuide.empty(), 0.0
+        self.guide, self.sky_share, self.misfit = FocalGuide.empty(), 0.0, 1.0
         self.sightings = _choose_sightings(cells, config.transport.sightings_a_cell)
 
         triangle, self.photos = cells.triangle.cpu().numpy(), camera.corrected()
@@ -116,7 +126,7 @@ class LightSolve:
             self.cells.view[chosen],
             seen.color[chosen],
             (1 - seen.clipped[chosen]) ** 8 + 1e-4,
-            self.config.objective.view_noise**2 + seen.doubt[chosen],
+            (self.config.objective.view_noise**2 + seen.doubt[chosen]) * self.misfit,
             Evidence.scale_of(seen.radiance),
         )
 
@@ -126,9 +136,19 @@ class LightSolve:
         scene = replace(
             self.scene, environment=replace(Environment.build(sky), distribution=by_power), guide=self.guide
         )
-        firsts = (dr.opaque(mi.UInt32, len(self.cells) + 1 + more) for more in (0, sky[..., 0].size))
+        first_texel = len(self.cells) + 1
+        first_lamp, first_beam = first_texel + sky[..., 0].size, light.windows.new_zeros(first_texel)
+        first_beam[light.windows] = (
+            first_lamp + len(light.lamps) + BEAMS * torch.arange(len(light.windows), device=first_beam.device)
+        )
+        firsts = (dr.opaque(mi.UInt32, x) for x in (first_texel, first_lamp))
         return Sources(
-            scene, self.cells.index, next(firsts), next(firsts), dr.opaque(mi.Float, self.sky_share)
+            scene,
+            self.cells.index,
+            to_kernel(first_beam.int()),
+            next(firsts),
+            next(firsts),
+            dr.opaque(mi.Float, self.sky_share),
         )
 
     def _glossy(self, sources: Sources, roughness: Tensor, rays: int, seed: int) -> Gloss:
@@ -140,7 +160,9 @@ class LightSolve:
             self._sources(light), cells.runs, cells.size, config.focus_rays, seed, "paths"
         )
         radiance, white = cache.radiance(light).mean(1), cache.white.mean(1)
-        self.guide, self.sky_share = place_foci(paths, radiance, white, cells, self.extent, config)
+        self.guide, self.sky_share = place_foci(
+            paths, radiance, white, light.sky[..., 0].numel(), cells, self.extent, config
+        )
         return self._sources(light)
 
     @torch.no_grad()
@@ -155,39 +177,31 @@ class LightSolve:
         glossy = [
             self._glossy(sources, roughness, config.transport.glossy_rays, seed + more) for more in (4, 6)
         ]
-        pairs, calibration = (
-            self.likeness.draw(cache.albedo, cache.trust, seed, progress / config.settled),
-            self.camera.calibration,
-        )
+        calibration, settled = self.camera.calibration, progress / config.settled
         gains = torch.zeros_like(calibration.balance) if "exposure" in calibration.used() else None
         self.shown_sky = self.backdrop.image(self.photos, config.sky_height)
-        return Round(cache, evidence, self.finish, pairs, self.diffuse, glossy, radiance, gains, config)
+        return Round(
+            cache, evidence, self.finish, self.likeness, self.diffuse, glossy, light, gains, seed, settled
+        )
 
     @torch.no_grad()
-    def _try_sun(self, seed: int) -> None:
-        config, cache, light, suns = self.config.sun, self.cache, self.model(), self.model.suns
-        powers, sources = light.sky.mean(2).flatten() * suns.solid_angle, self._sources(light)
-        cap, axis = brightest_cap(suns.texels, powers, config.cap)
-        rest = cache.radiance(
-            replace(light, sky=light.sky * (1 - config.taken * cap.view_as(light.sky[..., :1])))
-        )
+    def _search_sun(self, seed: int) -> None:
+        cache, cells, config, sources = self.cache, self.cells, self.config.sun, self._sources(self.model())
 
         def light_of(lamps: list[Lamp]) -> Tensor:
-            lit = replace(
-                sources, scene=replace(sources.scene, lamps=Lamps.build(lamps, np.ones(len(lamps))))
-            )
-            rays = self.gatherer.trace(
-                lit, self.cells.runs, self.cells.size, len(lamps) * config.rays, seed, "lamps"
-            )
-            return rays[1].unflatten(1, (-1, len(lamps))).sum(1)
+            scene = replace(sources.scene, lamps=Lamps.build(lamps, np.ones(len(lamps))))
+            lit, count = replace(sources, scene=scene), len(lamps)
+            weight = self.gatherer.trace(lit, cells.runs, cells.size, count * config.rays, seed, "lamps")[1]
+            return weight.unflatten(1, (-1, count)).sum(1)
 
-        power, pairs = (
-            config.taken * float(cap @ powers),
-            self.likeness.draw(cache.albedo, cache.trust, seed, 0),
-        )
-        diffuse = (cache.albedo.mean(1).clamp_min(0) + 0.02) * cache.white.mean(1) + 1e-6
-        direction = aim_sun(axis, light_of, diffuse, self.diffuse(rest).mean(1) + 1e-6, power, pairs, config)
-        self.model.gather(cap, config.taken, direction, power)
+        if sun := find_sun(light_of, cache, self.likeness.loose(cache.albedo, seed), config):
+            self.model.suns.place(self.model.suns.power.argmin(), *sun)
+
+    @torch.no_grad()
+    def _level(self, round_: Round) -> None:
+        radiance = self.cache.radiance(self.model())
+        self.diffuse.level(radiance)
+        round_.glossy.level(radiance)
 
     def _step(self, round_: Round, progress: float) -> None:
         config, cache, light, before = (
@@ -203,7 +217,6 @@ class LightSolve:
         total = sum(getattr(config.objective, name) * term for name, term in terms.items())
         radiance.retain_grad()
         (total + (self.adjoint * white).sum()).backward()
-        self.model.hold(progress * config.rounds, config)
         self.optimizer.param_groups[0]["lr"] = float(np.interp(progress, (0.5, 1), config.rate))
         for optimizer in (self.optimizer, round_.optimizer):
             for parameter in (
@@ -212,6 +225,7 @@ class LightSolve:
                 parameter.grad.nan_to_num_(0, 0, 0)
             optimizer.step()
             optimizer.zero_grad()
+        self.model.project()
         assert before.grad is not None and radiance.grad is not None
         on_sky = radiance.grad[len(white) + 1 :][: light.sky[..., 0].numel()].nan_to_num(0, 0, 0).sum(1)
         self.sky_gradient = config.gradient_memory * self.sky_gradient + on_sky
@@ -223,8 +237,10 @@ class LightSolve:
         config, cache, light, cell = self.config, self.cache, self.model(), round_.evidence.cell
         cache.review()
         radiance, self.finish = cache.radiance(light), round_.refined()
+        slope, rest = round_.factors(cache.white, round_.glossy(radiance), round_.refinement())
+        usual = round_.evidence.usual_error(slope, rest)
+        self.misfit = max(self.misfit * usual / config.objective.usual_error, 1)
         if index in config.camera_rounds:
-            slope, rest = round_.factors(cache.white, round_.glossy(radiance), round_.refinement())
             expected = cache.albedo[cell].clamp_min(0) * slope + rest + 1e-3
             mean = mean_by(cell, expected, torch.ones_like(expected), len(self.cells))
             self.camera.fit(self.sightings, expected / mean[cell])
@@ -238,23 +254,32 @@ class LightSolve:
                 return self._glossy(sources, everywhere, config.gloss.rays // 2, seed + 8 + 2 * half)
 
             self.finish = choose_finish(
-                trace, radiance, cache.white, self._evidence(), cache.albedo, pairs, config.gloss
+                trace,
+                radiance,
+                cache.white,
+                self._evidence(),
+                cache.albedo,
+                looks(cache, self.finish),
+                pairs,
+                config.gloss,
             )
 
     def run(self, report: Callable[[float], float], fine: Cells) -> Solution:
         """`report` is told the progress, and answers with the least progress that the next round may start from."""
-        config, index, done = self.config, 0, 0
+        config, index, done, daylit = self.config, 0, 0, 0.0
         while index < config.rounds:
             seed = int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
-            if index == config.gathering[0]:
-                self._try_sun(seed)
+            if index in config.search_rounds and daylit > config.sun.least_sky:
+                self._search_sun(seed)
             if index in config.sun_rounds:
                 self.model.suns.reseed(self.sky_gradient, config.new_sun * float(self.cache.white.median()))
             round_ = self._trace(seed, index / config.rounds)
             for step in range(config.steps):
+                if step and step % config.transport.levelling == 0:
+                    self._level(round_)
                 self._step(round_, (index + step / config.steps) / config.rounds)
             self._review(round_, index, seed)
-            done += 1
+            done, daylit = done + 1, round_.sky_share
             index = max(index + 1, int(report((index + 1) / config.rounds) * config.rounds))
         return self._solution(round_, done, fine)
 
@@ -275,15 +300,30 @@ class LightSolve:
         glow = (coarse.alpha * (coarse.observed.radiance - coarse.white)).clamp_min(0) * (
             1 - coarse.reflects[:, None]
         )
+        plain = replace(light, windows=light.windows[:0], beams=light.beams[:0])
         radiance = cache.radiance(
-            replace(light, emission=(emission + glow * (coarse.clipped[:, None] == 0))[parent])
+            replace(plain, emission=(emission + glow * (coarse.clipped[:, None] == 0))[parent])
         )
+        sent, window = coarse.radiance(light) + 1e-6, torch.zeros_like(self.cells.triangle)
+        beams = sent[len(sent) - BEAMS * len(light.windows) :].view(-1, BEAMS, 3) / sent[light.windows, None]
+        window[light.windows] = 1 + torch.arange(len(beams), device=window.device)
         return RefinedCache(
             fine.index,
             radiance[: len(fine) + 1] * self.photos.typical,
             cache.alpha.mean(1),
             coarse.reflects[parent],
+            window[parent] * (cache.alpha.amin(1) < 0.99),
+            torch.cat([beams.new_ones(1, BEAMS, 3), beams]),
         )
+
+    def _sunlit(self, sources: Sources, light: Light) -> Tensor:
+        diffuse = self.gatherer.diffuse(
+            sources, self.cells.runs, self.config.transport.diffuse_rays, self.seed + 1
+        )
+        power = light.sky.mean(2).flatten() @ self.model.suns.solid_angle
+        sunless = replace(light, sky=light.sky.clamp_max(float(power) / self.config.sun.widest))
+        with_sun, without = (diffuse(self.cache.radiance(x)).mean(1) + 1e-3 for x in (light, sunless))
+        return (1 - without / with_sun).clamp(0, 1)
 
     @torch.no_grad()
     def _solution(self, last: Round, rounds: int, fine: Cells) -> Solution:
@@ -294,7 +334,9 @@ class LightSolve:
             radiance[: count + 1] * typical,
             self._refined(fine, sources, light),
             cache.white * typical,
+            self._sunlit(sources, light),
             light.emission * (1 - cache.alpha) * typical,
+            last.importance / self.cells.size.square(),
             cache.best_albedo,
             cache.reflects,
             self.finish,
@@ -306,5 +348,6 @@ class LightSolve:
             [replace(lamp, power=tuple(power)) for lamp, power in zip(self.lamps, powers, strict=True)],
             self.likeness,
             self.guide,
-            float((last.importance * radiance.mean(1))[count + 1 : len(radiance) - len(powers)].sum()),
+            last.sky_share,
+            self.misfit,
         )

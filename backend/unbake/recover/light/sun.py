@@ -1,13 +1,12 @@
-"""The sun that a blurred bright part of the sky may stand for.
+"""The search for a sun.
 
-Descent cannot find it: a narrow sun in nearly the right place casts wrong shadows, and does worse than a blur. So
-directions are tried one by one, for the shadows that leave alike cells most alike.
+Descent cannot find one: a narrow sun in nearly the right place casts wrong shadows, and does worse than a blur. So
+directions and powers are tried one by one, for the light that leaves alike cells most alike.
 """
 
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
@@ -15,10 +14,15 @@ from torch import Tensor
 from ...formats.bundle import Lamp
 from ...formats.lights import placement
 from ..config.light import SunConfig
-from ..likeness import Pairs
-from .objective import outlying
+from ..likeness import Matches
+from . import objective
+from .cache import BlendedCache
 
 GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+
+
+def _turn_to(direction: Tensor) -> Rotation:
+    return Rotation.align_vectors(direction.cpu().numpy(), (0, 0, 1))[0]
 
 
 def _around(axis: Tensor, angle: float, count: int) -> Tensor:
@@ -26,37 +30,29 @@ def _around(axis: Tensor, angle: float, count: int) -> Tensor:
     index = torch.arange(count, device=axis.device) + 0.5
     z, turn = 1 - (1 - math.cos(angle)) * index / count, index * GOLDEN_ANGLE
     local = torch.stack([(1 - z * z).sqrt() * turn.cos(), (1 - z * z).sqrt() * turn.sin(), z], 1)
-    return local @ axis.new_tensor(_turn_to(axis)).T
+    return local @ axis.new_tensor(_turn_to(axis).as_matrix()).T
 
 
-def _turn_to(direction: Tensor) -> np.ndarray:
-    return Rotation.align_vectors(direction.cpu().numpy(), (0, 0, 1))[0].as_matrix()
+def find_sun(
+    light_of: Callable[[list[Lamp]], Tensor], cache: BlendedCache, matches: Matches, config: SunConfig
+) -> tuple[Tensor, float] | None:
+    """The direction and power of the sun that would help most beside the light as it is, if any would.
 
+    `light_of` gives the (cells, suns) radiance of white.
+    """
+    white, sent = (x.mean(1, keepdim=True) for x in (cache.white, cache.observed.radiance))
+    powers = [math.pi * ratio * float(white[cache.seen].median()) for ratio in config.ratios]
 
-def brightest_cap(directions: Tensor, power: Tensor, angle: float) -> tuple[Tensor, Tensor]:
-    """Which of the sky's texels lie in the cap that holds most of their (texels,) power, and its centre of power."""
-    caps = (_around(directions.new_tensor([0, 0, 1]), math.pi, 256) @ directions.T > math.cos(angle)).float()
-    cap = caps[(caps @ power).argmax()]
-    return cap, torch.nn.functional.normalize((cap * power) @ directions, dim=0)
+    def costs(sunlight: Tensor) -> Tensor:
+        steps = objective.steps_between(matches, sent, cache.clipped[:, None], white + sunlight)
+        return objective.outlying(steps.square(), cache.config.objective.daylight_noise**2).sum(0)
 
-
-def aim_sun(
-    axis: Tensor,
-    light_of: Callable[[list[Lamp]], Tensor],
-    diffuse: Tensor,
-    rest: Tensor,
-    power: float,
-    pairs: Pairs,
-    config: SunConfig,
-) -> Tensor:
-    """`light_of` gives (cells, suns) white radiance. `diffuse` is what each cell sends, and `rest` its other light."""
-    for angle in config.search_angles:
-        directions = _around(axis, angle, config.directions)
-        suns = [
-            Lamp("", "SUN", placement((0, 0, 0), _turn_to(way)), (1.0, 1.0, 1.0), angle=config.width)
-            for way in directions
-        ]
-        logs = (diffuse[:, None] / (rest[:, None] + power * light_of(suns))).log()
-        apart = (logs[pairs.first] - logs[pairs.second]).square()
-        axis = directions[outlying(apart, config.noise**2).sum(0).argmin()]
-    return axis
+    axis = white.new_tensor([0, 0, 1])
+    for angle, count in config.searches:
+        directions = _around(axis, angle, count)
+        places = (placement((0, 0, 0), _turn_to(way).as_matrix()) for way in directions)
+        light = light_of([Lamp("", "SUN", place, (1.0, 1.0, 1.0), angle=config.width) for place in places])
+        tried = torch.stack([costs(power * light) for power in powers])
+        strength, way = divmod(int(tried.argmin()), count)
+        axis = directions[way]
+    return (axis, powers[strength]) if tried.min() < costs(0 * white) else None

@@ -83,6 +83,10 @@ class Steadied:
 
     def add(self, matrix: Matrix, first: Tensor) -> None:
         self.matrices.append(matrix)
+        self.level(first)
+
+    @torch.no_grad()
+    def level(self, first: Tensor) -> None:
         # Later rays were aimed better, so they count for more.
         weights = [*range(1, len(self.matrices)), max(self.newest * (len(self.matrices) - 1), 1e-6)]
         products = [each(first) for each in self.matrices]
