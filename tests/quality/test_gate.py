@@ -16,7 +16,7 @@ FLAGS = ("--device", "cpu", "--texture-size", "128")
 
 # Rescaled relit and albedo PSNR, in dB.
 SMALL_FLOORS = {
-    ("hidden-lamp", "exact"): Floor(20.5, 15),  # so few rays meet its bulb that runs differ by 4 dB
+    ("hidden-lamp", "exact"): Floor(23, 17.5),  # so few rays meet its bulb that runs differ by 4 dB
     ("windows", "scan"): Floor(21, 15.5),
     ("sunlit", "exact"): Floor(27.5, 24),
 }
