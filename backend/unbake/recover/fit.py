@@ -113,6 +113,7 @@ class Fit:
         )
         for limiter in self.limiters:
             limiter.limit()
+        self.model.hold_finish()
         self.optimizer.step()
 
     def _batch(self, seed: int) -> tuple[torch.Tensor, Request, torch.Tensor]:

@@ -43,6 +43,7 @@ class Solved(NamedTuple):
 
     world: Tensor  # (height, width, 3)
     materials: Tensor  # (texels, 5): base colour, roughness and metallic
+    trust: float  # the share of the light that comes from the sky and explains the photos
 
 
 def logits_of(materials: Tensor) -> Tensor:
@@ -132,6 +133,16 @@ class Model(nn.Module):
             self.lamps,
             nn.functional.pad(self.bumps() * self.bumpy, (0, 2)) if self.bumps else world[:0].detach(),
         )
+
+    def hold_finish(self) -> None:
+        """Call it before a step. It keeps roughness and metallic as they were solved, unless the light is trusted.
+
+        Among lamps and windows their gradient is skewed, and under a doubtful light it fits that light's errors.
+        """
+        if self.start.solved and self.start.solved.trust < self.config.least_trust:
+            for level in self.textures.levels:
+                if level.grad is not None:
+                    level.grad[:, 3:] = 0
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         """For AdamW, each with its `rate` and the progress at which it `begins`. What is frozen takes no gradient."""

@@ -107,9 +107,9 @@ def set_up(
     texels = locate_texels(bundle, triangles, layout, sides) if recipe.field or recipe.smoothness else None
     solved = None
     if surface and texels:
-        solved = Solved(
-            surface.solution.world, pad_tiles(surface.locate(texels).materials(), texels.covered, sides)
-        )
+        solution, first = surface.solution, surface.locate(texels).materials()
+        trust = solution.sky_share * (1 - solution.doubt)
+        solved = Solved(solution.world, pad_tiles(first, texels.covered, sides), trust)
     # An open scene starts under the sky that would make grey look like the photos; a closed one in the dark.
     world = 2 * photos.typical * float(np.clip(4 * survey.openness, 0.01, 1)) * (0.5 if lamps else 1)
     start = Start(_capacity(layout), photos.typical * (0.3 if recipe.additive else 1), world, 0.5, solved)

@@ -86,4 +86,5 @@ class FitConfig:
         4  # the first level of a normal map's pyramid that may change: coarser ones would only turn the light
     )
     finest_bumps: int = 3  # under solved light, only this many of its levels change
+    least_trust: float = 0.7  # in a solved light, with which roughness and metallic descend too
     denoiser_reach: float = 0.02  # of the size of what the photos show
