@@ -95,6 +95,13 @@ def test_options_recover_the_materials_too(fit, options):
     assert error(fit(**options)) < 0.1
 
 
+def test_in_a_room_more_steps_leave_the_roughness_and_the_light_as_solved(fit):
+    short, long = fit(10), fit()
+    np.testing.assert_allclose(long.world, short.world, rtol=0.05)
+    for before, after in zip(short.materials, long.materials, strict=True):
+        assert np.abs(after.roughness.astype(int) - before.roughness).mean() < 2
+
+
 def test_the_mlp_decoder_trains(fit):
     assert error(fit(60, decoder="mlp", lighting="known")) < 0.15  # grey is 0.4 away
 
