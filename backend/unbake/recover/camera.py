@@ -14,10 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unbake_kernels.geometry import Geometry
+
+from ..device import to_torch
 from ..formats.bundle import LUMA
 from .cells import Cells, mean_by, sum_by
 from .config.camera import CameraConfig
 from .photos import DARK, Photos
+from .sight import hits, pixel_rays
 from .sightings import observe_cells
 
 # Tried in this order. Gains come first, since the others hardly show while exposures differ.
@@ -96,6 +100,28 @@ class CameraModel:
             linear = model.saturated(model.linearised(color, self.camera[view])[0], self.camera[view], -1)
             colors.append(linear.clamp_min(0) / model.gain(view, self.camera[view], radius2))
         return photos.recoloured(torch.cat(colors))
+
+    def match_held_out(self, geometry: Geometry) -> None:
+        """A held-out photo is in no cell, so its exposure and balance come from what the others show there."""
+        if "exposure" not in self.calibration.used():
+            return
+        photos, exposure, balance = self.corrected(), self.calibration.exposure, self.calibration.balance
+        seen, exposure, balance = observe_cells(self.cells, photos), exposure.clone(), balance.clone()
+        known = (seen.pixels > 0) & (seen.cell_clipped.amax(1) == 0)
+        for view in (view for view in photos.held_out if len(photos.usable_in(view))):
+            pixels = photos.draw(
+                self.config.sightings, torch.Generator().manual_seed(0), photos.usable_in(view)
+            )
+            rays = pixel_rays(photos, pixels, 1, None)
+            hit = hits(geometry, rays)
+            cell = self.cells.find(geometry, hit.triangle.int(), hit.barycentric, to_torch(rays.direction).T)
+            kept = hit.valid & known[cell] & ~photos.clipped[pixels].any(1)
+            if kept.any():
+                color = photos.color[pixels[kept]] / photos.typical
+                gain = ((color + 1e-4) / (seen.radiance[cell[kept]] + 1e-4)).log().median(0).values
+                exposure[view] += gain.mean()
+                balance[view] += gain
+        self.calibration = replace(self.calibration, exposure=exposure, balance=balance)
 
     def fit(self, sightings: Tensor | None = None, gloss: Tensor | None = None) -> None:
         """`gloss` is (n, 3): how much brighter than its cell's mean each of these sightings should be."""

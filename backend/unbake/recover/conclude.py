@@ -14,6 +14,7 @@ from ..training.loop import Budget
 from ..training.pyramid import join_tiles, split_tiles, upsample
 from . import polish
 from .deliver import Textures, deliver, seen_texels
+from .outlines import Shown
 from .problem import Problem
 from .report import Check, write_report
 from .shading import unexplained_shading
@@ -40,7 +41,7 @@ def conclude(
     start, sides = time.monotonic(), problem.layout.sides
     recovery = deliver(problem, textures, figures, pin)
     recovery.figures["delivery_seconds"] = time.monotonic() - start
-    tiles = zip(textures.pixels.cpu().split((sides**2).tolist()), sides, strict=True)
+    tiles = zip(textures.shown.pixels.cpu().split((sides**2).tolist()), sides, strict=True)
     seen = [seen_texels(tile.view(side, side).numpy()) for tile, side in tiles]
     monitor.warn(*recovery.doubts)
     report = write_report(problem.bundle, recovery, checks, seen, problem.fit.errors, monitor.warnings)
@@ -65,7 +66,7 @@ def _finish(
     pass_seconds = time.monotonic() - start
 
     def textures(values: Tensor, shading: Tensor | None = None) -> Textures:
-        return Textures(values, shown[:, 0], shown[:, 1:4], shown[:, 4:], sky, shading)
+        return Textures(values, Shown(shown[:, 0], shown[:, 1:4], shown[:, 4:]), sky, shading)
 
     def checks(color: Tensor) -> list[Check]:
         views = [v for v in fit.photos.held_out or [fit.photos.most_varied] if len(fit.photos.usable_in(v))]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from scipy import ndimage
 from torch import Tensor
 
@@ -10,16 +11,18 @@ from ..formats.bundle import Bundle
 from ..formats.color import srgb_from_linear, to_bytes
 from ..formats.result import Pin, RecoveredMaterial, RecoveredMesh, Recovery
 from ..layout.plan import Layout, Tile
-from ..layout.texels import locate_texels
+from ..layout.texels import Texels, locate_texels
 from ..scene import mesh_starts
 from .backdrop import cutout
 from .config.backdrop import BackdropConfig
 from .doubts import doubts
 from .emitters import find_emission
-from .fill import blurred, fill_unseen, pad
-from .outlines import outline_lamps
+from .fill import blurred, fill_unseen, pad, pad_tiles
+from .outlines import Shown, outline_lamps
 from .problem import Problem
+from .retake import unmeasured_gain
 from .scale import pinned_gain
+from .surface import Located
 
 # A lamp's radiance is all emission, so it reflects nothing: base colour, roughness, metallic.
 LAMP = (0.0, 0.0, 0.0, 0.5, 0.0)
@@ -30,9 +33,7 @@ class Textures:
     """What the fit and the photos say of each texel, at the layout's full size."""
 
     values: Tensor  # (texels, 5 or 7)
-    pixels: Tensor  # (texels,): how many show it
-    color: Tensor  # (texels, 3): the sum of those
-    clipped: Tensor  # (texels, 3): how many of them are
+    shown: Shown
     sky: Tensor  # (texels,): how many show the sky in its place
     shading: Tensor | None  # (cells, 3): the logarithm of what is left of it in the base colour
 
@@ -45,7 +46,6 @@ class _Texels:
     pixels: np.ndarray  # how many show it
     covered: np.ndarray
     position: np.ndarray
-    emission: np.ndarray
     lamp: np.ndarray  # whether it reflects nothing
     sky: np.ndarray
 
@@ -71,20 +71,26 @@ def _material(tile: Tile, texels: _Texels, bumpy: bool, config: BackdropConfig) 
     seen &= alpha is None or alpha > 0
     values = fill_unseen(texels.values[..., :5], seen & ~texels.lamp, texels.covered, texels.position)
     values = np.where(texels.lamp[..., None], np.array(LAMP, np.float32), values)
-    values, emission = np.split(pad(np.dstack([values, texels.emission]), texels.covered), [5], 2)
-    strength = float(emission.max())
+    values = pad(values, texels.covered)
     return RecoveredMaterial(
         source=tile.material,
         own_uv=tile.own_uv,
         base_color=to_bytes(srgb_from_linear(values[..., :3])),
         roughness=to_bytes(values[..., 3]),
         metallic=to_bytes(values[..., 4]),
-        emission=to_bytes(srgb_from_linear(emission / strength)) if strength > 0 else None,
-        emission_strength=strength,
+        emission=None,
+        emission_strength=0.0,
         coverage=float(seen[texels.covered].mean()) if texels.covered.any() else 0.0,
         normal=normal_bytes(pad(texels.values[..., 5:], texels.covered)) if bumpy else None,
         alpha=alpha,
     )
+
+
+def _glowing(material: RecoveredMaterial, emission: np.ndarray) -> RecoveredMaterial:
+    if not (strength := float(emission.max())):
+        return material
+    image = to_bytes(srgb_from_linear(emission / strength)).reshape(material.base_color.shape)
+    return replace(material, emission=image, emission_strength=strength)
 
 
 def recovered_meshes(bundle: Bundle, layout: Layout) -> list[RecoveredMesh]:
@@ -102,51 +108,71 @@ def recovered_meshes(bundle: Bundle, layout: Layout) -> list[RecoveredMesh]:
     return meshes
 
 
-def deliver(
-    problem: Problem, textures: Textures, figures: dict[str, float], pin: Pin | None = None
-) -> Recovery:
-    layout, triangles, fit = problem.layout, problem.triangles, problem.fit
-    places = locate_texels(problem.bundle, triangles, layout, layout.sides)
-    covered, (position, emission) = places.covered, np.zeros((2, len(places.covered), 3), np.float32)
-    position[covered] = places.position
-    world, colors, gain = None, textures.values.cpu().numpy().copy(), np.ones(3, np.float32)
-    lamp = np.zeros(len(covered), bool)
+def _delit(problem: Problem, located: Located, textures: Textures, covered: np.ndarray) -> np.ndarray:
+    """The covered texels' base colour, mended where the light cannot be divided out."""
+    shown, config = textures.shown, problem.fit.config.polish
+    clipped = shown.clipped / shown.pixels[:, None].clamp_min(1e-9)
+    clipped = blurred(clipped, shown.pixels, problem.layout.sides, 2)[0].amax(1).cpu().numpy()
+    color = located.where_clipped(
+        textures.values[:, :3].cpu().numpy()[covered], clipped[covered], config.ceiling
+    )
+    if textures.shading is not None:
+        color /= located.spread(textures.shading).exp().cpu().numpy()
+    return located.not_darker_than(color, config.darkest)
+
+
+@dataclass(frozen=True)
+class _Surface:
+    """Over all texels of all tiles."""
+
+    values: np.ndarray
+    lamp: np.ndarray  # whether it reflects nothing
+    measured: np.ndarray  # (texels, 3) emission that stays as it is ...
+    unmeasured: np.ndarray  # ... and that whose strength a render must set
+
+
+def _surface(problem: Problem, places: Texels, textures: Textures) -> _Surface:
+    fit, covered, values = problem.fit, places.covered, textures.values.cpu().numpy().copy()
+    emission, (lamp, doubtful) = np.zeros((len(covered), 3), np.float32), np.zeros((2, len(covered)), bool)
     if problem.surface:
         located = problem.surface.locate(places)
-        clipped = blurred(
-            textures.clipped / textures.pixels[:, None].clamp_min(1e-9), textures.pixels, layout.sides, 2
-        )[0]
-        colors[covered, :3] = located.where_clipped(
-            colors[covered, :3], clipped.amax(1).cpu().numpy()[covered], fit.config.polish.ceiling
-        )
-        if textures.shading is not None:
-            colors[covered, :3] /= located.spread(textures.shading).exp().cpu().numpy()
-        colors[covered, :3] = located.not_darker_than(colors[covered, :3], fit.config.polish.darkest)
-        emission, lamp = outline_lamps(
-            problem, located, covered, textures.pixels, textures.color, textures.clipped
-        )
+        color = textures.values.new_tensor(_delit(problem, located, textures, covered))
+        if found := outline_lamps(problem, located, covered, textures.shown, color):
+            color, emission[covered], lamp[covered] = found.color, found.emission.cpu(), found.black.cpu()
+            if (found.emission.mean(1) * found.importance)[
+                ~found.measured
+            ].sum() > fit.config.retake.least_light:
+                doubtful[covered] = ~found.measured.cpu()
+        values[covered, :3] = color.cpu()
     elif fit.recipe.uses_cache and not fit.estimator.known_light:
         emission[covered] = find_emission(problem, places.triangle, places.barycentric, places.position)
         lamp = emission.any(1)
+    parts = torch.from_numpy(np.c_[emission * ~doubtful[:, None], emission * doubtful[:, None]][covered])
+    padded = pad_tiles(parts, covered, problem.layout.sides).numpy()
+    return _Surface(values, lamp, padded[:, :3], padded[:, 3:])
+
+
+def deliver(
+    problem: Problem, textures: Textures, figures: dict[str, float], pin: Pin | None = None
+) -> Recovery:
+    layout, fit = problem.layout, problem.fit
+    places = locate_texels(problem.bundle, problem.triangles, layout, layout.sides)
+    surface, covered = _surface(problem, places, textures), places.covered
+    values, position, gain = surface.values, np.zeros((len(covered), 3), np.float32), np.ones(3, np.float32)
+    position[covered] = places.position
     if pin:
-        gain[:] = pinned_gain(pin, position[covered], colors[covered, :3], fit.estimator.extent)
-        colors = np.c_[colors[:, :3] * gain, colors[:, 3:]]
+        gain[:] = pinned_gain(pin, places.position, values[covered, :3], fit.estimator.extent)
+        values[:, :3] *= gain
     lamps = [
         replace(x, power=tuple((x.power / gain).tolist())) for x in fit.estimator.fitted_lamps(fit.model())
     ]
+    world = None
     if not fit.estimator.known_light:
         world = (
             fit.model.world_radiance().detach().reshape(fit.model.world.sides[0], -1, 3).cpu().numpy() / gain
         )
-    texels = _Texels(
-        colors,
-        textures.pixels.cpu().numpy(),
-        covered,
-        position,
-        emission / gain,
-        lamp,
-        textures.sky.cpu().numpy(),
-    )
+    pixels = textures.shown.pixels.cpu().numpy()
+    texels = _Texels(values, pixels, covered, position, surface.lamp, textures.sky.cpu().numpy())
     starts = np.cumsum(layout.sides**2) - layout.sides**2
     materials = [
         _material(tile, texels.tile(start, tile.side), bumpy, fit.config.backdrop)
@@ -154,5 +180,9 @@ def deliver(
             layout.tiles, starts, fit.model.start.bumpy or [False] * len(starts), strict=True
         )
     ]
-    found = doubts(problem, colors[:, :3], texels.pixels * covered, lamp, figures)
+    measured, unmeasured = surface.measured / gain, surface.unmeasured / gain
+    if unmeasured.any():
+        unmeasured *= unmeasured_gain(problem, places, materials, measured, unmeasured, world, lamps)
+    materials = list(map(_glowing, materials, np.split(measured + unmeasured, starts[1:])))
+    found = doubts(problem, values[:, :3], pixels * covered, surface.lamp, figures)
     return Recovery(materials, recovered_meshes(problem.bundle, layout), world, figures, lamps, doubts=found)

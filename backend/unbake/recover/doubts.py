@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .light.objective import BLACK
 from .problem import Problem
 
 
@@ -13,7 +14,12 @@ def _of_light(problem: Problem, glowing: float) -> list[str]:
             "overexposed, and check that the cameras match the mesh."
         )
     if surface and surface.solution.trust.any():
-        light = surface.solution.white[surface.solution.trust > 0].median(0).values
+        # Wood tints the light that it bounces. Light of the wrong colour tints the surfaces the other way.
+        light, albedo = (
+            x[surface.solution.trust > 0].median(0).values
+            for x in (surface.solution.white, surface.solution.albedo)
+        )
+        light = light / albedo.clamp_min(BLACK)
         if light.max() > config.most_tint * light.min():
             found.append(
                 "The light is implausible: it is strongly coloured, so the textures may have the opposite tint. "

@@ -98,5 +98,6 @@ def study_photos(
         with taking_turns():
             solution = solve.run(report, fine)
         lamps, surface = solution.lamps, SolvedSurface(cells, solution, geometry, triangles, seen.extent)
+    camera.match_held_out(geometry)
     monitor.warn(*_describe(camera.calibration))
     return Study(camera.corrected(), edges, lamps, surface)

@@ -21,6 +21,8 @@ from .cells import Cells
 from .fill import Spreader
 from .light.solve import Solution
 
+CELL_REACH = 1.5  # diameters from its centre
+
 
 @dataclass(frozen=True)
 class Located:
@@ -28,6 +30,8 @@ class Located:
 
     solution: Solution
     sides: Tensor  # (2, texels): the cell on the side that the photos show better, then on the other
+    position: Tensor  # (texels, 3)
+    normal: Tensor  # (texels, 3), on the first of those sides
     part: Tensor  # (texels,)
     spread: Callable[[Tensor], Tensor]  # from (cells, k) values, by those that the photos show best
 
@@ -40,7 +44,8 @@ class Located:
     def where_clipped(self, color: np.ndarray, share: np.ndarray, ceiling: float) -> np.ndarray:
         """(texels, 3) base colour, given the share of each texel's pixels that are clipped.
 
-        Those only bound it from below. A bound at the `ceiling` says that light was missed, and nothing else.
+        Those only bound it from below, and have lost its hue. A bound at the `ceiling` says that light was
+        missed, and nothing else.
         """
         guess = self.spread(self.solution.albedo.clamp(0, 1)).cpu().numpy()
         lightest = color.max(1, keepdims=True)
@@ -48,7 +53,8 @@ class Located:
         doubt = np.maximum(
             impossible, np.clip(2 * (1 - lightest / guess.max(1, keepdims=True).clip(1e-3)), 0, 1)
         )
-        return color + (guess - color) * doubt * np.clip(2 * share[:, None] - 0.5, 0, 1)
+        hue = guess * (color.mean(1, keepdims=True) / guess.mean(1, keepdims=True).clip(1e-3))
+        return color + (hue + (guess - hue) * doubt - color) * np.clip(2 * share[:, None] - 0.5, 0, 1)
 
     def not_darker_than(self, color: np.ndarray, darkest: float) -> np.ndarray:
         """(texels, 3) base colour, raised where taking the gloss off has left less than any real material has.
@@ -88,6 +94,10 @@ class SolvedSurface:
 
     def locate(self, texels: Texels) -> Located:
         cells, trust, (sides, normal) = self.cells, self.solution.reflects, self._both_sides(texels)
+        position = trust.new_tensor(texels.position)
+        # A cell's voxel may be far larger than the cell, and also hold surfaces that no ray has met.
+        apart = (pad(cells.position, (0, 0, 0, 1))[sides] - position).norm(dim=2)
+        sides = torch.where(apart < CELL_REACH * pad(cells.size, (0, 1))[sides], sides, len(cells))
         merit = pad(self.solution.observed.pixels + 1, (0, 1))[sides]
         behind = merit[1] > merit[0]
         sides, normal = (
@@ -99,6 +109,6 @@ class SolvedSurface:
             cells.position[known], cells.normal[known], self.materials_of(cells.triangle[known]), self.extent
         )
         triangle = torch.from_numpy(texels.triangle).to(trust.device)
-        spread = spreader.at(trust.new_tensor(texels.position), normal, self.materials_of(triangle))
+        spread = spreader.at(position, normal, self.materials_of(triangle))
         part = torch.from_numpy(self.triangles.parts[texels.triangle]).to(trust.device)
-        return Located(self.solution, sides, part, lambda values: spread(values[known]))
+        return Located(self.solution, sides, position, normal, part, lambda values: spread(values[known]))

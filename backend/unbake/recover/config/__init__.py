@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .alignment import AlignmentConfig
 from .backdrop import BackdropConfig
 from .camera import CameraConfig
-from .finish import DoubtConfig, EmissionConfig, PolishConfig, ShadingConfig
+from .finish import DoubtConfig, EmissionConfig, PolishConfig, RetakeConfig, ShadingConfig
 from .fit import FitConfig
 from .light import LightConfig
 from .shadows import ShadowConfig
@@ -22,6 +22,7 @@ class RecoveryConfig:
     polish: PolishConfig = PolishConfig()
     shading: ShadingConfig = ShadingConfig()
     emission: EmissionConfig = EmissionConfig()
+    retake: RetakeConfig = RetakeConfig()
     doubts: DoubtConfig = DoubtConfig()
     # Photos are reduced to this many pixels in all, so that the polish can afford every one.
     cpu_pixels_a_minute: int = 800_000

@@ -20,13 +20,13 @@ class PolishConfig:
     time_share: float = 0.4  # of the run
     samples: int = 32  # paths a pixel, when the clock is ignored
     most_samples: int = 256
-    rounds: int = 2  # of the last solve; the later ones undo the pixel filter
-    smoothing: float = 1.0  # the pixels of evidence with which a texel outweighs its coarser neighbourhood
+    rounds: int = 3  # of the last solve; the later ones undo the pixel filter
+    smoothing: float = 0.6  # the pixels of evidence with which a texel outweighs its coarser neighbourhood
     # A passer-by pulls the mean away from all the photos, so a strict first round would distrust the right ones too.
     leniencies: tuple[float, ...] = (6.0, 4.5, 3.0)
     stray_blur: float = 1 / 200  # of a photo's width, so that missing detail is not taken for a passer-by
     least_stray: float = 0.08  # the relative error that is always believed
-    glint: float = 2.0  # in usual errors: a pixel this much too bright is a highlight that the fit missed
+    glint: float = 4.0  # in usual errors: a pixel this much too bright is a highlight that the fit missed
     gloss_doubt: float = 1.0  # the share by which gloss is uncertain, where it leaves the views far apart
     darkest: float = 0.03  # the base colour of charcoal; taking gloss off leaves no less
     ceiling: float = 0.93  # a clipped texel that needs a higher base colour than this takes its neighbours'
@@ -61,10 +61,38 @@ class EmissionConfig:
     glow: float = 1.5  # a lamp sends out this many times what a white surface would ...
     sunlit: float = 8.0  # (under an open sky this many times more, since it may be sunlit) ...
     brightness: float = 2.0  # ... and this many times the photos' typical radiance
-    black: float = 2.5  # with this many times what white would send, a lamp is written as reflecting nothing
+    black: float = 1.6  # with this many times what white would send, a lamp is written as reflecting nothing
     faintest: float = 0.5  # hidden emission is written down to this share of what a white surface would send
     majority: float = 0.6  # with this share glowing, all of an object's material is one lamp
     smoothing: float = 1.5  # texels, of a lamp's outline
+    least_pixels: float = 0.02  # on a texel, for the photos to speak for it
+    same_level: float = 0.15  # ln: a lamp goes on where the radiance differs by less than this ...
+    same_facing: float = 0.9  # ... and the cosine between the normals is above this
+    gap: float = 1 / 200  # of what the photos show: lamps that are nearer than this are one
+    least_glow: float = 1.1  # times what white would send: a region that sends less as a whole is no lamp
+    shining: float = 0.4  # a region is a lamp with this share of it in cells that are ...
+    least_light: float = 0.01  # ... or if it gives this share of all light
+    overexposed: float = (
+        0.25  # the share of its pixels that are clipped, for a texel to send more than they show
+    )
+    evenness: float = 0.04  # of what the photos show: the radius within which that light is spread
+    least_room: float = (
+        0.1  # the share of a cell that must be overexposed, in it or near, to take half its light
+    )
+
+
+@dataclass(frozen=True)
+class RetakeConfig:
+    """The render that sets the strength of emission which no photo measures."""
+
+    least_light: float = 0.02  # the share of all light that such emission must give, to be worth a render
+    blocks: int = 12  # of pixels, whose means are compared
+    pixels_a_block: int = 1024
+    paths: int = 8  # a pixel
+    bounces: int = 12  # as Cycles has by default
+    side: int = 1024  # texels: larger textures are averaged down
+    most_gain: float = 8.0
+    prior: float = 0.1  # the share of the light below which emission is left as it was solved
 
 
 @dataclass(frozen=True)
@@ -72,7 +100,9 @@ class DoubtConfig:
     white: float = 0.985  # a base colour this high has met the ceiling
     most_white: float = 0.15  # the share of what the photos show that may have
     most_glowing: float = 0.25  # the share of it that may be lamps
-    most_tint: float = 6.0  # the largest plausible ratio between two channels of all the light together
+    most_tint: float = (
+        6.0  # the largest plausible ratio between two channels of the light, beyond the surfaces' own
+    )
     most_misfit: float = 0.25  # the median relative error that a fit may leave in a photo
     fewest_steps: int = 40
     fewest_rounds: int = 3  # of the light solve

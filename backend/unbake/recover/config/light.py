@@ -21,6 +21,8 @@ class CellConfig:
     lighter: float = 1.0  # ... each weighted by this power of its own
     newest_guess: float = 0.6  # the weight of a round's guesses against the earlier ones
     missed_light: float = 0.03  # the weight of one that is too dark to clip there
+    coat: float = 0.06  # the share of its light that a dielectric reflects as gloss, over all directions
+    most_glare: float = 0.7  # the largest share of a cell's photographed radiance that is taken for glare
     edge_step: float = 2.5  # pixels' footprints: a larger step in depth between neighbours is an edge
 
 
@@ -84,7 +86,8 @@ class LightObjective:
     texture_noise: float = 0.3  # the share of a cell's fine contrast that its mean is uncertain by
     overexposed: float = 1.0  # a clipped cell is like those around it
     possible: float = 5.0  # albedo lies between 0 and `whitest`
-    whitest: float = 0.92
+    whitest: float = 0.98
+    white_noise: float = 1.1  # a cell may seem this much whiter, or hidden light would be invented for noise
     lamp_excess: float = 0.25  # ln: beyond this much more, a cell is as likely a lamp
     plausible: float = 0.01  # the mean albedo is near `usual_albedo`, and grey
     usual_albedo: float = 0.4

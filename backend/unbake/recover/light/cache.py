@@ -13,11 +13,11 @@ from torch import Tensor
 
 from unbake_kernels.cells import CellIndex
 
-from ..cells import Cells
+from ..cells import Cells, mean_by
 from ..config.light import LightConfig
 from ..fill import Spreader
 from ..likeness import Patches
-from ..photos import Photos
+from ..photos import DARK, Photos
 from ..sightings import observe_cells
 from .model import Light
 
@@ -48,6 +48,7 @@ class BlendedCache:
         color = self.observed.radiance
         self.albedo = self.guessed * color / color.mean(1, True).clamp_min(1e-6)  # from its own sightings
         self.around: Patches | None = None  # the cells that say what a clipped one is made of
+        self.glare = torch.zeros_like(color)  # the share of that colour which goes only towards the cameras
         self.reflects = self.seen.float()  # 1 where the photos show it and it is no lamp
 
     def observe(self, photos: Photos) -> None:
@@ -69,7 +70,7 @@ class BlendedCache:
 
     def radiance(self, light: Light) -> Tensor:
         """(sources, 3), in the order of the transport's columns."""
-        photographed = self.observed.radiance
+        photographed = self.observed.radiance * (1 - self.glare)
         reflected = torch.maximum(self.guessed * self.white, photographed * (self.observed.cell_clipped > 0))
         cells = torch.lerp(reflected + light.emission, photographed, self.alpha)
         slivers = (
@@ -78,6 +79,13 @@ class BlendedCache:
         emitted = (light.emission * (1 - self.alpha))[light.windows, None]
         beams = cells[light.windows, None] + emitted * (light.beams - 1)
         return torch.cat([cells, slivers, light.sky.flatten(0, 1), light.lamps, beams.flatten(0, 1)])
+
+    def take_glare_off(self, cell: Tensor, color: Tensor, gloss: Tensor, weight: Tensor) -> None:
+        """From sightings. Cameras that face a window see more of its gloss on the floor than the walls get."""
+        config = self.config.cells
+        shown, gloss = (mean_by(cell, x, weight, len(self.cells)) for x in (color, gloss))
+        glare = (gloss - config.coat * self.white).clamp_min(0) / (shown + DARK)
+        self.glare = glare.clamp_max(config.most_glare) * self.trust[:, None]
 
     def review(self) -> None:
         """Decide again which cells are lamps, and guess the albedo of those that the photos do not give."""

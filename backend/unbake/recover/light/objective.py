@@ -110,7 +110,7 @@ def albedo_priors(
     albedo: Tensor, unit: Tensor, trust: Tensor, bounded: Tensor, weights: LightObjective
 ) -> dict[str, Tensor]:
     """`bounded` also counts clipped cells, whose albedo is at least what it seems."""
-    excess = (albedo / weights.whitest).clamp_min(1).log()
+    excess = (albedo / (weights.whitest * weights.white_noise)).clamp_min(1).log()
     # It levels off, or a lamp would ask for hidden light beside it that makes it white paint.
     too_bright = excess / (1 + excess / weights.lamp_excess)
     impossible = (too_bright * bounded[:, None] + (-albedo / unit).relu().log1p() * trust[:, None]).mean(1)

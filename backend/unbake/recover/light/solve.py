@@ -238,6 +238,7 @@ class LightSolve:
         cache.review()
         radiance, self.finish = cache.radiance(light), round_.refined()
         slope, rest = round_.factors(cache.white, round_.glossy(radiance), round_.refinement())
+        cache.take_glare_off(cell, round_.evidence.color, rest, round_.evidence.weight)
         usual = round_.evidence.usual_error(slope, rest)
         self.misfit = max(self.misfit * usual / config.objective.usual_error, 1)
         if index in config.camera_rounds:
@@ -292,6 +293,7 @@ class LightSolve:
             sources, fine.runs, self.config.transport.refined_rays, self.seed
         )
         cache.white, cache.guessed = gathered(coarse.radiance(light)), coarse.best_albedo[parent].clamp(0, 1)
+        cache.glare = coarse.glare[parent]
         # The small cells of a large one emit as much as it does, where the photos leave room for it.
         met, count = fine.runs.count[:, None].float(), len(self.cells)
         room = mean_by(parent, 1 - cache.alpha, met, count).clamp_min(1e-6)
