@@ -83,14 +83,12 @@ class CellCache:
 
     index: CellIndex
     raw: Float  # four floats a cell: the logarithm of its radiance, and the logit of alpha
-    first_beam: UInt | None = None  # for each cell, where its `BEAMS` rows begin ...
-    beams: Float | None = None  # ... which are added to its own
+    first_beam: UInt  # for each cell, where its `BEAMS` rows begin ...
+    beams: Float  # ... which are added to its own
 
     def lookup(self, surface: Surface, direction: Vec3, active: Bool) -> Vec4:
         cell = self.index.find(surface, active)
         raw = row(self.raw, cell, active)
-        if self.beams is None:
-            return raw
         return raw + row(
             self.beams, dr.gather(mi.UInt32, self.first_beam, cell, active) + beam(direction), active
         )

@@ -35,6 +35,7 @@ def fitted(scene, photos):
     cells = find_cells(bare, photos, depth_edges(photos, geometry, 2.5), 2, 1, DEFAULTS.light.cells)[0]
     model = CameraModel(photos, cells, DEFAULTS.camera)
     model.fit()
+    model.match_held_out(geometry)
     return model
 
 
@@ -62,6 +63,15 @@ def test_exposure_balance_vignetting_and_a_tone_curve_are_undone(box, tmp_path):
 
     assert error(photos) > 0.3 and error(model.corrected()) < 0.05
     assert float(model.calibration.vignetting.sum()) == pytest.approx(-0.5, abs=0.08)
+
+
+def test_held_out_photos_get_their_exposure_too(box, tmp_path):
+    gains = np.exp(np.random.default_rng(2).uniform(-0.8, 0.4, (20, 1)) + [[0.1, 0, -0.1], [0, 0, 0]] * 10)
+    photos = spoilt(box, tmp_path, lambda index, image: 0.6 * image * gains[index]).holding_out(4)
+    found, true, kept = fitted(box[0], photos).corrected(), load_photos(*box, 1e6, Monitor()), ~photos.clipped
+    ratios = ((found.color + 1e-4) / (true.color + 1e-4)).log().where(kept, np.nan)
+    by_photo = np.stack([ratio.nanmedian(0).values for ratio in photos.split(ratios)])
+    assert len(photos.held_out) == 4 and np.ptp(by_photo, axis=0).max() < 0.08
 
 
 def test_true_photos_are_left_alone(box, tmp_path):

@@ -15,8 +15,10 @@ from unbake.formats.settings import RecoverSettings, RenderSettings
 from unbake.images import write_image
 from unbake.monitor import Monitor
 from unbake.recover.checkpoint import CHECKPOINT, fingerprint
+from unbake.recover.config import DEFAULTS
 from unbake.recover.job import recover
 from unbake.render import render
+from unbake.training.loop import train
 
 TRUTH = {"red": (0.6, 0.1, 0.1), "green": (0.1, 0.5, 0.15), "white": (0.7, 0.7, 0.7)}
 
@@ -95,11 +97,22 @@ def test_options_recover_the_materials_too(fit, options):
     assert error(fit(**options)) < 0.1
 
 
-def test_in_a_room_more_steps_leave_the_roughness_and_the_light_as_solved(fit):
-    short, long = fit(10), fit()
-    np.testing.assert_allclose(long.world, short.world, rtol=0.05)
-    for before, after in zip(short.materials, long.materials, strict=True):
-        assert np.abs(after.roughness.astype(int) - before.roughness).mean() < 2
+def test_in_a_room_descent_leaves_the_finish_and_the_light_as_solved(box_photos, monkeypatch):
+    """Both are read from one run, since threads make no two solves quite alike."""
+    states = []
+
+    def watched(task, *rest):
+        states.append(task.model())
+        train(task, *rest)
+        states.append(task.model())
+
+    monkeypatch.setattr("unbake.recover.job.train", watched)
+    quick = replace(DEFAULTS, light=replace(DEFAULTS.light, rounds=2))
+    recover(grey_box(), box_photos, RecoverSettings(steps=30, find_lamps=False, polish=False), config=quick)
+    before, after = states
+    assert (after.color_roughness - before.color_roughness)[:, :3].abs().mean() > 0.005
+    assert after.color_roughness[:, 3].equal(before.color_roughness[:, 3])
+    assert after.metallic.equal(before.metallic) and after.world.equal(before.world)
 
 
 def test_the_mlp_decoder_trains(fit):

@@ -129,12 +129,25 @@ def test_a_window_that_the_scan_has_closed_still_lets_light_in_at_a_slant(tmp_pa
     for name, path in files.items():
         write_image(path, render(truth, RenderSettings(samples=512), name))
     pane = quad((-0.4, -0.4, 1), (0.8, 0, 0), (0, 0.8, 0), 2)
-    scan = replace(
-        truth, meshes=[*truth.meshes, pane], materials=[material(m.name) for m in truth.materials], world=None
-    )
+    scan = bundle_of([*truth.meshes, pane], [material(m.name) for m in truth.materials], truth.cameras, 64)
     settings = RecoverSettings(steps=20, find_lamps=False, texture_size=64, even_shading=0)
-    low, high = np.percentile(colors(recover(scan, files, settings), 0)[:, 1], (10, 90))
+    recovery = recover(scan, files, settings)
+    low, high = np.percentile(colors(recovery, 0)[:, 1], (10, 90))
     assert high < 1.3 * low
+
+    # Written back, the pane glows evenly, and the room is as bright as in the photos.
+    (window,) = [m for m in recovery.materials if m.source == 2]
+    low, high = np.percentile(linear_from_srgb(window.emission / 255).mean(2), (10, 90))
+    assert high < 3 * low
+    written = [
+        material("", np.median(colors(recovery, i), axis=0), 0.8, emission=emitted(recovery, i))
+        for i in range(3)
+    ]
+    retaken, taken = (
+        np.mean([render(scene, RenderSettings(samples=64), f"v{i}")[..., :3] for i in range(4)])
+        for scene in (replace(scan, materials=written), truth)
+    )
+    assert retaken == pytest.approx(taken, rel=0.3)
 
 
 def test_sky_through_a_skylight_stays_out_of_the_textures(tmp_path):

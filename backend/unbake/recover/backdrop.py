@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from scipy import ndimage
-from torch import Tensor
 
 from unbake_kernels.geometry import Geometry
 
 from ..device import to_torch
 from .config.backdrop import BackdropConfig
+from .light.sun import GOLDEN_ANGLE
 from .photos import DARK, Photos
 from .sight import hits, pixel_rays, project, unblocked
 
@@ -23,7 +23,6 @@ DEFAULTS = BackdropConfig()
 SQUARE = np.ones((3, 3), bool)
 RAYS_A_BATCH = 1 << 18
 FAR = 1e6  # metres: beyond any scene
-GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 @dataclass(frozen=True)
@@ -49,16 +48,12 @@ def without_backdrop(photos: Photos, geometry: Geometry, config: BackdropConfig 
     for view, proposal in proposals.items():
         sky, outvoted = _confirm(proposal, _agreement(photos, geometry, view, proposals, config), config)
         mixed = _grown(sky | outvoted, config.margin) & proposal.on_mesh
-        pixels = _pixels(photos, view)
+        pixels = photos.all_of(view)
         overshot[pixels] = torch.from_numpy(sky.ravel()).to(keep.device)
         keep[pixels] &= ~torch.from_numpy(mixed.ravel()).to(keep.device)
     if not (overshot.any() and keep.any()):
         return photos
     return replace(photos, usable=keep.nonzero()[:, 0], overshot=overshot.nonzero()[:, 0])
-
-
-def _pixels(photos: Photos, view: int) -> Tensor:
-    return torch.arange(*photos.starts[view : view + 2].tolist(), device=photos.color.device)
 
 
 def _grown(mask: np.ndarray, steps: int) -> np.ndarray:
@@ -84,7 +79,7 @@ def _outdoors(photos: Photos, geometry: Geometry, config: BackdropConfig) -> lis
 def _look(photos: Photos, geometry: Geometry, view: int) -> list[np.ndarray]:
     """Whether each pixel's ray meets the mesh, the sine of its elevation, and the Z of the normal that it meets."""
     parts = []
-    for pixels in _pixels(photos, view).split(RAYS_A_BATCH):
+    for pixels in photos.all_of(view).split(RAYS_A_BATCH):
         rays = pixel_rays(photos, pixels, 1, None)
         found = hits(geometry, rays)
         parts.append((found.valid, to_torch(rays.direction)[2], found.normal[:, 2]))
@@ -94,7 +89,7 @@ def _look(photos: Photos, geometry: Geometry, view: int) -> list[np.ndarray]:
 
 def _propose(photos: Photos, geometry: Geometry, view: int, config: BackdropConfig) -> _Proposal | None:
     """None if the photo shows no sky beside the mesh."""
-    (on_mesh, rise, facing), pixels = _look(photos, geometry, view), _pixels(photos, view)
+    (on_mesh, rise, facing), pixels = _look(photos, geometry, view), photos.all_of(view)
     possible = (rise > 0) | ((rise > -config.tilt) & ~(on_mesh & (facing > config.ground)))
     if len(photos.alpha):
         possible &= (photos.alpha[pixels] > 0.99).cpu().numpy().reshape(rise.shape)
@@ -160,7 +155,7 @@ def _agreement(
     share = np.full(asked.shape, np.nan, np.float32)
     if not asked.any():
         return share
-    pixels = _pixels(photos, view)[torch.from_numpy(asked.ravel()).to(photos.color.device)]
+    pixels = photos.all_of(view)[torch.from_numpy(asked.ravel()).to(photos.color.device)]
     points = hits(geometry, pixel_rays(photos, pixels, 1, None)).position
     others = [other for other in range(len(photos.views)) if other != view]
     seen, votes = points.new_zeros((2, len(points)))

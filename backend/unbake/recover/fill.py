@@ -1,13 +1,12 @@
 """Texels that no photo shows: on the surface they follow their neighbours in space, between charts the nearest."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from scipy import ndimage
 from scipy.spatial import KDTree
 from torch import Tensor
-from torch.nn import functional
+
+from .likeness import Patches
 
 ANCHORS = 20_000
 
@@ -83,19 +82,12 @@ class Spreader:
         columns = position / self.extent, normal * self.TURN, material[:, None] * self.OTHER_MATERIAL
         return torch.cat(columns, 1).cpu().numpy()
 
-    def nearest(
-        self, position: Tensor, normal: Tensor, material: Tensor, count: int
-    ) -> tuple[Tensor, Tensor]:
-        """For each of these places, (places, count) points and their weights."""
+    def at(self, position: Tensor, normal: Tensor, material: Tensor, count: int = NEIGHBOURS) -> Patches:
+        """For each of these places, that many of the points and their weights."""
         count = min(count, self.tree.n)
         found = self.tree.query(
             self._places(position, normal, material), [*range(1, count + 1)], eps=1, workers=-1
         )
         distance = position.new_tensor(found[0])
         weight = (-3 * (distance / (distance[:, -1:] + 1e-9)).square()).softmax(1)
-        return torch.from_numpy(found[1]).to(position.device), weight
-
-    def at(self, position: Tensor, normal: Tensor, material: Tensor) -> Callable[[Tensor], Tensor]:
-        """A function from (points, k) values to those at these places."""
-        nearest, weight = self.nearest(position, normal, material, self.NEIGHBOURS)
-        return lambda values: functional.embedding_bag(nearest, values, per_sample_weights=weight, mode="sum")
+        return Patches(torch.from_numpy(found[1]).to(position.device), weight)

@@ -109,7 +109,7 @@ class Model(nn.Module):
         self.lamps = nn.Parameter(torch.zeros(LEARNED_LAMPS, 4))
 
     def world_radiance(self) -> Tensor:
-        return self.first_world if self.start.solved else self.world().clamp_max(20).exp() * self.first_world
+        return self.world().clamp_max(20).exp() * self.first_world
 
     def forward(self) -> Values:
         detail = self.shared_color.new_tensor(DETAIL)

@@ -36,9 +36,9 @@ class _Field:
         self.terms = [cells.position.new_zeros(len(some), 3).requires_grad_() for some in anchors]
 
     def __call__(self) -> Tensor:
-        return torch.stack([spread(term) for spread, term in zip(self.spreads, self.terms, strict=True)]).sum(
-            0
-        )
+        return torch.stack(
+            [spread.mean(term) for spread, term in zip(self.spreads, self.terms, strict=True)]
+        ).sum(0)
 
     def minimise(self, loss: Callable[[int], Tensor], rate: float, steps: int) -> None:
         optimizer = torch.optim.Adam(self.terms, rate, (0.8, 0.98))

@@ -111,4 +111,6 @@ class SolvedSurface:
         triangle = torch.from_numpy(texels.triangle).to(trust.device)
         spread = spreader.at(position, normal, self.materials_of(triangle))
         part = torch.from_numpy(self.triangles.parts[texels.triangle]).to(trust.device)
-        return Located(self.solution, sides, position, normal, part, lambda values: spread(values[known]))
+        return Located(
+            self.solution, sides, position, normal, part, lambda values: spread.mean(values[known])
+        )

@@ -75,7 +75,7 @@ class EmissionConfig:
     overexposed: float = (
         0.25  # the share of its pixels that are clipped, for a texel to send more than they show
     )
-    evenness: float = 0.04  # of what the photos show: the radius within which that light is spread
+    evenness: float = 0.1  # of what the photos show: the radius within which that light is spread
     least_room: float = (
         0.1  # the share of a cell that must be overexposed, in it or near, to take half its light
     )

@@ -99,13 +99,14 @@ class BlendedCache:
         albedo = albedo.clamp(0, self.config.objective.whitest)
         spreader = Spreader(cells.position[known], cells.normal[known], self.material[known], self.extent)
         # A clipped cell is of a material around it, and likelier of one that is light enough to clip there.
-        nearest, weight = spreader.nearest(*places, config.clipped_neighbours)
+        near = spreader.at(*places, config.clipped_neighbours)
+        nearest, weight = near.members, near.weight
         lightness, least = albedo.mean(1)[nearest] + 0.01, self.albedo.mean(1, True).clamp_min(0) + 0.01
         weight = (
             weight * lightness**config.lighter * (1 / (1 + (least / lightness) ** 4) + config.missed_light)
         )
         self.around = Patches(known.nonzero()[:, 0][nearest], weight / weight.sum(1, keepdim=True))
         around = self.around.mean(self.albedo.clamp(0, self.config.objective.whitest))
-        guessed = spreader.at(*places)(albedo).lerp(around, self.clipped[:, None])
+        guessed = spreader.at(*places).mean(albedo).lerp(around, self.clipped[:, None])
         # Lighter hidden surfaces make the seen ones darker, so a full step would swing back and forth.
         self.guessed = self.guessed.lerp(guessed, config.newest_guess)

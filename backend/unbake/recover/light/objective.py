@@ -5,6 +5,7 @@ that fits its sightings best, so it is a function of the light, and no unknown o
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -106,6 +107,10 @@ def _variation(term: Tensor, tint: float) -> Tensor:
     return (level.square() + 0.01).sqrt().mean() + tint * ((term - level).square() + 1e-3).sqrt().mean()
 
 
+def _panorama_variation(levels: Iterable[Tensor], tint: float) -> Tensor:
+    return torch.stack([_variation(term, tint) * term[0, 0].numel() for term in levels]).sum()
+
+
 def albedo_priors(
     albedo: Tensor, unit: Tensor, trust: Tensor, bounded: Tensor, weights: LightObjective
 ) -> dict[str, Tensor]:
@@ -144,15 +149,12 @@ def power(emission: Tensor, shown: Tensor, area: Tensor) -> Tensor:
 def light_priors(model: LightModel, light: Light, weights: LightObjective) -> dict[str, Tensor]:
     sky_mean = (light.sky.mean(2).flatten() * model.suns.solid_angle).sum() / (4 * math.pi)
     overall = torch.cat([model.sky_level[None], model.tints[0], model.lamps, model.suns.tint])
-    sky = [_variation(term, weights.even_tint) * term[0, 0].numel() for term in model.sky]
     emission = [term.sum() for term in model.emission]
     emission += [_variation(term, weights.even_tint) * len(term) for term in list(model.tints)[1:]]
     return {
         "sparse_emission": torch.stack(emission).sum(),
-        "smooth_sky": torch.stack(sky).sum(),
-        "even_windows": torch.stack(
-            [_variation(term, weights.even_tint) * term[0, 0].numel() for term in model.outdoors]
-        ).sum(),
+        "smooth_sky": _panorama_variation(model.sky, weights.even_tint),
+        "even_windows": _panorama_variation(model.outdoors, weights.even_tint),
         "suns": (SUN_PACE * model.suns.power).exp().log1p().sum(),
         "bright_sky": (sky_mean / weights.usual_sky).clamp_min(1).log().square(),
         "neutral": (overall - overall.mean(1, keepdim=True)).square().mean(1).sum(),
