@@ -62,6 +62,7 @@ class _Outliner:
         self.sides, self.extent = problem.layout.sides, problem.surface.extent
         self.on, self.cell = torch.from_numpy(covered).to(shown.pixels.device), located.sides[0]
         self.typical = problem.fit.photos.typical
+        self.cell_importance = self.solution.exposure * self.cells.size.square() / self.typical
         sunlit = 1 + self.config.sunlit * self.solution.sky_share**4
         self.whitest = self.solution.white.mean(1) * sunlit  # the most that a cell can send without glowing
         self.shines, self.emitted = self._of_cells()
@@ -113,9 +114,9 @@ class _Outliner:
 
     def importance(self) -> Tensor:
         """Each texel's share of the light on what the photos show, for each unit of its radiance."""
-        of_cells = pad(self.solution.exposure * self.cells.size.square(), (0, 1))
+        of_cells = pad(self.cell_importance, (0, 1))
         texels = self.located.sides.flatten().bincount(minlength=len(of_cells))
-        return (of_cells / texels.clamp_min(1))[self.located.sides].sum(0) / self.typical
+        return (of_cells / texels.clamp_min(1))[self.located.sides].sum(0)
 
     def beyond_clipping(self, overexposed: Tensor) -> Tensor:
         """(n, 3): what those texels send beyond the photos, so that together they give the light that was solved.
@@ -125,7 +126,7 @@ class _Outliner:
         solution, cells, count = self.solution, self.cells, len(self.cells)
         share = mean_by(self.cell, overexposed.float(), self.photographed.float(), count + 1)[:count]
         chosen = (solution.observed.cell_clipped.amax(1) > 0) | (share > 0)
-        importance = (solution.exposure * cells.size.square())[chosen, None]
+        importance = self.cell_importance[chosen, None]
         beyond = (solution.radiance[:-1] - solution.observed.radiance * self.typical).clamp_min(0)[chosen]
         places = cells.position[chosen] / (self.config.evenness * self.extent)
         near = (-0.5 * torch.cdist(places, places).square()).exp()
@@ -185,6 +186,9 @@ class _Outliner:
         emission = sent * (1 - grey / ratio).clamp_min(0)
         # A bright speck is a lamp if the solve says so, or if the room would be darker without it.
         light = sum_by(region, emission.mean(1) * result.importance[lamp], len(region))[region, None]
+        light = light / (self.solution.sky_share + (self.emitted.mean(1) * self.cell_importance).sum())
+        # Paper and sunlit ground clip too, but far below what white would send there.
+        light *= (mean(self.radiance[lamp]).mean(1, True) / mean(white[lamp, None])).clamp_max(1)
         shines = mean(self.by_cell(self.shines)[lamp, None]) > config.shining
         kept = (ratio > config.least_glow) & (shines | (light > config.least_light))
         # Only where emission is nearly all of the radiance is the base colour unknown.

@@ -71,7 +71,7 @@ class EmissionConfig:
     gap: float = 1 / 200  # of what the photos show: lamps that are nearer than this are one
     least_glow: float = 1.1  # times what white would send: a region that sends less as a whole is no lamp
     shining: float = 0.4  # a region is a lamp with this share of it in cells that are ...
-    least_light: float = 0.01  # ... or if it gives this share of all light
+    least_light: float = 0.02  # ... or if it gives this share of what the sky and all surfaces emit
     overexposed: float = (
         0.25  # the share of its pixels that are clipped, for a texel to send more than they show
     )
