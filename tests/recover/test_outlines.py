@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 import torch
 
 from bundles import bundle_of, camera, cube, material
@@ -50,5 +49,6 @@ def test_a_dim_panel_in_a_white_room_is_one_lamp_with_one_outline(tmp_path):
     emission = linear_from_srgb(lamp.emission / 255).mean(2) * lamp.emission_strength
     inside = np.kron(inside, np.ones((len(emission) // 16,) * 2, bool))
     assert lamp.source == 1 and ((emission > 0) != inside).mean() < 0.05
-    assert ((lamp.base_color.max(2) == 0) == (emission > 0)).all()
-    assert np.median(emission[inside]) == pytest.approx(3, rel=0.05)
+    assert np.ptp(lamp.base_color[emission > 0], axis=0).max() <= 1
+    low, high = np.percentile(emission[inside], (25, 75))
+    assert 1.7 < low <= high < min(3.2, 1.1 * low), "it is 3, less what a grey lamp would reflect"

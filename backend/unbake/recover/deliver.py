@@ -111,11 +111,9 @@ def recovered_meshes(bundle: Bundle, layout: Layout) -> list[RecoveredMesh]:
 def _delit(problem: Problem, located: Located, textures: Textures, covered: np.ndarray) -> np.ndarray:
     """The covered texels' base colour, mended where the light cannot be divided out."""
     shown, config = textures.shown, problem.fit.config.polish
-    clipped = shown.clipped / shown.pixels[:, None].clamp_min(1e-9)
-    clipped = blurred(clipped, shown.pixels, problem.layout.sides, 2)[0].amax(1).cpu().numpy()
-    color = located.where_clipped(
-        textures.values[:, :3].cpu().numpy()[covered], clipped[covered], config.ceiling
-    )
+    share = shown.clipped / shown.pixels[:, None].clamp_min(1e-9)
+    clipped = blurred(share, shown.pixels, problem.layout.sides, 2)[0].amax(1).cpu().numpy()[covered]
+    color = located.where_clipped(textures.values[:, :3].cpu().numpy()[covered], clipped, config.ceiling)
     if textures.shading is not None:
         color /= located.spread(textures.shading).exp().cpu().numpy()
     return located.not_darker_than(color, config.darkest)

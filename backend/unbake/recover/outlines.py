@@ -192,28 +192,29 @@ class _Outliner:
         shines = mean(self.by_cell(self.shines)[lamp, None]) > config.shining
         kept = (ratio > config.least_glow) & (shines | (light > config.least_light))
         # Only where emission is nearly all of the radiance is the base colour unknown.
-        black = kept & shines & (ratio > config.black)
+        whole = self._whole_objects(lamp.masked_scatter(lamp, (kept & shines)[:, 0]))
+        black = kept & (shines & (ratio > config.black) | whole[lamp, None])
         unknown = kept * torch.where(overexposed, self.clipped, 1)[lamp, None]
         result.color[lamp] = color[lamp].lerp(grey, unknown)
         result.emission[lamp], result.black[lamp] = torch.where(black, sent, emission) * kept, black[:, 0]
-        return self._whole_objects(result, lamp & result.emission.any(1))
+        return self._to_their_edges(result, whole)
 
-    def _whole_objects(self, found: Lamps, lamp: Tensor) -> Lamps:
-        """An object whose material is mostly lamp is one lamp, to its very edge."""
-        part, reached = self.located.part, (self.cell < len(self.cells)).float()[:, None]
-        count = int(part.max()) + 1
-        whole = mean_by(part, found.black[:, None].float(), reached, count)[part, 0] > self.config.majority
-        usual = mean_by(part, found.emission, lamp[:, None].float(), count)[part]
-        lit_by_photos = (
-            mean_by(part, found.measured[:, None].float(), lamp[:, None].float(), count)[part, 0] > 0.5
+    def _by_object(self, values: Tensor, weight: Tensor) -> Tensor:
+        """The mean of (n, k) values over each texel's material on its object."""
+        part = self.located.part
+        return mean_by(part, values.float(), weight[:, None].float(), int(part.max()) + 1)[part]
+
+    def _whole_objects(self, lamp: Tensor) -> Tensor:
+        """An object whose material is mostly lamp is one lamp."""
+        return self._by_object(lamp[:, None], self.cell < len(self.cells))[:, 0] > self.config.majority
+
+    def _to_their_edges(self, found: Lamps, whole: Tensor) -> Lamps:
+        rest = (whole & ~found.black)[:, None]
+        emission = torch.where(rest, self._by_object(found.emission, found.black), found.emission)
+        measured = found.measured | whole & (
+            self._by_object(found.measured[:, None], found.black)[:, 0] > 0.5
         )
-        emission = torch.where((whole & ~lamp)[:, None], usual, found.emission)
-        return replace(
-            found,
-            emission=emission,
-            black=found.black | whole,
-            measured=found.measured | whole & lit_by_photos,
-        )
+        return replace(found, emission=emission, black=found.black | whole, measured=measured)
 
 
 def outline_lamps(

@@ -61,7 +61,7 @@ class EmissionConfig:
     glow: float = 1.5  # a lamp sends out this many times what a white surface would ...
     sunlit: float = 8.0  # (under an open sky this many times more, since it may be sunlit) ...
     brightness: float = 2.0  # ... and this many times the photos' typical radiance
-    black: float = 1.6  # with this many times what white would send, a lamp is written as reflecting nothing
+    black: float = 2.5  # with this many times what white would send, a lamp is written as reflecting nothing
     faintest: float = 0.5  # hidden emission is written down to this share of what a white surface would send
     majority: float = 0.6  # with this share glowing, all of an object's material is one lamp
     smoothing: float = 1.5  # texels, of a lamp's outline
