@@ -1,6 +1,7 @@
 """From a trained fit to a `Recovery`: the polish, the textures and the report."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..training.loop import Budget
 from ..training.pyramid import join_tiles, split_tiles, upsample
 from . import polish
 from .deliver import Textures, deliver, seen_texels
+from .fit import Fit
 from .outlines import Shown
 from .problem import Problem
 from .report import Check, write_report
@@ -41,11 +43,43 @@ def conclude(
     start, sides = time.monotonic(), problem.layout.sides
     recovery = deliver(problem, textures, figures, pin)
     recovery.figures["delivery_seconds"] = time.monotonic() - start
-    tiles = zip(textures.shown.pixels.cpu().split((sides**2).tolist()), sides, strict=True)
+    tiles = zip(textures.pixels.cpu().split((sides**2).tolist()), sides, strict=True)
     seen = [seen_texels(tile.view(side, side).numpy()) for tile, side in tiles]
     monitor.warn(*recovery.doubts)
     report = write_report(problem.bundle, recovery, checks, seen, problem.fit.errors, monitor.warnings)
     return replace(recovery, report=report)
+
+
+def _sharpened(
+    fit: Fit,
+    observed: polish.Observations,
+    fitted: Tensor,
+    sides: np.ndarray,
+    under: polish.Footprints,
+    hurry: Callable[[], bool],
+) -> tuple[Tensor, polish.Observations]:
+    """Base colour from every photo, and the observations with little weight left on those that contradict it."""
+    config, trusted = fit.config.polish, observed
+    color = polish.solve(fit, observed, fitted, sides, under)
+    for leniency in config.leniencies:
+        if hurry():
+            return color, trusted
+        trusted = polish.without_strays(fit, observed, color, under, leniency)
+        color = polish.solve(fit, trusted, fitted, sides, under)
+    for seed in range(config.rounds):
+        color = polish.solve(fit, trusted, color, sides, polish.footprints(fit, sides, 10 + seed))
+    return color, trusted
+
+
+def _without_held_out(
+    fit: Fit, observed: polish.Observations, color: Tensor, sides: np.ndarray, under: polish.Footprints
+) -> Tensor:
+    """Base colour that the held-out photos can test."""
+    weight = torch.zeros_like(observed.weight)
+    weight[fit.photos.training] = observed.weight[fit.photos.training]
+    for _ in range(2):
+        color = polish.solve(fit, replace(observed, weight=weight), color, sides, under)
+    return color
 
 
 @torch.no_grad()
@@ -60,13 +94,14 @@ def _finish(
     values = torch.cat([fitted.color_roughness, fitted.metallic[:, None], *bumps], 1)
     ones = torch.ones_like(photos.color[:, :1])
     under = polish.footprints(fit, sides, 2)
-    shown = polish.splat(under, sides, torch.cat([ones, photos.color, photos.clipped], 1))
+    inner = torch.cat([ones, photos.color, photos.clipped], 1) * ~edges[:, None]
+    pixels, *shown = polish.splat(under, sides, torch.cat([ones, inner], 1)).split([1, 1, 3, 3], 1)
     overshot = [] if photos.overshot is None else polish.footprints(fit, sides, 2, photos.overshot, whole)
     sky = polish.splat(overshot, sides, ones)[:, 0]
     pass_seconds = time.monotonic() - start
 
     def textures(values: Tensor, shading: Tensor | None = None) -> Textures:
-        return Textures(values, Shown(shown[:, 0], shown[:, 1:4], shown[:, 4:]), sky, shading)
+        return Textures(values, pixels[:, 0], Shown(shown[0][:, 0], *shown[1:]), sky, shading)
 
     def checks(color: Tensor) -> list[Check]:
         views = [v for v in fit.photos.held_out or [fit.photos.most_varied] if len(fit.photos.usable_in(v))]
@@ -90,25 +125,9 @@ def _finish(
     doubt = config.gloss_doubt * problem.surface.solution.doubt if problem.surface else 0.0
     observed = polish.observe(fit, edges, None if budget.steps else budget.left - solving, hurry, doubt)
 
-    def training(observed: polish.Observations) -> polish.Observations:
-        weight = torch.zeros_like(observed.weight)
-        weight[fit.photos.training] = observed.weight[fit.photos.training]
-        return replace(observed, weight=weight)
-
     fitted = values[:, :3].contiguous()
-    color = polish.solve(fit, training(observed), fitted, sides, under)
-    for leniency in config.leniencies:
-        if not hurry():
-            trusted = polish.without_strays(fit, observed, color, under, leniency)
-            color = polish.solve(fit, training(trusted), fitted, sides, under)
-    if not hurry():
-        observed, color = polish.without_strays(fit, observed, color, under), fitted
-        for seed in range(config.rounds):
-            color = polish.solve(
-                fit, training(observed), color, sides, polish.footprints(fit, sides, 10 + seed)
-            )
-    found = checks(color)
-    values[:, :3] = polish.solve(fit, observed, color, sides, under) if photos.held_out else color
+    values[:, :3], observed = _sharpened(fit, observed, fitted, sides, under, hurry)
+    found = checks(_without_held_out(fit, observed, fitted, sides, under) if photos.held_out else values[:, :3])
     shading = (
         unexplained_shading(problem.surface, observed, fit.config.shading, fit.settings.even_shading)
         if problem.surface

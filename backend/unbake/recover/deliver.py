@@ -22,7 +22,7 @@ from .outlines import Shown, outline_lamps
 from .problem import Problem
 from .retake import unmeasured_gain
 from .scale import pinned_gain
-from .surface import Located
+from .surface import Located, where_clipped
 
 # A lamp's radiance is all emission, so it reflects nothing: base colour, roughness, metallic.
 LAMP = (0.0, 0.0, 0.0, 0.5, 0.0)
@@ -33,6 +33,7 @@ class Textures:
     """What the fit and the photos say of each texel, at the layout's full size."""
 
     values: Tensor  # (texels, 5 or 7)
+    pixels: Tensor  # (texels,): how many show it
     shown: Shown
     sky: Tensor  # (texels,): how many show the sky in its place
     shading: Tensor | None  # (cells, 3): the logarithm of what is left of it in the base colour
@@ -113,10 +114,12 @@ def _delit(problem: Problem, located: Located, textures: Textures, covered: np.n
     shown, config = textures.shown, problem.fit.config.polish
     share = shown.clipped / shown.pixels[:, None].clamp_min(1e-9)
     clipped = blurred(share, shown.pixels, problem.layout.sides, 2)[0].amax(1).cpu().numpy()[covered]
-    color = located.where_clipped(textures.values[:, :3].cpu().numpy()[covered], clipped, config.ceiling)
+    color, albedo = textures.values[:, :3].cpu().numpy()[covered], located.solution.albedo
     if textures.shading is not None:
         color /= located.spread(textures.shading).exp().cpu().numpy()
-    return located.not_darker_than(color, config.darkest)
+        albedo = albedo / textures.shading.exp()
+    guess = located.spread(albedo.clamp(0, 1)).cpu().numpy()
+    return located.not_darker_than(where_clipped(color.clip(0, 1), guess, clipped, config.ceiling), config.darkest)
 
 
 @dataclass(frozen=True)
@@ -131,6 +134,7 @@ class _Surface:
 
 def _surface(problem: Problem, places: Texels, textures: Textures) -> _Surface:
     fit, covered, values = problem.fit, places.covered, textures.values.cpu().numpy().copy()
+    values[:, :3] = values[:, :3].clip(0, 1)
     emission, (lamp, doubtful) = np.zeros((len(covered), 3), np.float32), np.zeros((2, len(covered)), bool)
     if problem.surface:
         located = problem.surface.locate(places)
@@ -169,7 +173,7 @@ def deliver(
         world = (
             fit.model.world_radiance().detach().reshape(fit.model.world.sides[0], -1, 3).cpu().numpy() / gain
         )
-    pixels = textures.shown.pixels.cpu().numpy()
+    pixels = textures.pixels.cpu().numpy()
     texels = _Texels(values, pixels, covered, position, surface.lamp, textures.sky.cpu().numpy())
     starts = np.cumsum(layout.sides**2) - layout.sides**2
     materials = [

@@ -21,7 +21,7 @@ from .surface import Located
 
 @dataclass(frozen=True)
 class Shown:
-    """The photos' sums on each texel of all tiles."""
+    """The photos' sums on each texel of all tiles, without pixels at an edge: those mix a lamp with its frame."""
 
     pixels: Tensor  # (texels,)
     color: Tensor  # (texels, 3)
@@ -66,6 +66,7 @@ class _Outliner:
         sunlit = 1 + self.config.sunlit * self.solution.sky_share**4
         self.whitest = self.solution.white.mean(1) * sunlit  # the most that a cell can send without glowing
         self.shines, self.emitted = self._of_cells()
+        self.all_light = self.solution.sky_share + (self.emitted.mean(1) * self.cell_importance).sum() + 1e-20
         self.radiance, self.clipped, self.photographed = self._of_photos(shown)
 
     def _of_cells(self) -> tuple[Tensor, Tensor]:
@@ -167,7 +168,7 @@ class _Outliner:
             self.importance(),
         )
         if not lamp.any():
-            return result
+            return self._without_specks(result, color)
         overexposed = overexposed & lamp
         beyond = self.beyond_clipping(overexposed) * overexposed[:, None]
         sent = torch.where(self.photographed[:, None], self.radiance + beyond, hidden)[lamp]
@@ -186,18 +187,37 @@ class _Outliner:
         emission = sent * (1 - grey / ratio).clamp_min(0)
         # A bright speck is a lamp if the solve says so, or if the room would be darker without it.
         light = sum_by(region, emission.mean(1) * result.importance[lamp], len(region))[region, None]
-        light = light / (self.solution.sky_share + (self.emitted.mean(1) * self.cell_importance).sum())
+        light = light / self.all_light
         # Paper and sunlit ground clip too, but far below what white would send there.
         light *= (mean(self.radiance[lamp]).mean(1, True) / mean(white[lamp, None])).clamp_max(1)
         shines = mean(self.by_cell(self.shines)[lamp, None]) > config.shining
         kept = (ratio > config.least_glow) & (shines | (light > config.least_light))
         # Only where emission is nearly all of the radiance is the base colour unknown.
         whole = self._whole_objects(lamp.masked_scatter(lamp, (kept & shines)[:, 0]))
-        black = kept & (shines & (ratio > config.black) | whole[lamp, None])
-        unknown = kept * torch.where(overexposed, self.clipped, 1)[lamp, None]
+        shown = mean(self.photographed[lamp, None].float()) > config.shown
+        black = kept & (shines & shown & (ratio > config.black) | whole[lamp, None])
+        unknown = (kept & shown) * torch.where(overexposed, self.clipped, 1)[lamp, None]
         result.color[lamp] = color[lamp].lerp(grey, unknown)
         result.emission[lamp], result.black[lamp] = torch.where(black, sent, emission) * kept, black[:, 0]
-        return self._to_their_edges(result, whole)
+        return self._without_specks(self._to_their_edges(result, whole), color)
+
+    def _without_specks(self, found: Lamps, color: Tensor) -> Lamps:
+        """Of the regions that no photo shows glowing, the weakest go: they made up for errors in the light nearby."""
+        config, located, glows = self.config, self.located, found.emission.amax(1) > 0
+        if not glows.any():
+            return found
+        region = connected(located.position[glows], located.part[glows], config.gap * self.extent)
+        light, count = (found.emission.mean(1) * found.importance)[glows, None], int(region.max()) + 1
+        unseen = mean_by(region, self.photographed[glows, None].float(), light, count)[:, 0] < config.shown
+        share, order = (sum_by(region, light[:, 0], count) * unseen / self.all_light).sort()
+        speck = unseen & (share.cumsum(0) < config.specks)[order.argsort()]
+        kept = ~glows.masked_scatter(glows, speck[region])[:, None]
+        return replace(
+            found,
+            emission=found.emission * kept,
+            color=torch.where(kept, found.color, color),
+            black=found.black & kept[:, 0],
+        )
 
     def _by_object(self, values: Tensor, weight: Tensor) -> Tensor:
         """The mean of (n, k) values over each texel's material on its object."""

@@ -29,7 +29,7 @@ from unbake_kernels.scene import Scene
 from ..denoise import denoise
 from ..device import to_torch
 from ..training.pyramid import join_tiles, split_tiles, upsample
-from .config.finish import ReliefConfig
+from .config.finish import PolishConfig
 from .edges import widened
 from .estimator import Request, sampling, tile_table
 from .fit import Fit
@@ -143,7 +143,7 @@ def without_gloss(color: np.ndarray, gloss: np.ndarray, doubt: float) -> np.ndar
 
 
 def _explain(
-    photos: Photos, index: int, pixels: Tensor, factors: Tensor, relief: ReliefConfig, doubt: float
+    photos: Photos, index: int, pixels: Tensor, factors: Tensor, config: PolishConfig, doubt: float
 ) -> tuple[Tensor, Tensor]:
     """The base colour that explains each of one photo's pixels, and its weight."""
     (slope, rest), at = (
@@ -159,8 +159,8 @@ def _explain(
         photos.color[pixels].cpu().numpy() / photos.typical, rest.reshape(-1, 3)[at], doubt
     )
     valid.ravel()[at] = ~photos.clipped[pixels].any(1).cpu().numpy()
-    color = (sent / (slope * borne_out(light, sent.mean(2), valid, relief)[..., None])).reshape(-1, 3)[at]
-    return pixels.new_tensor(color.clip(-0.1, 1.3), dtype=torch.float32), pixels.new_tensor(
+    color = (sent / (slope * borne_out(light, sent.mean(2), valid, config.relief)[..., None])).reshape(-1, 3)[at]
+    return pixels.new_tensor(color.clip(-0.1, config.headroom), dtype=torch.float32), pixels.new_tensor(
         weight.ravel()[at], dtype=torch.float32
     )
 
@@ -190,7 +190,7 @@ def observe(
         factors = _trace_factors(fit, pixels, samples, 100 + index)
         traced = time.monotonic()
         result.base_color[pixels], result.weight[pixels] = _explain(
-            photos, index, pixels, factors, config.relief, doubt
+            photos, index, pixels, factors, config, doubt
         )
         result.weight[pixels] *= torch.where(photos.clipped[pixels].any(1), config.clipped_weight, 1)
         paths, left = paths + samples * len(pixels), left - len(pixels)
@@ -223,7 +223,7 @@ def solve(fit: Fit, observed: Observations, color: Tensor, sides: np.ndarray, un
         error = _errors(observed.base_color[pixels], _filtered(color, texel), fit.photos.clipped[pixels])
         _add_to(sums, texel, torch.cat([error * weight, weight], 1))
     spread = [_spread(group, fit.config.polish.smoothing) for group in split_tiles(sums, sides.tolist())]
-    return (color + join_tiles(spread)).clamp(0, 1)
+    return (color + join_tiles(spread)).clamp(0, fit.config.polish.headroom)
 
 
 def without_strays(

@@ -24,6 +24,20 @@ from .light.solve import Solution
 CELL_REACH = 1.5  # diameters from its centre
 
 
+def where_clipped(color: np.ndarray, guess: np.ndarray, share: np.ndarray, ceiling: float) -> np.ndarray:
+    """(texels, 3) base colour, given that of the materials around and the share of pixels that are clipped.
+
+    Those only bound it from below, and have lost its hue. A bound at the `ceiling` says that light was missed, and
+    nothing else. One far above the guess says that this is another material, which cannot lend it a hue.
+    """
+    lightest, guessed = color.max(1, keepdims=True), guess.max(1, keepdims=True).clip(1e-3)
+    impossible = np.clip((lightest - ceiling) / (1 - ceiling), 0, 1)
+    doubt = np.maximum(impossible, np.clip(2 * (1 - lightest / guessed), 0, 1))
+    hue = guess * (color.mean(1, keepdims=True) / guess.mean(1, keepdims=True).clip(1e-3))
+    hue = color + (hue - color) * np.minimum(guessed / lightest.clip(1e-3), 1) ** 2
+    return color + (hue + (guess - hue) * doubt - color) * np.clip(2 * share[:, None] - 0.5, 0, 1)
+
+
 @dataclass(frozen=True)
 class Located:
     """Texels among the cells."""
@@ -40,21 +54,6 @@ class Located:
         finish = self.solution.finish
         columns = self.solution.albedo.clamp(0, 1), finish.roughness[:, None], finish.metal[:, None].float()
         return self.spread(torch.cat(columns, 1))
-
-    def where_clipped(self, color: np.ndarray, share: np.ndarray, ceiling: float) -> np.ndarray:
-        """(texels, 3) base colour, given the share of each texel's pixels that are clipped.
-
-        Those only bound it from below, and have lost its hue. A bound at the `ceiling` says that light was
-        missed, and nothing else.
-        """
-        guess = self.spread(self.solution.albedo.clamp(0, 1)).cpu().numpy()
-        lightest = color.max(1, keepdims=True)
-        impossible = np.clip((lightest - ceiling) / (1 - ceiling), 0, 1)
-        doubt = np.maximum(
-            impossible, np.clip(2 * (1 - lightest / guess.max(1, keepdims=True).clip(1e-3)), 0, 1)
-        )
-        hue = guess * (color.mean(1, keepdims=True) / guess.mean(1, keepdims=True).clip(1e-3))
-        return color + (hue + (guess - hue) * doubt - color) * np.clip(2 * share[:, None] - 0.5, 0, 1)
 
     def not_darker_than(self, color: np.ndarray, darkest: float) -> np.ndarray:
         """(texels, 3) base colour, raised where taking the gloss off has left less than any real material has.
@@ -98,7 +97,8 @@ class SolvedSurface:
         # A cell's voxel may be far larger than the cell, and also hold surfaces that no ray has met.
         apart = (pad(cells.position, (0, 0, 0, 1))[sides] - position).norm(dim=2)
         sides = torch.where(apart < CELL_REACH * pad(cells.size, (0, 1))[sides], sides, len(cells))
-        merit = pad(self.solution.observed.pixels + 1, (0, 1))[sides]
+        # By density: the stray pixels of a whole building's back can add up to more than a small cell has.
+        merit = pad((self.solution.observed.pixels + 1) / cells.size.square(), (0, 1))[sides]
         behind = merit[1] > merit[0]
         sides, normal = (
             torch.where(behind, sides.flip(0), sides),

@@ -23,11 +23,12 @@ class PolishConfig:
     rounds: int = 3  # of the last solve; the later ones undo the pixel filter
     smoothing: float = 0.6  # the pixels of evidence with which a texel outweighs its coarser neighbourhood
     # A passer-by pulls the mean away from all the photos, so a strict first round would distrust the right ones too.
-    leniencies: tuple[float, ...] = (6.0, 4.5, 3.0)
+    leniencies: tuple[float, ...] = (6.0, 4.5, 3.0, 1.0)
     stray_blur: float = 1 / 200  # of a photo's width, so that missing detail is not taken for a passer-by
     least_stray: float = 0.08  # the relative error that is always believed
     glint: float = 4.0  # in usual errors: a pixel this much too bright is a highlight that the fit missed
     gloss_doubt: float = 1.0  # the share by which gloss is uncertain, where it leaves the views far apart
+    headroom: float = 2.0  # the most base colour, until the shading that the mesh does not explain is out
     darkest: float = 0.03  # the base colour of charcoal; taking gloss off leaves no less
     ceiling: float = 0.93  # a clipped texel that needs a higher base colour than this takes its neighbours'
     clipped_weight: float = 0.01  # a lower bound is of use only where no photo has better
@@ -72,6 +73,8 @@ class EmissionConfig:
     least_glow: float = 1.1  # times what white would send: a region that sends less as a whole is no lamp
     shining: float = 0.4  # a region is a lamp with this share of it in cells that are ...
     least_light: float = 0.02  # ... or if it gives this share of what the sky and all surfaces emit
+    shown: float = 0.3  # the share of a region that photos must show, to vouch for it
+    specks: float = 0.08  # the share of the light that the weakest of the other regions may take with them
     overexposed: float = (
         0.25  # the share of its pixels that are clipped, for a texel to send more than they show
     )
