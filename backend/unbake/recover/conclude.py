@@ -15,6 +15,7 @@ from ..training.loop import Budget
 from ..training.pyramid import join_tiles, split_tiles, upsample
 from . import polish
 from .deliver import Textures, deliver, seen_texels
+from .fill import blurred
 from .fit import Fit
 from .outlines import Shown
 from .problem import Problem
@@ -82,55 +83,70 @@ def _without_held_out(
     return color
 
 
+def _fitted(fit: Fit, steps: int) -> Tensor:
+    """(texels, 5 or 7), at the size that descent has. The kernels are left with these values."""
+    fitted = fit.model()
+    fit.refresh(fitted, steps)
+    bumps = [fitted.bumps[:, :2]] * bool(len(fitted.bumps))
+    return torch.cat([fitted.color_roughness, fitted.metallic[:, None], *bumps], 1)
+
+
+def _with_photos(
+    values: Tensor, fit: Fit, sides: np.ndarray, under: polish.Footprints, edges: Tensor, whole: Any
+) -> Textures:
+    photos, ones = fit.photos, torch.ones_like(fit.photos.color[:, :1])
+    inner = torch.cat([ones, photos.color, photos.clipped], 1) * ~edges[:, None]
+    pixels, count, *sums = polish.splat(under, sides, torch.cat([ones, inner], 1)).split([1, 1, 3, 3], 1)
+    overshot = [] if photos.overshot is None else polish.footprints(fit, sides, 2, photos.overshot, whole)
+    return Textures(
+        values, pixels[:, 0], Shown(count[:, 0], *sums), polish.splat(overshot, sides, ones)[:, 0]
+    )
+
+
+def _uncertainty(observed: polish.Observations, sides: np.ndarray, under: polish.Footprints) -> Tensor:
+    """(texels,): that of the light, over the photos that made each texel."""
+    weight = observed.weight + 1e-3
+    sums, weight = polish.splat(under, sides, torch.stack([observed.uncertainty * weight, weight], 1)).unbind(
+        1
+    )
+    return blurred((sums / weight.clamp_min(1e-9))[:, None], weight, sides, 2)[0][:, 0]
+
+
+def _checks(fit: Fit, color: Tensor, sides: np.ndarray) -> list[Check]:
+    views = [v for v in fit.photos.held_out or [fit.photos.most_varied] if len(fit.photos.usable_in(v))]
+    return [check for view in views if not (check := polish.check(fit, view, color, sides)).is_empty]
+
+
 @torch.no_grad()
 def _finish(
     problem: Problem, edges: Tensor, whole: Any, budget: Budget, monitor: Monitor
 ) -> tuple[Textures, list[Check]]:
     """The textures at full size, and pictures for the report."""
-    fit, sides, start = problem.fit, problem.layout.sides, time.monotonic()
-    fitted, photos, config = fit.model(), fit.photos, fit.config.polish
-    fit.refresh(fitted, budget.steps_done)
-    bumps = [fitted.bumps[:, :2]] * bool(len(fitted.bumps))
-    values = torch.cat([fitted.color_roughness, fitted.metallic[:, None], *bumps], 1)
-    ones = torch.ones_like(photos.color[:, :1])
-    under = polish.footprints(fit, sides, 2)
-    inner = torch.cat([ones, photos.color, photos.clipped], 1) * ~edges[:, None]
-    pixels, *shown = polish.splat(under, sides, torch.cat([ones, inner], 1)).split([1, 1, 3, 3], 1)
-    overshot = [] if photos.overshot is None else polish.footprints(fit, sides, 2, photos.overshot, whole)
-    sky = polish.splat(overshot, sides, ones)[:, 0]
-    pass_seconds = time.monotonic() - start
-
-    def textures(values: Tensor, shading: Tensor | None = None) -> Textures:
-        return Textures(values, pixels[:, 0], Shown(shown[0][:, 0], *shown[1:]), sky, shading)
-
-    def checks(color: Tensor) -> list[Check]:
-        views = [v for v in fit.photos.held_out or [fit.photos.most_varied] if len(fit.photos.usable_in(v))]
-        return [check for view in views if not (check := polish.check(fit, view, color, sides)).is_empty]
-
-    if not fit.settings.polish:
-        return textures(values), checks(values[:, :3])
-    values = join_tiles(
-        [
-            upsample(tiles, int(sides[0]) // fit.model.textures.sides[0])
-            for tiles in split_tiles(values, fit.model.textures.sides)
-        ]
+    fit, sides, start, surface = problem.fit, problem.layout.sides, time.monotonic(), problem.surface
+    values, under, config = (
+        _fitted(fit, budget.steps_done),
+        polish.footprints(fit, sides, 2),
+        fit.config.polish,
     )
+    textures = _with_photos(values, fit, sides, under, edges, whole)
+    if not fit.settings.polish:
+        return textures, _checks(fit, values[:, :3], sides)
 
     def hurry() -> bool:
         budget.report(monitor, "Sharpening")
         return monitor.stop_requested
 
     # A round of the solver costs about as much as the coverage just did.
-    solving = (config.rounds + len(config.leniencies) + 3) * pass_seconds
-    doubt = config.gloss_doubt * problem.surface.solution.doubt if problem.surface else 0.0
+    solving = (config.rounds + len(config.leniencies) + 3) * (time.monotonic() - start)
+    doubt = config.gloss_doubt * surface.solution.doubt if surface else 0.0
     observed = polish.observe(fit, edges, None if budget.steps else budget.left - solving, hurry, doubt)
-
-    fitted = values[:, :3].contiguous()
+    small = fit.model.textures.sides
+    values = join_tiles([upsample(tiles, int(sides[0]) // small[0]) for tiles in split_tiles(values, small)])
+    fitted = values[:, :3].clone()
     values[:, :3], observed = _sharpened(fit, observed, fitted, sides, under, hurry)
-    found = checks(_without_held_out(fit, observed, fitted, sides, under) if photos.held_out else values[:, :3])
-    shading = (
-        unexplained_shading(problem.surface, observed, fit.config.shading, fit.settings.even_shading)
-        if problem.surface
-        else None
-    )
-    return textures(values, shading), found
+    tested = _without_held_out(fit, observed, fitted, sides, under) if fit.photos.held_out else values[:, :3]
+    textures = replace(textures, values=values)
+    if surface:
+        shading = unexplained_shading(surface, observed, fit.config.shading, fit.settings.even_shading)
+        textures = replace(textures, uncertainty=_uncertainty(observed, sides, under), shading=shading)
+    return textures, _checks(fit, tested, sides)

@@ -18,10 +18,13 @@ from .config.backdrop import BackdropConfig
 from .doubts import doubts
 from .emitters import find_emission
 from .fill import blurred, fill_unseen, pad, pad_tiles
+from .light.sun import without_sun
 from .outlines import Shown, outline_lamps
+from .paints import shading_on_paints
 from .problem import Problem
 from .retake import unmeasured_gain
 from .scale import pinned_gain
+from .shading import Shading
 from .surface import Located, where_clipped
 
 # A lamp's radiance is all emission, so it reflects nothing: base colour, roughness, metallic.
@@ -36,7 +39,8 @@ class Textures:
     pixels: Tensor  # (texels,): how many show it
     shown: Shown
     sky: Tensor  # (texels,): how many show the sky in its place
-    shading: Tensor | None  # (cells, 3): the logarithm of what is left of it in the base colour
+    uncertainty: Tensor | None = None  # (texels,), in ln: of the light that was divided out
+    shading: Shading | None = None
 
 
 @dataclass(frozen=True)
@@ -116,10 +120,26 @@ def _delit(problem: Problem, located: Located, textures: Textures, covered: np.n
     clipped = blurred(share, shown.pixels, problem.layout.sides, 2)[0].amax(1).cpu().numpy()[covered]
     color, albedo = textures.values[:, :3].cpu().numpy()[covered], located.solution.albedo
     if textures.shading is not None:
-        color /= located.spread(textures.shading).exp().cpu().numpy()
-        albedo = albedo / textures.shading.exp()
+        color /= located.spread(textures.shading.logs).exp().cpu().numpy()
+        albedo = albedo / textures.shading.logs.exp()
     guess = located.spread(albedo.clamp(0, 1)).cpu().numpy()
-    return located.not_darker_than(where_clipped(color.clip(0, 1), guess, clipped, config.ceiling), config.darkest)
+    color = where_clipped(color.clip(0, 1), guess, clipped, config.ceiling)
+    return located.not_darker_than(color, config.darkest)
+
+
+def _evened(
+    problem: Problem, located: Located, textures: Textures, covered: np.ndarray, color: Tensor
+) -> Tensor:
+    """The covered texels' base colour, without the light's errors on plain paints."""
+    fit, sides, solution = problem.fit, problem.layout.sides, located.solution
+    if textures.uncertainty is None or not fit.settings.even_shading:
+        return color
+    columns = torch.cat([color, located.spread(solution.observed.grain[:, None])], 1)
+    padded, grain = pad_tiles(columns, covered, sides).split(3, 1)
+    shading = shading_on_paints(
+        padded, textures.pixels, grain[:, 0], textures.uncertainty, sides, solution.doubt, fit.config.paints
+    )
+    return (color - min(fit.settings.even_shading, 1) * shading[covered]).clamp(0, 1)
 
 
 @dataclass(frozen=True)
@@ -139,6 +159,7 @@ def _surface(problem: Problem, places: Texels, textures: Textures) -> _Surface:
     if problem.surface:
         located = problem.surface.locate(places)
         color = textures.values.new_tensor(_delit(problem, located, textures, covered))
+        color = _evened(problem, located, textures, covered, color)
         if found := outline_lamps(problem, located, covered, textures.shown, color):
             color, emission[covered], lamp[covered] = found.color, found.emission.cpu(), found.black.cpu()
             if (found.emission.mean(1) * found.importance)[
@@ -152,6 +173,15 @@ def _surface(problem: Problem, places: Texels, textures: Textures) -> _Surface:
     parts = torch.from_numpy(np.c_[emission * ~doubtful[:, None], emission * doubtful[:, None]][covered])
     padded = pad_tiles(parts, covered, problem.layout.sides).numpy()
     return _Surface(values, lamp, padded[:, :3], padded[:, 3:])
+
+
+def _world(problem: Problem, shading: Shading | None) -> np.ndarray:
+    """With the sun as strong as it was taken to be in the textures."""
+    model = problem.fit.model
+    world = model.world_radiance().detach().reshape(model.world.sides[0], -1, 3)
+    if shading:
+        world = without_sun(world, problem.fit.config.light.sun).lerp(world, shading.sun_gain)
+    return world.cpu().numpy()
 
 
 def deliver(
@@ -168,11 +198,7 @@ def deliver(
     lamps = [
         replace(x, power=tuple((x.power / gain).tolist())) for x in fit.estimator.fitted_lamps(fit.model())
     ]
-    world = None
-    if not fit.estimator.known_light:
-        world = (
-            fit.model.world_radiance().detach().reshape(fit.model.world.sides[0], -1, 3).cpu().numpy() / gain
-        )
+    world = None if fit.estimator.known_light else _world(problem, textures.shading) / gain
     pixels = textures.pixels.cpu().numpy()
     texels = _Texels(values, pixels, covered, position, surface.lamp, textures.sky.cpu().numpy())
     starts = np.cumsum(layout.sides**2) - layout.sides**2

@@ -29,10 +29,11 @@ from unbake_kernels.scene import Scene
 from ..denoise import denoise
 from ..device import to_torch
 from ..training.pyramid import join_tiles, split_tiles, upsample
-from .config.finish import PolishConfig
+from .config import RecoveryConfig
 from .edges import widened
 from .estimator import Request, sampling, tile_table
 from .fit import Fit
+from .paints import light_uncertainty
 from .photos import Photos
 from .relief import borne_out
 from .report import Check
@@ -104,6 +105,7 @@ class Observations:
 
     base_color: Tensor  # (pixels, 3)
     weight: Tensor  # (pixels,)
+    uncertainty: Tensor  # (pixels,), in ln: of the light
 
 
 def _trace_factors(fit: Fit, pixels: Tensor, samples: int, seed: int) -> Tensor:
@@ -143,9 +145,9 @@ def without_gloss(color: np.ndarray, gloss: np.ndarray, doubt: float) -> np.ndar
 
 
 def _explain(
-    photos: Photos, index: int, pixels: Tensor, factors: Tensor, config: PolishConfig, doubt: float
-) -> tuple[Tensor, Tensor]:
-    """The base colour that explains each of one photo's pixels, and its weight."""
+    photos: Photos, index: int, pixels: Tensor, factors: Tensor, config: RecoveryConfig, doubt: float
+) -> tuple[Tensor, ...]:
+    """The columns of `Observations`, for some of one photo's pixels."""
     (slope, rest), at = (
         _denoised(photos, index, pixels, factors),
         (pixels - photos.starts[index]).cpu().numpy(),
@@ -159,10 +161,13 @@ def _explain(
         photos.color[pixels].cpu().numpy() / photos.typical, rest.reshape(-1, 3)[at], doubt
     )
     valid.ravel()[at] = ~photos.clipped[pixels].any(1).cpu().numpy()
-    color = (sent / (slope * borne_out(light, sent.mean(2), valid, config.relief)[..., None])).reshape(-1, 3)[at]
-    return pixels.new_tensor(color.clip(-0.1, config.headroom), dtype=torch.float32), pixels.new_tensor(
-        weight.ravel()[at], dtype=torch.float32
+    color = sent / (slope * borne_out(light, sent.mean(2), valid, config.polish.relief)[..., None])
+    columns = (
+        color.reshape(-1, 3).clip(-0.1, config.polish.headroom),
+        weight.ravel(),
+        light_uncertainty(light, rest.mean(2), config.paints).ravel(),
     )
+    return tuple(pixels.new_tensor(column[at], dtype=torch.float32) for column in columns)
 
 
 def observe(
@@ -173,7 +178,7 @@ def observe(
     `doubt` is the share by which the gloss is uncertain.
     """
     photos, config, end = fit.photos, fit.config.polish, time.monotonic() + (seconds or 0)
-    result = Observations(torch.zeros_like(photos.color), torch.zeros_like(photos.color[:, 0]))
+    result = Observations(torch.zeros_like(photos.color), *photos.color.new_zeros(2, len(photos.color)))
     usable = photos.usable.tensor_split(torch.searchsorted(photos.usable, photos.starts[1:-1]).cpu())
     paths, tracing, denoising, left = 0, 0.0, 0.0, len(photos.usable)
     for index, pixels in enumerate(usable):
@@ -189,8 +194,8 @@ def observe(
             samples = int(np.clip(seconds * CAUTIOUS_PATHS_A_SECOND / left, 4, 64))
         factors = _trace_factors(fit, pixels, samples, 100 + index)
         traced = time.monotonic()
-        result.base_color[pixels], result.weight[pixels] = _explain(
-            photos, index, pixels, factors, config, doubt
+        result.base_color[pixels], result.weight[pixels], result.uncertainty[pixels] = _explain(
+            photos, index, pixels, factors, fit.config, doubt
         )
         result.weight[pixels] *= torch.where(photos.clipped[pixels].any(1), config.clipped_weight, 1)
         paths, left = paths + samples * len(pixels), left - len(pixels)
@@ -245,10 +250,8 @@ def without_strays(
         if weight.any()
         else 0
     )
-    return Observations(
-        observed.base_color,
-        observed.weight * agreement(fit.photos, error, weight, leniency, fit.config.polish) / (1 + glint**2),
-    )
+    agreeing = agreement(fit.photos, error, weight, leniency, fit.config.polish)
+    return replace(observed, weight=observed.weight * agreeing / (1 + glint**2))
 
 
 def check(fit: Fit, view: int, color: Tensor, sides: np.ndarray) -> Check:

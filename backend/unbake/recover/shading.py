@@ -8,6 +8,7 @@ weak, and both show across the edges of its shadows.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -19,6 +20,12 @@ from .light.objective import BLACK, censored, outlying
 from .likeness import Pairs
 from .polish import Observations
 from .surface import SolvedSurface
+
+
+@dataclass(frozen=True)
+class Shading:
+    logs: Tensor  # (cells, 3): the logarithm of what is left of it in the base colour
+    sun_gain: Tensor  # (3,): by which the solved sun is too weak
 
 
 class _Field:
@@ -50,31 +57,34 @@ class _Field:
                 optimizer.step()
 
 
-def _of_the_sun(surface: SolvedSurface, albedo: Tensor, config: ShadingConfig) -> Tensor:
-    """From pairs on one plane of which only one is sunlit."""
+def _of_the_sun(surface: SolvedSurface, albedo: Tensor, config: ShadingConfig) -> tuple[Tensor, Tensor]:
+    """From pairs on one plane of which only one is sunlit. The second is the (3,) factor on the sun as a whole."""
     solution = surface.solution
     likeness, sunlit, clipped = solution.likeness, solution.sunlit, solution.observed.cell_clipped
     weight = likeness.coplanar * (sunlit[likeness.first] - sunlit[likeness.second]).square()
     first, second, weight = (x[weight > config.least_edge] for x in (likeness.first, likeness.second, weight))
     if not len(weight):
-        return torch.zeros_like(albedo)
-    field = _Field(surface, torch.cat([first, second]).unique(), config.cells_a_sun_anchor)
+        return torch.zeros_like(albedo), albedo.new_ones(3)
+    edges = torch.cat([first, second]).unique()
+    field = _Field(surface, edges, (len(edges), *config.cells_a_sun_anchor))
+    firm, loose = config.sun_part_prior
+    priors = config.sun_prior, *[firm * (loose / firm) ** solution.doubt] * len(config.cells_a_sun_anchor)
 
     def shading() -> Tensor:
         return (sunlit[:, None] * field().expm1()).log1p()
 
     def loss(_: int) -> Tensor:
-        logs = (albedo + BLACK).log() - shading()
-        steps = censored(logs, clipped, Pairs(first, second))
-        levels = [term.mean(1, keepdim=True) for term in field.terms]
-        tints = sum((term - level).square().sum() for term, level in zip(field.terms, levels, strict=True))
-        prior = torch.cat(levels).square().sum() + tints
-        return (
-            outlying(steps.square().mean(1), config.sun_noise**2) * weight
-        ).sum() + config.sun_prior * prior
+        steps = censored((albedo + BLACK).log() - shading(), clipped, Pairs(first, second))
+        total = (outlying(steps.square().mean(1), config.sun_noise**2) * weight).sum()
+        for term, prior in zip(field.terms, priors, strict=True):
+            level = term.mean(1, keepdim=True)
+            total = (
+                total + prior * level.square().sum() + config.sun_tint_prior * (term - level).square().sum()
+            )
+        return total
 
     field.minimise(loss, config.sun_rate, config.steps)
-    return shading().detach()
+    return shading().detach(), field.terms[0].detach()[0].exp()
 
 
 def _of_the_rest(
@@ -111,8 +121,8 @@ def _of_the_rest(
 
 def unexplained_shading(
     surface: SolvedSurface, observed: Observations, config: ShadingConfig, strength: float = 1.0
-) -> Tensor | None:
-    """(cells, 3): its logarithm, from the albedo that explains each pixel."""
+) -> Shading | None:
+    """From the albedo that explains each pixel."""
     cells, known = surface.cells, (surface.solution.trust > 0.5).nonzero()[:, 0]
     if len(known) < 2 * max(config.cells_an_anchor) or not config.steps or not strength:
         return None
@@ -122,5 +132,6 @@ def unexplained_shading(
     ).clamp_min(0)
     # Where the light explains the photos, what is left is the surface's own, unless the user says otherwise.
     strength = min(strength, 1) * surface.solution.doubt + max(strength - 1, 0)
-    sun = _of_the_sun(surface, albedo, config)
-    return sun + _of_the_rest(surface, albedo / sun.exp(), known, config, strength) if strength else sun
+    sun, gain = _of_the_sun(surface, albedo, config)
+    rest = _of_the_rest(surface, albedo / sun.exp(), known, config, strength) if strength else 0
+    return Shading(sun + rest, gain)

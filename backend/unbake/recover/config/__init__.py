@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .alignment import AlignmentConfig
 from .backdrop import BackdropConfig
 from .camera import CameraConfig
-from .finish import DoubtConfig, EmissionConfig, PolishConfig, RetakeConfig, ShadingConfig
+from .finish import DoubtConfig, EmissionConfig, PaintConfig, PolishConfig, RetakeConfig, ShadingConfig
 from .fit import FitConfig
 from .light import LightConfig
 from .shadows import ShadowConfig
@@ -21,6 +21,7 @@ class RecoveryConfig:
     fit: FitConfig = FitConfig()
     polish: PolishConfig = PolishConfig()
     shading: ShadingConfig = ShadingConfig()
+    paints: PaintConfig = PaintConfig()
     emission: EmissionConfig = EmissionConfig()
     retake: RetakeConfig = RetakeConfig()
     doubts: DoubtConfig = DoubtConfig()

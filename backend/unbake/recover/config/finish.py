@@ -50,11 +50,42 @@ class ShadingConfig:
     roughness: float = 0.3  # ln: so are those whose roughness differs by much more
     prior: float = 5.0  # against the mean squared logarithm of each field
     tint_prior: float = 4.0  # the same for its colour
-    cells_a_sun_anchor: tuple[int, ...] = (1000, 30, 4)  # of the fields that scale the sun
+    cells_a_sun_anchor: tuple[int, ...] = (30, 4)  # of the fields that scale the sun
     sun_noise: float = 0.4  # ln: between two cells across the edge of a shadow
     least_edge: float = 0.01  # the least weight of such a pair
-    sun_prior: float = 0.06  # in such pairs, against each anchor's squared logarithm
+    sun_prior: float = 0.004  # in such pairs, against the squared logarithm of a factor on the whole sun
+    sun_part_prior: tuple[float, float] = (0.3, 0.01)  # the same for each anchor, without and with full doubt
+    sun_tint_prior: float = 0.2  # the same for their colours
     sun_rate: float = 0.05  # ln a step
+
+
+@dataclass(frozen=True)
+class PaintConfig:
+    """Plain paints. Distances between colours are in ln."""
+
+    grain: float = (
+        0.08  # the relative contrast between neighbouring pixels up to which a surface may be plain
+    )
+    plainest: float = 0.018  # the same, for the plainest quarter of a paint
+    least_pixels: int = 400  # that must show a material
+    samples: int = 8000  # of its texels, among which its paints are found ...
+    tries: int = 200  # ... starting from this many
+    shifts: int = 4  # of the mean, to the top of a peak
+    most: int = 8  # paints in one material
+    width: float = 0.07  # of a paint's peak
+    least_share: float = 0.02  # of the material that a peak must hold
+    least_apart: float = 0.25  # between two paints
+    hue: float = 2.0  # how much more a difference in hue counts than one in brightness
+    reach: float = (
+        0.02  # of a photo's longer side: the radius within which changes of the light make it uncertain
+    )
+    by_gloss: float = 0.5  # the share of the gloss that is uncertain
+    tolerance: tuple[float, float] = (0.06, 0.18)  # under even light, without and with the solve's full doubt
+    by_uncertainty: float = 2.0  # times the light's, on top of that
+    alone: float = 0.25  # and this, in a slot of one paint ...
+    majority: float = 4.0  # ... which counts by this power of its share, as a narrow peak does
+    most_tolerance: float = 0.5
+    detail: float = 1.0  # texels: finer detail stays
 
 
 @dataclass(frozen=True)

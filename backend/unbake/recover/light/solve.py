@@ -37,7 +37,7 @@ from .model import Light, LightModel
 from .objective import Evidence
 from .round import Round, looks
 from .sky import Backdrop
-from .sun import find_sun
+from .sun import find_sun, without_sun
 from .transport import Gatherer, Gloss, Steadied
 
 
@@ -322,8 +322,7 @@ class LightSolve:
         diffuse = self.gatherer.diffuse(
             sources, self.cells.runs, self.config.transport.diffuse_rays, self.seed + 1
         )
-        power = light.sky.mean(2).flatten() @ self.model.suns.solid_angle
-        sunless = replace(light, sky=light.sky.clamp_max(float(power) / self.config.sun.widest))
+        sunless = replace(light, sky=without_sun(light.sky, self.config.sun))
         with_sun, without = (diffuse(self.cache.radiance(x)).mean(1) + 1e-3 for x in (light, sunless))
         return (1 - without / with_sun).clamp(0, 1)
 

@@ -11,6 +11,8 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from unbake_kernels.environment import solid_angles
+
 from ...formats.bundle import Lamp
 from ...formats.lights import placement
 from ..config.light import SunConfig
@@ -31,6 +33,12 @@ def _around(axis: Tensor, angle: float, count: int) -> Tensor:
     z, turn = 1 - (1 - math.cos(angle)) * index / count, index * GOLDEN_ANGLE
     local = torch.stack([(1 - z * z).sqrt() * turn.cos(), (1 - z * z).sqrt() * turn.sin(), z], 1)
     return local @ axis.new_tensor(_turn_to(axis).as_matrix()).T
+
+
+def without_sun(sky: Tensor, config: SunConfig) -> Tensor:
+    """A (height, width, 3) panorama, cut off at the radiance that only a sun exceeds."""
+    power = (sky.mean(2) * sky.new_tensor(solid_angles(*sky.shape[:2]))).sum()
+    return sky.clamp_max(power / config.widest)
 
 
 def find_sun(
