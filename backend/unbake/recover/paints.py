@@ -73,8 +73,11 @@ def _departures(
     # In a slot that is nearly all one paint, what departs from it is seldom another material.
     alone = (apart[:, 0] < config.least_apart).float().mean() ** config.majority
     tolerance = (tolerance + config.alone * alone).clamp_max(config.most_tolerance)
-    likely = plainness * (-(_apart(logs, paints, config) / tolerance[:, None]).square()).exp() + 1e-20
-    return logs - likely / likely.sum(1, keepdim=True) @ paints, plain.maximum(alone) * likely.amax(1)
+    likely = (-(_apart(logs, paints, config) / tolerance[:, None]).square()).exp() + 1e-20
+    share = likely / likely.sum(
+        1, keepdim=True
+    )  # a peak that is not plain still keeps its texels from others
+    return logs - share @ paints, plain.maximum(alone) * likely.amax(1) * (share @ plainness)
 
 
 def shading_on_paints(

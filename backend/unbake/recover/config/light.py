@@ -30,9 +30,7 @@ class CellConfig:
 class TransportConfig:
     diffuse_rays: int = 320  # for each cell, in each round
     glossy_rays: int = 144  # for each sighting
-    newest: float = (
-        0.5  # the weight of the newest rays in a product's level, against the last ones before them
-    )
+    newest: float = 0.5  # the share of their weight that the newest rays have in a product's level
     refined_rays: int = 96  # for each cell of the finer cache
     hidden_bounces: int = 3  # through which a cell's share of the light is followed
     levelling: int = 10  # steps, after which that level is taken again
@@ -106,6 +104,7 @@ class LightObjective:
     usual_sky: float = 20.0  # times the photos' typical radiance: a mean sky up to this is free
     suns: float = 5e-4  # against the logarithm of each lobe's power, so that those without a use go out
     even_tint: float = 3.0  # how much more than a change of brightness a change of colour costs, in both
+    ceiling: float = 0.01  # no source is stronger than `LightConfig.brightest`
     neutral: float = 0.01  # light is white
     backdrop: float = 1.0  # the sky is as the photos show it
     glowing: float = 2.0  # a cell with a higher albedo is a lamp, and says nothing about materials

@@ -157,6 +157,7 @@ def light_priors(model: LightModel, light: Light, weights: LightObjective) -> di
         "even_windows": _panorama_variation(model.outdoors, weights.even_tint),
         "suns": (SUN_PACE * model.suns.power).exp().log1p().sum(),
         "bright_sky": (sky_mean / weights.usual_sky).clamp_min(1).log().square(),
+        "ceiling": model.beyond_ceiling(),
         "neutral": (overall - overall.mean(1, keepdim=True)).square().mean(1).sum(),
     }
 

@@ -17,6 +17,7 @@ from unbake_kernels.transport import Rows, Sources
 
 from ...device import to_kernel, to_torch
 from ..cells import Cells, Runs
+from ..photos import DARK
 
 _multiply, _multiply_transposed = (
     dr.freeze(kernel, warn_after=100) for kernel in (transport.multiply, transport.multiply_transposed)
@@ -55,6 +56,12 @@ class Matrix:
     def __call__(self, radiance: Tensor) -> Tensor:
         return _Product.apply(self, radiance)
 
+    def squares(self, radiance: Tensor) -> Tensor:
+        """(rows,): the sum of each ray's squared part of the product, which bounds its variance."""
+        source, weight, *rest = self.table
+        squared = pad(radiance.mean(1, keepdim=True).square(), (0, 3))
+        return to_torch(_multiply(source, dr.square(weight), *rest, to_kernel(squared)))[0]
+
 
 class _Product(torch.autograd.Function):
     @staticmethod
@@ -75,6 +82,9 @@ class Steadied:
 
     A residual and its derivative then have independent noise. Least squares on one set of rays would shrink and
     blur every light that is hard to sample.
+
+    Each set of rays counts by its inverse variance under the light as it now is. Those from before a small lamp was
+    found miss it on most cells and overshoot on a few, and a robust loss would go on asking for a stronger one.
     """
 
     def __init__(self, newest: float) -> None:
@@ -87,12 +97,12 @@ class Steadied:
 
     @torch.no_grad()
     def level(self, first: Tensor) -> None:
-        # Later rays were aimed better, so they count for more.
-        weights = [*range(1, len(self.matrices)), max(self.newest * (len(self.matrices) - 1), 1e-6)]
-        products = [each(first) for each in self.matrices]
-        level = torch.stack([x * weight for x, weight in zip(products, weights, strict=True)]).sum(0) / sum(
-            weights
-        )
+        products = torch.stack([each(first) for each in self.matrices])
+        usual = products.mean(2).median(0).values.maximum(products[-1].mean(1)) + DARK
+        noise = torch.stack([(each.squares(first) / usual.square()).mean() for each in self.matrices])
+        weights = 1 / (noise + 1e-12)
+        weights[-1] *= self.newest
+        level = (products * (weights / weights.sum())[:, None, None]).sum(0)
         self.offset, self.floor = level - products[-1], 0.05 * level
 
     def __call__(self, radiance: Tensor) -> Tensor:
