@@ -150,21 +150,22 @@ class _Surface:
     lamp: np.ndarray  # whether it reflects nothing
     measured: np.ndarray  # (texels, 3) emission that stays as it is ...
     unmeasured: np.ndarray  # ... and that whose strength a render must set
+    kept: float  # the share of the solved light that both and the sky give
 
 
 def _surface(problem: Problem, places: Texels, textures: Textures) -> _Surface:
     fit, covered, values = problem.fit, places.covered, textures.values.cpu().numpy().copy()
     values[:, :3] = values[:, :3].clip(0, 1)
     emission, (lamp, doubtful) = np.zeros((len(covered), 3), np.float32), np.zeros((2, len(covered)), bool)
+    kept = 1.0
     if problem.surface:
         located = problem.surface.locate(places)
         color = textures.values.new_tensor(_delit(problem, located, textures, covered))
         color = _evened(problem, located, textures, covered, color)
         if found := outline_lamps(problem, located, covered, textures.shown, color):
             color, emission[covered], lamp[covered] = found.color, found.emission.cpu(), found.black.cpu()
-            if (found.emission.mean(1) * found.importance)[
-                ~found.measured
-            ].sum() > fit.config.retake.least_light:
+            kept, light = found.kept, found.emission.mean(1) * found.importance
+            if light[~found.measured].sum() > fit.config.retake.least_light:
                 doubtful[covered] = ~found.measured.cpu()
         values[covered, :3] = color.cpu()
     elif fit.recipe.uses_cache and not fit.estimator.known_light:
@@ -172,7 +173,7 @@ def _surface(problem: Problem, places: Texels, textures: Textures) -> _Surface:
         lamp = emission.any(1)
     parts = torch.from_numpy(np.c_[emission * ~doubtful[:, None], emission * doubtful[:, None]][covered])
     padded = pad_tiles(parts, covered, problem.layout.sides).numpy()
-    return _Surface(values, lamp, padded[:, :3], padded[:, 3:])
+    return _Surface(values, lamp, padded[:, :3], padded[:, 3:], kept)
 
 
 def _world(problem: Problem, shading: Shading | None) -> np.ndarray:
@@ -208,9 +209,10 @@ def deliver(
             layout.tiles, starts, fit.model.start.bumpy or [False] * len(starts), strict=True
         )
     ]
-    measured, unmeasured = surface.measured / gain, surface.unmeasured / gain
+    measured, unmeasured, kept = surface.measured / gain, surface.unmeasured / gain, surface.kept
     if unmeasured.any():
-        unmeasured *= unmeasured_gain(problem, places, materials, measured, unmeasured, world, lamps)
+        factor = unmeasured_gain(problem, places, materials, measured, unmeasured, world, lamps)
+        unmeasured, kept = unmeasured * factor, kept * max(float(factor.mean()), 1)
     materials = list(map(_glowing, materials, np.split(measured + unmeasured, starts[1:])))
-    found = doubts(problem, values[:, :3], pixels * covered, surface.lamp, figures)
+    found = doubts(problem, values[:, :3], pixels * covered, surface.lamp, kept, figures)
     return Recovery(materials, recovered_meshes(problem.bundle, layout), world, figures, lamps, doubts=found)

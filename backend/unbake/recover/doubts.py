@@ -6,12 +6,22 @@ from .light.objective import BLACK
 from .problem import Problem
 
 
-def _of_light(problem: Problem, glowing: float) -> list[str]:
+def _of_light(problem: Problem, glowing: float, kept: float) -> list[str]:
     config, surface, found = problem.fit.config.doubts, problem.surface, []
     if glowing > config.most_glowing:
         found.append(
             "The light is implausible: much of the surface came out as lamps. Use photos that are less "
             "overexposed, and check that the cameras match the mesh."
+        )
+    if surface and not surface.solution.lamps and kept < config.least_kept:
+        found.append(
+            f"The lamps that were written back give only about {kept:.0%} of the light, so renders will be darker "
+            "than the photos. Add photos that show the lamps, or light the scene yourself."
+        )
+    if surface and surface.solution.at_ceiling:
+        found.append(
+            "The light is implausible: a source grew as strong as it may, so the base colour may be too dark. "
+            "Add photos that show the lamps, or pin a known colour."
         )
     if surface and surface.solution.trust.any():
         # Wood tints the light that it bounces. Light of the wrong colour tints the surfaces the other way.
@@ -29,9 +39,17 @@ def _of_light(problem: Problem, glowing: float) -> list[str]:
 
 
 def doubts(
-    problem: Problem, color: np.ndarray, pixels: np.ndarray, lamp: np.ndarray, figures: dict[str, float]
+    problem: Problem,
+    color: np.ndarray,
+    pixels: np.ndarray,
+    lamp: np.ndarray,
+    kept: float,
+    figures: dict[str, float],
 ) -> list[str]:
-    """From each texel's base colour, the pixels that show it, and whether it is a lamp."""
+    """From each texel's base colour, the pixels that show it, and whether it is a lamp.
+
+    `kept` is the share of the solved light that is written back.
+    """
     fit, found, steps = problem.fit, [], int(figures["steps"])
     config, rounds = fit.config.doubts, problem.surface.solution.rounds if problem.surface else None
     if steps < config.fewest_steps or (rounds is not None and rounds < config.fewest_rounds):
@@ -49,7 +67,7 @@ def doubts(
             "Add photos that show the lamps and windows, or pin a known colour."
         )
     if not fit.estimator.known_light:
-        found += _of_light(problem, glowing)
+        found += _of_light(problem, glowing, kept)
     if (misfit := figures.get("misfit", 0)) > config.most_misfit:
         found.append(
             f"The fit misses the photos by about {misfit:.0%}. Check that the cameras match the mesh, "

@@ -37,6 +37,7 @@ class Lamps:
     black: Tensor  # whether it reflects nothing
     measured: Tensor  # whether the photos give its emission: it is neither hidden nor clipped
     importance: Tensor  # its share of the light on what the photos show, for each unit of radiance
+    kept: float = 1.0  # the share of the solved light that they and the sky give
 
 
 def connected(position: Tensor, part: Tensor, least_gap: float) -> Tensor:
@@ -119,6 +120,10 @@ class _Outliner:
         texels = self.located.sides.flatten().bincount(minlength=len(of_cells))
         return (of_cells / texels.clamp_min(1))[self.located.sides].sum(0)
 
+    def light_of(self, found: Lamps) -> Tensor:
+        """As `all_light` is that of the cells."""
+        return self.solution.sky_share + (found.emission.mean(1) * found.importance).sum() + 1e-20
+
     def beyond_clipping(self, overexposed: Tensor) -> Tensor:
         """(n, 3): what those texels send beyond the photos, so that together they give the light that was solved.
 
@@ -189,8 +194,9 @@ class _Outliner:
         light = sum_by(region, emission.mean(1) * result.importance[lamp], len(region))[region, None]
         light = light / self.all_light
         # Paper and sunlit ground clip too, but far below what white would send there.
-        light *= (mean(self.radiance[lamp]).mean(1, True) / mean(white[lamp, None])).clamp_max(1)
-        shines = mean(self.by_cell(self.shines)[lamp, None]) > config.shining
+        least = torch.where(self.photographed[:, None], self.radiance, hidden)[lamp]
+        light *= (mean(least).mean(1, True) / mean(white[lamp, None])).clamp_max(1)
+        shines = mean(self.by_cell(self.shines).maximum(hidden_lamp.float())[lamp, None]) > config.shining
         kept = (ratio > config.least_glow) & (shines | (light > config.least_light))
         # Only where emission is nearly all of the radiance is the base colour unknown.
         whole = self._whole_objects(lamp.masked_scatter(lamp, (kept & shines)[:, 0]))
@@ -209,7 +215,7 @@ class _Outliner:
         region = connected(located.position[glows], located.part[glows], config.gap * self.extent)
         light, count = (found.emission.mean(1) * found.importance)[glows, None], int(region.max()) + 1
         unseen = mean_by(region, self.photographed[glows, None].float(), light, count)[:, 0] < config.shown
-        share, order = (sum_by(region, light[:, 0], count) * unseen / self.all_light).sort()
+        share, order = (sum_by(region, light[:, 0], count) * unseen / self.light_of(found)).sort()
         speck = unseen & (share.cumsum(0) < config.specks)[order.argsort()]
         kept = ~glows.masked_scatter(glows, speck[region])[:, None]
         return replace(
@@ -242,4 +248,7 @@ def outline_lamps(
 ) -> Lamps | None:
     """`color` is the base colour of the covered texels. Without any emission there are none."""
     outliner = _Outliner(problem, located, covered, shown)
-    return outliner.lamps(color) if outliner.emitted.any() else None
+    if not outliner.emitted.any():
+        return None
+    found = outliner.lamps(color)
+    return replace(found, kept=float(outliner.light_of(found) / outliner.all_light))

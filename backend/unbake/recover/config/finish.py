@@ -134,6 +134,7 @@ class DoubtConfig:
     white: float = 0.985  # a base colour this high has met the ceiling
     most_white: float = 0.15  # the share of what the photos show that may have
     most_glowing: float = 0.25  # the share of it that may be lamps
+    least_kept: float = 0.4  # the share of the solved light that must be written back
     most_tint: float = (
         6.0  # the largest plausible ratio between two channels of the light, beyond the surfaces' own
     )
