@@ -13,6 +13,7 @@ class Floor(NamedTuple):
 
     relit_psnr_rescaled: float
     albedo_psnr_rescaled: float
+    photo_psnr_rescaled: float = 0
 
 
 # Unmeasured goals. They hold from the quick form's step count up. A scene that is not listed has no floor.
@@ -62,7 +63,7 @@ def regressions(outcome: Outcome, others: Iterable[Outcome]) -> list[str]:
         and 0 < other.case.steps < case.steps
         and not other.error
     ]
-    for name in Floor._fields if shorter and not outcome.error else ():
+    for name in Floor._fields[:2] if shorter and not outcome.error else ():
         best, steps = max((other.figures[name], other.case.steps) for other in shorter)
         if (loss := best - outcome.figures[name]) > LONGER_RUN_SLACK:
             found.append(f"{name} is {loss:.1f} dB worse than after {steps} steps")

@@ -14,7 +14,7 @@ from benchmarks.quality.score import compare_materials, score
 STEPS = 60  # as many as three fits can take in about a minute on one core
 FLAGS = ("--device", "cpu", "--texture-size", "128")
 
-# Rescaled relit and albedo PSNR, in dB.
+# Rescaled relit, albedo and photo PSNR, in dB.
 SMALL_FLOORS = {
     ("hidden-lamp", "exact"): Floor(23, 17.5),  # so few rays meet its bulb that runs differ by 4 dB
     ("windows", "scan"): Floor(21, 15.5),

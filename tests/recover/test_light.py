@@ -16,7 +16,7 @@ from unbake.images import write_image
 from unbake.monitor import Monitor
 from unbake.recover.config import DEFAULTS
 from unbake.recover.job import recover
-from unbake.recover.light.transport import Matrix
+from unbake.recover.light.transport import Matrix, Steadied
 from unbake.render import render
 from unbake_kernels.environment import directions
 from unbake_kernels.focal import FocalGuide
@@ -51,6 +51,20 @@ def test_a_matrix_and_its_gradient_are_the_dense_ones():
     product.backward(adjoint)
     torch.testing.assert_close(product, dense @ radiance)
     torch.testing.assert_close(radiance.grad, dense.T @ adjoint)
+
+
+@pytest.mark.parametrize("met", [0.01, 1e-5])
+def test_rays_from_before_a_lamp_was_found_do_not_set_its_level(met):
+    """They meet it from that share of the cells. All are right on average, but only aimed ones on each cell."""
+    cells, rays, random = 400, 64, torch.Generator().manual_seed(0)
+    radiance, chance = torch.tensor([[0.1] * 3, [100 / met] * 3]), met / rays
+    aimed = (torch.arange(rays) % 2 == 0).expand(cells, -1)
+    light = Steadied(DEFAULTS.light.transport.newest)
+    for _ in range(3):
+        blind = torch.rand(cells, rays, generator=random) < chance
+        light.add(Matrix(blind.long(), torch.full((cells, rays), 1 / rays)), radiance)
+    light.add(Matrix(aimed.long(), torch.where(aimed, chance, 1 - chance) * 2 / rays), radiance)
+    np.testing.assert_allclose(light(radiance).median(), 0.1 + 100 / rays, rtol=0.2)
 
 
 def room(ceiling, **rest):
@@ -106,6 +120,16 @@ def test_a_small_strong_lamp_that_no_photo_shows_stays_out_of_the_textures(tmp_p
     )
     assert_clean(recovery)
     assert any(m.emission is not None for m in recovery.materials)
+    assert emitted(recovery, 1) == 0, "the floor is in the photos, and does not glow"
+
+
+def test_a_run_that_loses_its_lamps_says_so(tmp_path):
+    truth = room([cube(0)[5], quad((-0.5, -0.4, 0.99), (0, 0.6, 0), (0.6, 0, 0), 2)])
+    config = replace(
+        DEFAULTS, light=replace(DEFAULTS.light, rounds=3), emission=replace(DEFAULTS.emission, specks=2)
+    )
+    recovery = recovered(truth, tmp_path, 16, config=config)
+    assert any("darker than the photos" in doubt for doubt in recovery.doubts)
 
 
 def test_a_large_lamp_that_no_photo_shows_is_found_at_its_power(tmp_path):
@@ -163,4 +187,5 @@ def test_a_run_that_cannot_find_the_light_says_so(box_photos):
     recovery = recover(lit_box(), below, RecoverSettings(steps=5, find_lamps=False), monitor, config=config)
     assert any("only 5 steps" in doubt for doubt in recovery.doubts)
     assert any("piles up at white" in doubt or "as lamps" in doubt for doubt in recovery.doubts)
+    assert any("as strong as it may" in doubt for doubt in recovery.doubts)
     assert all(doubt in monitor.warnings and doubt[:30] in recovery.report for doubt in recovery.doubts)

@@ -73,7 +73,7 @@ class RecoverSettings(Settings):
     match_exposure: bool = setting(
         True, "Undo the cameras' exposure, white balance, vignetting and tone curve"
     )
-    held_out: int = setting(2, "Photos that test the fit for the report, and join only its last step", 0, 100)
+    held_out: int = setting(2, "Photos that test the fit for the report, and join only the polish", 0, 100)
     align_photos: bool = setting(True, "Correct cameras whose photos miss each other on the mesh")
     find_sky: bool = setting(True, "Search the sky for a sun and other narrow lights")
     reservoirs: Switch = setting("auto", "Sample the world with reservoirs; auto follows the method")

@@ -73,11 +73,11 @@ def _departures(
     # In a slot that is nearly all one paint, what departs from it is seldom another material.
     alone = (apart[:, 0] < config.least_apart).float().mean() ** config.majority
     tolerance = (tolerance + config.alone * alone).clamp_max(config.most_tolerance)
-    likely = (-(_apart(logs, paints, config) / tolerance[:, None]).square()).exp() + 1e-20
-    share = likely / likely.sum(
-        1, keepdim=True
+    logits = -(_apart(logs, paints, config) / tolerance[:, None]).square()
+    share = (config.nearest * logits).softmax(
+        1
     )  # a peak that is not plain still keeps its texels from others
-    return logs - share @ paints, plain.maximum(alone) * likely.amax(1) * (share @ plainness)
+    return logs - share @ paints, plain.maximum(alone) * logits.amax(1).exp() * (share @ plainness)
 
 
 def shading_on_paints(

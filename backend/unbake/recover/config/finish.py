@@ -85,6 +85,9 @@ class PaintConfig:
     alone: float = 0.25  # and this, in a slot of one paint ...
     majority: float = 4.0  # ... which counts by this power of its share, as a narrow peak does
     most_tolerance: float = 0.5
+    nearest: float = (
+        3.0  # paints share a texel by this power of their likelihood, so they hardly tint each other
+    )
     detail: float = 1.0  # texels: finer detail stays
 
 

@@ -100,7 +100,10 @@ class Steadied:
         products = torch.stack([each(first) for each in self.matrices])
         usual = products.mean(2).median(0).values.maximum(products[-1].mean(1)) + DARK
         noise = torch.stack([(each.squares(first) / usual.square()).mean() for each in self.matrices])
-        weights = 1 / (noise + 1e-12)
+        missed = (
+            ((products[-1] - products).mean(2) / usual).mean(1).relu()
+        )  # rays that never met it look quiet
+        weights = 1 / (noise + missed.square() + 1e-12)
         weights[-1] *= self.newest
         level = (products * (weights / weights.sum())[:, None, None]).sum(0)
         self.offset, self.floor = level - products[-1], 0.05 * level
