@@ -16,9 +16,9 @@ FLAGS = ("--device", "cpu", "--texture-size", "128")
 
 # Rescaled relit, albedo and photo PSNR, in dB.
 SMALL_FLOORS = {
-    ("hidden-lamp", "exact"): Floor(23, 17.5),  # so few rays meet its bulb that runs differ by 4 dB
-    ("windows", "scan"): Floor(21, 15.5),
-    ("sunlit", "exact"): Floor(27.5, 24),
+    ("hidden-lamp", "exact"): Floor(23, 17.5, 16),  # so few rays meet its bulb that runs differ by 4 dB
+    ("windows", "scan"): Floor(21, 15.5, 17),
+    ("sunlit", "exact"): Floor(27.5, 24, 23),
 }
 
 
@@ -41,7 +41,7 @@ def test_the_scorer_tells_truth_from_grey(folder_of):
     assert min(truth["relit_psnr"], truth["albedo_psnr"]) > 50
     assert truth["roughness_mae"] < 0.001 < 0.1 < grey["roughness_mae"]
     assert grey["photo_psnr"] < 15 < 28 < truth["photo_psnr"]
-    assert len(shortfalls(Outcome(Case(folder, "exact", 0, 0), grey), SMALL_FLOORS["sunlit", "exact"])) == 2
+    assert len(shortfalls(Outcome(Case(folder, "exact", 0, 0), grey), SMALL_FLOORS["sunlit", "exact"])) == 3
 
 
 def test_rescaling_forgives_one_gain_and_only_scored_pixels_count():
@@ -56,7 +56,7 @@ def test_rescaling_forgives_one_gain_and_only_scored_pixels_count():
 
 
 def outcome(steps, relit, seed=0):
-    figures = {"relit_psnr_rescaled": relit, "albedo_psnr_rescaled": 20}
+    figures = {"relit_psnr_rescaled": relit, "albedo_psnr_rescaled": 20, "photo_psnr_rescaled": 20}
     return Outcome(Case(Path("room"), "exact", seed, steps), figures)
 
 

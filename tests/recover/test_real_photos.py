@@ -8,6 +8,7 @@ import OpenImageIO as oiio
 import pytest
 
 from bundles import bundle_of, camera, cube, lit_box, material, quad
+from recover_fits import photograph
 from unbake.formats.bundle import Lamp
 from unbake.formats.color import linear_from_srgb
 from unbake.formats.errors import UnbakeError
@@ -92,6 +93,22 @@ def test_a_pin_sets_the_scale_a_passer_by_is_ignored_and_the_run_is_reported(tmp
     )
     with pytest.raises(UnbakeError, match="not on a surface"):
         recovered_yard(tmp_path, [], pin=replace(pin, position=(1.0, 0.0, 1.0)))
+
+
+def test_what_only_a_held_out_photo_shows_gets_its_colour(tmp_path):
+    """Each photo is alone in showing a tile, whichever of them is held out."""
+    colors = [np.roll((0.6, 0.3, 0.1), i) * (1 - 0.3 * (i // 3)) for i in range(6)]
+    tiles = [quad((3 * i - 0.3, -0.3, 0.01), (0.6, 0, 0), (0, 0.6, 0), 1 + i) for i in range(6)]
+    materials = [material("floor", 0.4, 0.9), *(material(f"tile {i}", c, 0.9) for i, c in enumerate(colors))]
+    views = [camera(f"v{i}", (3 * i, -0.5, 2), (3 * i, 0, 0), 0.9) for i in range(6)]
+    meshes, sky = [quad((-3, -3, 0), (21, 0, 0), (0, 6, 0), 0), *tiles], np.ones((1, 1, 3), np.float32)
+    truth = bundle_of(meshes, materials, views, 48, 2, world=sky)
+    grey = replace(truth, materials=[material(m.name) for m in materials])
+    settings = RecoverSettings(steps=20, lighting="known", texture_size=64, match_exposure=False)
+    recovery = recover(grey, photograph(truth, tmp_path, 32), settings)
+    assert "held_out_psnr" in recovery.figures
+    found = [np.median(base_color(recovery, 1 + i), axis=0) for i in range(6)]
+    np.testing.assert_allclose(found, colors, atol=0.06)
 
 
 def test_clipped_photos_of_uneven_exposure(tmp_path, box_photos):

@@ -4,6 +4,16 @@ import numpy as np
 
 from .light.objective import BLACK
 from .problem import Problem
+from .surface import SolvedSurface
+
+
+def _share_at_ceiling(problem: Problem, surface: SolvedSurface) -> float:
+    """Of the light, from emission that is about as strong as the model allows."""
+    config, solution = problem.fit.config, surface.solution
+    emission = solution.emission.mean(1) / problem.fit.photos.typical
+    light = emission * solution.exposure * surface.cells.size.square()
+    least = config.doubts.near_ceiling * config.light.emission_unit * (config.light.brightest - 1)
+    return float(light[emission > least].sum() / (light.sum() + solution.sky_share + 1e-20))
 
 
 def _of_light(problem: Problem, glowing: float, kept: float) -> list[str]:
@@ -18,7 +28,7 @@ def _of_light(problem: Problem, glowing: float, kept: float) -> list[str]:
             f"The lamps that were written back give only about {kept:.0%} of the light, so renders will be darker "
             "than the photos. Add photos that show the lamps, or light the scene yourself."
         )
-    if surface and surface.solution.at_ceiling:
+    if surface and _share_at_ceiling(problem, surface) > config.most_at_ceiling:
         found.append(
             "The light is implausible: a source grew as strong as it may, so the base colour may be too dark. "
             "Add photos that show the lamps, or pin a known colour."

@@ -57,7 +57,7 @@ def _plainness(apart: Tensor, grain: Tensor, config: PaintConfig) -> Tensor:
 
 
 def _departures(
-    logs: Tensor, pixels: Tensor, grain: Tensor, tolerance: Tensor, config: PaintConfig
+    logs: Tensor, pixels: Tensor, grain: Tensor, tolerance: Tensor, *, config: PaintConfig
 ) -> tuple[Tensor, Tensor]:
     """For the texels of one tile: the (n, 3) difference from their paint, and how likely each is of that paint."""
     plain, nothing = 1 / (1 + (grain / config.grain) ** 4), (torch.zeros_like(logs), torch.zeros_like(grain))
@@ -93,6 +93,7 @@ def shading_on_paints(
     logs = (color + BLACK).log()
     tolerance = float(np.interp(doubt, (0, 1), config.tolerance)) + config.by_uncertainty * uncertainty
     tiles = zip(*(x.split((sides**2).tolist()) for x in (logs, pixels, grain, tolerance)), strict=True)
-    steps, likely = map(torch.cat, zip(*(_departures(*tile, config) for tile in tiles), strict=True))
+    found = [_departures(*tile, config=config) for tile in tiles]
+    steps, likely = map(torch.cat, zip(*found, strict=True))
     steps = blurred(steps, likely + 1e-9, sides, config.detail)[0]
     return (color + BLACK) * -(-steps * likely[:, None]).expm1()

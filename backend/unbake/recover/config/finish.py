@@ -138,6 +138,8 @@ class DoubtConfig:
     most_white: float = 0.15  # the share of what the photos show that may have
     most_glowing: float = 0.25  # the share of it that may be lamps
     least_kept: float = 0.4  # the share of the solved light that must be written back
+    near_ceiling: float = 0.5  # the share of the most emission that the model allows, above which ...
+    most_at_ceiling: float = 0.25  # ... surfaces may give this share of the light
     most_tint: float = (
         6.0  # the largest plausible ratio between two channels of the light, beyond the surfaces' own
     )

@@ -175,5 +175,4 @@ class LightConfig:
     fixture_voxels: int = 6  # along the scene: the clipped cells in one are taken for one lamp or window
     first_clipped: float = 2.0  # times the typical radiance, of what a clipped surface emits
     brightest: float = 1e5  # the same: no source can exceed it
-    near_ceiling: float = 0.2  # ln: a source that ends this near to that is reported
     time_share: float = 0.45  # of the run: a slow machine skips rounds rather than take more

@@ -167,10 +167,10 @@ class LightModel(nn.Module):
             [term.index_select(0, group) for term, group in zip(terms, self.groups, strict=False)]
         ).sum(0)
 
-    def beyond_ceiling(self, margin: float = 0.0) -> Tensor:
+    def beyond_ceiling(self) -> Tensor:
         """The sum of what `forward` cuts off. Without a cost on that, a source up there would have no way down."""
         logs = self._summed(self.emission), self.log_sky(), self.lamps, SUN_PACE * self.suns.power
-        return torch.stack([(x + margin - self.ceiling).relu().sum() for x in logs]).sum()
+        return torch.stack([(x - self.ceiling).relu().sum() for x in logs]).sum()
 
     def forward(self) -> Light:
         strength, tint = self._summed(self.emission).clamp_max(self.ceiling), self._summed(self.tints)

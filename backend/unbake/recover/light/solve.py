@@ -64,7 +64,6 @@ class Solution:
     guide: FocalGuide
     sky_share: float  # of the light that surfaces receive
     misfit: float  # the variance that is left between views, over what a good fit leaves; at least 1
-    at_ceiling: bool  # whether a source is as strong as the model allows
 
     @property
     def doubt(self) -> float:
@@ -352,5 +351,4 @@ class LightSolve:
             self.guide,
             last.sky_share,
             self.misfit,
-            bool(self.model.beyond_ceiling(self.config.near_ceiling) > 0),
         )
