@@ -253,6 +253,18 @@ def crash():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
+def worker_dies_first():
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # as Blender's program has it, unlike the module
+    install()
+    worker = module("backend.process").Process([sys.executable, "-c", "raise SystemExit(3)"], {}, HERE)
+    while worker.exit_code() is None:
+        time.sleep(0.05)
+    worker.request_stop()
+    worker.kill()
+    assert "exit code 3" in worker.failure()
+    assert signal.getsignal(signal.SIGPIPE) == signal.SIG_DFL
+
+
 def module(name):
     return sys.modules[f"{ADDON}.{name}"]
 

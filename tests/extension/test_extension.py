@@ -56,7 +56,7 @@ def test_on_each_blender(in_blender, python, case):
     in_blender(python, case)
 
 
-@pytest.mark.parametrize("case", ["changes_while_it_runs", "faults"])
+@pytest.mark.parametrize("case", ["changes_while_it_runs", "faults", "worker_dies_first"])
 def test_jobs(in_blender, case):
     in_blender(sys.executable, case)
 

@@ -9,6 +9,7 @@ import os
 import signal
 import subprocess
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,17 @@ def blender_python(module: str, with_bpy: bool) -> list[str]:
     # The wheel's `unbake.formats` needs the numpy that Blender has, wherever that is.
     numpy = str(Path(sys.modules["numpy"].__file__ or "").parents[1])
     return [sys.executable, "-c", f"import sys; sys.path.append({numpy!a}); {code}"]
+
+
+@contextlib.contextmanager
+def _reader_may_be_dead() -> Iterator[None]:
+    """Blender's program, unlike Python's, is killed by SIGPIPE when it writes to a child that has ended."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32" and signal.getsignal(signal.SIGPIPE) == signal.SIG_DFL:
+            with contextlib.suppress(ValueError):  # only the main thread may set a handler
+                stack.callback(signal.signal, signal.SIGPIPE, signal.signal(signal.SIGPIPE, signal.SIG_IGN))
+        with contextlib.suppress(OSError):
+            yield
 
 
 class Process:
@@ -62,7 +74,7 @@ class Process:
 
     def _send(self, line: bytes) -> None:
         assert self._child.stdin
-        with contextlib.suppress(OSError):  # it has died; `exit_code` will say so
+        with _reader_may_be_dead():  # `exit_code` will say so
             self._child.stdin.write(line)
             self._child.stdin.flush()
 
@@ -97,7 +109,7 @@ class Process:
                 os.killpg(self.pid, signal.SIGKILL)
         self._child.wait()
         assert self._child.stdin
-        with contextlib.suppress(OSError):
+        with _reader_may_be_dead():
             self._child.stdin.close()
 
     def failure(self) -> str:
