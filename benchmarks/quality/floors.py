@@ -16,30 +16,30 @@ class Floor(NamedTuple):
     photo_psnr_rescaled: float = 0
 
 
-# Unmeasured goals. They hold from the quick form's step count up. A scene that is not listed has no floor.
+# Up to 2 dB under runs with `--steps 60 --minutes 1.2`. A scene that is not listed has no floor.
 FLOORS = {
-    ("lamp-in-view", "exact"): Floor(28, 20),
-    ("lamp-in-view", "scan"): Floor(23, 17),
-    ("hidden-lamp", "exact"): Floor(26, 19),
-    ("hidden-lamp", "scan"): Floor(22, 16),
-    ("glimpsed-lamp", "exact"): Floor(26, 19),
-    ("glimpsed-lamp", "scan"): Floor(22, 16),
-    ("windows", "exact"): Floor(26, 19),
-    ("windows", "scan"): Floor(22, 16),
-    ("no-ceiling", "exact"): Floor(26, 19),
-    ("no-ceiling", "scan"): Floor(22, 16),
-    ("sunlit", "exact"): Floor(26, 20),
-    ("sunlit", "scan"): Floor(23, 18),
-    ("overcast", "exact"): Floor(26, 20),
-    ("overcast", "scan"): Floor(22, 17),
-    ("gloss-and-metal", "exact"): Floor(23, 17),
-    ("gloss-and-metal", "scan"): Floor(21, 15),
-    ("held-out-evening", "exact"): Floor(26, 19),
-    ("held-out-evening", "scan"): Floor(22, 16),
-    ("held-out-gallery", "exact"): Floor(26, 19),
-    ("held-out-gallery", "scan"): Floor(22, 16),
-    ("held-out-yard", "exact"): Floor(26, 19),
-    ("held-out-yard", "scan"): Floor(22, 16),
+    ("lamp-in-view", "exact"): Floor(31.5, 27, 30.5),
+    ("lamp-in-view", "scan"): Floor(23, 20, 24),
+    ("hidden-lamp", "exact"): Floor(31.5, 27, 30),
+    ("hidden-lamp", "scan"): Floor(23, 19, 22.5),
+    ("glimpsed-lamp", "exact"): Floor(31, 25.5, 31),
+    ("glimpsed-lamp", "scan"): Floor(24, 20, 24),
+    ("windows", "exact"): Floor(32, 27.5, 29.5),
+    ("windows", "scan"): Floor(22, 18, 25),
+    ("no-ceiling", "exact"): Floor(34, 28.5, 31),
+    ("no-ceiling", "scan"): Floor(25.5, 21, 24.5),
+    ("sunlit", "exact"): Floor(32, 29, 30.5),
+    ("sunlit", "scan"): Floor(23, 22, 24),
+    ("overcast", "exact"): Floor(35.5, 32, 34.5),
+    ("overcast", "scan"): Floor(26.5, 25, 27.5),
+    ("gloss-and-metal", "exact"): Floor(23, 17, 28),
+    ("gloss-and-metal", "scan"): Floor(21, 15, 20.5),  # a goal: its metal comes back as paint
+    ("held-out-evening", "exact"): Floor(28, 23.5, 24.5),
+    ("held-out-evening", "scan"): Floor(22, 18, 18.5),
+    ("held-out-gallery", "exact"): Floor(28.5, 22.5, 24.5),
+    ("held-out-gallery", "scan"): Floor(22, 17, 18),
+    ("held-out-yard", "exact"): Floor(31.5, 27.5, 25),
+    ("held-out-yard", "scan"): Floor(23, 23, 24),
 }
 
 
