@@ -66,6 +66,9 @@ def _sharpened(
         if hurry():
             return color, trusted
         trusted = polish.without_strays(fit, observed, color, under, leniency)
+        if leniency == config.leniencies[-1]:  # until then, a passer-by has the right photos distrusted too
+            weight = polish.with_quorum(observed.weight, trusted.weight, sides, under, config)
+            trusted = replace(trusted, weight=weight)
         color = polish.solve(fit, trusted, fitted, sides, under)
     for seed in range(config.rounds):
         color = polish.solve(fit, trusted, color, sides, polish.footprints(fit, sides, 10 + seed))
@@ -137,7 +140,7 @@ def _finish(
         return monitor.stop_requested
 
     # A round of the solver costs about as much as the coverage just did.
-    solving = (config.rounds + len(config.leniencies) + 3) * (time.monotonic() - start)
+    solving = (config.rounds + len(config.leniencies) + 4) * (time.monotonic() - start)
     doubt = config.gloss_doubt * surface.solution.doubt if surface else 0.0
     observed = polish.observe(fit, edges, None if budget.steps else budget.left - solving, hurry, doubt)
     small = fit.model.textures.sides

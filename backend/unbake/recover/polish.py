@@ -30,8 +30,10 @@ from ..denoise import denoise
 from ..device import to_torch
 from ..training.pyramid import join_tiles, split_tiles, upsample
 from .config import RecoveryConfig
+from .config.finish import PolishConfig
 from .edges import widened
 from .estimator import Request, sampling, tile_table
+from .fill import blurred
 from .fit import Fit
 from .paints import light_uncertainty
 from .photos import Photos
@@ -252,6 +254,22 @@ def without_strays(
     )
     agreeing = agreement(fit.photos, error, weight, leniency, fit.config.polish)
     return replace(observed, weight=observed.weight * agreeing / (1 + glint**2))
+
+
+def with_quorum(
+    weight: Tensor, believed: Tensor, sides: np.ndarray, under: Footprints, config: PolishConfig
+) -> Tensor:
+    """The pixels' `believed` weights, or their full `weight` where hardly any photo of that place is believed.
+
+    A stray needs others that agree. Photos of a thin part that the scan has misplaced all differ a little, and
+    without any of them it would follow whatever lies beside it in the texture.
+    """
+    kept, full = splat(under, sides, torch.stack([believed, weight], 1)).unbind(1)
+    share = blurred((kept / full.clamp_min(1e-12))[:, None], full, sides, config.quorum_blur)[0]
+    lacking = torch.zeros_like(weight)
+    for pixels, texel, _ in under:
+        lacking[pixels] = (1 - _filtered(share, texel)[:, 0] / config.quorum).clamp_min(0)
+    return believed.lerp(weight, lacking)
 
 
 def check(fit: Fit, view: int, color: Tensor, sides: np.ndarray) -> Check:

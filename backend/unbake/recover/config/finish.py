@@ -26,6 +26,8 @@ class PolishConfig:
     leniencies: tuple[float, ...] = (6.0, 4.5, 3.0, 1.0)
     stray_blur: float = 1 / 200  # of a photo's width, so that missing detail is not taken for a passer-by
     least_stray: float = 0.08  # the relative error that is always believed
+    quorum: float = 0.25  # where less than this share of the photos is believed, the others count again
+    quorum_blur: float = 2.0  # texels over which that share is taken
     glint: float = 4.0  # in usual errors: a pixel this much too bright is a highlight that the fit missed
     gloss_doubt: float = 1.0  # the share by which gloss is uncertain, where it leaves the views far apart
     headroom: float = 2.0  # the most base colour, until the shading that the mesh does not explain is out
