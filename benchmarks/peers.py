@@ -60,17 +60,17 @@ def peer_scenes(truth: Bundle, size: tuple[int, int], integrator: str, texels: i
 def forward(folder: Path, truth: Bundle) -> None:
     import mitsuba as mi
 
-    from unbake.render import Exposure
+    from unbake.render import FilmAccumulator
     from unbake.scene import flatten, lit_scene, view_of
-    from unbake_kernels.camera import Cameras
-    from unbake_kernels.materials import Materials
+    from unbake_kernels.scene.camera import Cameras
+    from unbake_kernels.scene.materials import Materials
 
     film, camera, triangles = replace(truth.film, max_bounces=DEPTH - 2), truth.camera(None), flatten(truth)
     scene = lit_scene(
         truth, triangles, triangles.geometry(), Materials.build(truth.materials, truth.textures)
     )
     exposure, paths = (
-        Exposure(Cameras.build([view_of(camera, film, SIZE)]), SIZE, film),
+        FilmAccumulator(Cameras.build([view_of(camera, film, SIZE)]), SIZE, film),
         SIZE[0] * SIZE[1] * SAMPLES,
     )
     ours = paths / seconds(lambda seed: exposure.add(scene, SAMPLES, seed), 3)
@@ -113,8 +113,8 @@ def casting_seconds(fit: Any, rays: int) -> float:
     import drjit as dr
     import torch
 
-    from unbake.recover.sight import bounce, pixel_rays
-    from unbake_kernels.geometry import intersect, occluded
+    from unbake.photos.ray_queries import bounce, pixel_rays
+    from unbake_kernels.scene.geometry import intersect, occluded
 
     geometry = fit.estimator.scene.geometry
     first = pixel_rays(fit.photos, fit.photos.draw(rays // 4, torch.Generator().manual_seed(0)), 4, 0)

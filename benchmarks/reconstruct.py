@@ -37,10 +37,10 @@ def export(blend: Path) -> Bundle:
 def chamfers(result: Bundle, solid: Solid, truth: Bundle) -> dict[str, float]:
     import torch
 
-    from unbake.recover.photos import load_photos
-    from unbake.recover.sight import hits, pixel_rays
+    from unbake.photos.loading import load_photos
+    from unbake.photos.ray_queries import hits, pixel_rays
     from unbake.scene import flatten
-    from unbake_kernels.geometry import Geometry
+    from unbake_kernels.scene.geometry import Geometry
 
     photos = load_photos(result, {c.name: Path(c.photo) for c in result.cameras if c.photo}, 1e7, Monitor())
     rays = pixel_rays(photos, photos.draw(100_000, torch.Generator().manual_seed(0)), 1, 0)

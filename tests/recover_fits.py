@@ -4,9 +4,9 @@ from unbake.formats.settings import RecoverSettings, RenderSettings
 from unbake.images import write_image
 from unbake.layout.plan import plan_layout
 from unbake.monitor import Monitor
-from unbake.recover.photos import load_photos
+from unbake.photos.loading import load_photos
+from unbake.photos.ray_queries import scene_statistics
 from unbake.recover.problem import is_fitted, set_up
-from unbake.recover.sight import survey
 from unbake.render import render
 from unbake.scene import flatten, mesh_starts
 
@@ -21,7 +21,7 @@ def photograph(bundle, folder, samples):
 def fit_for(bundle, files, **options):
     settings, triangles = RecoverSettings(**options), flatten(bundle)
     photos = load_photos(bundle, files, 1e6, Monitor())
-    seen = survey(photos, triangles.geometry(), triangles.sources, mesh_starts(bundle)[-1])
+    seen = scene_statistics(photos, triangles.geometry(), triangles.sources, mesh_starts(bundle)[-1])
     layout = plan_layout(
         bundle,
         triangles,

@@ -6,13 +6,13 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from unbake_kernels.arrays import Float, UInt, xyzw
-from unbake_kernels.camera import Cameras
-from unbake_kernels.materials import Materials
-from unbake_kernels.media import Medium
-from unbake_kernels.paths import Rules, Tracer
-from unbake_kernels.sampler import Sampler
-from unbake_kernels.scene import Scene
+from unbake_kernels.core.arrays import Float, UInt, xyzw
+from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.integrators.path import PathIntegrator, Termination
+from unbake_kernels.scene.camera import Cameras
+from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.media import Medium
+from unbake_kernels.scene.scene import Scene
 
 from .denoise import denoise
 from .formats.bundle import Bundle, Film
@@ -25,7 +25,7 @@ PATHS_A_PASS = 1 << 20
 
 def _render_pass(
     scene: Scene,
-    rules: Rules,
+    rules: Termination,
     cameras: Cameras,
     backdrop: bool,
     pixels: int,
@@ -39,7 +39,7 @@ def _render_pass(
     pixel = lane // samples
     sampler = Sampler.stratified(seed, pixel, first + lane % samples)
     rays = cameras.rays(mi.UInt32(0), pixel, sampler.next_2d())
-    estimate = Tracer(scene, rules, backdrop).trace(rays, sampler)
+    estimate = PathIntegrator(scene, rules, backdrop).trace(rays, sampler)
     color = estimate.seen + estimate.reflected
     if shown is not None:
         hit = scene.next_hit(rays, sampler.next_bits(), mi.Bool(True))
@@ -55,14 +55,17 @@ def _render_pass(
     return sums
 
 
-class Exposure:
+class FilmAccumulator:
     """A picture that gathers samples pass by pass. `shown` is 0 for the parts that are held out."""
 
     def __init__(
         self, cameras: Cameras, size: tuple[int, int], film: Film, shown: Float | None = None
     ) -> None:
         self.cameras, self.size, self.shown = cameras, size, shown
-        self.backdrop, self.rules = not film.transparent and shown is None, Rules.plain(film.max_bounces)
+        self.backdrop, self.rules = (
+            not film.transparent and shown is None,
+            Termination.plain(film.max_bounces),
+        )
         self.total, self.samples = np.zeros((3, size[1], size[0], 4), np.float32), 0
         self._pass = dr.freeze(_render_pass)
 
@@ -108,7 +111,7 @@ def render(
 
     most = min(max(PATHS_A_PASS // (width * height), 1), settings.samples)
     samples = next(n for n in range(most, 0, -1) if settings.samples % n == 0)  # all passes share one kernel
-    exposure = Exposure(cameras, (width, height), film)
+    exposure = FilmAccumulator(cameras, (width, height), film)
     while exposure.samples < settings.samples:
         exposure.add(scene, samples, settings.seed)
         monitor.progress("Rendering", exposure.samples / settings.samples)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from unbake_kernels.arrays import upload
-from unbake_kernels.camera import View
-from unbake_kernels.environment import Environment, solid_angles
-from unbake_kernels.geometry import Geometry
-from unbake_kernels.lamps import Lamps
-from unbake_kernels.materials import Materials
-from unbake_kernels.patches import Patches
-from unbake_kernels.scene import Scene
+from unbake_kernels.core.arrays import upload
+from unbake_kernels.lights.environment import Environment, solid_angles
+from unbake_kernels.lights.lamps import Lamps
+from unbake_kernels.lights.patches import Patches
+from unbake_kernels.scene.camera import View
+from unbake_kernels.scene.geometry import Geometry
+from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.scene import Scene
 
 from .formats.bundle import NO_TEXTURE, Bundle, Camera, Film, Material, listing
 from .formats.color import linear_from_srgb

@@ -18,7 +18,7 @@ from unbake.cli import main
 from unbake.formats.errors import UnbakeError
 from unbake.formats.photos import require_photos
 from unbake.monitor import Monitor
-from unbake.recover.photos import load_photos
+from unbake.photos.loading import load_photos
 from unbake_blender.export.scene import export_scene
 
 Y_UP = np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]])

@@ -25,7 +25,7 @@ from unbake.formats.radiosity import BakeJob, Look
 from unbake.formats.settings import RadiositySettings, RecoverSettings
 from unbake.formats.store import from_json, to_json
 from unbake.images import read_image
-from unbake.recover.photos import load_photos
+from unbake.photos.loading import load_photos
 from unbake.scene import flatten
 
 

@@ -7,13 +7,13 @@ import pytest
 from scipy import stats
 
 from unbake.formats.bundle import Lamp
-from unbake_kernels import microfacet
-from unbake_kernels.arrays import upload
-from unbake_kernels.bsdf import Principled, Shading
-from unbake_kernels.environment import Environment
-from unbake_kernels.lamps import Lamps
-from unbake_kernels.patches import Patches
-from unbake_kernels.sampler import Sampler
+from unbake_kernels.bsdf import microfacet
+from unbake_kernels.bsdf.principled import Principled, Shading
+from unbake_kernels.core.arrays import upload
+from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.lights.environment import Environment
+from unbake_kernels.lights.lamps import Lamps
+from unbake_kernels.lights.patches import Patches
 
 COUNT, BINS, FINE = 200_000, (12, 16), 96
 

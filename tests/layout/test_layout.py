@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from bundles import bundle_of, material, mesh_of, quad
+from unbake.layout.images import pad
 from unbake.layout.plan import plan_layout
 from unbake.layout.raster import overlap_shares, rasterize
 from unbake.layout.unwrap import Sightings
-from unbake.recover.fill import fill_unseen, pad
+from unbake.recover.fill import fill_unseen
 from unbake.scene import flatten, triangle_areas
 
 

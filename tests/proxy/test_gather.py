@@ -11,8 +11,8 @@ import pytest
 from proxy_scenes import FOG, lamp, room, traced
 from unbake.proxy.network.targets import FEWEST_SLOTS, path_layout
 from unbake.proxy.shot import set_up
-from unbake_kernels.gather import StoredPaths, pack_rgb9e5, unpack_rgb9e5
-from unbake_kernels.lamps import lamp_table
+from unbake_kernels.integrators.stored_paths import StoredPaths, pack_rgb9e5, unpack_rgb9e5
+from unbake_kernels.lights.lamps import lamp_table
 
 SMOKE = replace(FOG, density=2.0, grid=np.random.default_rng(0).random((3, 4, 5), np.float32) ** 3)
 

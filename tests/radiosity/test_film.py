@@ -4,7 +4,7 @@ import torch
 from scipy.special import ndtr
 
 from unbake.radiosity.film import Pattern, edges
-from unbake_kernels.camera import View
+from unbake_kernels.scene.camera import View
 
 
 @pytest.mark.parametrize(("samples", "most"), [(1, 0.042), (2, 0.025), (5, 0.014), (32, 0.004)])

@@ -17,12 +17,12 @@ from unbake.formats.settings import ReconstructSettings
 from unbake.images import write_image
 from unbake.layout.projection import projected_charts
 from unbake.monitor import Monitor
+from unbake.photos.loading import load_photos
 from unbake.reconstruct.appearance import Appearance, color_errors
 from unbake.reconstruct.job import find_region, reconstruct, refine_shape
 from unbake.reconstruct.region import Lattice, first_shape, grown
 from unbake.reconstruct.surface import extract
 from unbake.reconstruct.volume import Distances, VolumeFit
-from unbake.recover.photos import load_photos
 from unbake.scene import triangle_areas
 from unbake_blender.meshes import get_array
 

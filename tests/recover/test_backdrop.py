@@ -11,9 +11,9 @@ from bundles import bundle_of, camera, lit_box, material, quad
 from unbake.formats.settings import RenderSettings
 from unbake.images import write_image
 from unbake.monitor import Monitor
-from unbake.recover.backdrop import cutout, without_backdrop
-from unbake.recover.photos import load_photos
-from unbake.recover.sight import hits, pixel_rays
+from unbake.photos.loading import load_photos
+from unbake.photos.ray_queries import hits, pixel_rays
+from unbake.recover.calibration.backdrop import cutout, without_backdrop
 from unbake.render import render
 from unbake.scene import flatten
 

@@ -11,14 +11,14 @@ from recover_fits import photograph
 from unbake.exif import Shot
 from unbake.images import read_image, write_image
 from unbake.monitor import Monitor
-from unbake.recover.camera import CameraModel
+from unbake.photos.edges import depth_edges
+from unbake.photos.loading import load_photos
+from unbake.recover.calibration.camera import CameraModel
 from unbake.recover.cells import find_cells
 from unbake.recover.config import DEFAULTS
-from unbake.recover.edges import depth_edges
-from unbake.recover.photos import load_photos
 from unbake.scene import flatten
-from unbake_kernels.materials import Materials
-from unbake_kernels.scene import Scene
+from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.scene import Scene
 
 
 @pytest.fixture(scope="module")

@@ -7,10 +7,10 @@ import pytest
 from scipy import ndimage
 
 from unbake.recover.config.finish import ReliefConfig
-from unbake.recover.polish import without_gloss
-from unbake.recover.relief import borne_out
-from unbake_kernels.cells import BEAM_ROWS, BEAMS, beam
-from unbake_kernels.environment import directions
+from unbake.recover.finish.albedo_solve import without_gloss
+from unbake.recover.finish.relief import borne_out
+from unbake_kernels.fields.cells import BEAM_ROWS, BEAMS, beam
+from unbake_kernels.lights.environment import directions
 
 
 def test_beams_are_numbered_like_the_texels_of_a_panorama():

@@ -6,9 +6,9 @@ import torch
 
 from bundles import bundle_of, cube, lit_box, material, quad
 from recover_fits import fit_for
-from unbake.recover.estimator import Request, sampling
-from unbake.recover.model import Values
-from unbake.recover.sight import pixel_rays
+from unbake.photos.ray_queries import pixel_rays
+from unbake.recover.methods.estimator import Request, sampling
+from unbake.recover.methods.model import Values
 from unbake.training.pyramid import Pyramid
 
 
@@ -107,7 +107,7 @@ def test_paths_that_escape_stay_finite(replayed):
         Request(pixel_rays(fit.photos, fit.photos.usable, 4, 1), fit.estimator.rules(3), sampling(1))
     )
     assert np.isfinite(found.reflected.numpy()).all()
-    assert np.isfinite(found.slope.numpy()).all()
+    assert np.isfinite(found.radiance_by_albedo.numpy()).all()
 
 
 def test_mlp_decoder_matches_finite_differences(box_photos):

@@ -18,9 +18,9 @@ from unbake.recover.config import DEFAULTS
 from unbake.recover.job import recover
 from unbake.recover.light.transport import Matrix, Steadied
 from unbake.render import render
-from unbake_kernels.environment import directions
-from unbake_kernels.focal import FocalGuide
-from unbake_kernels.sampler import Sampler
+from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.guiding.focal import FocalGuide
+from unbake_kernels.lights.environment import directions
 
 WALL, FLOOR = (0.7, 0.65, 0.6), (0.3, 0.2, 0.1)
 

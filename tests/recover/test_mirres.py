@@ -13,12 +13,12 @@ from unbake.device import to_torch
 from unbake.formats.color import linear_from_srgb
 from unbake.formats.settings import RecoverSettings
 from unbake.monitor import Monitor
-from unbake.recover.estimator import Request, sampling
+from unbake.photos.loading import load_photos
+from unbake.photos.ray_queries import pixel_rays
 from unbake.recover.job import recover
-from unbake.recover.photos import load_photos
+from unbake.recover.methods.estimator import Request, sampling
+from unbake.recover.methods.restir import TILE, denoise_tiles
 from unbake.recover.preview import clay_preview
-from unbake.recover.reuse import TILE, denoise_tiles
-from unbake.recover.sight import pixel_rays
 from unbake.scene import flatten
 
 FLOOR, BLOCK = (0.25, 0.12, 0.06), (0.6, 0.6, 0.5)
@@ -64,7 +64,7 @@ def test_reservoirs_are_unbiased_and_quieter_also_when_the_world_changes(photos)
                     sampling(seed + turn * 999),
                 )
                 if reuse:
-                    request.sampling.aim = fit.reservoirs.aim(
+                    request.sampling.restir_sample = fit.reservoirs.resample(
                         fit.estimator.scene, fit.estimator.proposal, request.rays, pixels, seed + turn * 999
                     )
                 runs.append(to_torch(fit.estimator.trace(request).reflected).mean(0).view(-1, 4))

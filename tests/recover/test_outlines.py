@@ -11,8 +11,8 @@ from unbake.formats.bundle import Input, Texture
 from unbake.formats.color import linear_from_srgb
 from unbake.formats.settings import RecoverSettings
 from unbake.recover.config import DEFAULTS
+from unbake.recover.finish.outlines import connected
 from unbake.recover.job import recover
-from unbake.recover.outlines import connected
 
 
 def test_points_are_connected_in_space_and_within_their_part():

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from unbake.recover.config.finish import PaintConfig
-from unbake.recover.paints import light_uncertainty, shading_on_paints
+from unbake.recover.finish.paints import light_uncertainty, shading_on_paints
 
 SIDE = 96
 CREAM, SAGE = np.array([0.7, 0.65, 0.5]), np.array([0.25, 0.4, 0.25])

@@ -13,14 +13,14 @@ from unbake.formats.bundle import Input, Material, Texture
 from unbake.formats.settings import RenderSettings
 from unbake.images import write_image
 from unbake.monitor import Monitor
-from unbake.recover.align import align_photos
-from unbake.recover.matches import Pinholes
-from unbake.recover.photos import load_photos
-from unbake.recover.pose import _moved, _picture_by_pose
-from unbake.recover.sight import hits, pixel_rays, project, survey, unblocked
+from unbake.photos.loading import load_photos
+from unbake.photos.ray_queries import hits, pixel_rays, project, scene_statistics, unblocked
+from unbake.recover.calibration.align import align_photos
+from unbake.recover.calibration.matches import Pinholes
+from unbake.recover.calibration.pose import _moved, _picture_by_pose
 from unbake.render import render
 from unbake.scene import flatten, mesh_starts
-from unbake_kernels.camera import Cameras
+from unbake_kernels.scene.camera import Cameras
 
 SKY = np.full((1, 1, 3), 0.7, np.float32)
 
@@ -34,7 +34,7 @@ class Shoot:
             write_image(path, render(bundle, RenderSettings(samples=samples), name))
         triangles = flatten(bundle)
         self.geometry, self.photos = triangles.geometry(), load_photos(bundle, files, 1e6, Monitor())
-        self.footprint = survey(
+        self.footprint = scene_statistics(
             self.photos, self.geometry, triangles.sources, mesh_starts(bundle)[-1]
         ).footprint
 

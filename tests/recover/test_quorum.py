@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from unbake.recover.config.finish import PolishConfig
-from unbake.recover.polish import FOOTPRINT_RAYS, with_quorum
+from unbake.recover.finish.albedo_solve import FOOTPRINT_RAYS, with_quorum
 
 SIDE, PHOTOS = 32, 4
 

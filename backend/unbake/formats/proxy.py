@@ -59,12 +59,12 @@ class Occluders:
 
 @dataclass(frozen=True)
 class Transfer:
-    """See `unbake_kernels.facets` and `senders`. The first facets are each pixel's main one, in order."""
+    """See `unbake_kernels.integrators.gbuffer` and `transfer`. The first facets are each pixel's main one, in order."""
 
     occluders: Occluders
     pixel: np.ndarray  # (facets,) int32, rising after the main ones
     position: np.ndarray  # (facets, 3) float32
-    lobes: np.ndarray  # (facets, 18) float16: the other fields of `Facets`, in order
+    lobes: np.ndarray  # (facets, 18) float16: the other fields of `DeepGBuffer`, in order
     receivers: np.ndarray  # (facets, 4) uint16
     weights: np.ndarray  # (facets, 4) float16
     planes: np.ndarray  # (nodes, 8) float32

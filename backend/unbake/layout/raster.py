@@ -4,8 +4,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from unbake_kernels.camera import Rays
-from unbake_kernels.geometry import Hit, intersect, ray_caster
+from unbake_kernels.scene.camera import Rays
+from unbake_kernels.scene.geometry import Hit, intersect, ray_caster
 
 
 def _texel_rays(sides: np.ndarray) -> Rays:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from unbake_kernels.senders import CELLS, LEAF
+from unbake_kernels.integrators.transfer import CELLS, LEAF
 
 from ..formats.proxy import Network, Occluders, Proxy, Transfer
 from .network.model import ENTRIES, KINDS, LEVELS, layer_sizes

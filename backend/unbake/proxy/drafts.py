@@ -7,7 +7,7 @@ import mitsuba as mi
 import numpy as np
 import torch
 
-from unbake_kernels.arrays import Float, UInt, upload
+from unbake_kernels.core.arrays import Float, UInt, upload
 
 from ..device import to_kernel, to_torch
 

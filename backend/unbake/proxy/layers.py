@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unbake_kernels.materials import Materials
+from unbake_kernels.scene.materials import Materials
 
 from ..formats.bundle import NO_TEXTURE, Bundle, Input, listing
 from ..formats.proxy import WORLD
 from ..monitor import Monitor
-from ..render import Exposure
+from ..render import FilmAccumulator
 from ..scene import lit_scene
 from ..training.loop import Budget
 from .shot import Shot
@@ -59,7 +59,7 @@ def render_layers(
     shot: Shot, layers: dict[str, Layer], budget: Budget, seconds: float, seed: int, monitor: Monitor
 ) -> dict[str, np.ndarray]:
     """Each gets an equal part of the time, and one pass at least."""
-    exposure, images = Exposure(shot.cameras, shot.size, shot.bundle.film, shot.shown), {}
+    exposure, images = FilmAccumulator(shot.cameras, shot.size, shot.bundle.film, shot.shown), {}
     samples, end, denoising = min(max(PATHS_A_PASS // shot.pixels, 1), 64), budget.spent + seconds, 0.0
     for index, (name, layer) in enumerate(layers.items()):
         materials = Materials.build(layer.bundle.materials, shot.scene.materials.textures)

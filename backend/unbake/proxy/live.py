@@ -36,7 +36,7 @@ class Live:
 
     def _publish(self, index: int) -> None:
         view = self.views[index]
-        with self.frames[index].writing(self.request.serial, view.roughness) as planes:
+        with self.frames[index].writing(self.request.serial, view.level) as planes:
             view.compose(torch.from_numpy(planes).view(3, -1))
 
     def _follow(self, request: Request) -> None:
@@ -83,7 +83,7 @@ class Live:
         if self.solving:
             return self._solve_a_little()
         unsettled = [index for index, view in enumerate(self.views) if not view.settled]
-        index = max(unsettled, key=lambda index: self.views[index].roughness)
+        index = max(unsettled, key=lambda index: self.views[index].level)
         if self.views[index].refine():
             self._publish(index)
 

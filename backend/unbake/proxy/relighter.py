@@ -39,7 +39,7 @@ class _Share:
     color: tuple[float, ...] = (0.0, 0.0, 0.0)
     passes: Iterator[torch.Tensor | None] | None = None
     refined: int = 0
-    roughness: int = SETTLED
+    level: int = SETTLED
     edited: bool = False  # by the last update, so the next one is likely to edit it too
 
     def tint(self) -> torch.Tensor:
@@ -79,9 +79,7 @@ class Relighter:
         self._shares = {key: share for key, share in self._shares.items() if key in colors}
         for key, color in colors.items():
             if isinstance(key, Lamp) and key not in self._shares and color.any():
-                self._shares[key] = _Share(
-                    self.model.draft(key), passes=self.model.passes(key), roughness=DRAFT
-                )
+                self._shares[key] = _Share(self.model.draft(key), passes=self.model.passes(key), level=DRAFT)
             if share := self._shares.get(key):
                 share.edited, share.color = bool((color != share.color).any()), tuple(color.tolist())
 
@@ -89,12 +87,12 @@ class Relighter:
         return {key: share for key, share in self._shares.items() if any(share.color)}
 
     @property
-    def roughness(self) -> int:
-        return max((share.roughness for share in self._shining().values()), default=SETTLED)
+    def level(self) -> int:
+        return max((share.level for share in self._shining().values()), default=SETTLED)
 
     @property
     def settled(self) -> bool:
-        return self.roughness == SETTLED
+        return self.level == SETTLED
 
     def refine(self) -> bool:
         """Do one short piece of what is left, for the roughest lamp. Returns whether there is news to show."""
@@ -105,10 +103,10 @@ class Relighter:
         try:
             image, share.refined = next(share.passes), share.refined + 1
         except StopIteration:
-            share.passes, share.roughness = None, SETTLED
+            share.passes, share.level = None, SETTLED
             return True
         if image is not None:
-            share.image, share.roughness = image, FULL_SIZE
+            share.image, share.level = image, FULL_SIZE
         return image is not None
 
     def compose(self, out: torch.Tensor) -> torch.Tensor:

@@ -6,13 +6,13 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from unbake_kernels.arrays import Float, upload
-from unbake_kernels.camera import Cameras
-from unbake_kernels.materials import Materials
-from unbake_kernels.media import Medium
-from unbake_kernels.sampler import Sampler
-from unbake_kernels.scene import Scene
-from unbake_kernels.walk import advance
+from unbake_kernels.core.arrays import Float, upload
+from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.integrators.random_walk import advance
+from unbake_kernels.scene.camera import Cameras
+from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.media import Medium
+from unbake_kernels.scene.scene import Scene
 
 from ..formats.bundle import Bundle, Camera, listing
 from ..formats.errors import UnbakeError

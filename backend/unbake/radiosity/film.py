@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unbake_kernels.camera import View
+from unbake_kernels.scene.camera import View
 
 CONTRAST = 0.15  # in the logarithm of a colour, to which the median is added so that shadows count for less
 

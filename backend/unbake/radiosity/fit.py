@@ -87,9 +87,9 @@ class Fit:
 
     def step(self, index: int, progress: float) -> None:
         start = time.monotonic()
-        cooling = self.pace * min((index + 1) / 4, 1) * math.exp(-COOLING * progress)
+        decay = self.pace * min((index + 1) / 4, 1) * math.exp(-COOLING * progress)
         for group in self.optimizer.param_groups:
-            group["lr"] = group["rate"] * cooling
+            group["lr"] = group["rate"] * decay
         seed = int(np.random.default_rng([self.settings.seed, index]).integers(1 << 31))
         self.optimizer.zero_grad()
         self.loss(seed, progress).backward()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from unbake_kernels.guiding import LOBES
+from unbake_kernels.guiding.mixture import LOBES
 
 from ..device import torch_device
 from ..training.encoding import Features

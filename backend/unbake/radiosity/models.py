@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unbake_kernels.arrays import Float, upload
-from unbake_kernels.landing import Spots
-from unbake_kernels.radiance import COARSE, FINE, GLOSSY, Radiance
-from unbake_kernels.scene import Scene
+from unbake_kernels.core.arrays import Float, upload
+from unbake_kernels.fields.radiance import COARSE, FINE, GLOSSY, Radiance
+from unbake_kernels.integrators.cache_query import SurfaceInteractions
+from unbake_kernels.scene.scene import Scene
 
 from ..device import to_torch, to_vectors, torch_device
 from ..formats.bundle import Bundle
@@ -42,7 +42,7 @@ def stacked(arrays: Any) -> Tensor:
     return torch.stack([stacked(part) for part in arrays])
 
 
-def _describe(scene: Scene, spots: Spots) -> list[Float]:
+def _describe(scene: Scene, spots: SurfaceInteractions) -> list[Float]:
     surface = spots.surface(scene)
     shading = scene.materials.shading(surface)
     values = surface.position, spots.direction, shading.normal, shading.base_color
@@ -59,13 +59,13 @@ class Describer:
     def __init__(self, scene: Scene) -> None:
         self.scene, self._describe = scene, dr.freeze(_describe)
 
-    def __call__(self, spots: Spots) -> Tensor:
+    def __call__(self, spots: SurfaceInteractions) -> Tensor:
         return stacked(self._describe(self.scene, spots)).nan_to_num()
 
 
 class _Lookup(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, model: "GridModel", spots: Spots, *tables: Tensor) -> Tensor:
+    def forward(ctx: Any, model: "GridModel", spots: SurfaceInteractions, *tables: Tensor) -> Tensor:
         radiance = Radiance(tuple(features.grid for features in model.grids), model.keys)
         lobes = stacked(model.lookup(radiance, model.scene, spots)).nan_to_num_(0, 0, 0)
         ctx.call = model, radiance, spots
@@ -100,7 +100,7 @@ class GridModel(nn.Module):
         )
         self.lookup, self.gradients = dr.freeze(Radiance.lookup), dr.freeze(Radiance.backward)
 
-    def forward(self, spots: Spots) -> Tensor:
+    def forward(self, spots: SurfaceInteractions) -> Tensor:
         return _Lookup.apply(self, spots, *(features.table for features in self.grids)) * self.shape.radiance
 
     def parameter_groups(self) -> list[dict[str, Any]]:
@@ -120,7 +120,7 @@ class NetworkModel(nn.Module):
         self.features = Features(np.geomspace(2, 512, LEVELS) / shape.extent, shape.entries)
         self.weights, self._run = nn.Parameter(first_weights(sizes, generator)), perceptron(sizes)
 
-    def forward(self, spots: Spots) -> Tensor:
+    def forward(self, spots: SurfaceInteractions) -> Tensor:
         inputs = self.describe(spots).T
         x = torch.cat([self.features(inputs[:, :3].contiguous()), inputs[:, 3:]], 1)
         x = nn.functional.pad(x, (0, INPUTS - x.shape[1]), value=1)

@@ -8,13 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unbake_kernels.arrays import Float, UInt, upload
-from unbake_kernels.guiding import Mixture
-from unbake_kernels.landing import Incident, Lander, Landing, Spots, scatter_spots
-from unbake_kernels.materials import Materials
-from unbake_kernels.patches import Patches
-from unbake_kernels.sampler import Sampler
-from unbake_kernels.scene import Scene
+from unbake_kernels.core.arrays import Float, UInt, upload
+from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.guiding.mixture import Mixture
+from unbake_kernels.integrators.cache_query import (
+    CacheQuery,
+    CacheQueryIntegrator,
+    Incident,
+    SurfaceInteractions,
+    scatter_spots,
+)
+from unbake_kernels.lights.patches import Patches
+from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.scene import Scene
 
 from ..device import to_kernel
 from ..formats.bundle import Bundle
@@ -23,25 +29,33 @@ from ..scene import flatten, lit_scene
 from .models import Model, part_keys, stacked
 
 
-def _scatter(scene: Scene, patches: Patches, eyes: Float, eye_count: UInt, seed: UInt, count: int) -> Spots:
+def _scatter(
+    scene: Scene, patches: Patches, eyes: Float, eye_count: UInt, seed: UInt, count: int
+) -> SurfaceInteractions:
     return scatter_spots(
         scene, patches, eyes, eye_count, Sampler.independent(seed, dr.arange(mi.UInt32, count))
     )
 
 
 def _incident(
-    scene: Scene, spots: Spots, guide: Float | None, seed: UInt, group: UInt, count: int, samples: int
+    scene: Scene,
+    spots: SurfaceInteractions,
+    guide: Float | None,
+    seed: UInt,
+    group: UInt,
+    count: int,
+    samples: int,
 ) -> Incident:
     lane = dr.arange(mi.UInt32, count * samples)
     point, parts = lane // samples, (spots.triangle, spots.barycentric, spots.direction, spots.valid)
-    return Lander(scene).incident(
-        Spots(*(dr.gather(type(part), part, point) for part in parts)),
+    return CacheQueryIntegrator(scene).incident(
+        SurfaceInteractions(*(dr.gather(type(part), part, point) for part in parts)),
         Sampler.stratified(seed, lane // group, lane % group),
         None if guide is None else Mixture.at(guide, point),
     )
 
 
-def radiance_along(landing: Landing, reflected: Tensor) -> Tensor:
+def radiance_along(landing: CacheQuery, reflected: Tensor) -> Tensor:
     """(3, rays), given (lobes, 3, rays) reflected light at the spots."""
     known, throughput = stacked([landing.known, landing.throughput]).nan_to_num_(0, 0, 0)
     return torch.addcmul(known, throughput, reflected.sum(0))
@@ -74,7 +88,7 @@ class Transport:
         self._eye_count = dr.opaque(mi.UInt32, len(bundle.cameras))
         self._scatter, self._incident = dr.freeze(_scatter), dr.freeze(_incident)
 
-    def scatter(self, count: int, seed: int) -> Spots:
+    def scatter(self, count: int, seed: int) -> SurfaceInteractions:
         return self._scatter(
             self.scene, self._patches, self._eyes, self._eye_count, dr.opaque(mi.UInt32, seed), count
         )
@@ -82,7 +96,7 @@ class Transport:
     def right_side(
         self,
         model: Model | None,
-        spots: Spots,
+        spots: SurfaceInteractions,
         samples: int,
         seed: int,
         group: int = 0,

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unbake_kernels.arrays import Bool, UInt, Vec2
-from unbake_kernels.camera import Cameras
-from unbake_kernels.landing import SPLITS, Lander, Landing, Splitter
-from unbake_kernels.sampler import Sampler
-from unbake_kernels.scene import Scene
+from unbake_kernels.core.arrays import Bool, UInt, Vec2
+from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.integrators.cache_query import SPLITS, CacheQuery, CacheQueryIntegrator, Splitter
+from unbake_kernels.scene.camera import Cameras
+from unbake_kernels.scene.scene import Scene
 
 from ..denoise import denoise
 from ..device import to_kernel, to_torch, torch_device
@@ -40,10 +40,10 @@ def _land(
     within: Vec2,
     index: UInt,
     seed: UInt,
-) -> Landing:
+) -> CacheQuery:
     """A ray's variants take other ways through mirrors and glass: `REPEATS` of them for each branch."""
     sampler = Sampler.stratified(seed, pixel, index)
-    lander, rays = Lander(scene, backdrop), cameras.rays(mi.UInt32(0), pixel, within)
+    lander, rays = CacheQueryIntegrator(scene, backdrop), cameras.rays(mi.UInt32(0), pixel, within)
     if variant is not None:
         lander = Splitter(scene, backdrop, variant // REPEATS)
         sampler = Sampler.stratified(seed + 1, pixel, index * REPEATS + variant % REPEATS)
@@ -84,7 +84,7 @@ class Viewer:
         self._land, self._describe = dr.freeze(_land), Describer(transport.scene)
 
     @torch.no_grad()
-    def _shade(self, landing: Landing, side: Side, seed: int, guides: bool) -> Tensor:
+    def _shade(self, landing: CacheQuery, side: Side, seed: int, guides: bool) -> Tensor:
         """Colour and alpha, and on request the denoiser's albedo and normal."""
         if side == "left":
             reflected = self.model(landing.spots)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..recover.photos import Photos
+from ..photos.loading import Photos
 from ..training.encoding import Features
 
 LEVELS, HIDDEN, COARSEST = 7, 48, 12

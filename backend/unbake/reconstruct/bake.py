@@ -7,10 +7,9 @@ from scipy import ndimage
 from ..device import torch_device
 from ..formats.bundle import Bundle, Mesh
 from ..formats.color import srgb_from_linear, to_bytes
+from ..layout.images import normal_bytes, pad
 from ..layout.plan import Layout, Tile
 from ..layout.texels import locate_texels
-from ..recover.deliver import normal_bytes
-from ..recover.fill import pad
 from ..scene import flatten
 from .appearance import Appearance
 from .refine import tangent_frames

@@ -11,7 +11,7 @@ import torch
 from scipy import ndimage
 from torch import nn
 
-from unbake_kernels.camera import View
+from unbake_kernels.scene.camera import View
 
 from ..device import torch_device
 from ..formats.bundle import Bundle, Input, Instance, Material, Mesh, Texture, listing
@@ -20,10 +20,10 @@ from ..formats.reconstruction import Offsets, Reconstruction, Solid
 from ..formats.result import Recovery
 from ..formats.settings import ReconstructSettings, RecoverSettings
 from ..monitor import Monitor
+from ..photos.loading import Photos, load_photos
+from ..photos.ray_queries import scene_statistics
 from ..recover.job import Stopped, recover
-from ..recover.model import BUMPS_BEGIN
-from ..recover.photos import Photos, load_photos
-from ..recover.sight import survey
+from ..recover.methods.model import BUMPS_BEGIN
 from ..scene import box_corners, flatten, mesh_starts, view_of
 from ..training.loop import Budget, Trainable, taking_turns, train
 from . import region as regions
@@ -160,7 +160,7 @@ class _Run:
         )
         mesh = as_mesh(*extract(values, lattice, self.settings.faces))
         triangles = flatten(_scene_with(self.bundle, mesh))
-        seen = survey(self.photos, triangles.geometry(), triangles.sources, len(mesh.triangles))
+        seen = scene_statistics(self.photos, triangles.geometry(), triangles.sources, len(mesh.triangles))
         mesh, side = with_uv(mesh, seen.sightings, self.settings.texture_size)
         smoothed = Distances(lattice, torch.from_numpy(values).to(torch_device()))
         return Solid(
@@ -294,7 +294,7 @@ def refine_shape(
     box = regions.grown(np.array([corners.min(0), corners.max(0)]), 0.05)
     state = _begin(bundle, "offsets", checkpoint, resume, lambda: tuple(box.ravel().tolist()))
     run = _Run(bundle, photo_files, settings, watcher, checkpoint, state, REFINING_SHARES)
-    survey(
+    scene_statistics(
         run.photos, triangles.geometry(), triangles.sources, mesh_starts(bundle)[-1]
     )  # refuses cameras that look away
     shape, offsets = run.refine(bundle, movable, whole=False)[0], []

@@ -14,16 +14,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unbake_kernels.geometry import Geometry
+from unbake_kernels.scene.geometry import Geometry
 
 from ..device import to_torch, torch_device
 from ..layout.projection import neighbours
 from ..layout.texels import Texels, locate_texels
 from ..layout.unwrap import weld
-from ..recover.model import BUMPS_BEGIN
-from ..recover.photos import Photos
+from ..photos.loading import Photos
+from ..photos.ray_queries import hits, pixel_rays, unblocked
+from ..recover.methods.model import BUMPS_BEGIN
 from ..recover.problem import Problem
-from ..recover.sight import hits, pixel_rays, unblocked
 from ..scene import Triangles
 from .appearance import GLINT, Appearance, color_loss, glints, side_by_side
 from .region import has_masks, masks, read_at
@@ -188,9 +188,9 @@ class ShapeFit:
 
     def step(self, index: int, progress: float, turns: tuple[Tensor, Tensor, Tensor] | None = None) -> None:
         """`turns` is the physically based loss's gradient by the normal: triangles, (n, 3) weights and vectors."""
-        cooling = 0.05 + 0.95 * (0.5 + 0.5 * math.cos(math.pi * progress))
+        decay = 0.05 + 0.95 * (0.5 + 0.5 * math.cos(math.pi * progress))
         for group in self.optimizer.param_groups:
-            group["lr"] = group["rate"] * cooling
+            group["lr"] = group["rate"] * decay
         self.optimizer.param_groups[0]["lr"] *= progress > (0.1 if self.cold else 0.02)
         random = np.random.default_rng([self.seed, 2, index])
         seed, heights = int(random.integers(1 << 31)), self.shape.heights()
@@ -276,7 +276,7 @@ class JointFit:
         self.fit.step(index, progress * self.pace)
         shaping = (progress * self.pace - self.BEGINS) / (BUMPS_BEGIN - self.BEGINS)
         if 0 <= shaping < 1:
-            leans = self.fit.lean_gradient[self.covered, :2]
+            leans = self.fit.normal_gradient[self.covered, :2]
             at = leans.any(1).nonzero()[:, 0]
             turns = (self.frames[at] * leans[at, :, None]).sum(1) * (self.shaper.batch / self.fit.batch)
             self.shaper.step(index, 0.5 + shaping / 2, (self.triangle[at], self.weights[at], turns))

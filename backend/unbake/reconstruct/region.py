@@ -12,10 +12,10 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 from torch import Tensor
 from torch.nn import functional
 
-from unbake_kernels.camera import View
+from unbake_kernels.scene.camera import View
 
 from ..formats.errors import UnbakeError
-from ..recover.photos import Photos
+from ..photos.loading import Photos
 
 LEAST_VIEWS, LEAST_POINTS, SEARCH_VOXELS = 6, 50, 250_000
 IN_VIEW = 0.6  # of the photos: what fewer have in their frame is not the subject

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unbake_kernels import sdf
-from unbake_kernels.arrays import Float, UInt, Vec3, row, upload
-from unbake_kernels.sdf import BAND, STRETCHES, TETRAHEDRON, Grid
+from unbake_kernels.core.arrays import Float, UInt, Vec3, row, upload
+from unbake_kernels.fields import sdf
+from unbake_kernels.fields.sdf import BAND, STRETCHES, TETRAHEDRON, Grid
 
 from ..device import to_kernel, to_torch
-from ..recover.photos import Photos
-from ..recover.sight import pixel_rays
+from ..photos.loading import Photos
+from ..photos.ray_queries import pixel_rays
 from .appearance import (
     Appearance,
     Background,
@@ -243,13 +243,13 @@ class VolumeFit:
         elif index % BAND_STEPS == 0:
             self._band = self.distances.band()
         self.width, self.detail = float(np.interp(progress, (0, 0.9), WIDTHS)), 0.6 + progress
-        cooling = 0.05 + 0.95 * (0.5 + 0.5 * math.cos(math.pi * max(progress - 0.6, 0) / 0.4))
+        decay = 0.05 + 0.95 * (0.5 + 0.5 * math.cos(math.pi * max(progress - 0.6, 0) / 0.4))
         for group in self.optimizer.param_groups:
-            group["lr"] = group["rate"] * cooling
+            group["lr"] = group["rate"] * decay
         for group, rate in zip(
             self.shaper.param_groups, (VOXEL_RATE, PATCH_RATE * (1 - progress)), strict=True
         ):
-            group["lr"] = rate * cooling * min(progress / 0.03, 1)
+            group["lr"] = rate * decay * min(progress / 0.03, 1)
 
     def _push(self, color: Tensor, errors: Tensor, pixels: Tensor, index: int, progress: float) -> Tensor:
         """Grain and highlights are missed even in the right place, so neither counts."""

@@ -14,19 +14,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unbake_kernels.arrays import FAR, Float, UInt, upload
-from unbake_kernels.camera import Rays
-from unbake_kernels.cells import CellIndex, octree_keys
-from unbake_kernels.geometry import Geometry
-from unbake_kernels.sampler import Sampler
-from unbake_kernels.scene import Scene
-from unbake_kernels.transport import cosine_direction, land
+from unbake_kernels.core.arrays import FAR, Float, UInt, upload
+from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.fields.cells import CellIndex, octree_keys
+from unbake_kernels.integrators.transport_matrix import cosine_direction, land
+from unbake_kernels.scene.camera import Rays
+from unbake_kernels.scene.geometry import Geometry
+from unbake_kernels.scene.scene import Scene
 
 from ..device import to_kernel, to_torch, to_vectors
 from ..formats.errors import UnbakeError
+from ..photos.loading import Photos
+from ..photos.ray_queries import pixel_rays
 from .config.light import CellConfig
-from .photos import Photos
-from .sight import pixel_rays
 
 
 def sum_by(group: Tensor, values: Tensor, count: int) -> Tensor:

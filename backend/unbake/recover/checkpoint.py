@@ -13,7 +13,7 @@ from ..formats.settings import RecoverSettings
 from ..formats.store import FolderFormat, to_json
 from ..layout.plan import Layout
 from ..training.loop import Budget
-from .fit import Fit
+from .methods.fit import Fit
 
 
 @dataclass(frozen=True)

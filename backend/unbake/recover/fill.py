@@ -6,6 +6,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..layout.images import pad
 from .likeness import Patches
 
 ANCHORS = 20_000
@@ -37,14 +38,6 @@ def fill_unseen(image: np.ndarray, seen: np.ndarray, covered: np.ndarray, positi
     filled[hidden] = closeness * values[nearest].mean(1) + (1 - closeness) * np.median(values, axis=0)
     filled[hidden] = _smoothed(filled, covered, 2)[hidden]
     return filled
-
-
-def pad(image: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """Grow the valid texels over all the others, so that no filter or mip level meets a seam."""
-    if not valid.any():
-        return image
-    rows, columns = ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
-    return image[rows, columns]
 
 
 def blurred(values: Tensor, weight: Tensor, sides: np.ndarray, sigma: float) -> tuple[Tensor, Tensor]:

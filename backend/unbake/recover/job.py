@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unbake_kernels.geometry import Geometry
+from unbake_kernels.scene.geometry import Geometry
 
 from ..device import torch_device
 from ..formats.bundle import Bundle
@@ -17,20 +17,20 @@ from ..formats.result import Pin, Recovery
 from ..formats.settings import RecoverSettings
 from ..layout.plan import plan_layout
 from ..monitor import Monitor
+from ..photos.loading import Photos, load_photos
+from ..photos.ray_queries import SceneStatistics, scene_statistics
 from ..scene import Triangles, box_corners, flatten, mesh_starts
 from ..training.loop import Budget, Trainable, taking_turns, train
-from .align import align_photos
-from .backdrop import without_backdrop
+from .calibration.align import align_photos
+from .calibration.backdrop import without_backdrop
 from .checkpoint import Checkpoint, fingerprint, load_checkpoint, save_checkpoint
-from .conclude import conclude
 from .config import DEFAULTS, RecoveryConfig
-from .lighting import study_photos
-from .photos import Photos, load_photos
+from .finish.conclude import conclude
+from .finish.scale import check_pin, doubt
+from .light.study import study_photos
+from .outliers import on_mesh, without_sky_faces
 from .preview import clay_preview
 from .problem import Problem, is_fitted, set_up
-from .scale import check_pin, doubt
-from .sight import Survey, survey
-from .strays import on_mesh, without_sky_faces
 
 
 class Stopped(UnbakeError):
@@ -160,7 +160,7 @@ def _prepare_photos(
     monitor: Monitor,
     cropped: bool,
     config: RecoveryConfig,
-) -> tuple[Photos, Survey]:
+) -> tuple[Photos, SceneStatistics]:
     """`cropped` says that what lies around the mesh is no sky, but things that were not reconstructed."""
     rate = config.gpu_pixels_a_minute if torch_device().type == "cuda" else config.cpu_pixels_a_minute
     # Half of a cropped photo is off the mesh.
@@ -173,7 +173,7 @@ def _prepare_photos(
     photos = load_photos(bundle, files, pixels, monitor, region)
     if monitor.wants_previews:
         monitor.preview(clay_preview(photos, geometry))
-    seen = survey(photos, geometry, triangles.sources, mesh_starts(bundle)[-1])
+    seen = scene_statistics(photos, geometry, triangles.sources, mesh_starts(bundle)[-1])
     if cropped:
         photos = replace(on_mesh(photos, geometry), backdrop=False)
     else:

@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
-from unbake_kernels.geometry import Geometry
+from unbake_kernels.scene.geometry import Geometry
 
 from ..device import to_torch
+from ..photos.loading import Photos
+from ..photos.ray_queries import hits, pixel_rays
 from .light.cache import BlendedCache
-from .photos import Photos
-from .sight import hits, pixel_rays
 
 PREVIEW_WIDTH = 256
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from unbake_kernels.arrays import upload
-from unbake_kernels.materials import Materials
-from unbake_kernels.patches import Patches
-from unbake_kernels.scene import Scene
+from unbake_kernels.core.arrays import upload
+from unbake_kernels.lights.patches import Patches
+from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.scene import Scene
 
 from ..device import torch_device
 from ..formats.bundle import NO_TEXTURE, Bundle, Input, Lamp, Material
@@ -18,18 +18,18 @@ from ..formats.errors import UnbakeError
 from ..formats.settings import RecoverSettings
 from ..layout.plan import Layout
 from ..layout.texels import locate_texels
+from ..photos.loading import Photos
+from ..photos.ray_queries import SceneStatistics
 from ..scene import Triangles, lit_scene
 from .config import DEFAULTS, RecoveryConfig
-from .estimator import Estimator
-from .field import MaterialField, texel_pairs
 from .fill import pad_tiles
-from .fit import Fit
 from .light.sky import HEIGHT
-from .methods import recipe_for
-from .model import DETAIL, Model, Solved, Start
-from .photos import Photos
-from .sight import Survey
-from .surface import SolvedSurface
+from .light.surface import SolvedSurface
+from .methods.estimator import Estimator
+from .methods.field import MaterialField, texel_pairs
+from .methods.fit import Fit
+from .methods.model import DETAIL, Model, Solved, Start
+from .methods.recipes import recipe_for
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def set_up(
     triangles: Triangles,
     layout: Layout,
     photos: Photos,
-    survey: Survey,
+    survey: SceneStatistics,
     settings: RecoverSettings,
     lamps: Sequence[Lamp] = (),
     surface: SolvedSurface | None = None,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..photos.loading import DARK, Photos
 from .cells import Cells, mean_by, sum_by
-from .photos import DARK, Photos
 
 
 @dataclass(frozen=True)

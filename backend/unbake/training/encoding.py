@@ -7,9 +7,9 @@ import mitsuba as mi
 import numpy as np
 import torch
 
-from unbake_kernels.arrays import Float, UInt, Vec3, Vec4, upload
-from unbake_kernels.hashgrid import HashGrid
-from unbake_kernels.sampler import Sampler
+from unbake_kernels.core.arrays import Float, UInt, Vec3, Vec4, upload
+from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.fields.hashgrid import HashGrid
 
 from ..device import to_kernel, to_torch
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from unbake_kernels.arrays import upload
-from unbake_kernels.hashgrid import HashGrid
+from unbake_kernels.core.arrays import upload
+from unbake_kernels.fields.hashgrid import HashGrid
 
 from ...device import to_kernel, torch_device
 from ...formats.bundle import Lamp

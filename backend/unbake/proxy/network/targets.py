@@ -7,9 +7,9 @@ import mitsuba as mi
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from unbake_kernels.camera import Cameras
-from unbake_kernels.gather import VERTEX_BYTES, StoredPaths
-from unbake_kernels.lamps import lamp_table
+from unbake_kernels.integrators.stored_paths import VERTEX_BYTES, StoredPaths
+from unbake_kernels.lights.lamps import lamp_table
+from unbake_kernels.scene.camera import Cameras
 
 from ...denoise import denoise
 from ...formats.bundle import Lamp

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unbake_kernels.senders import LEAF
+from unbake_kernels.integrators.transfer import LEAF
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from unbake_kernels.arrays import upload
-from unbake_kernels.patches import Patches
-from unbake_kernels.sampler import Sampler
-from unbake_kernels.senders import Pilot, Sums, Tally, Tree
+from unbake_kernels.core.arrays import upload
+from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.integrators.transfer import Pilot, Sums, Tally, Tree
+from unbake_kernels.lights.patches import Patches
 
 from ...denoise import denoise
 from ...formats.proxy import Transfer

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch.nn.functional import embedding_bag
 
-from unbake_kernels import direct
-from unbake_kernels.arrays import Float, UInt, Vec2, Vec3, Vec4, repeat, row, upload, xyz
-from unbake_kernels.distribution import Distribution
-from unbake_kernels.facets import Facets
-from unbake_kernels.lamps import lamp_table
-from unbake_kernels.patches import Patches
-from unbake_kernels.sampler import Sampler
-from unbake_kernels.scene import Scene
-from unbake_kernels.senders import Senders, Tree
+from unbake_kernels.core.arrays import Float, UInt, Vec2, Vec3, Vec4, repeat, row, upload, xyz
+from unbake_kernels.core.distribution import Distribution
+from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.integrators import direct
+from unbake_kernels.integrators.gbuffer import DeepGBuffer
+from unbake_kernels.integrators.transfer import SourceClusters, Tree
+from unbake_kernels.lights.lamps import lamp_table
+from unbake_kernels.lights.patches import Patches
+from unbake_kernels.scene.scene import Scene
 
 from ...device import to_kernel, to_torch, torch_device
 from ...formats.bundle import Lamp
@@ -42,7 +42,7 @@ def _number(value: int) -> UInt:
 class _Level:
     """The facets of a picture."""
 
-    facets: Facets
+    facets: DeepGBuffer
     pixel: UInt
     mask: UInt
     receivers: Vec4
@@ -103,7 +103,7 @@ def _picture(level: _Level, lit: Vec3, counts: Vec2, kernel: Vec2, bounced: Floa
     return state[1]
 
 
-def _send(scene: Scene, senders: Senders, lamps: Float, lane: UInt, rays: UInt, zeros: Float) -> Float:
+def _send(scene: Scene, senders: SourceClusters, lamps: Float, lane: UInt, rays: UInt, zeros: Float) -> Float:
     target = zeros * mi.Float(rays)  # a frozen function can follow the size only of what it computes
     senders.light(scene, lamps, lane, rays, target)
     return target
@@ -114,7 +114,10 @@ def _sample_direct(
 ) -> Vec3:
     lamp = lane // count
     index = dr.gather(mi.UInt32, chosen, lane - lamp * count)
-    facets, shift = dr.gather(Facets, level.facets, index), Sampler.independent(mi.UInt32(0), index).next_2d()
+    facets, shift = (
+        dr.gather(DeepGBuffer, level.facets, index),
+        Sampler.independent(mi.UInt32(0), index).next_2d(),
+    )
     counts = direct.visibility(scene, facets, lamps, lamp, shift, mi.UInt32(0), rays, mi.Bool(True))
     return direct.unshadowed(facets, lamps, lamp, rays + 2) * counts.x / dr.maximum(counts.y, 1e-30)
 
@@ -126,7 +129,7 @@ class TransferModel:
         importance = np.column_stack([stored.importance, stored.importance.mean(1)])
         by_importance = Distribution.build(importance[:, 3] * site_areas(patches, stored.occluders.volumes))
         tree = Tree(upload(stored.planes), upload(stored.children, mi.UInt32))
-        self.senders = Senders(tree, patches, upload(importance), by_importance, stored.right.shape[2])
+        self.senders = SourceClusters(tree, patches, upload(importance), by_importance, stored.right.shape[2])
         self.left, self.right = (torch.from_numpy(m).to(torch_device()) for m in (stored.left, stored.right))
         view, pixels = View(stored.pixel, stored.position, stored.lobes.astype(np.float32)), width * height
         self.full = _Level.build(view, stored.receivers, stored.weights, width, height)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbake_kernels.geometry import Geometry
-from unbake_kernels.materials import Materials
-from unbake_kernels.media import Medium
-from unbake_kernels.patches import Patches
-from unbake_kernels.scene import Scene
-from unbake_kernels.senders import CELLS
+from unbake_kernels.integrators.transfer import CELLS
+from unbake_kernels.lights.patches import Patches
+from unbake_kernels.scene.geometry import Geometry
+from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.media import Medium
+from unbake_kernels.scene.scene import Scene
 
 from ...formats.bundle import COLOR_ATTRIBUTE, Input, Material, Volume
 from ...formats.proxy import Occluders

@@ -8,8 +8,8 @@ import mitsuba as mi
 import numpy as np
 from scipy.spatial import KDTree
 
-from unbake_kernels.arrays import Vec3, upload
-from unbake_kernels.facets import Facets, medium_facets, surface_facets
+from unbake_kernels.core.arrays import Vec3, upload
+from unbake_kernels.integrators.gbuffer import DeepGBuffer, medium_facets, surface_facets
 
 from ..shot import Shot
 from .clusters import cluster
@@ -31,11 +31,11 @@ class View:
     def subset(self, chosen: np.ndarray) -> "View":
         return View(self.pixel[chosen], self.position[chosen], self.lobes[chosen])
 
-    def upload(self) -> Facets:
+    def upload(self) -> DeepGBuffer:
         parts = (
             self.lobes[:, part] for part in (NORMAL, VIEW, DIFFUSE, FACING, GRAZING, ALBEDO, ALPHA, EXTENT)
         )
-        return Facets(*(columns(values) for values in (self.position, *parts)))
+        return DeepGBuffer(*(columns(values) for values in (self.position, *parts)))
 
     def image(self, values: np.ndarray) -> np.ndarray:
         """(pixels, channels): the sum over each pixel's facets."""
@@ -50,7 +50,7 @@ def columns(values: np.ndarray, kind: type | None = None) -> Vec3:
     return vector(*(columns(column, kind) for column in values.T))
 
 
-def _table(facets: Facets) -> np.ndarray:
+def _table(facets: DeepGBuffer) -> np.ndarray:
     fields = (getattr(facets, field.name).numpy() for field in dataclasses.fields(facets))
     lanes = dr.width(facets)
     return np.nan_to_num(

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unbake_kernels.cells import CellIndex
+from unbake_kernels.fields.cells import CellIndex
 
+from ...photos.loading import DARK, Photos
 from ..cells import Cells, mean_by
 from ..config.light import LightConfig
 from ..fill import Spreader
 from ..likeness import Patches
-from ..photos import DARK, Photos
 from ..sightings import observe_cells
 from .model import Light
 

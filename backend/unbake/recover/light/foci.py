@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unbake_kernels.arrays import FAR
-from unbake_kernels.focal import FocalGuide
+from unbake_kernels.core.arrays import FAR
+from unbake_kernels.guiding.focal import FocalGuide
 
 from ..cells import Cells, mean_by, sum_by
 from ..config.light import TransportConfig

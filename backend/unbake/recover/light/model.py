@@ -15,8 +15,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from unbake_kernels.cells import BEAM_ROWS
-from unbake_kernels.environment import directions, solid_angles
+from unbake_kernels.fields.cells import BEAM_ROWS
+from unbake_kernels.lights.environment import directions, solid_angles
 
 from ..cells import Cells
 from ..config.light import LightConfig

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...photos.loading import DARK
 from ..cells import mean_by, sum_by
 from ..config.light import LightObjective
 from ..likeness import Matches, Pairs
-from ..photos import DARK
 from .model import SUN_PACE, Light, LightModel
 
 BLACK = 0.02  # an albedo: darker ones differ by their noise

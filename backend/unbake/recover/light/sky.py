@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unbake_kernels.geometry import Geometry
+from unbake_kernels.scene.geometry import Geometry
 
 from ...device import to_torch
-from ..photos import Photos
-from ..sight import hits, pixel_rays
+from ...photos.loading import Photos
+from ...photos.ray_queries import hits, pixel_rays
 
 HEIGHT = 256  # texels, of the world that is delivered
 BACKDROP_PIXELS = 1 << 20

@@ -13,18 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unbake_kernels.cells import BEAMS
-from unbake_kernels.distribution import Distribution
-from unbake_kernels.environment import Environment, solid_angles
-from unbake_kernels.focal import FocalGuide
-from unbake_kernels.lamps import Lamps
-from unbake_kernels.scene import Scene
-from unbake_kernels.transport import Sources
+from unbake_kernels.core.distribution import Distribution
+from unbake_kernels.fields.cells import BEAMS
+from unbake_kernels.guiding.focal import FocalGuide
+from unbake_kernels.integrators.transport_matrix import Sources
+from unbake_kernels.lights.environment import Environment, solid_angles
+from unbake_kernels.lights.lamps import Lamps
+from unbake_kernels.scene.scene import Scene
 
 from ...device import to_kernel
 from ...formats.bundle import Lamp
 from ...scene import Triangles
-from ..camera import CameraModel
+from ..calibration.camera import CameraModel
 from ..cells import Cells, mean_by
 from ..config.light import LightConfig
 from ..likeness import Likeness

@@ -11,7 +11,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from unbake_kernels.environment import solid_angles
+from unbake_kernels.lights.environment import solid_angles
 
 from ...formats.bundle import Lamp
 from ...formats.lights import placement

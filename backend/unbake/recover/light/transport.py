@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unbake_kernels import transport
-from unbake_kernels.arrays import Float, UInt
-from unbake_kernels.transport import Rows, Sources
+from unbake_kernels.core.arrays import Float, UInt
+from unbake_kernels.integrators import transport_matrix as transport
+from unbake_kernels.integrators.transport_matrix import Rows, Sources
 
 from ...device import to_kernel, to_torch
+from ...photos.loading import DARK
 from ..cells import Cells, Runs
-from ..photos import DARK
 
 _multiply, _multiply_transposed = (
     dr.freeze(kernel, warn_after=100) for kernel in (transport.multiply, transport.multiply_transposed)

@@ -1,0 +1,1 @@
+"""Photos as every method reads them: loaded, masked, and with the rays through their pixels."""

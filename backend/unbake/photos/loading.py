@@ -1,0 +1,226 @@
+"""The photos of a recovery: checked, reduced to a working size, and laid end to end."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+from unbake_kernels.scene.camera import Cameras, View
+
+from ..device import torch_device, uniform
+from ..exif import Shot, read_shot
+from ..formats.bundle import Bundle
+from ..formats.errors import UnbakeError
+from ..formats.limits import check_photos
+from ..images import read_picture
+from ..monitor import Monitor
+from ..scene import view_of
+
+DARK = 0.05  # of the typical radiance: errors in darker pixels count as if they were this bright
+MARGIN = 0.02  # of the longer side, around what a photo is cropped to
+
+
+@dataclass(frozen=True)
+class Photos:
+    views: list[View]
+    cameras: Cameras
+    starts: Tensor  # (photos + 1,)
+    color: Tensor  # (pixels, 3)
+    scale: Tensor  # (pixels, 3): what a pixel's error is measured against
+    usable: Tensor  # the indices of pixels that are finite and show something
+    typical: float  # their median radiance
+    backdrop: bool  # whether the photos show the world behind the objects, instead of transparency
+    most_varied: int  # the view that makes the best preview
+    clipped: Tensor = field(default_factory=torch.Tensor)  # (pixels, 3): where `color` is only a lower bound
+    names: tuple[str, ...] = ()  # of their cameras
+    held_out: tuple[int, ...] = ()  # views that the fit never sees, so that they can test it
+    overshot: Tensor | None = None  # pixels that show the backdrop although their rays meet the mesh
+    alpha: Tensor = field(default_factory=torch.Tensor)  # (pixels,)
+    shots: tuple[Shot, ...] = ()  # what each one's EXIF says
+    encoded: tuple[bool, ...] = ()  # whether its file holds whole numbers, which a camera may have bent
+
+    def all_of(self, view: int) -> Tensor:
+        return torch.arange(*self.starts[view : view + 2].tolist(), device=self.starts.device)
+
+    def split(self, values: Tensor) -> tuple[Tensor, ...]:
+        """Values for all pixels, photo by photo."""
+        return values.split(self.starts.diff().tolist())
+
+    def recoloured(self, color: Tensor) -> "Photos":
+        typical = _typical(color[self.usable])
+        return replace(
+            self, color=color, typical=typical, scale=_scale(self.split(color), self.views, typical)
+        )
+
+    def usable_in(self, view: int) -> Tensor:
+        first, last = torch.searchsorted(self.usable, self.starts[view : view + 2]).tolist()
+        return self.usable[first:last]
+
+    @functools.cached_property
+    def training(self) -> Tensor:
+        return torch.cat(
+            [self.usable_in(view) for view in range(len(self.views)) if view not in self.held_out]
+        )
+
+    def holding_out(self, count: int) -> "Photos":
+        """Evenly spread views, as long as that leaves four for each."""
+        filled = [view for view in range(len(self.views)) if len(self.usable_in(view))]
+        count = min(count, len(filled) // 5)
+        return replace(
+            self, held_out=tuple(filled[int((i + 0.5) * len(filled) / count)] for i in range(count))
+        )
+
+    def locate(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
+        """The view of each pixel, and its index within that view."""
+        view = torch.searchsorted(self.starts, pixels, right=True) - 1
+        return view, pixels - self.starts[view]
+
+    def draw(self, count: int, generator: torch.Generator, among: Tensor | None = None) -> Tensor:
+        """Training pixels, one from each of `count` equal runs, which keeps neighbouring rays coherent."""
+        pool = self.training if among is None else among
+        at = (torch.arange(count, device=pool.device) + uniform(count, generator)) * (len(pool) / count)
+        return pool[at.long().clamp_max(len(pool) - 1)]
+
+    def grid(self, view: int, most: int) -> Tensor:
+        """(rows, columns) pixels spread over one photo, at most that many along a side."""
+        (width, height), first = self.views[view].size, int(self.starts[view])
+        stride = math.ceil(max(width, height) / most)
+        return torch.arange(first, first + width * height, device=torch_device()).view(height, width)[
+            ::stride, ::stride
+        ]
+
+
+def _typical(color: Tensor) -> float:
+    radiance = color.mean(1)
+    if not (radiance > 0).any():
+        raise UnbakeError(
+            "The photos are all black, transparent or NaN. Use photos that show the lit scene, "
+            "with masks that are white on the object."
+        )
+    return float(radiance[radiance > 0].median())
+
+
+def _scale(colors: Sequence[Tensor], views: list[View], typical: float) -> Tensor:
+    """A pixel beside a lamp now and then draws a ray at the lamp, which must not swamp the batch."""
+    planes = (
+        color.view(1, *v.size[::-1], 3).permute(0, 3, 1, 2) for color, v in zip(colors, views, strict=True)
+    )
+    brightest = torch.cat(
+        [functional.max_pool2d(x, 3, 1, 1).permute(0, 2, 3, 1).reshape(-1, 3) for x in planes]
+    )
+    return 0.8 * brightest + 0.2 * brightest.mean(1, keepdim=True) + DARK * typical
+
+
+def _check_aspect(path: Path, image: np.ndarray, bundle: Bundle) -> None:
+    (height, width), film = image.shape[:2], bundle.film
+    slack = 1 / min(width, height) + 1 / min(film.width, film.height)  # resizing rounds to whole pixels
+    if abs(math.log(width * film.height / (height * film.width))) > max(slack, 0.005):
+        raise UnbakeError(
+            f"The photo {path} is {width}x{height}, but its camera's frame is {film.width}x{film.height}, another "
+            "shape. Set the scene's resolution to the photos' size, or use the uncropped photo."
+        )
+
+
+def _reduce(image: np.ndarray, most_pixels: float) -> np.ndarray:
+    """Average down to about that many pixels. A NaN spoils each pixel that it falls into."""
+    shrink = math.sqrt(most_pixels / (image.shape[0] * image.shape[1]))
+    if shrink > 0.75:
+        return image
+    size = [max(round(side * shrink), 1) for side in image.shape[:2]]
+    planes = torch.from_numpy(image).permute(2, 0, 1)[None]
+    small = functional.interpolate(planes, size, mode="bilinear", antialias=True)
+    return small[0].permute(1, 2, 0).numpy()
+
+
+def _frame(view: View, alpha: np.ndarray, region: np.ndarray | None) -> tuple[slice, slice]:
+    """The rows and columns that are not transparent and that show the (n, 3) corners of the region."""
+    size, shown = np.array(view.size), [np.flatnonzero((alpha > 0).any(axis)) for axis in (0, 1)]
+    if not len(shown[0]):
+        return slice(0, view.size[1]), slice(0, view.size[0])
+    low, high = np.array([at[0] for at in shown]), np.array([at[-1] + 1 for at in shown])
+    if region is not None and view.picture_from_world(region)[1].min() > 0:
+        at = view.picture_from_world(region)[0]
+        low, high = np.maximum(low, at.min(0)), np.minimum(high, at.max(0))
+    margin = 4 + MARGIN * size.max()
+    low = np.clip(low - margin, 0, np.maximum(size - 8, 0)).astype(int)
+    high = np.minimum(np.maximum(high + margin, low + 8), size).astype(int)
+    return slice(low[1], high[1]), slice(low[0], high[0])
+
+
+def _read(
+    path: Path, bundle: Bundle, name: str, most_pixels: float, region: np.ndarray | None, monitor: Monitor
+) -> tuple[View, np.ndarray, np.ndarray | None]:
+    """Cropped and reduced RGBA, and where a file of whole numbers is clipped. Only one is ever held at full size."""
+    picture = read_picture(path)
+    _check_aspect(path, picture.pixels, bundle)
+    if picture.unknown_profile:
+        monitor.warn(
+            f"The colour profile of {path.name} cannot be applied, so it is read as sRGB. Convert it."
+        )
+    view = view_of(bundle.camera(name), bundle.film, (picture.pixels.shape[1], picture.pixels.shape[0]))
+    frame = _frame(view, np.nan_to_num(picture.pixels[..., 3], nan=1), region)
+    image = _reduce(picture.pixels[frame], most_pixels)
+    view = replace(view.cropped(*frame), size=(image.shape[1], image.shape[0]))
+    if picture.clipped is not None:
+        return view, image, _reduce(picture.clipped[frame].view(np.uint8) * np.uint8(255), most_pixels) > 16
+    if broken := int((~np.isfinite(picture.pixels).all(2)).sum()):
+        monitor.warn(f"The photo {path.name} has {broken} NaN or infinite pixels, which are left out.")
+    return view, image, None
+
+
+def load_photos(
+    bundle: Bundle,
+    files: dict[str, Path],
+    most_pixels: float,
+    monitor: Monitor,
+    region: np.ndarray | None = None,
+) -> Photos:
+    """With the (n, 3) corners of a `region`, each photo is cropped to it."""
+    check_photos(len(files))
+    views: list[View] = []
+    colors, encoded, usable, bounds, alphas, backdrop = [], [], [], [], [], True
+    for name, path in files.items():
+        monitor.progress("Reading photos", len(views) / len(files))
+        view, image, clipped = _read(path, bundle, name, most_pixels / len(files), region, monitor)
+        finite = np.isfinite(image).all(2)
+        rgb = np.where(finite[..., None], image[..., :3], 0).clip(0)
+        backdrop &= bool((image[finite, 3] > 0.99).all())
+        views.append(view)
+        alphas.append(np.where(finite, image[..., 3], 0).astype(np.float16).ravel())
+        colors.append(rgb.reshape(-1, 3))
+        encoded.append(clipped is not None)
+        clipped = np.zeros_like(rgb, bool) if clipped is None else clipped
+        # Beside a clipped lamp nothing says how much a ray at the lamp would bring.
+        rim = ndimage.binary_dilation(clipped.all(2), np.ones((3, 3)))
+        usable.append((finite & (image[..., 3] > 0.99)).ravel())
+        bounds.append((clipped | rim[..., None]).reshape(-1, 3))
+    color, mask, bound, alpha = (
+        torch.from_numpy(np.concatenate(a)).to(torch_device()) for a in (colors, usable, bounds, alphas)
+    )
+    typical = _typical(color[mask])
+    scale = _scale(color.split([*map(len, colors)]), views, typical)
+    starts = torch.tensor(np.cumsum([0, *map(len, colors)]), device=torch_device())
+    varied = int(np.argmax([np.abs(np.diff(np.sqrt(c.clip(0, 4 * typical)), axis=0)).mean() for c in colors]))
+    return Photos(
+        views,
+        Cameras.build(views),
+        starts,
+        color,
+        scale,
+        mask.nonzero()[:, 0],
+        typical,
+        backdrop,
+        varied,
+        bound,
+        tuple(files),
+        alpha=alpha,
+        shots=tuple(map(read_shot, files.values())),
+        encoded=tuple(encoded),
+    )

@@ -1,0 +1,1 @@
+"""From a finished descent to what the artist gets."""

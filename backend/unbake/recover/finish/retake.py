@@ -1,0 +1,123 @@
+"""The photos taken again, of the result under the light that is written back, to set that light's strength.
+
+The solve reads most bounced light from the photos, and lets windows emit by direction. A renderer does neither.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import drjit as dr
+import numpy as np
+import torch
+from torch import Tensor
+
+from unbake_kernels.integrators.path import PathIntegrator, Termination
+from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.scene import Scene
+
+from ...device import to_torch
+from ...formats.bundle import Input, Lamp, Material, Texture
+from ...formats.color import linear_from_srgb
+from ...formats.result import RecoveredMaterial
+from ...layout.texels import Texels
+from ...photos.loading import DARK
+from ...photos.ray_queries import pixel_rays
+from ...scene import lit_scene
+from ..config.finish import RetakeConfig
+from ..methods.estimator import sampling
+from ..problem import Problem
+
+DARKNESS = Input((0.0, 0.0, 0.0))
+
+
+def _texture(image: np.ndarray, most: int) -> Texture:
+    """From a (side, side, 3) image in the unit range, averaged down."""
+    side = min(len(image), most)
+    small = image.reshape(side, len(image) // side, side, -1, 3).mean((1, 3))
+    return Texture("", np.dstack([small, np.ones((side, side))]).astype(np.float16), "EXTEND")
+
+
+def _written_scene(
+    problem: Problem,
+    texels: Texels,
+    recovered: Sequence[RecoveredMaterial],
+    emission: np.ndarray,
+    world: np.ndarray | None,
+    lamps: list[Lamp],
+) -> Scene:
+    bundle, triangles, layout = problem.bundle, problem.triangles, problem.layout
+    materials, textures = [replace(m, emission=DARKNESS) for m in bundle.materials], list(bundle.textures)
+    strength, most = float(emission.max()) + 1e-20, problem.fit.config.retake.side
+    for material, glow in zip(recovered, np.split(emission, np.cumsum(layout.sides**2)[:-1]), strict=True):
+        color, first = linear_from_srgb(material.base_color / np.float32(255)), len(textures)
+        finish = np.dstack([material.roughness, material.metallic, material.metallic]) / np.float32(255)
+        textures += [_texture(x, most) for x in (color, finish, glow.reshape(color.shape) / strength)]
+        materials.append(
+            Material(
+                "",
+                base_color=Input((0.0, 0.0, 0.0), first, (1.0, 1.0, 1.0, 0.0)),
+                roughness=Input((0.0,), first + 1, (1.0, 0.0, 0.0, 0.0)),
+                metallic=Input((0.0,), first + 1, (0.0, 1.0, 0.0, 0.0)),
+                emission=Input((0.0, 0.0, 0.0), first + 2, (strength, strength, strength, 0.0)),
+            )
+        )
+    tile = layout.tile_of(bundle, triangles)
+    written = replace(
+        triangles,
+        uv=np.where(tile[:, None, None] >= 0, triangles.from_sources(layout.uv), triangles.uv),
+        materials=np.where(tile >= 0, tile + len(bundle.materials), triangles.materials),
+    )
+    scene = lit_scene(
+        replace(bundle, materials=materials, textures=textures, lamps=lamps, world=world),
+        written,
+        written.geometry(caster=problem.fit.estimator.scene.geometry.caster),
+        Materials.build(materials, textures),
+    )
+    if scene.patches:  # a scan is one material, of which few triangles glow
+        level, count = emission[texels.covered].mean(1), len(triangles.areas)
+        level = np.bincount(texels.triangle, level, count) / np.bincount(texels.triangle, None, count).clip(1)
+        scene.patches.weigh(level + 0.05 * np.average(level, weights=triangles.areas))
+    return scene
+
+
+def _best_gain(photos: Tensor, fixed: Tensor, free: Tensor, config: RetakeConfig) -> Tensor:
+    """(3,), from (blocks, 3) radiance. It stays near 1 where `free` has little to say."""
+    logs = torch.linspace(-1, 1, 201, device=photos.device)[:, None] * np.log(config.most_gain)
+    errors = ((fixed + logs.exp()[..., None] * free + 1e-3) / (photos + 1e-3)).log().abs().mean(1)
+    return logs[(errors + config.prior * logs.abs()).argmin(0), 0].exp()
+
+
+def unmeasured_gain(
+    problem: Problem,
+    texels: Texels,
+    recovered: Sequence[RecoveredMaterial],
+    measured: np.ndarray,
+    unmeasured: np.ndarray,
+    world: np.ndarray | None,
+    lamps: list[Lamp],
+) -> np.ndarray:
+    """(3,): the factor on the (texels, 3) emission that no photo measures, with which a render matches the photos."""
+    photos, config = problem.fit.photos, problem.fit.config.retake
+    among = photos.training[~photos.clipped[photos.training].any(1)]
+    if not len(among):
+        return np.ones(3, np.float32)
+    pixels = photos.draw(config.blocks * config.pixels_a_block, torch.Generator().manual_seed(9), among)
+    rays, paths = pixel_rays(photos, pixels, config.paths, 9, stratify=True), sampling(9, config.paths)
+
+    scale = photos.color[pixels] + DARK * photos.typical
+
+    def by_block(radiance: Tensor) -> Tensor:
+        """Means come before logarithms, or the rare paths that find a lamp would count for too little."""
+        return (radiance.reshape(len(pixels), -1, 3).mean(1) / scale).view(config.blocks, -1, 3).mean(1)
+
+    def rendered(emission: np.ndarray, world: np.ndarray | None, lamps: list[Lamp]) -> Tensor:
+        scene = _written_scene(problem, texels, recovered, emission, world, lamps)
+        found = PathIntegrator(scene, Termination.plain(config.bounces), photos.backdrop).trace(
+            rays, paths.sampler(rays)
+        )
+        radiance = found.seen + found.reflected
+        dr.eval(radiance)
+        return by_block(to_torch(radiance).T.nan_to_num(0, 0, 0))
+
+    fixed, free = rendered(measured, world, lamps), rendered(unmeasured, None, [])
+    return _best_gain(by_block(photos.color[pixels]), fixed, free, config).cpu().numpy()

@@ -1,0 +1,44 @@
+"""Brightness and tint where the photos leave them open: twice the albedo under half the light looks the same."""
+
+import numpy as np
+
+from ...formats.errors import UnbakeError
+from ...formats.result import Pin
+from ...photos.loading import Photos
+
+PIN_RADIUS = 0.01  # of the size of what the photos show
+
+
+def doubt(photos: Photos, openness: float) -> str | None:
+    """Why the scale is a guess, if it is."""
+    clipped = float(photos.clipped[photos.usable].all(1).float().mean()) > 1e-3
+    if openness > 0.3 and not photos.backdrop:
+        reason = "The photos do not show the light"
+    elif clipped:
+        reason = "The photos' lights are clipped"
+    elif openness > 0.3:
+        reason = "The photos show only part of the sky"
+    else:
+        return None
+    return f"{reason}, so the textures' brightness and tint are a guess. Pin a known colour to set them."
+
+
+def check_pin(pin: Pin, corners: np.ndarray, extent: float) -> None:
+    """Before the fit, so that a slip does not cost its time. `corners` is (triangles, 3, 3)."""
+    if not (np.isfinite(pin.position).all() and all(0 < channel <= 1 for channel in pin.color)):
+        raise UnbakeError("The pinned colour must be above 0 and at most 1 in each channel. Correct it.")
+    margin = 3 * PIN_RADIUS * extent
+    if (
+        not ((corners.min(1) - margin <= pin.position) & (pin.position <= corners.max(1) + margin))
+        .all(1)
+        .any()
+    ):
+        raise UnbakeError("The pin is not on a surface. Place it on one whose colour you know.")
+
+
+def pinned_gain(pin: Pin, position: np.ndarray, color: np.ndarray, extent: float) -> np.ndarray:
+    """The factor that gives the texels around the pin its colour."""
+    distance = np.linalg.norm(position - pin.position, axis=1)
+    return pin.color / np.maximum(
+        np.median(color[distance <= distance.min() + PIN_RADIUS * extent], axis=0), 1e-3
+    )

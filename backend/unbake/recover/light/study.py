@@ -1,0 +1,103 @@
+"""What is learned from the photos before any texture is fitted: their cameras, and the light."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from unbake_kernels.scene.geometry import Geometry
+from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.scene import Scene
+
+from ...formats.bundle import Bundle, Lamp
+from ...formats.settings import RecoverSettings
+from ...monitor import Monitor
+from ...photos.edges import depth_edges
+from ...photos.loading import Photos
+from ...photos.ray_queries import SceneStatistics
+from ...scene import Triangles
+from ...training.loop import Budget, taking_turns
+from ..calibration.camera import Calibration, CameraModel
+from ..cells import find_cells
+from ..config import RecoveryConfig
+from ..methods.recipes import solves_light
+from ..preview import cell_preview
+from .shadows import find_lamps
+from .sky import Backdrop
+from .solve import LightSolve
+from .surface import SolvedSurface
+
+
+@dataclass(frozen=True)
+class Study:
+    photos: Photos  # as one linear camera would have taken them
+    edges: Tensor  # (pixels,): whether each lies at an edge in depth
+    lamps: list[Lamp]
+    surface: SolvedSurface | None  # where the method solves the light
+
+
+def _describe(calibration: Calibration) -> list[str]:
+    used, stops = (
+        calibration.used(),
+        float(calibration.exposure.max() - calibration.exposure.min()) / math.log(2),
+    )
+    texts = {
+        "exposure": f"exposures that differ by up to {stops:.1f} stops",
+        "vignetting": f"corners that are {1 - float(calibration.vignetting.sum(1).min().exp()):.0%} darker",
+        "response": "a tone curve",
+    }
+    found = [text for name, text in texts.items() if name in used]
+    return [f"The photos have {', and '.join(found)}. That is undone."] if found else []
+
+
+def study_photos(
+    bundle: Bundle,
+    triangles: Triangles,
+    geometry: Geometry,
+    photos: Photos,
+    seen: SceneStatistics,
+    settings: RecoverSettings,
+    lamps: list[Lamp] | None,
+    budget: Budget,
+    monitor: Monitor,
+    config: RecoveryConfig,
+) -> Study:
+    """`lamps` are those that an earlier run found."""
+    scene = Scene(geometry, Materials.build(bundle.materials, bundle.textures), None, None, None, None)
+    edges = depth_edges(photos, geometry, config.light.cells.edge_step)
+    cells, fine = find_cells(scene, photos, edges, seen.extent, settings.minutes, config.light.cells)
+    camera = CameraModel(photos, cells, config.camera, settings.match_exposure)
+    camera.fit()
+    if lamps is None and settings.find_lamps and settings.lighting == "unknown":
+        budget.report(monitor, "Finding lamps")
+        pairs = int(np.clip(config.shadows.pairs_a_minute * settings.minutes, *config.shadows.pair_limits))
+        pairs = min(pairs, len(photos.training) // 8)
+        lamps = find_lamps(camera.corrected(), geometry, seen, pairs, settings.seed, config.shadows)
+    lamps, surface = lamps or [], None
+
+    if solves_light(settings):
+        light = config.light if settings.find_sky else replace(config.light, sun_rounds=(), search_rounds=())
+        if not settings.emitter_sampling:
+            light = replace(light, transport=replace(light.transport, guide_share=(0, 0)))
+        backdrop = Backdrop(photos, geometry, edges)
+        solve = LightSolve(
+            scene, triangles, cells, camera, backdrop, lamps, seen.extent, light, settings.seed
+        )
+
+        def report(progress: float) -> float:
+            if budget.steps:
+                monitor.progress("Solving the light", progress)
+            else:
+                budget.report(monitor, "Solving the light")
+            if monitor.wants_previews:
+                monitor.preview(cell_preview(solve.photos, geometry, solve.cache))
+            hurry = 0 if budget.steps else budget.spent / (light.time_share * budget.seconds)
+            return 1 if monitor.stop_requested else hurry
+
+        with taking_turns():
+            solution = solve.run(report, fine)
+        lamps, surface = solution.lamps, SolvedSurface(cells, solution, geometry, triangles, seen.extent)
+    camera.match_held_out(geometry)
+    monitor.warn(*_describe(camera.calibration))
+    return Study(camera.corrected(), edges, lamps, surface)

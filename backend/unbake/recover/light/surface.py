@@ -1,0 +1,116 @@
+"""From the cells of a solved light to texels. Values are spread in space, so they have no seams at UV borders."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unbake_kernels.scene.geometry import Geometry
+
+from ...device import to_torch
+from ...layout.texels import Texels
+from ...scene import Triangles
+from ..cells import Cells
+from ..fill import Spreader
+from .solve import Solution
+
+CELL_REACH = 1.5  # diameters from its centre
+
+
+def where_clipped(color: np.ndarray, guess: np.ndarray, share: np.ndarray, ceiling: float) -> np.ndarray:
+    """(texels, 3) base colour, given that of the materials around and the share of pixels that are clipped.
+
+    Those only bound it from below, and have lost its hue. A bound at the `ceiling` says that light was missed, and
+    nothing else. One far above the guess says that this is another material, which cannot lend it a hue.
+    """
+    lightest, guessed = color.max(1, keepdims=True), guess.max(1, keepdims=True).clip(1e-3)
+    impossible = np.clip((lightest - ceiling) / (1 - ceiling), 0, 1)
+    doubt = np.maximum(impossible, np.clip(2 * (1 - lightest / guessed), 0, 1))
+    hue = guess * (color.mean(1, keepdims=True) / guess.mean(1, keepdims=True).clip(1e-3))
+    hue = color + (hue - color) * np.minimum(guessed / lightest.clip(1e-3), 1) ** 2
+    return color + (hue + (guess - hue) * doubt - color) * np.clip(2 * share[:, None] - 0.5, 0, 1)
+
+
+@dataclass(frozen=True)
+class Located:
+    """Texels among the cells."""
+
+    solution: Solution
+    sides: Tensor  # (2, texels): the cell on the side that the photos show better, then on the other
+    position: Tensor  # (texels, 3)
+    normal: Tensor  # (texels, 3), on the first of those sides
+    part: Tensor  # (texels,)
+    spread: Callable[[Tensor], Tensor]  # from (cells, k) values, by those that the photos show best
+
+    def materials(self) -> Tensor:
+        """(texels, 5)."""
+        finish = self.solution.finish
+        columns = self.solution.albedo.clamp(0, 1), finish.roughness[:, None], finish.metal[:, None].float()
+        return self.spread(torch.cat(columns, 1))
+
+    def not_darker_than(self, color: np.ndarray, darkest: float) -> np.ndarray:
+        """(texels, 3) base colour, raised where taking the gloss off has left less than any real material has.
+
+        Such a surface is less glossy than the model. It is raised towards the colour that the photos show.
+        """
+        solution = self.solution
+        whole = solution.radiance[:-1] / solution.white.clamp_min(1e-9)
+        least = whole * (darkest / whole.mean(1, keepdim=True).clamp_min(1e-9)).clamp_max(0.5)
+        # By cells, so that fine dark detail stays as it is.
+        lacking = (
+            1 - solution.albedo.mean(1, keepdim=True) / least.mean(1, keepdim=True).clamp_min(1e-9)
+        ).clamp(0, 1)
+        return color + self.spread(least * lacking).cpu().numpy()
+
+
+@dataclass(frozen=True)
+class SolvedSurface:
+    cells: Cells
+    solution: Solution
+    geometry: Geometry
+    triangles: Triangles
+    extent: float
+
+    def materials_of(self, triangle: Tensor) -> Tensor:
+        return torch.from_numpy(self.triangles.materials[triangle.cpu().numpy()]).to(triangle.device)
+
+    def _both_sides(self, texels: Texels) -> tuple[Tensor, Tensor]:
+        """The (2, texels) cells in front and behind, and the normal in front."""
+        index = mi.UInt32(texels.triangle.astype(np.uint32))
+        at = mi.Vector2f(np.ascontiguousarray(texels.barycentric.T, np.float32))
+        normal = self.geometry.surface(index, at, mi.Vector3f(0, 0, 1)).face_normal
+        front, back = (self.geometry.surface(index, at, normal * sign) for sign in (-1, 1))
+        found = [mi.Int32(self.cells.index.find(side, mi.Bool(True))) for side in (front, back)]
+        dr.eval(found, front.normal)
+        return torch.stack([to_torch(cell) for cell in found]).long(), to_torch(front.normal).T
+
+    def locate(self, texels: Texels) -> Located:
+        cells, trust, (sides, normal) = self.cells, self.solution.reflects, self._both_sides(texels)
+        position = trust.new_tensor(texels.position)
+        # A cell's voxel may be far larger than the cell, and also hold surfaces that no ray has met.
+        apart = (pad(cells.position, (0, 0, 0, 1))[sides] - position).norm(dim=2)
+        sides = torch.where(apart < CELL_REACH * pad(cells.size, (0, 1))[sides], sides, len(cells))
+        # By density: the stray pixels of a whole building's back can add up to more than a small cell has.
+        merit = pad((self.solution.observed.pixels + 1) / cells.size.square(), (0, 1))[sides]
+        behind = merit[1] > merit[0]
+        sides, normal = (
+            torch.where(behind, sides.flip(0), sides),
+            torch.where(behind[:, None], -normal, normal),
+        )
+        known = (trust >= min(0.5, float(trust.max()))).nonzero()[:, 0]
+        spreader = Spreader(
+            cells.position[known], cells.normal[known], self.materials_of(cells.triangle[known]), self.extent
+        )
+        triangle = torch.from_numpy(texels.triangle).to(trust.device)
+        spread = spreader.at(position, normal, self.materials_of(triangle))
+        part = torch.from_numpy(self.triangles.parts[texels.triangle]).to(trust.device)
+        return Located(
+            self.solution, sides, position, normal, part, lambda values: spread.mean(values[known])
+        )

@@ -1,0 +1,1 @@
+"""The descent on the textures: cache blending, MIRReS and the baselines."""

@@ -1,0 +1,89 @@
+"""Cache blending, MIRReS and the baselines, as choices within one estimator."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...formats.settings import RecoverSettings
+
+
+@dataclass(frozen=True)
+class Recipe:
+    own_residual: bool = False  # materials fit the photo alone at the first hit, instead of through the blend
+    separated: bool = True  # paths end at a drawn depth, and the first-hit cache is fitted to the photos
+    fixed_alpha: float | None = None
+    max_depth: int = 4
+    deep_cache_gradients: bool = True
+    cache_consistency: bool = False  # equation 4
+    distrusted_consistency: float = 0.0  # the same at inner vertices, weighted by 1 - alpha to spare lamps
+    additive: bool = False  # no cache: the grid is emission
+    uses_cache: bool = True
+    bounces: int | None = None  # after the first hit; None leaves that to the cache
+    normal_map: bool = False
+    solved_light: bool = False  # the cache and the world come from `light/`, and descent fits only materials
+    # MIRReS's parts:
+    reservoirs: bool = False
+    denoiser: bool = False
+    field: bool = False
+    smoothness: float = 0.0  # equation 15
+    monochrome: float = 0.0  # equation 16
+
+    def alpha(self, raw_cache: Tensor) -> Tensor:
+        """(1, rays), from the cache's (4, rays) raw values."""
+        logit = raw_cache[3:]
+        return logit.sigmoid() if self.fixed_alpha is None else logit.new_full(logit.shape, self.fixed_alpha)
+
+
+SWITCHES = ("reservoirs", "denoiser", "field")
+TRACED = {"separated": False, "fixed_alpha": 0.0, "uses_cache": False}
+
+
+def solves_light(settings: RecoverSettings) -> bool:
+    return settings.method == "ours" and settings.lighting == "unknown"
+
+
+def recipe_for(settings: RecoverSettings, in_the_open: bool = False) -> Recipe:
+    """`in_the_open` says that most light comes straight from the sky, which brings out relief."""
+    depth = settings.max_depth
+    hadadan = {"fixed_alpha": 0.0, "max_depth": 2, "deep_cache_gradients": False}
+    choices: dict[str, dict] = {
+        "ours": {"own_residual": True, "distrusted_consistency": 0.3},
+        "paper": {},
+        "mirres": {
+            **TRACED,
+            "bounces": 2,
+            **dict.fromkeys(SWITCHES, True),
+            "smoothness": 0.03,
+            "monochrome": 0.003,
+        },
+        "naive": {"separated": False},
+        "fixed-alpha": {"fixed_alpha": settings.fixed_alpha},
+        "hadadan": {**hadadan, "cache_consistency": True},
+        "hadadan-star": hadadan,
+        "prb": {
+            "separated": False,
+            "fixed_alpha": 0.0,
+            "additive": True,
+            "max_depth": 2 * depth,  # nothing stands in for the light beyond its last vertex
+            "uses_cache": settings.lighting == "unknown",
+        },
+    }
+    if solves_light(settings):
+        choices["ours"] = {
+            "solved_light": True,
+            "separated": False,
+            "fixed_alpha": 0.0,
+            "max_depth": 2,  # the solved cache has blended all deeper light already
+            "deep_cache_gradients": False,
+            "normal_map": in_the_open,
+            "smoothness": 0.01,
+        }
+    chosen = {"max_depth": depth, **choices[settings.method]}
+    chosen |= {
+        name: switch == "on"
+        for name in (*SWITCHES, "normal_map")
+        if (switch := getattr(settings, name)) != "auto"
+    }
+    if not settings.multi_bounce:
+        chosen["bounces"] = 0
+    return Recipe(**chosen)

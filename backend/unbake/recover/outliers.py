@@ -1,0 +1,64 @@
+"""Pixels that do not show the mesh: beside it, or with something in front of it."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from unbake_kernels.scene.geometry import Geometry, ray_caster
+
+from ..photos.loading import Photos
+from ..photos.ray_queries import hits, pixel_rays
+from ..scene import Triangles
+from .config.finish import PolishConfig
+
+
+def without_sky_faces(photos: Photos, geometry: Geometry, triangles: Triangles) -> Geometry:
+    """Light and rays pass the triangles that the photos mostly show as sky. All keep their numbers."""
+    if photos.overshot is None:
+        return geometry
+
+    def votes(pixels: Tensor) -> np.ndarray:
+        found = (hits(geometry, pixel_rays(photos, some, 1, 0)) for some in pixels.split(1 << 20))
+        return (
+            torch.cat([x.triangle[x.valid] for x in found])
+            .bincount(minlength=len(triangles.areas))
+            .cpu()
+            .numpy()
+        )
+
+    cut = votes(photos.overshot) > votes(photos.usable)
+    corners = np.where(cut[:, None, None], triangles.corners[:, :1], triangles.corners)
+    return replace(geometry, caster=ray_caster(corners))
+
+
+def on_mesh(photos: Photos, geometry: Geometry) -> Photos:
+    """Only the pixels that show the mesh and nothing else."""
+    parts = photos.usable.split(1 << 18)
+    kept = [
+        some[hits(geometry, pixel_rays(photos, some, 2, 0, True)).valid.view(-1, 2).all(1)] for some in parts
+    ]
+    return replace(photos, usable=torch.cat(kept))
+
+
+def agreement(photos: Photos, error: Tensor, weight: Tensor, leniency: float, config: PolishConfig) -> Tensor:
+    """A weight for each pixel, near 0 in a region where its photo contradicts the others.
+
+    `error` is (pixels, 3) and relative. It is blurred first, so that detail which the texture still lacks is
+    not taken for a passer-by. `leniency` widens both the blur and the error that is believed.
+    """
+    blurred = torch.zeros_like(weight)
+    for index, view in enumerate(photos.views):
+        part, sigma = (
+            slice(*photos.starts[index : index + 2].tolist()),
+            max(leniency * config.stray_blur * view.size[0], 1),
+        )
+        layers = torch.cat([error[part] * weight[part, None], weight[part, None]], 1).cpu().numpy()
+        layers = ndimage.gaussian_filter(layers.reshape(*view.size[::-1], 4), (sigma, sigma, 0), truncate=2)
+        blurred[part] = blurred.new_tensor(
+            np.abs(layers[..., :3]).max(2).ravel() / (layers[..., 3].ravel() + 1e-9)
+        )
+    doubt = max(3 * float(blurred[weight > 0].median()), leniency * config.least_stray) if weight.any() else 1
+    return (1 + (blurred / doubt) ** 2) ** -2

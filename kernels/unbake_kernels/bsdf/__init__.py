@@ -1,0 +1,1 @@
+"""The Principled BSDF, and every approximation of it."""

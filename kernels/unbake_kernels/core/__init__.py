@@ -1,0 +1,1 @@
+"""Array types, random numbers and filters: what every kernel builds on."""

@@ -1,0 +1,1 @@
+"""Path guiding: learned distributions of directions."""

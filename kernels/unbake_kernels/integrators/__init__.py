@@ -1,0 +1,1 @@
+"""The estimators of light transport, one to a file."""

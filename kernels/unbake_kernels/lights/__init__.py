@@ -1,0 +1,1 @@
+"""Lamps, the world and emitting surfaces, and how each is sampled."""

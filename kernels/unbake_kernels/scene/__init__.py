@@ -1,0 +1,1 @@
+"""What a ray can meet: cameras, geometry, materials and media."""
