@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unbake_kernels.core.arrays import FAR, Float, UInt, basis, unit
+from unbake_kernels.core.arrays import FAR, UInt, basis, unit
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.scene.camera import Cameras, Rays, View
 from unbake_kernels.scene.geometry import Geometry, intersect, occluded
@@ -65,7 +65,9 @@ def bounce(geometry: Geometry, rays: Rays, seed: int) -> Rays:
 
 
 def repeat_rays(rays: Rays, count: int) -> Rays:
-    return Rays(*(dr.repeat(part, count) for part in (rays.origin, rays.direction, rays.length)))
+    return Rays(
+        dr.repeat(rays.origin, count), dr.repeat(rays.direction, count), dr.repeat(rays.length, count)
+    )
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class Hits:
 
 
 @dr.freeze
-def _hits(geometry: Geometry, rays: Rays) -> tuple[Float, ...]:
+def _hits(geometry: Geometry, rays: Rays) -> tuple[object, ...]:
     hit = intersect(geometry.caster, rays)
     surface = geometry.surface(hit.triangle, hit.barycentric, rays.direction)
     return (

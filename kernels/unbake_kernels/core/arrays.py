@@ -2,25 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast, overload
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-# The concrete types depend on the device, so these name only what an argument holds.
-Float: TypeAlias = Any
-UInt: TypeAlias = Any
-Bool: TypeAlias = Any
-Vec2: TypeAlias = Any
-Vec3: TypeAlias = Any  # points, directions and RGB alike
-Vec4: TypeAlias = Any
+# The concrete types depend on the device, which is chosen after import. So only mypy sees them, as `typings/`
+# describes them. Annotate with these names, and construct with Mitsuba's.
+if TYPE_CHECKING:
+    Float: TypeAlias = mi.Float
+    UInt: TypeAlias = mi.UInt32
+    Bool: TypeAlias = mi.Bool
+    Vec2: TypeAlias = mi.Vector2f
+    Vec3: TypeAlias = mi.Vector3f  # points, directions and RGB alike
+    Vec4: TypeAlias = mi.Vector4f
+else:
+    Float = UInt = Bool = Vec2 = Vec3 = Vec4 = Any
+
+Mask: TypeAlias = Bool | bool  # for `active: Mask = True`. Never invert one: ~True is -2.
+Scalar: TypeAlias = Float | float
 
 T = TypeVar("T")
-FAR = 1e30
+Floats = TypeVar("Floats", Float, Vec2, Vec3, Vec4)
+Summable = TypeVar("Summable", UInt, Float, Vec2, Vec3, Vec4)
+
+FAR = 1e30  # scene units: stands for infinity, and stays finite in single precision
 
 
+@overload
+def upload(values: Any, *, padded: bool = True) -> Float: ...
+@overload
+def upload(values: Any, kind: type[T], padded: bool = True) -> T: ...
 def upload(values: Any, kind: Any = None, padded: bool = True) -> Any:
     """A flat device array. A table is padded, since Dr.Jit compiles arrays of one element differently."""
     kind = kind or mi.Float
@@ -33,7 +47,7 @@ def upload(values: Any, kind: Any = None, padded: bool = True) -> Any:
     return owned
 
 
-def row(table: Float, index: UInt, active: Bool = True) -> Vec4:
+def row(table: Float, index: UInt, active: Mask = True) -> Vec4:
     """Four consecutive floats, in one load."""
     return dr.gather(mi.Vector4f, table, index, active)
 
@@ -42,7 +56,7 @@ def xyz(v: Vec4) -> Vec3:
     return mi.Vector3f(v.x, v.y, v.z)
 
 
-def xyzw(v: Vec3, w: Float) -> Vec4:
+def xyzw(v: Vec3, w: Scalar) -> Vec4:
     return mi.Vector4f(v.x, v.y, v.z, w)
 
 
@@ -50,6 +64,17 @@ def mean(v: Vec3) -> Float:
     return (v.x + v.y + v.z) * (1 / 3)
 
 
+def add_up(terms: Iterable[Summable]) -> Summable:
+    """Python's `sum` of at least one array, which mypy would otherwise take to be an array or 0."""
+    return cast(Summable, sum(terms))
+
+
+@overload
+def divide(a: Scalar, b: Float) -> Float: ...
+@overload
+def divide(a: Vec3 | Scalar, b: Vec3) -> Vec3: ...
+@overload
+def divide(a: Floats, b: Float) -> Floats: ...
 def divide(a: Any, b: Any) -> Any:
     """a / b for b >= 0, and zero where b is."""
     return a * dr.select(b > 1e-30, dr.rcp(dr.maximum(b, 1e-30)), 0)
@@ -74,7 +99,7 @@ def when(condition: Bool, state: T, action: Callable[[T], None]) -> None:
     dr.if_stmt((state,), condition, run, lambda state: state, mode="symbolic")
 
 
-def if_any(needed: Bool, compute: Callable[[], T], otherwise: T) -> T:
+def if_any(needed: Mask, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` in the lanes that need it. A CPU skips it for each packet of lanes in which none does."""
     return dr.if_stmt((), mi.Bool(needed), compute, lambda: otherwise, mode="symbolic")
 

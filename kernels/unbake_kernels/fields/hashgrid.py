@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Bool, Float, UInt, Vec3, Vec4, row
+from ..core.arrays import Bool, Float, UInt, Vec3, Vec4, add_up, row
 
 PRIMES = (73856093, 2654435761, 805459861)
 
@@ -23,7 +23,9 @@ class HashGrid:
     levels: int
     entries: int  # a power of two
 
-    def corners(self, level: int, position: Vec3, key: UInt, shift: Vec3 = 0) -> list[tuple[UInt, Float]]:
+    def corners(
+        self, level: int, position: Vec3, key: UInt, shift: Vec3 | float = 0
+    ) -> list[tuple[UInt, Float]]:
         """Four rows of `features`, with their weights. `shift` moves the point, in cells."""
         at = position * dr.gather(mi.Float, self.scales, mi.UInt32(level)) + 0.37 * (level + 1) + shift
         cell = dr.floor(at)
@@ -45,12 +47,14 @@ class HashGrid:
             (far - last, middle - low),
             (far, low),
         )
-        shift = 33 - self.entries.bit_length()
-        return [((((h ^ (h >> 15)) * 0x2C1B3C6D) >> shift) + level * self.entries, w) for h, w in corners]
+        spare_bits = 33 - self.entries.bit_length()
+        return [
+            ((((h ^ (h >> 15)) * 0x2C1B3C6D) >> spare_bits) + level * self.entries, w) for h, w in corners
+        ]
 
     def lookup(self, position: Vec3, key: UInt, active: Bool) -> list[Vec4]:
         return [
-            sum(
+            add_up(
                 row(self.features, index, active) * weight
                 for index, weight in self.corners(level, position, key)
             )

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Bool, Float, UInt, Vec3, Vec4, repeat, row, unit, xyz
+from ..core.arrays import Float, Mask, UInt, Vec3, Vec4, add_up, repeat, row, unit, xyz
 
 STRETCHES = 8  # at most, on a ray
 SHARE, FAINTEST, OPAQUE = 0.24, 0.002, 0.004  # of a ray's light: that fills a stretch, is worth one, is left
@@ -34,7 +34,7 @@ class Grid:
         sides, strides = self._strides()
         at = dr.fmin(dr.fmax(point, 0), sides - 1.001)
         low = dr.floor(at)
-        first, f = sum(mi.UInt32(low[axis]) * strides[axis] for axis in range(3)), at - low
+        first, f = add_up(mi.UInt32(low[axis]) * strides[axis] for axis in range(3)), at - low
         steps = [[corner >> axis & 1 for axis in range(3)] for corner in range(8)]
         return [
             (
@@ -44,13 +44,15 @@ class Grid:
             for step in steps
         ]
 
-    def value(self, point: Vec3, active: Bool = True) -> Float:
-        return sum(dr.gather(mi.Float, self.values, i, active) * dr.prod(w) for i, w in self.corners(point))
+    def value(self, point: Vec3, active: Mask = True) -> Float:
+        return add_up(
+            dr.gather(mi.Float, self.values, i, active) * dr.prod(w) for i, w in self.corners(point)
+        )
 
     def slope(self, point: Vec3) -> Vec3:
         """From a tetrahedron of values, which is smoother than the slope within one cell."""
         ways = [mi.Vector3f(*way) for way in TETRAHEDRON]
-        return sum(way * self.value(point + way) for way in ways)
+        return add_up(way * self.value(point + way) for way in ways)
 
     def add(self, target: Float, point: Vec3, gradient: Float) -> None:
         for index, weights in self.corners(point):

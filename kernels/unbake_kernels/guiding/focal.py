@@ -12,7 +12,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, divide, repeat, row, unit, upload, xyz
+from ..core.arrays import Float, Mask, UInt, Vec2, Vec3, divide, repeat, row, unit, upload, xyz
 from ..lights.lamps import cone
 
 DEEPEST_CONE = 1.0  # one minus the cosine of its half angle: from inside a focus, a hemisphere
@@ -33,7 +33,7 @@ class FocalGuide:
     def empty() -> FocalGuide:
         return FocalGuide.build(np.zeros((0, 3)), np.zeros(0), np.zeros(0), 0)
 
-    def at(self, position: Vec3, normal: Vec3, active: Bool = True) -> Guided:
+    def at(self, position: Vec3, normal: Vec3, active: Mask = True) -> Guided:
         return Guided(self, position, normal, active)
 
 
@@ -47,7 +47,7 @@ class _Sum:
 class Guided:
     """The guide's density at one point: each focus by the light that it would bring if nothing were in the way."""
 
-    def __init__(self, guide: FocalGuide, position: Vec3, normal: Vec3, active: Bool) -> None:
+    def __init__(self, guide: FocalGuide, position: Vec3, normal: Vec3, active: Mask) -> None:
         self.guide, self.position, self.normal = guide, position, normal
         self.total = self._sum(None, mi.Float(0)).total
         self.share = dr.select(active & (self.total > 0), row(guide.table, mi.UInt32(1)).y, 0)

@@ -28,7 +28,7 @@ class LampLight:
     pdf: Float  # per solid angle, including the choice of this lamp
     reflected: Bool  # whether bounced rays can hit it too
     camera_visible: Bool
-    index: UInt = None
+    index: UInt
 
 
 def _describe(lamp: Any) -> list[list[float]]:

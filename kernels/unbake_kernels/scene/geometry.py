@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, Vec4, row, unit, upload, xyz
+from ..core.arrays import Bool, Float, Mask, UInt, Vec2, Vec3, Vec4, add_up, row, unit, upload, xyz
 from .camera import Rays
 
 ROWS = 8
@@ -38,8 +38,8 @@ class Surface:
     color: Vec4
     material: UInt
     part: UInt  # one material on one instance
-    learned_tangent: Vec3 = None  # along the u and v of `learned_uv`
-    learned_bitangent: Vec3 = None
+    learned_tangent: Vec3  # along the u and v of `learned_uv`
+    learned_bitangent: Vec3
 
     def towards(self, direction: Vec3) -> Vec3:
         """The position, lifted off the surface so that a ray along `direction` does not hit it."""
@@ -61,7 +61,7 @@ def _ray(rays: Rays) -> Any:
     return mi.Ray3f(mi.Ray3f(mi.Point3f(rays.origin), rays.direction), rays.length)
 
 
-def intersect(caster: Any, rays: Rays, active: Bool = True, coherent: Bool = False) -> Hit:
+def intersect(caster: Any, rays: Rays, active: Mask = True, coherent: Mask = False) -> Hit:
     found = caster.ray_intersect_preliminary(_ray(rays), coherent=mi.Bool(coherent), active=mi.Bool(active))
     valid = found.is_valid() & active
     return Hit(
@@ -72,7 +72,7 @@ def intersect(caster: Any, rays: Rays, active: Bool = True, coherent: Bool = Fal
     )
 
 
-def occluded(caster: Any, rays: Rays, active: Bool, coherent: bool = False) -> Bool:
+def occluded(caster: Any, rays: Rays, active: Mask, coherent: bool = False) -> Bool:
     return caster.ray_test(_ray(rays), coherent=mi.Bool(coherent), active=mi.Bool(active))
 
 
@@ -143,7 +143,7 @@ class Geometry:
         learned = tangents(tile.x - edge2.w, tile.z - edge2.w, tile.y - v.w, tile.w - v.w)
         color = mi.Vector4f(1)
         if self.colors is not None:
-            color = sum(row(self.colors, triangle * 3 + i) * weights[i] for i in range(3))
+            color = add_up(row(self.colors, triangle * 3 + i) * weights[i] for i in range(3))
         return Surface(
             position=self.position(triangle, barycentric),
             face_normal=face_normal * side,

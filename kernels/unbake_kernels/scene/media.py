@@ -15,7 +15,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import FAR, Bool, Float, UInt, Vec2, Vec3, basis, divide, repeat, row, upload, xyz
+from ..core.arrays import FAR, Bool, Float, UInt, Vec2, Vec3, add_up, basis, divide, repeat, row, upload, xyz
 from ..core.sampler import Sampler
 from .camera import Rays
 
@@ -118,7 +118,7 @@ class Medium:
 
 
 def transmittance(media: Sequence[Medium], rays: Rays, active: Bool) -> Float:
-    return dr.exp(-sum(m.march(rays, mi.Float(80), active)[1] for m in media)) if media else mi.Float(1)
+    return dr.exp(-add_up(m.march(rays, mi.Float(80), active)[1] for m in media)) if media else mi.Float(1)
 
 
 def collide(media: Sequence[Medium], rays: Rays, sampler: Sampler, active: Bool) -> Collision:
