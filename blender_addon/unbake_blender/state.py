@@ -1,7 +1,7 @@
 """Temporary changes to the open file, each undone whatever happens."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import bpy
@@ -32,6 +32,11 @@ def object_mode(context: Any) -> Iterator[None]:
     finally:
         if mode != "OBJECT" and active.visible_get():
             bpy.ops.object.mode_set(mode=mode)
+
+
+def in_order(blocks: Iterable[Any]) -> list[Any]:
+    """By name. A set of data-blocks is ordered by their addresses, which differ from run to run."""
+    return sorted(blocks, key=lambda block: block.name_full)
 
 
 def node_tree(owner: Any) -> Any:

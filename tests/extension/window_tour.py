@@ -192,7 +192,7 @@ def lighting_tour():
     yield from shoot("training")
     yield from until(lambda: not jobs.running())
     for name in ("Daylight", "Lamplight"):
-        sys.modules[f"{ADDON}.export.marks"].emission_sockets(bpy.data.materials[name])[
+        sys.modules[f"{ADDON}.export.fingerprint"].emission_sockets(bpy.data.materials[name])[
             1
         ].default_value *= 0.08
 

@@ -1,21 +1,32 @@
 """The scene bundle: a Blender scene as plain arrays.
 
-Axes and units are Blender's. Colours are linear Rec. 709. Images have their bottom row first, so that
-row and column grow with v and u.
+Axes and units are Blender's. Positions are measured from `Bundle.origin`, which is zero unless the scene lies far
+out; whatever a user gives or gets is in their own world, and `to_world` and `from_world` convert it.
+
+Colours are linear Rec. 709. Images have their bottom row first, so that row and column grow with v and u.
 """
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Literal, Protocol, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .checks import indices, require, shaped
 from .errors import UnbakeError
+from .origin import ZERO, Extent, moved_matrix, moved_points
 from .store import FolderFormat
 
-NO_TEXTURE = -1
-COLOR_ATTRIBUTE = -2
-LUMA = (0.2126, 0.7152, 0.0722)
+NO_TEXTURE = -1  # in place of a texture's index: the input is constant
+COLOR_ATTRIBUTE = -2  # likewise: it reads the mesh's colours
+LUMA = (0.2126, 0.7152, 0.0722)  # the luminance of Rec. 709's primaries
+
+
+class Movable(Protocol):
+    def moved(self, offset: ArrayLike) -> Self: ...
+
+
+M = TypeVar("M", bound=Movable)
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,9 @@ class Instance:
     signature: int = 0  # a checksum of the owner's mesh, to notice later edits
     collections: tuple[str, ...] = ()  # that hold the owner, directly or through others
 
+    def moved(self, offset: ArrayLike) -> Self:
+        return replace(self, world_from_object=moved_matrix(self.world_from_object, offset))
+
 
 @dataclass(frozen=True)
 class Volume:
@@ -99,6 +113,9 @@ class Volume:
     albedo: tuple[float, ...] = (1.0, 1.0, 1.0)
     anisotropy: float = 0.0
     grid: np.ndarray | None = None  # (x, y, z) float32: factors on the density, at the centres of cells
+
+    def moved(self, offset: ArrayLike) -> Self:
+        return replace(self, world_from_box=moved_matrix(self.world_from_box, offset))
 
 
 @dataclass(frozen=True)
@@ -111,6 +128,9 @@ class Camera:
     shift: tuple[float, ...] = (0.0, 0.0)
     clip: tuple[float, ...] = (0.1, 1000.0)
     photo: str = ""  # the file of its background image
+
+    def moved(self, offset: ArrayLike) -> Self:
+        return replace(self, world_from_camera=moved_matrix(self.world_from_camera, offset))
 
     def window(self, aspect: float) -> tuple[float, float, float, float]:
         """Left, bottom, width and height of a frame of that shape, one unit in front of the camera."""
@@ -134,6 +154,9 @@ class Lamp:
     camera_visible: bool = False
     reflected: bool = True  # Cycles' "multiple importance": whether bounced rays can hit it
 
+    def moved(self, offset: ArrayLike) -> Self:
+        return replace(self, world_from_lamp=moved_matrix(self.world_from_lamp, offset))
+
 
 @dataclass(frozen=True)
 class Film:
@@ -146,11 +169,14 @@ class Film:
 
 
 @dataclass(frozen=True)
-class Marks:
+class SceneFingerprint:
     """What Blender needs in order to tell later how the scene has changed."""
 
     checksums: dict[str, int] = field(default_factory=dict)  # by what they cover
     emission: dict[str, tuple[float, ...]] = field(default_factory=dict)  # colour times strength, by layer
+
+
+Marks = SceneFingerprint  # its released name
 
 
 @dataclass(frozen=True)
@@ -166,8 +192,56 @@ class Bundle:
     film: Film = Film()
     warnings: list[str] = field(default_factory=list)
     volumes: list[Volume] = field(default_factory=list)
-    marks: Marks = field(default_factory=Marks)
+    marks: SceneFingerprint = field(default_factory=SceneFingerprint)
     points: np.ndarray | None = None  # (points, 3): a capture's sparse points, for a reconstruction
+    origin: tuple[float, ...] = ZERO  # where the zero of all these positions lies in the user's world
+
+    def to_world(self, thing: M) -> M:
+        """A lamp, a camera or a result, from this bundle's coordinates into the user's."""
+        return thing.moved(self.origin)
+
+    def from_world(self, thing: M) -> M:
+        """A lamp, a camera or a pin, from the user's coordinates into this bundle's."""
+        return thing.moved(np.negative(self.origin))
+
+    def region_from_world(self, region: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        return moved_points(region, np.negative(self.origin)) if region else None
+
+    def with_origin(self, origin: tuple[float, ...]) -> "Bundle":
+        """The same scene, measured from another point of the user's world.
+
+        Meshes keep their vertices, however far out: their instances' matrices have double precision.
+        """
+        offset = np.subtract(self.origin, origin)
+        if not offset.any():
+            return self
+        return replace(
+            self,
+            instances=[instance.moved(offset) for instance in self.instances],
+            cameras=[camera.moved(offset) for camera in self.cameras],
+            lamps=[lamp.moved(offset) for lamp in self.lamps],
+            volumes=[volume.moved(offset) for volume in self.volumes],
+            points=None if self.points is None else self.points + offset,
+            origin=tuple(map(float, origin)),
+        )
+
+    def recentred(self) -> "Bundle":
+        """The same scene with its zero nearby. It is this very bundle unless that lies far from its zero."""
+        return self.with_origin(moved_points(self.origin, self.extent().origin()))
+
+    def extent(self) -> Extent:
+        boxes = np.reshape([_box_around(mesh.positions) for mesh in self.meshes], (-1, 2, 3))
+        meshes = np.array([instance.mesh for instance in self.instances], int)
+        triangles = np.array([len(mesh.triangles) for mesh in self.meshes], int)[meshes]
+        matrices = np.reshape([instance.world_from_object for instance in self.instances], (-1, 4, 4))
+        eyes = np.reshape([camera.world_from_camera for camera in self.cameras], (-1, 4, 4))[:, :3, 3]
+        with np.errstate(all="ignore"):
+            linear, boxes = matrices[:, :3, :3], boxes[meshes]
+            centres = np.einsum("nij,nj->ni", linear, boxes.mean(1)) + matrices[:, :3, 3]
+            halves = np.einsum("nij,nj->ni", np.abs(linear), np.ptp(boxes, axis=1) / 2)
+            usable = np.isfinite(centres + halves).all(1) & (triangles > 0)
+            low, high = (centres - halves)[usable], (centres + halves)[usable]
+            return Extent.of(low, high, triangles[usable], eyes[np.isfinite(eyes).all(1)])
 
     def camera(self, name: str | None) -> Camera:
         if not self.cameras:
@@ -179,6 +253,12 @@ class Bundle:
         raise UnbakeError(
             f"No camera is named {wanted!r}. Use one of {listing([c.name for c in self.cameras])}."
         )
+
+
+def _box_around(points: np.ndarray) -> np.ndarray:
+    """The lowest and the highest corner around those that are finite."""
+    points = points[np.isfinite(points).all(1)]
+    return np.array([points.min(0), points.max(0)], float) if len(points) else np.zeros((2, 3))
 
 
 def listing(names: list[str], most: int = 5) -> str:
@@ -212,6 +292,10 @@ def check_mesh(mesh: Mesh, materials: int) -> None:
     indices("a mesh's material", mesh.materials, materials)
 
 
+def check_origin(origin: tuple[float, ...]) -> None:
+    require(len(origin) == 3 and np.isfinite(origin).all(), "the origin")
+
+
 def check_bundle(bundle: Bundle) -> None:
     check_looks(bundle.materials, bundle.textures, bundle.volumes)
     for mesh in bundle.meshes:
@@ -225,11 +309,13 @@ def check_bundle(bundle: Bundle) -> None:
     for lamp in bundle.lamps:
         require((len(lamp.world_from_lamp), len(lamp.power), len(lamp.size)) == (16, 3, 2), "a lamp")
     shaped("the world", bundle.world, -1, -1, 3)
+    shaped("the sparse points", bundle.points, -1, 3)
+    check_origin(bundle.origin)
     film = bundle.film
     require(
         min(film.width, film.height, film.pixel_aspect) > 0 and 0 <= film.max_bounces < 1 << 31, "the film"
     )
 
 
-# Version 1 had no volumes, collections, marks or points, and opens with their defaults.
-BUNDLE = FolderFormat(Bundle, "scene bundle", "scene.json", 2, "Export the scene again.", check_bundle)
+# Version 1 had no volumes, collections, marks or points, and opens with their defaults. Version 2 had no origin.
+BUNDLE = FolderFormat(Bundle, "scene bundle", "scene.json", 3, "Export the scene again.", check_bundle)

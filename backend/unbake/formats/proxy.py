@@ -1,16 +1,23 @@
-"""A proxy: one camera's view, ready for any lamps. Pixels are counted row by row from the top."""
+"""A proxy: one camera's view, ready for any lamps. Pixels are counted row by row from the top.
 
-from dataclasses import dataclass, field
+Its `ProxyInfo` is in the user's world. All other positions are measured from `ProxyInfo.origin`.
+"""
+
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .bundle import Camera, Lamp, Marks, Material, Texture, Volume, check_looks
+from .bundle import Camera, Lamp, Material, SceneFingerprint, Texture, Volume, check_looks, check_origin
 from .checks import indices, require, shaped
+from .origin import ZERO, moved_points
 from .store import FileFormat
 
 WORLD = ""  # the name of the world's layer; the others are named after their materials
 SUFFIX = ".proxy"
+REGION_SLACK = 1e-4  # scene units: a lamp that rounding has put this far beyond the region is still in it
 
 
 @dataclass(frozen=True)
@@ -21,12 +28,23 @@ class ProxyInfo:
     region: tuple[float, ...]  # the lowest and the highest corner of the box for lamps
     layers: dict[str, tuple[float, ...]]  # the colour, times strength, that each had in the scene
     collection: str = ""  # if set, all else is held out
-    marks: Marks = field(default_factory=Marks)
+    marks: SceneFingerprint = field(default_factory=SceneFingerprint)
     figures: dict[str, float] = field(default_factory=dict)
+    origin: tuple[float, ...] = ZERO  # of the bundle that it was trained on
+
+    def moved(self, offset: ArrayLike) -> Self:
+        """The info of the same proxy, with its whole scene moved."""
+        return replace(
+            self,
+            camera=self.camera.moved(offset),
+            region=moved_points(self.region, offset),
+            origin=moved_points(self.origin, offset),
+        )
 
     def is_outside(self, lamp: Lamp) -> bool:
         position = np.reshape(lamp.world_from_lamp, (4, 4))[:3, 3]
-        inside = (self.region[:3] <= position + 1e-4).all() and (position - 1e-4 <= self.region[3:]).all()
+        low, high = np.reshape(self.region, (2, 3))
+        inside = (low <= position + REGION_SLACK).all() and (position - REGION_SLACK <= high).all()
         return lamp.kind != "SUN" and not inside
 
     def supports(self, lamp: Lamp) -> bool:
@@ -130,13 +148,15 @@ def _check(proxy: Proxy) -> None:
     for layer in proxy.layers.values():
         shaped("a layer", layer, height, width, 3)
     require((proxy.transfer is None) != (network is None) and len(proxy.info.region) == 6, "the model")
+    check_origin(proxy.info.origin)
     if proxy.transfer:
         _check_transfer(proxy.transfer, width * height)
     if network:
         shaped("the features", network.features, width * height, -1)
 
 
-PROXY = FileFormat(Proxy, "proxy", "proxy.json", 1, "Train the proxy again.", _check)
+# Version 1 had no origin.
+PROXY = FileFormat(Proxy, "proxy", "proxy.json", 2, "Train the proxy again.", _check)
 
 
 def read_info(path: Path) -> ProxyInfo:

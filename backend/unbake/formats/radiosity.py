@@ -7,20 +7,36 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .bundle import Bundle, Camera, Film, Lamp, Marks, check_bundle
+from .bundle import Bundle, Camera, Film, Lamp, SceneFingerprint, check_bundle, check_origin
 from .errors import UnbakeError
+from .origin import ZERO
 from .settings import Device, RadiositySettings
 from .store import FileFormat
 
 SUFFIX = ".light"
+ROUNDING = 2e-3  # relative: two exports of one scene may differ by a step or two of half precision
+ROUNDING_AT_ZERO = 1e-4  # absolute
+# Scene units. Beyond this a position's tolerance grows no more: at 500 km it would hide a move of a kilometre.
+POSITION_REACH = 10.0
+_POSITIONS = ("positions", "world_from_object", "world_from_lamp", "world_from_camera", "world_from_box")
+_LABELS = ("name", "owner", "recover", "origin", "signature", "collections", "own_uv")  # light ignores them
 Side = Literal["left", "right"]
 
 
 @dataclass(frozen=True)
 class CacheInfo:
-    marks: Marks
-    lamps: list[Lamp]
+    marks: SceneFingerprint
+    lamps: list[Lamp]  # in the user's world
     figures: dict[str, float] = field(default_factory=dict)
+    origin: tuple[float, ...] = ZERO  # of its scene
+
+    @staticmethod
+    def of(scene: Bundle, figures: dict[str, float]) -> "CacheInfo":
+        return CacheInfo(scene.marks, [scene.to_world(lamp) for lamp in scene.lamps], figures, scene.origin)
+
+    def from_world(self, camera: Camera) -> Camera:
+        """From the user's coordinates into those of the cache's scene."""
+        return camera.moved(np.negative(self.origin))
 
 
 @dataclass(frozen=True)
@@ -41,13 +57,19 @@ class LightCache:
     parameters: dict[str, np.ndarray]  # float16
 
 
+def _check(cache: LightCache) -> None:
+    check_bundle(cache.scene)
+    check_origin(cache.info.origin)
+
+
+# Version 1 had no origin.
 LIGHT_CACHE = FileFormat(
     LightCache,
     "light cache",
     "light.json",
-    1,
+    2,
     "Bake the light again.",
-    lambda cache: check_bundle(cache.scene),
+    _check,
 )
 
 
@@ -78,11 +100,21 @@ class WalkJob:
 @dataclass(frozen=True)
 class Look:
     serial: int
-    camera: Camera
+    camera: Camera  # in the coordinates of the cache's scene: see `CacheInfo.from_world`
     film: Film
     side: Side = "left"
     samples: int = 4
     drafts: bool = True  # whether rougher pictures come first
+
+
+def same_positions(a: Any, b: Any) -> bool:
+    """Of two arrays of coordinates, up to rounding."""
+    tolerance = ROUNDING_AT_ZERO + ROUNDING * np.fmin(np.abs(b), POSITION_REACH)
+    with np.errstate(invalid="ignore"):
+        return (
+            np.shape(a) == np.shape(b)
+            and not ((np.abs(np.subtract(a, b)) > tolerance) | (np.isnan(a) != np.isnan(b))).any()
+        )
 
 
 def alike(a: Any, b: Any) -> bool:
@@ -90,21 +122,21 @@ def alike(a: Any, b: Any) -> bool:
     if type(a) is not type(b) and not (isinstance(a, int | float) and isinstance(b, int | float)):
         return False
     if dataclasses.is_dataclass(a):
-        ignored = ("name", "owner", "recover", "origin", "signature", "collections", "own_uv")
         return all(
-            alike(getattr(a, f.name), getattr(b, f.name))
+            (same_positions if f.name in _POSITIONS else alike)(getattr(a, f.name), getattr(b, f.name))
             for f in dataclasses.fields(a)
-            if f.name not in ignored
+            if f.name not in _LABELS
         )
     if isinstance(a, list | tuple):
         return len(a) == len(b) and all(map(alike, a, b))
     if isinstance(a, np.ndarray | float):
-        return np.shape(a) == np.shape(b) and np.allclose(a, b, 2e-3, 1e-4, equal_nan=True)
+        return np.shape(a) == np.shape(b) and np.allclose(a, b, ROUNDING, ROUNDING_AT_ZERO, equal_nan=True)
     return bool(a == b)
 
 
 def check_scene(cache: LightCache, scene: Bundle, path: Path) -> None:
     """Refuse a cache that was baked for anything else. Cameras are free."""
+    scene = scene.with_origin(cache.scene.origin)
     topics = {"geometry": "meshes instances", "materials": "materials textures", "light": "lamps world"}
     if changed := [
         topic

@@ -1,11 +1,13 @@
 """Reconstructing a shape: the job, and what it delivers."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .bundle import Mesh
+from .origin import moved_points
 from .result import Recovery
 from .settings import ReconstructSettings
 from .store import FolderFormat
@@ -32,6 +34,14 @@ class Solid:
     normal: np.ndarray  # (side, side, 3) uint8: the detail that the mesh lacks
     coarse: np.ndarray  # (vertices, 3): its positions before stage 2
 
+    def moved(self, offset: ArrayLike) -> Self:
+        """Its positions become float64, since single precision would lose its detail far out."""
+        if not np.any(offset):
+            return self
+        offset = np.asarray(offset, float)
+        mesh = replace(self.mesh, positions=self.mesh.positions + offset)
+        return replace(self, mesh=mesh, coarse=self.coarse + offset)
+
 
 @dataclass(frozen=True)
 class Offsets:
@@ -42,11 +52,21 @@ class Offsets:
 
 @dataclass(frozen=True)
 class Reconstruction:
+    """Its region, solid and lamps are in the user's world."""
+
     region: tuple[float, ...] = ()
     solid: Solid | None = None
     recovery: Recovery | None = None  # for the solid, unless the job was stopped before its materials
     offsets: list[Offsets] = field(default_factory=list)
     figures: dict[str, float] = field(default_factory=dict)
+
+    def moved(self, offset: ArrayLike) -> Self:
+        return replace(
+            self,
+            region=moved_points(self.region, offset),
+            solid=self.solid and self.solid.moved(offset),
+            recovery=self.recovery and self.recovery.moved(offset),
+        )
 
     def summary(self) -> str:
         if self.solid:

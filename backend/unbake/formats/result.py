@@ -1,11 +1,17 @@
-"""What a recovery delivers. Indices refer to the bundle it was made from; images have their bottom row first."""
+"""What a recovery delivers.
 
-from dataclasses import dataclass, field
+Indices refer to the bundle it was made from, and positions to the user's world. Images have their bottom row first.
+"""
+
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .bundle import Lamp
+from .origin import moved_points
 from .plain import parse_json
 from .store import DAMAGE, FolderFormat
 
@@ -41,6 +47,9 @@ class Recovery:
     report: str = ""  # an HTML page
     doubts: list[str] = field(default_factory=list)  # why the run believes that its own result is doubtful
 
+    def moved(self, offset: ArrayLike) -> Self:
+        return replace(self, lamps=[lamp.moved(offset) for lamp in self.lamps])
+
 
 @dataclass(frozen=True)
 class Pin:
@@ -48,6 +57,9 @@ class Pin:
 
     position: tuple[float, ...]
     color: tuple[float, ...]
+
+    def moved(self, offset: ArrayLike) -> Self:
+        return replace(self, position=moved_points(self.position, offset))
 
 
 # Version 1 had no lamps, report or normal maps, and opens with none. Version 2 had no alpha or doubts.

@@ -21,7 +21,7 @@ from .transfer.model import TransferModel
 
 
 class Model(Protocol):
-    """Its lamps are white and of one Watt. Pictures are (3, pixels)."""
+    """Its lamps are white, of one Watt, and placed from the proxy's origin. Pictures are (3, pixels)."""
 
     def draft(self, lamp: Lamp) -> torch.Tensor: ...
     def passes(self, lamp: Lamp) -> Iterator[torch.Tensor | None]: ...
@@ -47,13 +47,19 @@ class _Share:
 
 
 class Relighter:
+    """Its lamps, `info` and `places` are in the user's world."""
+
     def __init__(self, proxy: Proxy) -> None:
         """Select a device first."""
-        self.info, self.alpha, self.places = proxy.info, proxy.alpha.astype(np.float32), proxy.places
+        self.info = proxy.info
+        self.alpha = proxy.alpha.astype(np.float32)
+        self._from_world = np.negative(self.info.origin)
+        self.places = proxy.places - self._from_world if self._from_world.any() else proxy.places
         if proxy.transfer:
             self.model: Model = TransferModel(proxy.transfer, self.info.size)
         elif proxy.network:
-            self.model = NetworkModel(proxy.network, self.info.size, np.reshape(self.info.region, (2, 3)))
+            region = np.reshape(self.info.region, (2, 3)) + self._from_world
+            self.model = NetworkModel(proxy.network, self.info.size, region)
         self.layers = {
             name: torch.from_numpy(image.reshape(-1, 3).T.copy()).to(torch_device())
             for name, image in proxy.layers.items()
@@ -79,9 +85,16 @@ class Relighter:
         self._shares = {key: share for key, share in self._shares.items() if key in colors}
         for key, color in colors.items():
             if isinstance(key, Lamp) and key not in self._shares and color.any():
-                self._shares[key] = _Share(self.model.draft(key), passes=self.model.passes(key), level=DRAFT)
+                near = key.moved(self._from_world)
+                self._shares[key] = _Share(
+                    self.model.draft(near), passes=self.model.passes(near), level=DRAFT
+                )
             if share := self._shares.get(key):
                 share.edited, share.color = bool((color != share.color).any()), tuple(color.tolist())
+
+    def sample(self, lamps: list[Lamp], pixels: np.ndarray, effort: int = 1) -> torch.Tensor:
+        """(lamps, pixels, 3): some pixels under each lamp, for one Watt of white."""
+        return self.model.sample([white(lamp).moved(self._from_world) for lamp in lamps], pixels, effort)
 
     def _shining(self) -> dict[Lamp | str, _Share]:
         return {key: share for key, share in self._shares.items() if any(share.color)}
@@ -119,8 +132,8 @@ class Relighter:
             for key in resting:
                 self._rest.addcmul_(shining[key].image, shining[key].tint())
         total, target = self._rest, out if out.device == self._rest.device else torch.empty_like(self._rest)
-        for key in shining.keys() - resting.keys():
-            total = torch.addcmul(total, shining[key].image, shining[key].tint(), out=target)
+        for share in (share for key, share in shining.items() if key not in resting):
+            total = torch.addcmul(total, share.image, share.tint(), out=target)
         return out if total is out else out.copy_(total)
 
     def _rgba(self, image: torch.Tensor) -> np.ndarray:

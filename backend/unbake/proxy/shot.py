@@ -23,6 +23,8 @@ MOST_PIXELS, MOST_PLACES = 3840 * 2160, 2048
 
 @dataclass(frozen=True)
 class Shot:
+    """In the bundle's coordinates."""
+
     bundle: Bundle
     triangles: Triangles
     scene: Scene
@@ -45,6 +47,8 @@ def set_up(
     region: tuple[float, ...] | None,
     collection: str,
 ) -> Shot:
+    """`region` is in the user's world."""
+    region = bundle.region_from_world(region)
     lens, size = bundle.camera(camera), size or (bundle.film.width, bundle.film.height)
     if size[0] * size[1] > MOST_PIXELS:
         raise UnbakeError(f"A proxy of {size[0]}x{size[1]} is too large. Choose a size up to 3840x2160.")

@@ -11,12 +11,13 @@ from unbake.formats.bundle import Bundle, Instance, Lamp, Volume, listing
 from unbake.formats.errors import UnbakeError
 
 from ..meshes import signature, topology
-from ..state import Scratch, object_mode
+from ..state import Scratch, in_order, object_mode
 from .cameras import export_cameras, export_film, flat
+from .fingerprint import export_fingerprint, rendered_collections, rendered_objects
 from .geometry import MeshExporter
 from .lights import export_lamp, export_world
-from .marks import export_marks, rendered_collections, rendered_objects
 from .nodes import TextureStore
+from .precision import recentred
 from .volumes import grid_volume, is_only_volume, mesh_volume, world_volume
 
 NOT_MESHES = {"CURVES": "hair", "POINTCLOUD": "a point cloud"}
@@ -51,10 +52,9 @@ def export_scene(context: Any, only: set[Any] | None = None) -> Bundle:
         world = export_world(scene.world, store)
         scratch.close()
         context.view_layer.update()
-        marks = export_marks(
-            scene, context.view_layer
-        )  # last, since exporting refreshes matrices that were stale
-    return Bundle(
+        # Last, since exporting refreshes matrices that were stale.
+        fingerprint = export_fingerprint(scene, context.view_layer)
+    bundle = Bundle(
         meshes=meshes,
         instances=instances,
         materials=exporter.materials,
@@ -66,8 +66,9 @@ def export_scene(context: Any, only: set[Any] | None = None) -> Bundle:
         film=export_film(scene),
         warnings=list(dict.fromkeys(warnings)),
         volumes=volumes,
-        marks=marks,
+        marks=fingerprint,
     )
+    return recentred(bundle)
 
 
 def bounds(objects: Any) -> np.ndarray:
@@ -92,15 +93,15 @@ def _show_what_renders(context: Any, scratch: Scratch) -> set[Any]:
         scratch.set(layer, hide_viewport=False)
     render = context.scene.render
     scratch.set(render, simplify_subdivision=render.simplify_subdivision_render)
-    for obj in objects:
+    for obj in in_order(objects):
         scratch.set(obj, hide_viewport=False, show_instancer_for_viewport=obj.show_instancer_for_render)
     context.view_layer.update()
-    for obj in objects:
+    for obj in in_order(objects):
         if obj.hide_get():
             obj.hide_set(False)
             scratch.callback(obj.hide_set, True)
     instanced = {o for obj in objects if obj.instance_collection for o in obj.instance_collection.all_objects}
-    for modifier in (modifier for obj in objects | instanced for modifier in obj.modifiers):
+    for modifier in (modifier for obj in in_order(objects | instanced) for modifier in obj.modifiers):
         scratch.set(modifier, show_viewport=modifier.show_render)
         if modifier.type in ("SUBSURF", "MULTIRES"):
             scratch.set(modifier, levels=modifier.render_levels)

@@ -8,6 +8,7 @@ import numpy as np
 
 from unbake.formats.bundle import Bundle, Instance, Material, listing
 from unbake.formats.errors import UnbakeError
+from unbake.formats.origin import origin_for
 from unbake.formats.reconstruction import Offsets, Reconstruction, Solid
 from unbake.formats.result import RecoveredMaterial
 
@@ -25,13 +26,14 @@ def _new_object(scene: Any, solid: Solid) -> Any:
     mesh, data = solid.mesh, bpy.data.meshes.new(solid.mesh.name)
     assert mesh.uv is not None
     obj = bpy.data.objects.new(mesh.name, data)
-    data.from_pydata(mesh.positions.tolist(), [], mesh.triangles.tolist())
+    positions, root = mesh.positions.astype(float), scene.camera.parent if scene.camera else None
+    if root and "unbake_world_from_capture" in root:
+        obj.parent, world_from_root = root, np.array(root.matrix_world)
+        positions = (positions - world_from_root[:3, 3]) @ np.linalg.pinv(world_from_root[:3, :3]).T
+    obj.location = origin_for(positions)  # vertices that lay far out would be rounded
+    data.from_pydata((positions - np.array(obj.location)).tolist(), [], mesh.triangles.tolist())
     data.shade_smooth()
     data.uv_layers.new(name="UVMap").uv.foreach_set("vector", mesh.uv.ravel())
-    root = scene.camera.parent if scene.camera else None
-    if root and "unbake_world_from_capture" in root:
-        data.transform(root.matrix_world.inverted())
-        obj.parent = root
     (obj.parent.users_collection[0] if obj.parent else scene.collection).objects.link(obj)
     plain = np.zeros((4, 4), np.uint8)
     material = new_material(

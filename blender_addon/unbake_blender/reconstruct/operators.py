@@ -17,6 +17,7 @@ from ..backend.operators import JobOperator, worker
 from ..backend.preferences import backend_obstacle
 from ..boxes import add_box, corners_of
 from ..export.cameras import export_cameras, export_film
+from ..export.precision import recentred
 from ..export.scene import export_scene
 from ..meshes import get_array
 from ..recover.photos import photo_files, photos_for_display
@@ -48,12 +49,13 @@ def _cameras_and_points(context: Any) -> Bundle:
         for o in clouds
     ]
     cameras = export_cameras(scene, context.evaluated_depsgraph_get(), warnings)
-    return Bundle(
+    bundle = Bundle(
         cameras=cameras,
         film=export_film(scene),
         warnings=warnings,
         points=np.concatenate(points) if points else None,
     )
+    return recentred(bundle)
 
 
 class _Start(JobOperator):

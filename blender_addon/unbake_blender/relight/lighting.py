@@ -7,23 +7,29 @@ from typing import Any
 import bpy
 import numpy as np
 
-from unbake.formats.bundle import Lamp, Marks, listing
+from unbake.formats.bundle import Lamp, SceneFingerprint, listing
 from unbake.formats.lights import Lighting
 from unbake.formats.proxy import WORLD, ProxyInfo
 
-from ..export import marks
+from ..export import fingerprint
 from ..export.cameras import export_camera
 from ..export.lights import export_lamp
+from ..state import in_order
 
 _cache: dict[tuple[int, str], tuple[float, Any]] = {}
 _edited: dict[str, float] = {}
 CALM = 0.4  # seconds after an edit until checksums are worth taking again
+VIEW_ROUNDING = 1e-4  # a camera's numbers may differ by this from the trained ones
+VIEW_RELATIVE_ROUNDING = 1e-5  # and by this share of their size
+VIEW_REACH = (
+    1000.0  # scene units, beyond which that share grows no more: at 500 km it would hide a move of 5 m
+)
 
 
 def scene_lamps(view_layer: Any, warnings: list[str]) -> list[tuple[Any, Lamp]]:
     """Each lamp with its object, or with None if it is an instance. One that is hidden has no power."""
-    depsgraph, rendered, found = view_layer.depsgraph, marks.rendered_objects(view_layer), []
-    for obj in sorted((obj for obj in rendered if obj.type == "LIGHT"), key=lambda obj: obj.name_full):
+    depsgraph, rendered, found = view_layer.depsgraph, fingerprint.rendered_objects(view_layer), []
+    for obj in in_order(obj for obj in rendered if obj.type == "LIGHT"):
         evaluated = obj.evaluated_get(depsgraph)
         lamp = export_lamp(evaluated, evaluated.matrix_world, warnings)
         found.append(
@@ -51,7 +57,7 @@ def layer_colors(scene: Any, info: ProxyInfo) -> dict[str, tuple[float, ...]]:
         owner = scene.world if name == WORLD else bpy.data.materials.get(name)
         then = np.array(info.marks.emission.get(name, ()))
         if owner and len(then):
-            now = np.array(marks.emission(owner))
+            now = np.array(fingerprint.emission(owner))
             found[name] = tuple(np.where(then > 0, now * trained / np.maximum(then, 1e-30), now).tolist())
         elif name != WORLD:
             found[name] = trained
@@ -90,14 +96,19 @@ def _same_view(scene: Any, camera: Any, info: ProxyInfo) -> bool:
         return False
     now = export_camera(camera)
     values = [[*c.world_from_camera, *c.window(aspect), c.orthographic] for c in (now, then)]
-    return bool(np.allclose(values[0], values[1], atol=1e-4))
+    tolerance = VIEW_ROUNDING + VIEW_RELATIVE_ROUNDING * np.minimum(np.abs(values[1]), VIEW_REACH)
+    return bool((np.abs(np.subtract(values[0], values[1])) <= tolerance).all())
 
 
-def changed_since(scene: Any, view_layer: Any, then: Marks) -> tuple[list[str], dict[str, tuple[float, ...]]]:
+def changed_since(
+    scene: Any, view_layer: Any, then: SceneFingerprint
+) -> tuple[list[str], dict[str, tuple[float, ...]]]:
     """The topics whose checksums differ, and the emission as it is now."""
-    geometry = _cached(scene, "geometry", lambda: marks.geometry_checksum(view_layer))
+    geometry = _cached(scene, "geometry", lambda: fingerprint.geometry_checksum(view_layer))
     looks, emissions = _cached(
-        scene, "looks", lambda: (marks.look_checksums(scene, view_layer), marks.emissions(scene, view_layer))
+        scene,
+        "looks",
+        lambda: (fingerprint.look_checksums(scene, view_layer), fingerprint.emissions(scene, view_layer)),
     )
     now = {"geometry": geometry} | looks
     return [topic for topic, checksum in then.checksums.items() if now.get(topic) != checksum], emissions

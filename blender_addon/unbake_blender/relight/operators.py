@@ -19,7 +19,7 @@ from ..backend.operators import JobOperator, worker
 from ..backend.preferences import backend_obstacle
 from ..backend.process import Process, blender_python
 from ..boxes import add_box, corners_of
-from ..export.marks import rendered_objects
+from ..export.fingerprint import rendered_objects
 from ..export.scene import bounds, export_scene
 from ..settings import read_settings
 from ..state import object_mode

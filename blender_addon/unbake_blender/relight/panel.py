@@ -7,7 +7,7 @@ import bpy
 from unbake.formats.proxy import WORLD, ProxyInfo
 
 from ..backend import jobs
-from ..export.marks import emission_sockets
+from ..export.fingerprint import emission_sockets
 from ..export.nodes import source
 from ..ui import Sidebar, paragraph
 from . import files, lighting, live

@@ -14,7 +14,7 @@ from unbake.formats.radiosity import Look
 from .. import colors
 from ..backend import jobs
 from ..export.cameras import export_camera, export_film, flat
-from .properties import ENGINE
+from .properties import ENGINE, info_of
 from .sessions import POLL_SECONDS, RENDER, session_for
 
 LARGEST_VIEWPORT = 1920, 1080  # a larger one is drawn with as many pixels
@@ -33,8 +33,13 @@ def viewport_camera(view_from_world: Any, clip_from_view: Any) -> tuple[Camera, 
 
 
 def _look(scene: Any, camera: Camera, film: Film, drafts: bool) -> Look:
-    settings = scene.unbake_light
-    return Look(0, camera, film, "right" if settings.finer else "left", settings.samples, drafts)
+    """`camera` is in the world."""
+    settings, info = scene.unbake_light, info_of(scene.original)
+    if isinstance(info, str):
+        raise UnbakeError(info)
+    return Look(
+        0, info.from_world(camera), film, "right" if settings.finer else "left", settings.samples, drafts
+    )
 
 
 def _in_working_space(planes: np.ndarray) -> np.ndarray:

@@ -81,14 +81,8 @@ class _Writer:
                 self.material(i) if i >= 0 else self.original(old)
                 for i, old in zip(new, mesh.materials, strict=True)
             ]
-            pieces.append(
-                (
-                    mesh,
-                    np.reshape(instance.world_from_object, (4, 4)),
-                    recovered.uv if recovered else None,
-                    slots,
-                )
-            )
+            world_from_object = np.reshape(self.bundle.to_world(instance).world_from_object, (4, 4))
+            pieces.append((mesh, world_from_object, recovered.uv if recovered else None, slots))
         switch.record_stand_in(obj, new_stand_in(obj, pieces, self.uv_map))
 
 

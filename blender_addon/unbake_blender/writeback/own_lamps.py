@@ -16,7 +16,8 @@ from typing import Any
 
 import bpy
 
-from ..export.marks import rendered_collections
+from ..export.fingerprint import rendered_collections
+from ..state import in_order
 
 Entry = dict[str, Any]
 
@@ -118,13 +119,13 @@ def plan(context: Any, lamps: set[Any]) -> list[Entry]:
     collections = _rendered_collections(scene)
     objects = {obj for collection in collections for obj in collection.objects}
     instanced |= lamps - objects
-    entries = [_for_editable(lamp, lamp in instanced) for lamp in lamps if _editable(lamp)]
+    entries = [_for_editable(lamp, lamp in instanced) for lamp in in_order(lamps) if _editable(lamp)]
     linked = {lamp for lamp in lamps if not _editable(lamp)}
-    for obj in objects:
+    for obj in in_order(objects):
         if _editable(obj) and _lamps_of(obj) & linked:
             dark = _without(obj.instance_collection, linked)
             entries.append({"how": "instance_collection", "block": obj, "other": dark})
-    for collection in collections:
+    for collection in in_order(collections):
         # The scene's own collection cannot be pointed to.
         holder = {} if collection == scene.collection else {"holder": collection}
         if not (collection.library or collection.override_library):

@@ -8,6 +8,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+from ..state import in_order
 from . import own_lamps
 
 KEY = "unbake_looks"
@@ -62,7 +63,10 @@ def record_lamps(scene: Any, lamps: list[Any]) -> None:
 
 def record_own_lamps(scene: Any, lamps: set[Any], switches: list[own_lamps.Entry]) -> None:
     """They shine only in the original look."""
-    _record(scene)["own_lamps"] = {"lamps": [{"lamp": lamp} for lamp in lamps], "switches": switches}
+    _record(scene)["own_lamps"] = {
+        "lamps": [{"lamp": lamp} for lamp in in_order(lamps)],
+        "switches": switches,
+    }
 
 
 def replaced_lamps(scene: Any) -> set[Any] | None:

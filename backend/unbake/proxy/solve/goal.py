@@ -9,7 +9,7 @@ from ...formats.bundle import LUMA, Lamp
 from ...formats.errors import UnbakeError
 from ...formats.lights import Lighting
 from ...formats.protocol import Target
-from ..relighter import Relighter, white
+from ..relighter import Relighter
 
 MIDDLE = 0.4  # the target's mean luminance is exposed to this before tone mapping
 
@@ -65,7 +65,7 @@ def make_goal(view: Relighter, lighting: Lighting, wanted: Target) -> Goal:
             "The target is black, so the lamps would only go out. Use a picture with light in it."
         )
     layers = np.zeros_like(target)
-    for name in view.layers.keys() & lighting.layers.keys():
+    for name in sorted(view.layers.keys() & lighting.layers.keys()):
         layers += view.layers[name].T.cpu().numpy() * lighting.layers[name]
     return Goal(
         view, target, wanted.ceiling, np.cumsum(weights, dtype=float) / weights.sum(dtype=float), layers
@@ -96,8 +96,7 @@ class Subset:
         """(lamps, pixels, 3), for one Watt of white."""
         if not lamps:
             return np.zeros((0, *self.target.shape), np.float32)
-        lamps = [white(lamp) for lamp in lamps]
-        parts = [g.view.model.sample(lamps, pixels, effort).cpu().numpy() * e for g, e, pixels in self.views]
+        parts = [g.view.sample(lamps, pixels, effort).cpu().numpy() * e for g, e, pixels in self.views]
         return np.nan_to_num(np.concatenate(parts, 1))
 
     def errors(self, radiance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,7 @@
-"""Checksums of what a proxy depends on, and the emission settings that stay editable without training."""
+"""The scene fingerprint: checksums of what a proxy depends on, and the emission that stays editable without training.
+
+Proxies and light caches store it, so a change to what a checksum covers would put them all out of date.
+"""
 
 import zlib
 from typing import Any
@@ -6,15 +9,16 @@ from typing import Any
 import bpy
 import numpy as np
 
-from unbake.formats.bundle import Marks
+from unbake.formats.bundle import SceneFingerprint
 from unbake.formats.proxy import WORLD
 
 from .. import colors
 from ..meshes import get_array, topology
-from ..state import node_tree
+from ..state import in_order, node_tree
 from .materials import shader_sockets
 from .nodes import output_node, source
 
+DECIMALS = 5  # of a number that counts, so that rounding is not taken for an edit
 _NO_SHAPE = ("LIGHT", "CAMERA", "LIGHT_PROBE", "SPEAKER")
 _LOOKS_ONLY = ("name", "show_expanded", "is_active", "execution_time", "persistent_uid", "use_pin_to_last")
 
@@ -54,7 +58,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, str | int | None):
         return value
     try:
-        return sorted(value) if isinstance(value, set) else np.round(np.array(value, float), 5).tolist()
+        return (
+            sorted(value) if isinstance(value, set) else np.round(np.array(value, float), DECIMALS).tolist()
+        )
     except (TypeError, ValueError):  # a kind of value that a later Blender or another add-on brings
         return None
 
@@ -110,11 +116,12 @@ def _shapes(view_layer: Any) -> list[Any]:
     return [obj for obj in objects if obj.type not in _NO_SHAPE and (obj.data or obj.instance_collection)]
 
 
-def _materials(shapes: list[Any]) -> set[Any]:
-    return {slot.material for obj in shapes for slot in obj.material_slots if slot.material}
+def _materials(shapes: list[Any]) -> list[Any]:
+    return in_order({slot.material for obj in shapes for slot in obj.material_slots if slot.material})
 
 
 def geometry_checksum(view_layer: Any) -> int:
+    """A sum, so that the objects' order does not count."""
     shapes = _shapes(view_layer)
     meshes = {data: _mesh(data) for data in {obj.data for obj in shapes if obj.type == "MESH"}}
     return sum(
@@ -148,6 +155,6 @@ def emissions(scene: Any, view_layer: Any) -> dict[str, tuple[float, ...]]:
     return found | ({WORLD: emission(scene.world)} if scene.world else {})
 
 
-def export_marks(scene: Any, view_layer: Any) -> Marks:
+def export_fingerprint(scene: Any, view_layer: Any) -> SceneFingerprint:
     checksums = {"geometry": geometry_checksum(view_layer)} | look_checksums(scene, view_layer)
-    return Marks(checksums, emissions(scene, view_layer))
+    return SceneFingerprint(checksums, emissions(scene, view_layer))
