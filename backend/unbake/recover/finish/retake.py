@@ -87,6 +87,36 @@ def _best_gain(photos: Tensor, fixed: Tensor, free: Tensor, config: RetakeConfig
     return logs[(errors + config.prior * logs.abs()).argmin(0), 0].exp()
 
 
+class _Retake:
+    """Some unclipped pixels of the photos, and the same of the recovered materials under any light."""
+
+    def __init__(self, problem: Problem, texels: Texels, recovered: Sequence[RecoveredMaterial]) -> None:
+        self.problem, self.texels, self.recovered = problem, texels, recovered
+        self.photos = photos = problem.fit.photos
+        self.config = problem.fit.config.retake
+        among = photos.training[~photos.clipped[photos.training].any(1)]
+        count = self.config.blocks * self.config.pixels_a_block
+        self.pixels = photos.draw(count, torch.Generator().manual_seed(9), among) if len(among) else among
+        self.color = photos.color[self.pixels]
+
+    def by_block(self, radiance: Tensor) -> Tensor:
+        """Means come before logarithms, or the rare paths that find a lamp would count for too little."""
+        relative = radiance / (self.color + DARK * self.photos.typical)
+        return relative.view(self.config.blocks, -1, 3).mean(1)
+
+    def render(self, emission: np.ndarray, world: np.ndarray | None, lamps: list[Lamp]) -> Tensor:
+        """(2, pixels, 3): the light that is seen directly, and the light that is reflected."""
+        paths = self.config.paths
+        rays = pixel_rays(self.photos, self.pixels, paths, 9, stratify=True)
+        scene = _written_scene(self.problem, self.texels, self.recovered, emission, world, lamps)
+        found = PathIntegrator(scene, Termination.plain(self.config.bounces), self.photos.backdrop).trace(
+            rays, sampling(9, paths).sampler(rays)
+        )
+        dr.eval(found.seen, found.reflected)
+        parts = torch.stack([to_torch(found.seen).T, to_torch(found.reflected).T]).nan_to_num(0, 0, 0)
+        return parts.reshape(2, -1, paths, 3).mean(2)
+
+
 def unmeasured_gain(
     problem: Problem,
     texels: Texels,
@@ -97,27 +127,30 @@ def unmeasured_gain(
     lamps: list[Lamp],
 ) -> np.ndarray:
     """(3,): the factor on the (texels, 3) emission that no photo measures, with which a render matches the photos."""
-    photos, config = problem.fit.photos, problem.fit.config.retake
-    among = photos.training[~photos.clipped[photos.training].any(1)]
-    if not len(among):
+    retake = _Retake(problem, texels, recovered)
+    if not len(retake.pixels):
         return np.ones(3, np.float32)
-    pixels = photos.draw(config.blocks * config.pixels_a_block, torch.Generator().manual_seed(9), among)
-    rays, paths = pixel_rays(photos, pixels, config.paths, 9, stratify=True), sampling(9, config.paths)
+    fixed = retake.by_block(retake.render(measured, world, lamps).sum(0))
+    free = retake.by_block(retake.render(unmeasured, None, []).sum(0))
+    return _best_gain(retake.by_block(retake.color), fixed, free, retake.config).cpu().numpy()
 
-    scale = photos.color[pixels] + DARK * photos.typical
 
-    def by_block(radiance: Tensor) -> Tensor:
-        """Means come before logarithms, or the rare paths that find a lamp would count for too little."""
-        return (radiance.reshape(len(pixels), -1, 3).mean(1) / scale).view(config.blocks, -1, 3).mean(1)
+def overall_gain(
+    problem: Problem,
+    texels: Texels,
+    recovered: Sequence[RecoveredMaterial],
+    emission: np.ndarray,
+    world: np.ndarray | None,
+    lamps: list[Lamp],
+) -> np.ndarray:
+    """(3,): the factor on all light with which the surfaces that it lights match the photos.
 
-    def rendered(emission: np.ndarray, world: np.ndarray | None, lamps: list[Lamp]) -> Tensor:
-        scene = _written_scene(problem, texels, recovered, emission, world, lamps)
-        found = PathIntegrator(scene, Termination.plain(config.bounces), photos.backdrop).trace(
-            rays, paths.sampler(rays)
-        )
-        radiance = found.seen + found.reflected
-        dr.eval(radiance)
-        return by_block(to_torch(radiance).T.nan_to_num(0, 0, 0))
-
-    fixed, free = rendered(measured, world, lamps), rendered(unmeasured, None, [])
-    return _best_gain(by_block(photos.color[pixels]), fixed, free, config).cpu().numpy()
+    Pixels that show a lamp or the sky have no say.
+    """
+    retake = _Retake(problem, texels, recovered)
+    if not len(retake.pixels):
+        return np.ones(3, np.float32)
+    seen, reflected = retake.render(emission, world, lamps)
+    lit = ~seen.any(1, keepdim=True)
+    free = retake.by_block(reflected * lit)
+    return _best_gain(retake.by_block(retake.color * lit), 0 * free, free, retake.config).cpu().numpy()
