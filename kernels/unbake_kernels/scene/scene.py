@@ -83,13 +83,12 @@ class Scene:
         )
         if learned.bumps is not None:
             lean = row(learned.bumps, texel, has_tile)
-            u, v = shading.bump_frame = tangent_frame(
-                surface, surface.learned_tangent, surface.learned_bitangent
-            )
-            shading.normal, shading.unmapped_normal = (
-                unit(shading.normal + u * lean.x + v * lean.y),
-                surface.normal,
-            )
+            u, v = tangent_frame(surface, surface.learned_tangent, surface.learned_bitangent)
+            offset_normal = shading.normal + u * lean.x + v * lean.y
+            # Normalising shortens a step of the offset by this much, and so its gradient too.
+            shrink = dr.rsqrt(dr.squared_norm(offset_normal))
+            shading.bump_frame = u * shrink, v * shrink
+            shading.normal, shading.unmapped_normal = unit(offset_normal), surface.normal
         return shading, (texel, has_tile)
 
     def next_hit(self, rays: Rays, bits: UInt, active: Bool, coherent: Bool = False) -> Hit:
