@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unbake_kernels.core.arrays import Float, UInt, Vec3, row, upload
+from unbake_kernels.core.arrays import Float, UInt, Vec3, upload
+from unbake_kernels.core.records import load
 from unbake_kernels.fields import sdf
 from unbake_kernels.fields.sdf import BAND, STRETCHES, TETRAHEDRON, Grid
 
@@ -47,12 +48,12 @@ BAND_STEPS, PREVIEW_WIDTH = 10, 192
 @dr.freeze(warn_after=100)
 def _march(grid: Grid, rays: Float, lane: UInt, width: Float, count: int) -> Float:
     """A new `count` makes Dr.Jit record again, which it must for the size of the result."""
-    return sdf.march(grid, row(rays, 2 * lane), row(rays, 2 * lane + 1), width)
+    return sdf.march(grid, load(sdf.GridRay, rays, lane), width)
 
 
 @dr.freeze(warn_after=100)
 def _slopes(grid: Grid, x: Float, y: Float, z: Float) -> Vec3:
-    return grid.slope(mi.Vector3f(x, y, z))
+    return grid.gradient(mi.Vector3f(x, y, z))
 
 
 @dr.freeze(warn_after=100)

@@ -29,6 +29,7 @@ Floats = TypeVar("Floats", Float, Vec2, Vec3, Vec4)
 Summable = TypeVar("Summable", UInt, Float, Vec2, Vec3, Vec4)
 
 FAR = 1e30  # scene units: stands for infinity, and stays finite in single precision
+SHORTEST_TABLE = 8  # elements, to which `upload` pads
 
 
 @overload
@@ -40,7 +41,9 @@ def upload(values: Any, kind: Any = None, padded: bool = True) -> Any:
     kind = kind or mi.Float
     dtype = np.uint32 if kind is mi.UInt32 else np.float16 if kind is mi.Float16 else np.float32
     flat = np.asarray(values).astype(dtype, copy=False).ravel()
-    array = kind(np.pad(flat, (0, 8 - flat.size)) if flat.size < 8 and padded else flat)
+    array = kind(
+        np.pad(flat, (0, SHORTEST_TABLE - flat.size)) if flat.size < SHORTEST_TABLE and padded else flat
+    )
     # Mapped numpy memory is aligned only by chance, and `dr.freeze` records again whenever that changes.
     owned = dr.gather(kind, array, dr.arange(mi.UInt32, len(array)) ^ dr.opaque(mi.UInt32, 0))
     dr.eval(owned)

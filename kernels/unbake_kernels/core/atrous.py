@@ -13,7 +13,12 @@ import mitsuba as mi
 
 from .arrays import Float, UInt, Vec4, divide, mean, repeat, row, xyz
 
-NORMAL_SIGMA, COLOR_SIGMA = 0.25, 2.0  # the second is relative; single rays are very noisy
+NORMAL_SIGMA = 0.25  # the distance between unit normals at which a tap's weight falls to 1 / e
+COLOR_SIGMA = (
+    2.0  # the same for their relative difference in brightness; wide, since single rays are very noisy
+)
+TAPS = 5  # along each axis: those of the cubic B-spline
+LARGEST_EXPONENT = 30  # of a tap's weight, so that the weights never add up to 0
 
 
 @dataclass
@@ -35,26 +40,29 @@ def smooth(values: Float, guides: Float, lane: UInt, gap: UInt, side: int, rays:
     position in units of the distance at which a neighbour's weight falls to 1 / e.
     """
     normal, position = row(guides, 2 * lane), xyz(row(guides, 2 * lane + 1))
-    x, y, own = mi.Float(lane // rays % side), mi.Float(lane // (rays * side) % side), row(values, 2 * lane)
+    x, y = mi.Float(lane // rays % side), mi.Float(lane // (rays * side) % side)
+    own = row(values, 2 * lane)
 
     def add(total: _Sum) -> None:
-        i, j = mi.Float(total.tap % 5) - 2, mi.Float(total.tap // 5) - 2
+        i, j = mi.Float(total.tap % TAPS) - TAPS // 2, mi.Float(total.tap // TAPS) - TAPS // 2
         dx, dy = i * mi.Float(gap), j * mi.Float(gap)
         inside = (dr.minimum(x + dx, y + dy) >= 0) & (dr.maximum(x + dx, y + dy) < side)
         other = 2 * dr.select(inside, mi.UInt32(mi.Int32(lane) + mi.Int32(dy * side + dx) * rays), lane)
-        first, a, b = row(values, other), mean(xyz(own)), mean(xyz(row(values, other)))
+        first = row(values, other)
+        a, b = mean(xyz(own)), mean(xyz(first))
         distance = (
             dr.squared_norm(row(guides, other) - normal) / NORMAL_SIGMA**2
             + dr.squared_norm(xyz(row(guides, other + 1)) - position)
             + dr.square(divide(a - b, a + b) / COLOR_SIGMA)
         )
-        weight = dr.select(inside, _spline(i) * _spline(j) * dr.exp(-dr.minimum(distance, 30)), 0)
-        total.first, total.second = (
-            total.first + first * weight,
-            total.second + row(values, other + 1) * weight,
+        weight = dr.select(
+            inside, _spline(i) * _spline(j) * dr.exp(-dr.minimum(distance, LARGEST_EXPONENT)), 0
         )
-        total.weight, total.tap = total.weight + weight, total.tap + 1
+        total.first = total.first + first * weight
+        total.second = total.second + row(values, other + 1) * weight
+        total.weight = total.weight + weight
+        total.tap = total.tap + 1
 
     total = _Sum(lane * 0, mi.Vector4f(0), mi.Vector4f(0), mi.Float(0))
-    repeat(total, lambda total: total.tap < 25, add)
+    repeat(total, lambda total: total.tap < TAPS**2, add)
     return total.first / total.weight, total.second / total.weight

@@ -10,7 +10,7 @@ import numpy as np
 
 from .arrays import Float, UInt, upload
 
-SLOTS = 1 << 18
+SLOTS = 1 << 18  # every probability is a whole number of them
 
 
 @dataclass

@@ -9,8 +9,11 @@ import mitsuba as mi
 
 from .arrays import Float, UInt, Vec2
 
+GOLDEN_RATIO = 0x9E3779B9  # its fraction, in 32 bits: steps of it visit every key
+
 
 def mix_bits(x: UInt) -> UInt:
+    """An integer hash."""
     x = (x ^ (x >> 16)) * 0x7FEB352D
     x = (x ^ (x >> 15)) * 0x846CA68B
     return x ^ (x >> 16)
@@ -45,7 +48,7 @@ class Sampler:
 
     def _next_scramble(self) -> UInt:
         """The same for all lanes of one key."""
-        self.key = self.key + 0x9E3779B9
+        self.key = self.key + GOLDEN_RATIO
         return mix_bits(self.key)
 
     def next_bits(self) -> UInt:

@@ -16,6 +16,9 @@ from ..scene.geometry import Surface
 from .hashgrid import HashGrid
 from .mlp import Mlp
 
+LARGEST_LOG = 20  # of a radiance, and of alpha's odds, so that their exponentials stay finite
+AXIS_WEIGHTS = (1.0, 1.13, 1.29)  # uneven, so that a normal at 45 degrees is no tie between two axes
+
 
 @dataclass
 class CacheGradients:
@@ -26,12 +29,14 @@ class CacheGradients:
 
 def decode(raw: Vec4) -> tuple[Vec3, Float]:
     """Radiance and alpha."""
-    return dr.exp(dr.minimum(xyz(raw), 20)), dr.rcp(1 + dr.exp(-dr.clip(raw.w, -20, 20)))
+    return dr.exp(dr.minimum(xyz(raw), LARGEST_LOG)), dr.rcp(
+        1 + dr.exp(-dr.clip(raw.w, -LARGEST_LOG, LARGEST_LOG))
+    )
 
 
 def side_key(surface: Surface) -> UInt:
     """Its part and the way it faces, so that the two sides of a blind or a wall stay apart."""
-    n = surface.face_normal * mi.Vector3f(1.0, 1.13, 1.29)  # uneven, so that 45 degrees is no tie
+    n = surface.face_normal * mi.Vector3f(*AXIS_WEIGHTS)
     size = dr.abs(n)
     along_x, along_y = size.x == dr.max(size), size.y == dr.max(size)
     axis = dr.select(along_x, mi.UInt32(0), dr.select(along_y, mi.UInt32(2), 4))
@@ -82,7 +87,8 @@ class Cache:
         active: Bool,
     ) -> None:
         active = active & dr.all(dr.isfinite(gradient)) & dr.any(gradient != 0)
-        key, gradients = side_key(surface), [gradient] * self.grid.levels
+        key = side_key(surface)
+        gradients = [gradient] * self.grid.levels
         if target.mlp:
             inputs = self._mlp_inputs(self.grid.lookup(surface.position, key, active), surface, direction)
             back = target.mlp.backward(inputs, list(dr.select(active, xyz(gradient), 0)))

@@ -18,22 +18,26 @@ from .hashgrid import PRIMES
 LEVELS = 10  # of the octree; the coarsest voxel is 512 of the finest across
 BUCKET = 4  # keys that one load of the hash table brings
 BEAM_ROWS = 8  # of the panorama by which a window's radiance depends on direction
-BEAMS = 2 * BEAM_ROWS**2
+BEAM_COLUMNS = 2 * BEAM_ROWS
+BEAMS = BEAM_ROWS * BEAM_COLUMNS
+FARTHEST_VOXEL = 1e9  # from the origin, so that its coordinates fit in 32 bits
 
 
 def beam(direction: Vec3) -> UInt:
     """Its texel in that panorama, which is laid out like an environment."""
-    column = (0.5 - dr.atan2(direction.y, direction.x) * dr.inv_two_pi) * (2 * BEAM_ROWS)
+    column = (0.5 - dr.atan2(direction.y, direction.x) * dr.inv_two_pi) * BEAM_COLUMNS
     height = dr.safe_acos(-direction.z) * (dr.inv_pi * BEAM_ROWS)
-    return dr.minimum(mi.UInt32(height), BEAM_ROWS - 1) * (2 * BEAM_ROWS) + mi.UInt32(column) % (
-        2 * BEAM_ROWS
-    )
+    return dr.minimum(mi.UInt32(height), BEAM_ROWS - 1) * BEAM_COLUMNS + mi.UInt32(column) % BEAM_COLUMNS
 
 
 def octree_keys(lattice: Float, surface: Surface) -> Iterator[UInt]:
     """A point's key at each level, finest first. None is 0. `lattice` is the origin, and voxels per unit."""
-    frame, side = row(lattice, mi.UInt32(0)), side_key(surface)
-    voxel = mi.Vector3i(dr.floor(dr.clip((surface.position - xyz(frame)) * frame.w, -1e9, 1e9)))
+    frame = row(lattice, mi.UInt32(0))
+    origin, voxels_per_unit = xyz(frame), frame.w
+    side = side_key(surface)
+    voxel = mi.Vector3i(
+        dr.floor(dr.clip((surface.position - origin) * voxels_per_unit, -FARTHEST_VOXEL, FARTHEST_VOXEL))
+    )
     for level in range(LEVELS):
         key = side + level
         for axis, prime in enumerate(PRIMES):
@@ -59,7 +63,8 @@ class CellIndex:
         order = np.argsort(keys & (buckets - 1), kind="stable")
         bucket = keys[order] & (buckets - 1)
         slot = bucket * BUCKET + np.arange(len(keys)) - np.searchsorted(bucket, bucket)
-        stored, cells = np.zeros(buckets * BUCKET, np.uint32), np.full((buckets + 1) * BUCKET, len(keys))
+        stored = np.zeros(buckets * BUCKET, np.uint32)
+        cells = np.full((buckets + 1) * BUCKET, len(keys))
         stored[slot], cells[slot] = keys[order], order
         return CellIndex(
             lattice, upload(stored, mi.UInt32), upload(cells, mi.UInt32), dr.opaque(mi.UInt32, buckets - 1)
@@ -67,7 +72,8 @@ class CellIndex:
 
     def find(self, surface: Surface, active: Bool) -> UInt:
         """The finest cell that holds the point."""
-        slot, searching = (self.mask + 1) * BUCKET, mi.Bool(active)
+        slot = (self.mask + 1) * BUCKET
+        searching = mi.Bool(active)
         for key in octree_keys(self.lattice, surface):
             bucket = key & self.mask
             stored = dr.gather(mi.Vector4u, self.keys, bucket, searching)

@@ -13,12 +13,14 @@ import mitsuba as mi
 
 from ..core.arrays import Bool, Float, UInt, Vec3, Vec4, add_up, row
 
-PRIMES = (73856093, 2654435761, 805459861)
+PRIMES = (73856093, 2654435761, 805459861)  # the spatial hash's factor for each axis
+FEATURES = 4  # a level: what one load brings
+LEVEL_SHIFT = 0.37  # cells, from each level to the next, so that their lattices do not line up
 
 
 @dataclass
 class HashGrid:
-    features: Float  # (levels, entries, 4)
+    features: Float  # (levels, entries, FEATURES)
     scales: Float  # cells per unit of length, for each level
     levels: int
     entries: int  # a power of two
@@ -27,7 +29,7 @@ class HashGrid:
         self, level: int, position: Vec3, key: UInt, shift: Vec3 | float = 0
     ) -> list[tuple[UInt, Float]]:
         """Four rows of `features`, with their weights. `shift` moves the point, in cells."""
-        at = position * dr.gather(mi.Float, self.scales, mi.UInt32(level)) + 0.37 * (level + 1) + shift
+        at = position * dr.gather(mi.Float, self.scales, mi.UInt32(level)) + LEVEL_SHIFT * (level + 1) + shift
         cell = dr.floor(at)
         f = at - cell
         hashed = key + sum(mi.UInt32(mi.Int32(cell[i])) * PRIMES[i] for i in range(3))
@@ -67,8 +69,8 @@ class HashGrid:
         """Add each level's gradient to one corner, drawn by its weight: unbiased, at a quarter of the writes."""
         for level, gradient in enumerate(gradients):
             corners = self.corners(level, position, key)
-            chosen, passed = corners[0]
+            chosen, cumulative = corners[0]
             for index, weight in corners[1:]:
-                chosen = dr.select(u >= passed, index, chosen)
-                passed = passed + weight
+                chosen = dr.select(u >= cumulative, index, chosen)
+                cumulative = cumulative + weight
             dr.scatter_add(target, gradient, chosen, active)

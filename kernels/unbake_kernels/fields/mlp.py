@@ -26,7 +26,9 @@ class Mlp:
 
     @staticmethod
     def build(weights: Float, sizes: tuple[int, ...]) -> Mlp:
-        matrices, start, kind = [], 0, _precision()
+        kind = _precision()
+        matrices = []
+        start = 0
         for inputs, outputs in itertools.pairwise(sizes):
             matrix = kind(dr.gather(mi.Float, weights, dr.arange(mi.UInt32, start, start + inputs * outputs)))
             matrices.append(dr.tensor_t(kind)(matrix, (outputs, inputs)))

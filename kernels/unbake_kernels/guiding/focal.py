@@ -12,21 +12,33 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import Float, Mask, UInt, Vec2, Vec3, divide, repeat, row, unit, upload, xyz
-from ..lights.lamps import cone
+from ..core.arrays import Float, Mask, UInt, Vec2, Vec3, divide, repeat, unit, upload
+from ..core.records import fill, load, pack
+from ..lights.lamps import CONE_SLACK, cone
 
 DEEPEST_CONE = 1.0  # one minus the cosine of its half angle: from inside a focus, a hemisphere
+SHALLOWEST_CONE = 1e-6  # likewise
+
+
+@dataclass
+class _Focus:
+    """A record."""
+
+    centre: Vec3
+    radius: Float
+    radiance: Float  # its mean
+    share: Float  # of all rays, that the guide takes: the same in every record
 
 
 @dataclass
 class FocalGuide:
-    table: Float  # two rows a focus: its centre and radius; its mean radiance, and the guide's share of rays
+    table: Float  # of `_Focus`, and at least one
     count: UInt
 
     @staticmethod
     def build(centres: np.ndarray, radii: np.ndarray, radiance: np.ndarray, share: float) -> FocalGuide:
-        table = np.zeros((max(len(radii), 1), 8))
-        table[: len(radii), :5], table[:, 5] = np.c_[centres, radii, radiance], share
+        table = pack(_Focus, max(len(radii), 1), share=share)
+        fill(_Focus, table[: len(radii)], centre=centres, radius=radii, radiance=radiance)
         return FocalGuide(upload(table), dr.opaque(mi.UInt32, len(radii)))
 
     @staticmethod
@@ -50,17 +62,17 @@ class Guided:
     def __init__(self, guide: FocalGuide, position: Vec3, normal: Vec3, active: Mask) -> None:
         self.guide, self.position, self.normal = guide, position, normal
         self.total = self._sum(None, mi.Float(0)).total
-        self.share = dr.select(active & (self.total > 0), row(guide.table, mi.UInt32(1)).y, 0)
+        self.share = dr.select(active & (self.total > 0), load(_Focus, guide.table, mi.UInt32(0)).share, 0)
 
     def _focus(self, index: UInt) -> tuple[Vec3, Float, Float]:
         """The axis and depth of its cone, and the light in it per unit of solid angle."""
-        sphere, radiance = row(self.guide.table, 2 * index), row(self.guide.table, 2 * index + 1).x
-        offset = xyz(sphere) - self.position
+        focus = load(_Focus, self.guide.table, index)
+        offset = focus.centre - self.position
         axis = unit(offset)
-        sine2 = dr.minimum(dr.square(sphere.w) / dr.maximum(dr.squared_norm(offset), 1e-20), 1)
-        depth = dr.clip(sine2 / (1 + dr.safe_sqrt(1 - sine2)), 1e-6, DEEPEST_CONE)
+        sine2 = dr.minimum(dr.square(focus.radius) / dr.maximum(dr.squared_norm(offset), 1e-20), 1)
+        depth = dr.clip(sine2 / (1 + dr.safe_sqrt(1 - sine2)), SHALLOWEST_CONE, DEEPEST_CONE)
         facing = dr.clip(dr.dot(axis, self.normal) + 0.5 * dr.sqrt(sine2), 0, 1)
-        return axis, depth, radiance * facing
+        return axis, depth, focus.radiance * facing
 
     def _sum(self, direction: Vec3 | None, until: Float) -> _Sum:
         """Of the light along a direction, or of all of it. `chosen` is the focus at which that passes `until`."""
@@ -71,7 +83,7 @@ class Guided:
             if direction is None:
                 state.total = state.total + light * depth * dr.two_pi
             else:
-                inside = dr.squared_norm(direction - axis) <= 2.002 * depth
+                inside = dr.squared_norm(direction - axis) <= 2 * CONE_SLACK * depth
                 state.total = state.total + dr.select(inside, light, 0)
             state.index = state.index + 1
 

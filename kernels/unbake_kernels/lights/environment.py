@@ -11,6 +11,10 @@ import numpy as np
 from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, if_any, row, upload, xyz
 from ..core.distribution import Distribution
 
+LEAST_ROWS = 8  # sampling is uniform in latitude within a texel, so they must be narrow
+ROW_REPEATS = 16  # of each row of an image that has fewer
+SPILL = 0.125  # the share of a texel that bilinear filtering spreads into each neighbour along an axis
+
 
 def solid_angles(height: int, width: int) -> np.ndarray:
     """(height, 1): the solid angle of a texel in each row."""
@@ -20,8 +24,8 @@ def solid_angles(height: int, width: int) -> np.ndarray:
 def directions(height: int) -> np.ndarray:
     """(height, 2 * height, 3): of the texels' centres."""
     angles = (np.arange(2 * height) + 0.5) * np.pi / height
-    polar, turn = np.meshgrid(angles[:height], np.pi - angles, indexing="ij")
-    return np.stack([np.sin(polar) * np.cos(turn), np.sin(polar) * np.sin(turn), -np.cos(polar)], 2)
+    polar, azimuth = np.meshgrid(angles[:height], np.pi - angles, indexing="ij")
+    return np.stack([np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), -np.cos(polar)], 2)
 
 
 @dataclass
@@ -34,14 +38,16 @@ class Environment:
     @staticmethod
     def build(radiance: np.ndarray) -> Environment:
         """From (height, width, 3) radiance."""
-        if radiance.shape[0] < 8:  # sampling is uniform in latitude within a texel, so they must be narrow
-            radiance = radiance.repeat(16, 0).repeat(2, 1)
+        if radiance.shape[0] < LEAST_ROWS:
+            radiance = radiance.repeat(ROW_REPEATS, 0).repeat(2, 1)
         height, width = radiance.shape[:2]
         weights = radiance.mean(2)
-        # Bilinear filtering spreads a bright texel into its neighbours, which must be sampled too.
-        weights = 0.75 * weights + 0.125 * (np.roll(weights, 1, 1) + np.roll(weights, -1, 1))
+        # The neighbours of a bright texel must be sampled too.
+        weights = (1 - 2 * SPILL) * weights + SPILL * (np.roll(weights, 1, 1) + np.roll(weights, -1, 1))
         padded = np.pad(weights, ((1, 1), (0, 0)), "edge")
-        weights = (0.75 * weights + 0.125 * (padded[2:] + padded[:-2])) * solid_angles(height, width)
+        weights = ((1 - 2 * SPILL) * weights + SPILL * (padded[2:] + padded[:-2])) * solid_angles(
+            height, width
+        )
         texels = upload(np.pad(radiance, ((0, 0), (0, 0), (0, 1))))
         return Environment(texels, width, height, Distribution.build(weights))
 

@@ -5,19 +5,26 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import FAR, Bool, Float, UInt, Vec2, Vec3, basis, divide, row, unit, upload, xyz
+from ..core.arrays import FAR, Bool, Float, UInt, Vec2, Vec3, basis, divide, unit, upload
 from ..core.distribution import Distribution
+from ..core.records import columns, load, pack, row_count
 
 SPHERE, DISK, RECTANGLE, ELLIPSE, SUN = range(5)  # a DISK turns to face each receiver: soft falloff
-ROWS = 6
 # A lamp of radius 0 is drawn this small, and bounced rays pass it by.
-POINT_RADIUS, POINT_ANGLE = 1e-4, 1e-5
+POINT_RADIUS = 1e-4  # scene units
+POINT_ANGLE = 1e-5  # radians: half the angle of such a sun
+LEAST_SOLID_SUN = 2e-3  # radians across: bounced rays pass a smaller sun by
+LEAST_SPREAD = 0.01  # radians, of an area lamp
+NO_CUTOFF = -2.0  # below every cosine: the lamp shines all around, or all over its front
+WEIGHTED_SHARE = 0.8  # of light samples go by the lamps' weights
+UNIFORM_SHARE = 0.2  # the rest, so that no lamp is left without samples
+CONE_SLACK = 1.001  # a direction that was drawn on a cone's rim must count as inside, despite rounding
 
 
 @dataclass
@@ -31,39 +38,101 @@ class LampLight:
     index: UInt
 
 
-def _describe(lamp: Any) -> list[list[float]]:
-    """A lamp's rows: position, radiance, its three axes, and the shape of its beam."""
+@dataclass
+class _Lamp:
+    """A record."""
+
+    position: Vec3
+    shape: Float
+    radiance: Vec3
+    extent: Float  # a flat lamp's area, a round one's radius, or one minus the cosine of a sun's half angle
+    x_axis: Vec3
+    x_size: Float  # half a flat lamp's side, or else the object's scale
+    y_axis: Vec3
+    y_size: Float
+    z_axis: Vec3  # it shines the other way
+    z_size: Float
+    cutoff: Float  # the cosine of a spot's half angle, or the tangent of half an area lamp's spread
+    falloff: Float  # how fast the light rises inside the cutoff
+    reflected: Float
+    camera_visible: Float
+
+
+ROWS = row_count(_Lamp)
+RADIANCE = columns(_Lamp)["radiance"]  # among a lamp's 4 * ROWS floats
+
+
+class _Emitter(NamedTuple):
+    """What depends on the kind of lamp; see `_Lamp`."""
+
+    shape: int
+    radiance_per_power: float
+    extent: float
+    sizes: Sequence[float]
+    solid: bool  # whether it is large enough for rays to hit
+    cutoff: float = NO_CUTOFF
+    falloff: float = 1.0
+
+
+def _area_lamp(lamp: Any, scales: np.ndarray) -> _Emitter:
+    half = np.maximum(lamp.size * scales[:2] / 2, 1e-6)
+    area = half.prod() * (math.pi if lamp.ellipse else 4)
+    emitter = _Emitter(ELLIPSE if lamp.ellipse else RECTANGLE, 1 / (math.pi * area), area, [*half, 1.0], True)
+    if lamp.angle >= math.pi - 1e-4:
+        return emitter
+    spread = max(lamp.angle, LEAST_SPREAD) / 2
+    return emitter._replace(cutoff=math.tan(spread), falloff=1 / (math.tan(spread) - spread))
+
+
+def _sun(lamp: Any) -> _Emitter:
+    half_angle = max(lamp.angle / 2, POINT_ANGLE)
+    projected_solid_angle = math.pi * math.sin(min(half_angle, math.pi / 2)) ** 2
+    depth = 2 * math.sin(half_angle / 2) ** 2
+    return _Emitter(SUN, 1 / projected_solid_angle, depth, [1.0] * 3, lamp.angle > LEAST_SOLID_SUN)
+
+
+def _point_or_spot(lamp: Any, scales: np.ndarray) -> _Emitter:
+    radius = max(lamp.radius, POINT_RADIUS)
+    shape = DISK if lamp.soft_falloff else SPHERE
+    emitter = _Emitter(
+        shape, 1 / (4 * math.pi**2 * radius**2), radius, list(scales), lamp.radius > POINT_RADIUS
+    )
+    if lamp.kind != "SPOT":
+        return emitter
+    cutoff = math.cos(lamp.angle / 2)
+    return emitter._replace(cutoff=cutoff, falloff=1 / max((1 - cutoff) * lamp.blend, 1e-7))
+
+
+def _pack(lamp: Any) -> np.ndarray:
     matrix = np.reshape(lamp.world_from_lamp, (4, 4))
-    axes, position = matrix[:3, :3].T, matrix[:3, 3]
-    lengths = np.maximum(np.linalg.norm(axes, axis=1), 1e-12)
-    axes, beam, solid = axes / lengths[:, None], [-2.0, 1.0], True
+    scales = np.maximum(np.linalg.norm(matrix[:3, :3].T, axis=1), 1e-12)
+    x_axis, y_axis, z_axis = matrix[:3, :3].T / scales[:, None]
     if lamp.kind == "AREA":
-        shape, half = ELLIPSE if lamp.ellipse else RECTANGLE, np.maximum(lamp.size * lengths[:2] / 2, 1e-6)
-        extent = half.prod() * (math.pi if lamp.ellipse else 4)
-        scale, sizes = 1 / (math.pi * extent), [*half, 1.0]
-        if lamp.angle < math.pi - 1e-4:
-            spread = max(lamp.angle, 0.01) / 2
-            beam = [math.tan(spread), 1 / (math.tan(spread) - spread)]
-    elif lamp.kind == "SUN":
-        half_angle = max(lamp.angle / 2, POINT_ANGLE)
-        shape, extent, sizes, solid = SUN, 2 * math.sin(half_angle / 2) ** 2, [1.0] * 3, lamp.angle > 2e-3
-        scale = 1 / (math.pi * math.sin(min(half_angle, math.pi / 2)) ** 2)
+        emitter = _area_lamp(lamp, scales)
     else:
-        shape, extent = DISK if lamp.soft_falloff else SPHERE, max(lamp.radius, POINT_RADIUS)
-        scale, sizes, solid = 1 / (4 * math.pi**2 * extent**2), list(lengths), lamp.radius > POINT_RADIUS
-        if lamp.kind == "SPOT":
-            edge = math.cos(lamp.angle / 2)
-            beam = [edge, 1 / max((1 - edge) * lamp.blend, 1e-7)]
-    return [
-        [*position, shape],
-        [*(np.array(lamp.power) * scale), extent],
-        *([*axis, size] for axis, size in zip(axes, sizes, strict=True)),
-        [*beam, solid and lamp.reflected, solid and lamp.reflected and lamp.camera_visible],
-    ]
+        emitter = _sun(lamp) if lamp.kind == "SUN" else _point_or_spot(lamp, scales)
+    x_size, y_size, z_size = emitter.sizes
+    return pack(
+        _Lamp,
+        position=matrix[:3, 3],
+        shape=emitter.shape,
+        radiance=np.array(lamp.power) * emitter.radiance_per_power,
+        extent=emitter.extent,
+        x_axis=x_axis,
+        x_size=x_size,
+        y_axis=y_axis,
+        y_size=y_size,
+        z_axis=z_axis,
+        z_size=z_size,
+        cutoff=emitter.cutoff,
+        falloff=emitter.falloff,
+        reflected=emitter.solid and lamp.reflected,
+        camera_visible=emitter.solid and lamp.reflected and lamp.camera_visible,
+    )
 
 
 def lamp_table(lamps: Sequence[Any]) -> Float:
-    return upload([_describe(lamp) for lamp in lamps])
+    return upload([_pack(lamp) for lamp in lamps])
 
 
 def cone(axis: Vec3, depth: Float, sample: Vec2) -> Vec3:
@@ -78,35 +147,43 @@ class LampView:
     """One lamp a lane, seen from `origin`."""
 
     def __init__(self, table: Float, index: UInt, origin: Vec3) -> None:
-        first, second, self.x, self.y, self.z, self.beam = (row(table, index * ROWS + i) for i in range(ROWS))
-        self.shape, self.radiance, self.extent = first.w, xyz(second), second.w
-        self.offset = xyz(first) - origin
+        self._lamp = load(_Lamp, table, index)
+        self.shape = self._lamp.shape
+        self.radiance = self._lamp.radiance
+        self.extent = self._lamp.extent
+        self.reflected = self._lamp.reflected > 0
+        self.camera_visible = self._lamp.camera_visible > 0
+        self.offset = self._lamp.position - origin
         self.flat = (self.shape == RECTANGLE) | (self.shape == ELLIPSE)
-        self.sun, self.reflected = self.shape == SUN, self.beam.z > 0
+        self.sun = self.shape == SUN
         sine2 = dr.square(self.extent) / dr.maximum(dr.squared_norm(self.offset), 1e-20)
         depth = dr.select(sine2 < 1, sine2 / (1 + dr.safe_sqrt(1 - sine2)), 2)
         self.depth = dr.select(self.sun, self.extent, depth)
-        self.axis = dr.select(self.sun, xyz(self.z), unit(self.offset))
+        self.axis = dr.select(self.sun, self._lamp.z_axis, unit(self.offset))
 
     def _on_plane(self, sample: Vec2) -> Vec3:
         """From the centre to a point of the flat lamp, or of the disk that faces the origin."""
         disk = mi.Vector2f(mi.warp.square_to_uniform_disk_concentric(mi.Point2f(sample)))
         at = dr.select(self.shape == RECTANGLE, 2 * sample - 1, disk)
         s, t = basis(self.axis)
-        on_plane = xyz(self.x) * (self.x.w * at.x) + xyz(self.y) * (self.y.w * at.y)
+        lamp = self._lamp
+        on_plane = lamp.x_axis * (lamp.x_size * at.x) + lamp.y_axis * (lamp.y_size * at.y)
         return dr.select(self.flat, on_plane, (s * at.x + t * at.y) * self.extent)
 
-    def aim(self, sample: Vec2) -> Vec3:
+    def sample_direction(self, sample: Vec2) -> Vec3:
         point = self.offset + self._on_plane(sample)
         return dr.select(self.sun | (self.shape == SPHERE), cone(self.axis, self.depth, sample), unit(point))
 
+    aim = sample_direction
+
     def along(self, direction: Vec3) -> tuple[Float, Vec3, Float, Bool]:
-        """Distance, radiance and the density of `aim`; and whether the direction meets the lamp at all."""
-        normal = dr.select(self.flat, xyz(self.z), self.axis)
+        """Distance, radiance and the density of `sample_direction`; and whether the direction meets the lamp at all."""
+        normal = dr.select(self.flat, self._lamp.z_axis, self.axis)
         cosine = dr.dot(direction, normal)
         to_plane = divide(dr.dot(self.offset, normal), cosine)
         at = direction * to_plane - self.offset
-        u, v = dr.dot(at, xyz(self.x)) / self.x.w, dr.dot(at, xyz(self.y)) / self.y.w
+        u = dr.dot(at, self._lamp.x_axis) / self._lamp.x_size
+        v = dr.dot(at, self._lamp.y_axis) / self._lamp.y_size
         reach = dr.select(self.shape == RECTANGLE, dr.maximum(u * u, v * v), u * u + v * v)
         on_plane = (to_plane > 0) & dr.select(self.flat, reach <= 1, dr.norm(at) <= self.extent)
         area = dr.select(self.flat, self.extent, dr.pi * dr.square(self.extent))
@@ -127,44 +204,52 @@ class LampView:
 
     def _beam_depth(self) -> Float:
         """One minus the cosine of a cone that holds the beam. Scaling a spot stretches its cone."""
-        tangent = dr.safe_sqrt(1 - dr.square(self.beam.x)) / dr.maximum(self.beam.x, 1e-6)
-        tangent = dr.select(self.flat, self.beam.x, tangent * dr.maximum(self.x.w, self.y.w) / self.z.w)
-        return dr.select(self.beam.x < -1, dr.select(self.flat, 1, 2), 1 - dr.rsqrt(1 + dr.square(tangent)))
+        lamp = self._lamp
+        tangent = dr.safe_sqrt(1 - dr.square(lamp.cutoff)) / dr.maximum(lamp.cutoff, 1e-6)
+        tangent = dr.select(
+            self.flat, lamp.cutoff, tangent * dr.maximum(lamp.x_size, lamp.y_size) / lamp.z_size
+        )
+        return dr.select(lamp.cutoff < -1, dr.select(self.flat, 1, 2), 1 - dr.rsqrt(1 + dr.square(tangent)))
 
     def emit(self, sample: Vec2) -> Vec3:
-        return cone(-xyz(self.z), self._beam_depth(), sample)
+        return cone(-self._lamp.z_axis, self._beam_depth(), sample)
 
     def intensity(self, direction: Vec3) -> tuple[Float, Float]:
         """The first channel's, as seen from afar, and the density of `emit`. For a sun, irradiance and 0."""
-        cosine, depth = -dr.dot(direction, xyz(self.z)), self._beam_depth()
+        cosine = -dr.dot(direction, self._lamp.z_axis)
+        depth = self._beam_depth()
         section = dr.select(self.flat, self.extent * dr.maximum(cosine, 0), dr.pi * dr.square(self.extent))
         section = dr.select(self.sun, dr.pi * self.extent * (2 - self.extent), section)
-        density = dr.select(~self.sun & (1 - cosine <= depth * 1.001), dr.inv_two_pi / depth, 0)
+        density = dr.select(~self.sun & (1 - cosine <= depth * CONE_SLACK), dr.inv_two_pi / depth, 0)
         return self.radiance.x * section * self._beam(-direction, cosine), density
 
     def _beam(self, direction: Vec3, cosine: Float) -> Float:
-        local = unit(mi.Vector3f(*(dr.dot(direction, xyz(a)) / a.w for a in (self.x, self.y, self.z))))
-        t = dr.clip((local.z - self.beam.x) * self.beam.y, 0, 1)
-        slats = dr.maximum(self.beam.x - divide(dr.safe_sqrt(1 - dr.square(cosine)), cosine), 0) * self.beam.y
-        return dr.select(self.flat, dr.select(self.beam.x < 0, 1, slats), t * t * (3 - 2 * t))
+        lamp = self._lamp
+        axes = (lamp.x_axis, lamp.x_size), (lamp.y_axis, lamp.y_size), (lamp.z_axis, lamp.z_size)
+        local = unit(mi.Vector3f(*(dr.dot(direction, axis) / size for axis, size in axes)))
+        t = dr.clip((local.z - lamp.cutoff) * lamp.falloff, 0, 1)
+        slats = (
+            dr.maximum(lamp.cutoff - divide(dr.safe_sqrt(1 - dr.square(cosine)), cosine), 0) * lamp.falloff
+        )
+        return dr.select(self.flat, dr.select(lamp.cutoff < 0, 1, slats), t * t * (3 - 2 * t))
 
 
 @dataclass
 class Lamps:
-    table: Float
+    table: Float  # of `_Lamp`
     count: UInt
     distribution: Distribution
 
     @staticmethod
     def build(lamps: Sequence[Any], weights: np.ndarray) -> Lamps:
-        """From lamps shaped like the bundle's, sampled mostly by `weights`; none is left without samples."""
-        share = 0.8 * weights / max(weights.sum(), 1e-30) + 0.2 / len(lamps)
+        """From lamps shaped like the bundle's, sampled mostly by `weights`."""
+        share = WEIGHTED_SHARE * weights / max(weights.sum(), 1e-30) + UNIFORM_SHARE / len(lamps)
         return Lamps(lamp_table(lamps), dr.opaque(mi.UInt32, len(lamps)), Distribution.build(share))
 
     def sample(self, origin: Vec3, choice: Float, sample: Vec2) -> LampLight:
         index = self.distribution.sample(choice)
         lamp = LampView(self.table, index, origin)
-        return self._light(index, lamp, lamp.aim(sample))[0]
+        return self._light(index, lamp, lamp.sample_direction(sample))[0]
 
     def intersect(self, index: UInt, origin: Vec3, direction: Vec3) -> tuple[LampLight, Bool]:
         return self._light(index, LampView(self.table, index, origin), direction)
@@ -172,4 +257,4 @@ class Lamps:
     def _light(self, index: UInt, lamp: LampView, direction: Vec3) -> tuple[LampLight, Bool]:
         distance, radiance, pdf, hit = lamp.along(direction)
         pdf = dr.select(distance > 0, pdf * self.distribution.probability(index), 0)
-        return LampLight(direction, distance, radiance, pdf, lamp.reflected, lamp.beam.w > 0, index), hit
+        return LampLight(direction, distance, radiance, pdf, lamp.reflected, lamp.camera_visible, index), hit

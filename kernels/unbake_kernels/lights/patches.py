@@ -1,4 +1,4 @@
-"""Sampling bright surfaces. Large triangles are cut into patches, so that a part of one can be aimed at."""
+"""Sampling bright surfaces. Large triangles are cut into patches, so that a part of one can be sampled."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from ..core.arrays import Float, UInt, Vec2, upload
 from ..core.distribution import Distribution
+
+MOST_CUTS = 128  # along an edge
 
 
 @dataclass
@@ -26,16 +28,23 @@ class Patches:
     @staticmethod
     def build(areas: np.ndarray, budget: int) -> Patches:
         """About `budget` patches more than there are triangles, sampled by area until `weigh` is called."""
-        return Patches.with_cuts(areas, np.clip(np.round(np.sqrt(areas * budget / areas.sum())), 1, 128))
+        return Patches.with_cuts(
+            areas, np.clip(np.round(np.sqrt(areas * budget / areas.sum())), 1, MOST_CUTS)
+        )
 
     @staticmethod
     def with_cuts(areas: np.ndarray, cuts: np.ndarray) -> Patches:
         cuts = cuts.astype(np.int64)
         triangle = np.repeat(np.arange(len(areas)), cuts**2)
         area = (areas / cuts**2)[triangle]
-        indices = (upload(x, mi.UInt32) for x in (np.cumsum(cuts**2) - cuts**2, cuts, triangle))
-        first, cuts_, triangle_ = indices
-        return Patches(first, cuts_, triangle_, upload(area), Distribution.build(area), len(triangle))
+        return Patches(
+            first=upload(np.cumsum(cuts**2) - cuts**2, mi.UInt32),
+            cuts=upload(cuts, mi.UInt32),
+            triangle=upload(triangle, mi.UInt32),
+            area=upload(area),
+            distribution=Distribution.build(area),
+            count=len(triangle),
+        )
 
     def weigh(self, radiance: np.ndarray) -> float:
         """Sample patches by this radiance times their area from now on. Returns the sum of both."""

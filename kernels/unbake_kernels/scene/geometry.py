@@ -9,10 +9,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import Bool, Float, Mask, UInt, Vec2, Vec3, Vec4, add_up, row, unit, upload, xyz
+from ..core.arrays import Bool, Float, Floats, Mask, UInt, Vec2, Vec3, Vec4, add_up, row, unit, upload
+from ..core.records import fill, load, pack, row_count
 from .camera import Rays
 
-ROWS = 8
+RAY_OFFSET = 1e-5  # of one plus the largest coordinate, since rounding errors grow with that
 
 
 @dataclass
@@ -43,8 +44,8 @@ class Surface:
 
     def towards(self, direction: Vec3) -> Vec3:
         """The position, lifted off the surface so that a ray along `direction` does not hit it."""
-        lift = (1 + dr.max(dr.abs(self.position))) * 1e-5
-        return self.position + self.face_normal * dr.mulsign(lift, dr.dot(self.face_normal, direction))
+        offset = (1 + dr.max(dr.abs(self.position))) * RAY_OFFSET
+        return self.position + self.face_normal * dr.mulsign(offset, dr.dot(self.face_normal, direction))
 
 
 def ray_caster(corners: np.ndarray) -> Any:
@@ -76,17 +77,48 @@ def occluded(caster: Any, rays: Rays, active: Mask, coherent: bool = False) -> B
     return caster.ray_test(_ray(rays), coherent=mi.Bool(coherent), active=mi.Bool(active))
 
 
+@dataclass
+class _Triangle:
+    """A record. Numbers count the corners."""
+
+    origin: Vec3
+    material: Float
+    edge1: Vec3
+    part: Float
+    edge2: Vec3
+    normal0: Vec3
+    normal1: Vec3
+    normal2: Vec3
+    uv0: Vec2
+    uv1: Vec2
+    uv2: Vec2
+    learned_uv0: Vec2
+    learned_uv1: Vec2
+    learned_uv2: Vec2
+
+    def position(self, barycentric: Vec2) -> Vec3:
+        return self.origin + self.edge1 * barycentric.x + self.edge2 * barycentric.y
+
+    def tangents(self, uv0: Vec2, uv1: Vec2, uv2: Vec2) -> tuple[Vec3, Vec3]:
+        """The directions of dp/du and dp/dv."""
+        d1, d2 = uv1 - uv0, uv2 - uv0
+        winding = dr.sign(d1.x * d2.y - d2.x * d1.y)
+        along_u = self.edge1 * d2.y - self.edge2 * d1.y
+        along_v = self.edge2 * d1.x - self.edge1 * d2.x
+        return along_u * winding, along_v * winding
+
+
 def _place(table: np.ndarray, corners: np.ndarray, normals: np.ndarray) -> None:
-    table[:, 0, :3] = corners[:, 0]
-    table[:, 1:3, :3] = corners[:, 1:] - corners[:, :1]
-    table[:, 3:6, :3] = normals
+    origin = corners[:, 0]
+    fill(_Triangle, table, origin=origin, edge1=corners[:, 1] - origin, edge2=corners[:, 2] - origin)
+    fill(_Triangle, table, normal0=normals[:, 0], normal1=normals[:, 1], normal2=normals[:, 2])
 
 
 @dataclass
 class Geometry:
     caster: Any
-    table: Float  # ROWS rows of four floats a triangle
-    colors: Float | None
+    table: Float  # of `_Triangle`
+    colors: Float | None  # RGBA for each corner
 
     @staticmethod
     def build(
@@ -99,65 +131,56 @@ class Geometry:
         learned_uv: np.ndarray | None = None,  # (triangles, 3, 2)
         caster: Any = None,  # one that was built for these corners
     ) -> Geometry:
-        table = np.zeros((len(corners), ROWS, 4), np.float32)
+        table = pack(_Triangle, len(corners), material=materials, part=parts)
         _place(table, corners, normals)
-        table[:, 0, 3], table[:, 1, 3] = materials, parts
-        table[:, 3:6, 3], table[:, 6, :3] = uv[..., 0], uv[..., 1]
-        if learned_uv is not None:
-            table[:, 2, 3], table[:, 6, 3] = learned_uv[:, 0].T
-            table[:, 7] = learned_uv[:, 1:].reshape(-1, 4)
+        for corner in range(3):
+            fill(_Triangle, table, **{f"uv{corner}": uv[:, corner]})
+            if learned_uv is not None:
+                fill(_Triangle, table, **{f"learned_uv{corner}": learned_uv[:, corner]})
         return Geometry(
             caster or ray_caster(corners), upload(table), None if colors is None else upload(colors)
         )
 
     def move(self, corners: np.ndarray, normals: np.ndarray) -> None:
         """Give the same triangles new (triangles, 3, 3) corners and normals, and build the BVH again."""
-        table = self.table.numpy().reshape(-1, ROWS, 4).copy()
+        table = self.table.numpy().reshape(-1, 4 * row_count(_Triangle)).copy()
         _place(table, corners, normals)
-        self.table, parameters = upload(table), mi.traverse(self.caster)
+        self.table = upload(table)
+        parameters = mi.traverse(self.caster)
         parameters["triangles.vertex_positions"] = upload(corners)
         parameters.update()
 
     def position(self, triangle: UInt, barycentric: Vec2) -> Vec3:
-        origin, edge1, edge2 = (xyz(row(self.table, triangle * ROWS + i)) for i in range(3))
-        return origin + edge1 * barycentric.x + edge2 * barycentric.y
+        return load(_Triangle, self.table, triangle).position(barycentric)
 
     def surface(self, triangle: UInt, barycentric: Vec2, direction: Vec3) -> Surface:
         """The point as a ray along `direction` meets it. What a caller leaves unread is never loaded."""
-        origin, edge1, edge2, n0, n1, n2, v, tile = (
-            row(self.table, triangle * ROWS + i) for i in range(ROWS)
-        )
+        t = load(_Triangle, self.table, triangle)
         weights = mi.Vector3f(1 - barycentric.x - barycentric.y, barycentric.x, barycentric.y)
-        face_normal = unit(dr.cross(xyz(edge1), xyz(edge2)))
+
+        def interpolate(a: Floats, b: Floats, c: Floats) -> Floats:
+            return a * weights.x + b * weights.y + c * weights.z
+
+        face_normal = unit(dr.cross(t.edge1, t.edge2))
         backfacing = dr.dot(face_normal, direction) > 0
         side = dr.select(backfacing, mi.Float(-1), 1)
-        smooth = n0 * weights.x + n1 * weights.y + n2 * weights.z
-
-        def tangents(du1: Float, du2: Float, dv1: Float, dv2: Float) -> tuple[Vec3, Vec3]:
-            winding = dr.sign(du1 * dv2 - du2 * dv1)
-            return (xyz(edge1) * dv2 - xyz(edge2) * dv1) * winding, (
-                xyz(edge2) * du1 - xyz(edge1) * du2
-            ) * winding
-
-        own = tangents(n1.w - n0.w, n2.w - n0.w, v.y - v.x, v.z - v.x)
-        learned = tangents(tile.x - edge2.w, tile.z - edge2.w, tile.y - v.w, tile.w - v.w)
+        tangent, bitangent = t.tangents(t.uv0, t.uv1, t.uv2)
+        learned_tangent, learned_bitangent = t.tangents(t.learned_uv0, t.learned_uv1, t.learned_uv2)
         color = mi.Vector4f(1)
         if self.colors is not None:
             color = add_up(row(self.colors, triangle * 3 + i) * weights[i] for i in range(3))
         return Surface(
-            position=self.position(triangle, barycentric),
+            position=t.position(barycentric),
             face_normal=face_normal * side,
-            normal=unit(xyz(smooth)) * side,
+            normal=unit(interpolate(t.normal0, t.normal1, t.normal2)) * side,
             backfacing=backfacing,
-            uv=mi.Vector2f(smooth.w, dr.dot(xyz(v), weights)),
-            learned_uv=mi.Vector2f(edge2.w, v.w) * weights.x
-            + mi.Vector2f(tile.x, tile.y) * weights.y
-            + mi.Vector2f(tile.z, tile.w) * weights.z,
-            tangent=own[0],
-            bitangent=own[1],
-            learned_tangent=learned[0],
-            learned_bitangent=learned[1],
+            uv=interpolate(t.uv0, t.uv1, t.uv2),
+            learned_uv=interpolate(t.learned_uv0, t.learned_uv1, t.learned_uv2),
+            tangent=tangent,
+            bitangent=bitangent,
+            learned_tangent=learned_tangent,
+            learned_bitangent=learned_bitangent,
             color=color,
-            material=mi.UInt32(origin.w),
-            part=mi.UInt32(edge1.w),
+            material=mi.UInt32(t.material),
+            part=mi.UInt32(t.part),
         )

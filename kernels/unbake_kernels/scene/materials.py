@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,21 +12,70 @@ import numpy as np
 
 from ..bsdf import microfacet
 from ..bsdf.principled import Shading
-from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, Vec4, if_any, row, unit, upload, xyz
+from ..core.arrays import Bool, Float, Floats, UInt, Vec2, Vec3, Vec4, if_any, unit, upload, xyz
+from ..core.records import load, pack
 from .geometry import Surface
 from .textures import Image, Textures
 
-NO_TEXTURE, COLOR_ATTRIBUTE = -1, -2
-COLORS = ("base_color", "emission", "normal")
-INPUTS = (*COLORS, "roughness", "metallic", "specular", "transmission", "alpha")
-# Each input has two rows: its constant with its texture, and the texture's weights. Two more rows follow.
-OPTIONS, ROLE, ROWS = 2 * len(INPUTS), 2 * len(INPUTS) + 1, 2 * len(INPUTS) + 2
+NO_TEXTURE = -1  # in place of a texture's index, as in the bundle
+COLOR_ATTRIBUTE = -2  # likewise: the mesh's own colours
+INPUTS = ("base_color", "emission", "normal", "roughness", "metallic", "specular", "transmission", "alpha")
+RECORDS = len(INPUTS) + 1  # a material
+LEAST_IOR = 1e-3
+IOR_GAP = 1e-3  # kept from an index of exactly 1, which has no half vector to refract about
+DEFAULT_SPECULAR = 0.5  # Blender's Specular IOR Level; it picks the albedo table where the level is a texture
+TABLE_DECIMALS = 2  # materials whose indices agree to that many share an albedo table
+
+
+@dataclass
+class _Input:
+    """A record: the constant plus the weighted channels of a texel. A scalar's constant is its first number."""
+
+    constant: Vec3
+    texture: Float
+    weights: Vec4
+
+
+@dataclass
+class _Options:
+    """A record. It has as many rows as `_Input`, so that both lie in one table."""
+
+    ior: Float
+    multiscatter: Float
+    albedo_table: Float
+    normal_strength: Float
+    tile: Float  # of the learned textures, or -1
+    mirror_or_glass: Float
+
+
+def _pack_input(value: Any) -> np.ndarray:
+    return pack(
+        _Input, constant=np.broadcast_to(value.constant, 3), texture=value.texture, weights=value.weights
+    )
+
+
+def _pack_options(material: Any, tile: int, albedo_tables: dict[tuple[float, ...], int]) -> np.ndarray:
+    """Adds the material's two indices of refraction to `albedo_tables`, if they are new."""
+    ior = max(material.ior, LEAST_IOR) if abs(material.ior - 1) > IOR_GAP else 1 + IOR_GAP
+    level = material.specular.constant[0] if material.specular.texture == NO_TEXTURE else DEFAULT_SPECULAR
+    eta = float(microfacet.specular_eta(ior, level))
+    key = tuple(max(round(index, TABLE_DECIMALS), 10**-TABLE_DECIMALS) for index in (eta, ior))
+    return pack(
+        _Options,
+        ior=ior,
+        multiscatter=material.multiscatter,
+        albedo_table=albedo_tables.setdefault(key, len(albedo_tables)),
+        normal_strength=material.normal_strength,
+        tile=tile,
+        mirror_or_glass=material.is_mirror_or_glass(),
+    )
 
 
 def tangent_frame(surface: Surface, along_u: Vec3, along_v: Vec3) -> tuple[Vec3, Vec3]:
-    """What the first two channels of a normal map lean the normal towards, on the side that is seen."""
+    """What the first two channels of a normal map tilt the normal towards, on the side that is seen."""
     tangent = unit(along_u - surface.normal * dr.dot(surface.normal, along_u))
-    bitangent, side = dr.cross(surface.normal, tangent), dr.select(surface.backfacing, mi.Float(-1), 1)
+    bitangent = dr.cross(surface.normal, tangent)
+    side = dr.select(surface.backfacing, mi.Float(-1), 1)
     return tangent * side, bitangent * (side * dr.sign(dr.dot(bitangent, along_v)))
 
 
@@ -37,7 +86,7 @@ class LearnedTextures:
     color_roughness: Float  # four floats a texel
     metallic: Float
     tiles: UInt  # two numbers a tile: its first texel and its side
-    bumps: Float | None = None  # four floats a texel: the normal's lean along u and along v, and two spare
+    bumps: Float | None = None  # four floats a texel: the normal offset along u and along v, and two spare
 
     def texel(self, tile: UInt, uv: Vec2, jitter: Vec2, active: Bool) -> UInt:
         """One of the four texels around `uv`, drawn by its bilinear weight."""
@@ -50,7 +99,7 @@ class LearnedTextures:
 
 @dataclass
 class Materials:
-    table: Float
+    table: Float  # for each material an `_Input` for each of INPUTS, and then its `_Options`
     albedo_tables: Float
     textures: Textures
     textured: tuple[str, ...]  # the inputs that any material reads from a texture
@@ -63,20 +112,11 @@ class Materials:
         materials: Sequence[Any], images: Sequence[Image] | Textures, tiles: Sequence[int] | None = None
     ) -> Materials:
         """From materials shaped like the bundle's. `tiles` gives each one's learned tile, or -1."""
-        table = np.zeros((len(materials), ROWS, 4), np.float32)
-        optics: dict[tuple[float, float], int] = {}
+        table = []
+        optics: dict[tuple[float, ...], int] = {}
         for index, material in enumerate(materials):
-            for i, name in enumerate(INPUTS):
-                value = getattr(material, name)
-                table[index, 2 * i] = (*np.broadcast_to(value.constant, 3), value.texture)
-                table[index, 2 * i + 1] = value.weights
-            # An index of exactly 1 has no half vector to refract about.
-            ior = max(material.ior, 1e-3) if abs(material.ior - 1) > 1e-3 else 1.001
-            level = material.specular.constant[0] if material.specular.texture == NO_TEXTURE else 0.5
-            eta = microfacet.specular_eta(ior, level)
-            which = optics.setdefault((max(round(eta, 2), 0.01), max(round(ior, 2), 0.01)), len(optics))
-            table[index, OPTIONS] = ior, material.multiscatter, which, material.normal_strength
-            table[index, ROLE, :2] = tiles[index] if tiles else -1, material.is_mirror_or_glass()
+            table += [_pack_input(getattr(material, name)) for name in INPUTS]
+            table.append(_pack_options(material, tiles[index] if tiles else -1, optics))
         return Materials(
             table=upload(table),
             albedo_tables=upload([microfacet.albedo_table(*key) for key in optics]),
@@ -87,59 +127,67 @@ class Materials:
             has_emission=any(not m.emission.is_zero() for m in materials),
         )
 
-    def _row(self, surface: Surface, index: int) -> Vec4:
-        return row(self.table, surface.material * ROWS + index)
+    def _input(self, name: str, surface: Surface) -> _Input:
+        return load(_Input, self.table, surface.material * RECORDS + INPUTS.index(name))
 
-    def read(self, name: str, surface: Surface) -> Any:
-        first = self._row(surface, 2 * INPUTS.index(name))
-        value = xyz(first) if name in COLORS else first.x
-        if name in self.textured:
+    def _options(self, surface: Surface) -> _Options:
+        return load(_Options, self.table, surface.material * RECORDS + len(INPUTS))
 
-            def varying() -> Any:
-                weights = self._row(surface, 2 * INPUTS.index(name) + 1)
-                texel = self.textures.lookup(mi.UInt32(dr.maximum(first.w, 0)), surface.uv, first.w >= 0)
-                texel = dr.select(first.w == COLOR_ATTRIBUTE, surface.color, texel)
-                return xyz(weights * texel) if name in COLORS else dr.dot(weights, texel)
+    def _read(
+        self, name: str, surface: Surface, constant: Floats, weigh: Callable[[Vec4, Vec4], Floats]
+    ) -> Floats:
+        if name not in self.textured:
+            return constant
+        texture = self._input(name, surface).texture
 
-            value = value + if_any(first.w != NO_TEXTURE, varying, type(value)(0))
-        return value
+        def varying() -> Floats:
+            weights = self._input(name, surface).weights  # loaded only in this branch
+            texel = self.textures.lookup(mi.UInt32(dr.maximum(texture, 0)), surface.uv, texture >= 0)
+            return weigh(weights, dr.select(texture == COLOR_ATTRIBUTE, surface.color, texel))
+
+        return constant + if_any(texture != NO_TEXTURE, varying, type(constant)(0))
+
+    def _color(self, name: str, surface: Surface) -> Vec3:
+        return self._read(name, surface, self._input(name, surface).constant, lambda a, b: xyz(a * b))
+
+    def _scalar(self, name: str, surface: Surface) -> Float:
+        return self._read(name, surface, self._input(name, surface).constant.x, dr.dot)
 
     def emission(self, surface: Surface) -> Vec3:
-        return dr.maximum(self.read("emission", surface), 0) if self.has_emission else mi.Vector3f(0)
+        return dr.maximum(self._color("emission", surface), 0) if self.has_emission else mi.Vector3f(0)
 
     def opacity(self, surface: Surface) -> Float:
-        return dr.clip(self.read("alpha", surface), 0, 1) if self.has_cutouts else mi.Float(1)
+        return dr.clip(self._scalar("alpha", surface), 0, 1) if self.has_cutouts else mi.Float(1)
 
     def tile(self, surface: Surface) -> tuple[UInt, Bool]:
         """The learned tile of a surface, and whether it has one."""
-        tile = self._row(surface, ROLE).x
+        tile = self._options(surface).tile
         return mi.UInt32(dr.maximum(tile, 0)), tile >= 0
 
     def is_mirror_or_glass(self, surface: Surface) -> Bool:
-        return self._row(surface, ROLE).y > 0
+        return self._options(surface).mirror_or_glass > 0
 
     def shading(self, surface: Surface) -> Shading:
-        options = self._row(surface, OPTIONS)
+        options = self._options(surface)
         mapped = "normal" in self.textured
         return Shading(
-            base_color=dr.maximum(self.read("base_color", surface), 0),
-            roughness=dr.clip(self.read("roughness", surface), 0, 1),
-            metallic=dr.clip(self.read("metallic", surface), 0, 1),
-            specular=dr.maximum(self.read("specular", surface), 0),
-            transmission=dr.clip(self.read("transmission", surface), 0, 1) if self.has_glass else None,
-            ior=options.x,
-            multiscatter=options.y,
-            table=mi.UInt32(options.z),
-            normal=self._mapped_normal(surface, options.w) if mapped else surface.normal,
+            base_color=dr.maximum(self._color("base_color", surface), 0),
+            roughness=dr.clip(self._scalar("roughness", surface), 0, 1),
+            metallic=dr.clip(self._scalar("metallic", surface), 0, 1),
+            specular=dr.maximum(self._scalar("specular", surface), 0),
+            transmission=dr.clip(self._scalar("transmission", surface), 0, 1) if self.has_glass else None,
+            ior=options.ior,
+            multiscatter=options.multiscatter,
+            table=mi.UInt32(options.albedo_table),
+            normal=self._mapped_normal(surface, options.normal_strength) if mapped else surface.normal,
             unmapped_normal=surface.normal if mapped else None,
             face_normal=surface.face_normal,
             backfacing=surface.backfacing,
         )
 
     def _mapped_normal(self, surface: Surface, strength: Float) -> Vec3:
-        local, n = self.read("normal", surface), surface.normal
+        local = self._color("normal", surface)
         tangent, bitangent = tangent_frame(surface, surface.tangent, surface.bitangent)
-        bent = (tangent * local.x + bitangent * local.y) * strength + n * dr.lerp(
-            1, local.z, dr.clip(strength, 0, 1)
-        )
-        return dr.select(dr.squared_norm(bent) > 1e-12, unit(bent), n)
+        height = dr.lerp(1, local.z, dr.clip(strength, 0, 1))
+        bent = (tangent * local.x + bitangent * local.y) * strength + surface.normal * height
+        return dr.select(dr.squared_norm(bent) > 1e-12, unit(bent), surface.normal)
