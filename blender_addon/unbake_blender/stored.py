@@ -1,6 +1,7 @@
 """Files that a .blend refers to: where new ones go, and what they say."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import bpy
 
 from unbake.formats.errors import UnbakeError
-from unbake.formats.photos import file_name
+from unbake.formats.names import distinct_stems, shortened
 
 from .backend import paths
 
@@ -37,15 +38,14 @@ def read_once(read: Callable[[Path], Any], path: Path) -> Any:
 
 def own_folder(kind: str) -> Path | None:
     blend = Path(bpy.data.filepath)
-    return blend.with_name(f"{blend.stem}-{kind}") if bpy.data.filepath else None
+    return blend.with_name(f"{shortened(blend.stem)}-{kind}") if bpy.data.filepath else None
 
 
 def new_path(kind: str, name: str, suffix: str) -> Path:
     """Beside the .blend if that is saved. No file is replaced, since another .blend may be using it."""
     folder = own_folder(kind) or paths.new_folder(kind, keep=None)
-    names = (
-        folder / f"{file_name(name)}{f'-{number}' * (number > 1)}{suffix}" for number in range(1, 100_000)
-    )
+    stem = distinct_stems([name])[name]
+    names = (folder / f"{stem}{f'-{number}' * (number > 1)}{suffix}" for number in itertools.count(1))
     return next(path for path in names if not path.exists())
 
 

@@ -1,22 +1,32 @@
 """Which photo belongs to which camera."""
 
 import unicodedata
+from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 
 from .bundle import listing
 from .errors import UnbakeError
+from .names import file_name, legal, loose_key, tagged_stem
+
+__all__ = ["SUFFIXES", "file_name", "match_photos", "photo_files", "photo_key", "require_photos"]
 
 # Best first: where a camera has several files, the one with the most range wins.
 SUFFIXES = (".exr", ".hdr", ".tif", ".tiff", ".png", ".webp", ".jpg", ".jpeg")
+photo_key = loose_key  # its released name
 
 
-def photo_key(name: str) -> str:
-    """A name as file systems and people vary it: in case, Unicode form and characters a path cannot hold."""
-    return unicodedata.normalize("NFC", file_name(name)).casefold()
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
 
 
-def file_name(name: str) -> str:
-    return "".join("_" if c in '<>:"/\\|?*' or ord(c) < 32 else c for c in name).strip()
+# How a name may be spelled in a file's, from the most exact to the loosest.
+_SPELLINGS: tuple[Callable[[str], str], ...] = (
+    str,
+    _composed,
+    lambda name: _composed(legal(name)),
+    loose_key,
+)
 
 
 def photo_files(folder: Path) -> list[Path]:
@@ -29,41 +39,105 @@ def photo_files(folder: Path) -> list[Path]:
     return sorted(files, key=lambda f: (SUFFIXES.index(f.suffix.lower()), f.name))
 
 
+class _Matching:
+    """Gives each photo to one camera at most. An earlier round has the stronger claim."""
+
+    def __init__(self, cameras: dict[str, str], files: list[Path]) -> None:
+        self.files = files
+        self.photos: dict[str, Path] = {}
+        self.owners: dict[Path, str] = {}
+        self.lost: dict[str, Path] = {}  # by camera: a photo that fits it, but another camera better
+        names = {name: name for name in cameras}
+        self._round({name: tagged_stem(name) for name in cameras}, str)
+        for spelling in _SPELLINGS:
+            self._round(names, spelling)
+            self._round(names, spelling, with_suffix=True)
+        backgrounds = {name: Path(photo).stem for name, photo in cameras.items() if photo}
+        for spelling in _SPELLINGS:
+            self._round(backgrounds, spelling)
+        self.photos = {name: self.photos[name] for name in cameras if name in self.photos}
+
+    def _round(
+        self, wanted: dict[str, str], spelling: Callable[[str], str], with_suffix: bool = False
+    ) -> None:
+        """`wanted` has what each camera looks for among the files' stems, or their whole names."""
+        claims = defaultdict[str, list[str]](list)
+        for camera, name in wanted.items():
+            if camera not in self.photos:
+                claims[spelling(name)].append(camera)
+        fitting = defaultdict[str, list[Path]](list)
+        for file in self.files if claims else ():
+            fitting[spelling(file.name if with_suffix else file.stem)].append(file)
+        for key, cameras in claims.items():
+            if free := [file for file in fitting[key] if file not in self.owners]:
+                _refuse_ambiguity(cameras, free)
+                self.photos[cameras[0]] = free[0]
+                # The same photo in another format is no other camera's either.
+                self.owners |= {file: cameras[0] for file in free if file.stem == free[0].stem}
+            elif fitting[key]:
+                self.lost = dict.fromkeys(cameras, fitting[key][0]) | self.lost
+
+    def warnings(self) -> list[str]:
+        used = {file.stem for file in self.photos.values()}
+        spare = [file.name for file in self.files if file.stem not in used]
+        return [f"No camera is named like {listing(spare)}; left out. Rename to use."] * bool(spare) + [
+            f"The camera {camera!r} is left out: {file.name!r} belongs to {self.owners[file]!r}, which fits it "
+            "better. Give it a photo of its own name."
+            for camera, file in self.lost.items()
+            if camera not in self.photos
+        ]
+
+
+def _refuse_ambiguity(cameras: list[str], files: list[Path]) -> None:
+    """`files` has the best format first."""
+    remedy = "Give each camera a name of its own, and its photo exactly that name."
+    if len(cameras) > 1:
+        raise UnbakeError(f"The photo {files[0]} fits the cameras {listing(cameras)} equally well. {remedy}")
+    rivals = {file.stem: file.name for file in files if file.suffix.lower() == files[0].suffix.lower()}
+    if len(rivals) > 1:
+        raise UnbakeError(
+            f"The photos {listing(list(rivals.values()))} fit the camera {cameras[0]!r} equally well. {remedy}"
+        )
+
+
 def match_photos(cameras: dict[str, str], folder: Path | None) -> dict[str, Path]:
     """Photos by camera name. `cameras` maps each name to its background image's file, or to ''.
 
-    In a folder, a photo belongs to the camera that has its name, or whose background image has it.
+    In a folder, a photo belongs to the camera that has its name, or else whose background image has it. The more
+    exact spelling wins, and a tie is refused.
     """
     if folder is None:
         return {name: Path(photo) for name, photo in cameras.items() if photo}
-    by_name: dict[str, Path] = {}
-    for file in photo_files(folder):
-        by_name.setdefault(photo_key(file.stem), file)
-        by_name.setdefault(photo_key(file.name), file)
-    found = {
-        name: by_name.get(photo_key(name)) or by_name.get(photo_key(Path(photo).stem))
-        for name, photo in cameras.items()
-    }
-    return {name: file for name, file in found.items() if file}
+    return _Matching(cameras, photo_files(folder)).photos
+
+
+def _shared_backgrounds(photos: dict[str, Path]) -> list[str]:
+    users = defaultdict[Path, list[str]](list)
+    for camera, file in photos.items():
+        users[file].append(camera)
+    return [
+        f"The cameras {listing(cameras)} have the same background image, {file.name!r}. Remove it from those "
+        "that did not take it."
+        for file, cameras in users.items()
+        if len(cameras) > 1
+    ]
 
 
 def require_photos(cameras: dict[str, str], folder: Path | None) -> tuple[dict[str, Path], list[str]]:
-    """`match_photos` with an error when nothing matches, and a warning about photos left over."""
+    """`match_photos` with an error when nothing matches, and warnings about photos left over or shared."""
     if not cameras:
         raise UnbakeError("The scene has no camera. Add one for each photo, named like the photo.")
-    photos = match_photos(cameras, folder)
     if folder is None:
-        if not photos:
+        if not (photos := match_photos(cameras, None)):
             raise UnbakeError("No camera has a background image. Give them one, or choose a photo folder.")
-        return photos, []
+        return photos, _shared_backgrounds(photos)
     files = photo_files(folder)
     if not files:
         raise UnbakeError(f"{folder} holds no photo. Choose a folder of {', '.join(SUFFIXES)} files.")
-    if not photos:
+    matching = _Matching(cameras, files)
+    if not matching.photos:
         raise UnbakeError(
             f"No camera matches a photo in {folder}. The cameras are {listing(list(cameras), 3)} and the "
             f"photos {listing([f.name for f in files], 3)}. Name each photo like its camera."
         )
-    used = {file.stem for file in photos.values()}
-    spare = [f.name for f in files if f.stem not in used]
-    return photos, [f"No camera is named like {listing(spare)}; left out. Rename to use."] if spare else []
+    return matching.photos, matching.warnings()

@@ -12,7 +12,7 @@ from ..device import torch_device
 from ..formats.bundle import Lamp
 from ..formats.frames import DRAFT, FULL_SIZE, SETTLED
 from ..formats.lights import Lighting
-from ..formats.photos import file_name
+from ..formats.names import legal, shortened
 from ..formats.proxy import PROXY, WORLD, Proxy
 from ..images import write_image
 from .checks import check_proxy
@@ -166,5 +166,6 @@ class Relighter:
         write_image(path, self.render(lighting))
         shares = self.shares(lighting) if with_shares else []
         for number, (name, image) in enumerate(shares, 1):
-            write_image(path.with_name(f"{path.stem}-{number:02}-{file_name(name)}{path.suffix}"), image)
+            stem = shortened(f"{path.stem}-{number:02}-{legal(name)}")
+            write_image(path.with_name(stem + path.suffix), image)
         return len(shares)

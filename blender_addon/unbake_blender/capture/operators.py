@@ -9,6 +9,7 @@ from bpy.props import BoolProperty, EnumProperty, StringProperty
 
 from unbake.formats.capture import IMPORT_PLAN, ImportJob, remove_copies, unused_folder
 from unbake.formats.errors import UnbakeError
+from unbake.formats.names import shortened
 from unbake.formats.protocol import Job
 
 from ..backend import jobs, paths
@@ -33,7 +34,7 @@ def _absolute(path: str) -> str:
 def _copies_folder() -> Path:
     if bpy.data.filepath:
         blend = Path(bpy.data.filepath)
-        return unused_folder(blend.with_name(f"{blend.stem}-photos"))
+        return unused_folder(blend.with_name(f"{shortened(blend.stem)}-photos"))
     folder = paths.new_folder("photos", keep=None)
     folder.rmdir()  # only its name is wanted, until a photo needs a copy
     return folder

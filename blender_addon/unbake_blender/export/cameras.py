@@ -7,7 +7,7 @@ from typing import Any
 import bpy
 from mathutils import Matrix
 
-from unbake.formats.bundle import Camera, Film
+from unbake.formats.bundle import Camera, Film, listing
 
 # The standard deviation of each of Cycles' pixel filters, for a width of one.
 FILTER_SIGMAS = {"BLACKMAN_HARRIS": 0.277, "GAUSSIAN": 0.25}
@@ -35,8 +35,17 @@ def photo_path(camera: Any) -> str:
     )
 
 
+def cameras_by_name(scene: Any) -> dict[str, Any]:
+    """Sorted. A linked camera may have another's name; then the active one counts, or else the local one."""
+    cameras: dict[str, Any] = {}
+    found = (obj for obj in scene.objects if obj.type == "CAMERA")
+    for obj in sorted(found, key=lambda obj: (obj.name, obj != scene.camera, obj.name_full)):
+        cameras.setdefault(obj.name, obj)
+    return cameras
+
+
 def scene_cameras(scene: Any) -> list[Any]:
-    return sorted((obj for obj in scene.objects if obj.type == "CAMERA"), key=lambda obj: obj.name)
+    return list(cameras_by_name(scene).values())
 
 
 def export_camera(obj: Any) -> Camera:
@@ -54,8 +63,12 @@ def export_camera(obj: Any) -> Camera:
 
 
 def export_cameras(scene: Any, depsgraph: Any, warnings: list[str]) -> list[Camera]:
-    cameras = []
-    for original in scene_cameras(scene):
+    cameras, named = [], cameras_by_name(scene)
+    if namesakes := [o.name_full for o in scene.objects if o.type == "CAMERA" and o != named[o.name]]:
+        warnings.append(
+            f"Left out, since another camera has the same name: {listing(namesakes)}. Rename one."
+        )
+    for original in named.values():
         obj = original.evaluated_get(depsgraph)
         data = obj.data
         if data.type not in ("PERSP", "ORTHO"):

@@ -7,9 +7,10 @@ from typing import Any
 import bpy
 
 from unbake.formats.errors import UnbakeError
-from unbake.formats.photos import file_name, require_photos
+from unbake.formats.names import file_name
+from unbake.formats.photos import require_photos
 
-from ..export.cameras import background_image, photo_path, scene_cameras
+from ..export.cameras import background_image, cameras_by_name, photo_path, scene_cameras
 
 _recent: dict[tuple[Any, ...], tuple[float, dict[str, Path], str]] = {}
 
@@ -48,8 +49,9 @@ def photos_for_display(scene: Any) -> tuple[dict[str, Path], str]:
 def photo_files(scene: Any, folder: Path) -> tuple[dict[str, str], list[str]]:
     """`find_photos`, with packed background images written into `folder`, as the backend reads only files."""
     photos, warnings = find_photos(scene)
+    cameras = cameras_by_name(scene)
     for index, name in enumerate(photos if scene.unbake.source == "BACKGROUND" else ()):
-        image = background_image(scene.objects[name])
+        image = background_image(cameras[name])
         if image.packed_file:
             suffix = photos[name].suffix or {"OPEN_EXR": ".exr", "JPEG": ".jpg"}.get(
                 image.file_format, ".png"
