@@ -10,12 +10,13 @@ from unbake.formats.capture import IMPORT_PLAN
 from unbake.formats.errors import UnbakeError
 from unbake.formats.reconstruction import RECONSTRUCTION
 from unbake.formats.result import RECOVERY
-from unbake.formats.store import atomic
+from unbake.formats.store import atomic, write_text
 
 from .export.scene import export_scene
 from .reconstruct.build import add_reconstruction
 from .writeback import switch
 from .writeback.apply import apply_recovery
+from .writing import save_blend
 
 
 def _open(blend: str) -> None:
@@ -30,10 +31,7 @@ def _open(blend: str) -> None:
 
 def _save(out: Path, remap: bool = True) -> None:
     with atomic(out) as scratch:
-        try:
-            bpy.ops.wm.save_as_mainfile(filepath=str(scratch), copy=True, compress=True, relative_remap=remap)
-        except RuntimeError as error:
-            raise OSError(str(error).strip()) from error
+        save_blend(scratch, compress=True, relative_remap=remap)
 
 
 def _import_capture(plan: Path, out: Path, reconstruction: str | None) -> list[str]:
@@ -79,4 +77,6 @@ def main(request: dict[str, str]) -> None:
         reply: dict[str, object] = {"warnings": _perform(request)}
     except UnbakeError as error:
         reply = {"error": str(error)}
-    Path(request["answer"]).write_text(json.dumps(reply), encoding="utf-8")
+    except OSError as error:
+        reply = {"error": f"Blender cannot use a file: {error}. Check its folder, and free some space there."}
+    write_text(Path(request["answer"]), json.dumps(reply))

@@ -138,7 +138,11 @@ class Baker:
                 mesh.materials[slot] = material
             view_layer, objects = self.scene.view_layers[0], [self.object]
             with bpy.context.temp_override(
-                scene=self.scene, view_layer=view_layer, object=self.object, active_object=self.object, selected_objects=objects
+                scene=self.scene,
+                view_layer=view_layer,
+                object=self.object,
+                active_object=self.object,
+                selected_objects=objects,
             ):
                 view_layer.update()
                 self.object.select_set(True, view_layer=view_layer)

@@ -1,8 +1,6 @@
 """Lamps and the world."""
 
 import math
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import bpy
@@ -12,6 +10,7 @@ from unbake.formats.bundle import Lamp
 
 from .. import colors
 from ..state import Scratch
+from ..writing import temporary_file, written_image
 from .bake import cycles_scene
 from .cameras import flat
 from .nodes import TextureStore, output_node, source
@@ -124,6 +123,7 @@ def _render_panorama(world: Any, width: int) -> np.ndarray:
         render = scene.render
         render.resolution_x, render.resolution_y, render.resolution_percentage = width, width // 2, 100
         render.image_settings.file_format, render.image_settings.color_depth = "OPEN_EXR", "32"
-        render.filepath = str(Path(scratch.enter_context(tempfile.TemporaryDirectory())) / "world.exr")
-        bpy.ops.render.render(write_still=True, scene=scene.name)
-        return colors.read_pixels(scratch.own(bpy.data.images.load(render.filepath)))[..., :3].clip(0).copy()
+        with temporary_file("world.exr") as path:
+            render.filepath = str(path)
+            image = written_image(path, lambda: bpy.ops.render.render(write_still=True, scene=scene.name))
+            return colors.read_pixels(scratch.own(image))[..., :3].clip(0).copy()

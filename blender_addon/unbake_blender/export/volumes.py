@@ -5,7 +5,6 @@ import functools
 import importlib.machinery
 import importlib.util
 import itertools
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ from unbake.formats.bundle import Volume
 
 from .. import colors
 from ..meshes import get_array
+from ..writing import temporary_file, write_whole
 from .cameras import flat
 from .nodes import output_node, source
 
@@ -109,10 +109,9 @@ def _read_grid(data: Any, name: str) -> tuple[np.ndarray, Any] | None:
     """Its values, and the box of the object's space that they fill."""
     if openvdb() is None or not data.grids.load() or name not in data.grids or data.grids[name].channels != 1:
         return None
-    with tempfile.TemporaryDirectory(prefix="unbake-") as folder:
-        path = str(Path(folder) / "grids.vdb")
-        data.grids.save(path)
-        grid = openvdb().read(path, name)
+    with temporary_file("grids.vdb") as path:
+        write_whole(path, lambda: data.grids.save(str(path)))
+        grid = openvdb().read(str(path), name)
     if not grid.activeVoxelCount():
         return None
     low, high = map(np.array, grid.evalActiveVoxelBoundingBox())

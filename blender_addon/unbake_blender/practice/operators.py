@@ -9,8 +9,8 @@ from ..backend import jobs, paths
 from ..backend.operators import JobOperator
 from ..backend.process import Process, blender_python
 from ..export.cameras import scene_cameras
-from ..state import object_mode
 from ..ui import Operator
+from ..writing import save_copy
 from .photograph import PhotoJob
 
 
@@ -45,8 +45,7 @@ class RenderPhotos(JobOperator):
 
     def run(self, context: Any) -> None:
         scene, folder = context.scene, paths.new_folder("photos", keep=None)
-        with object_mode(context):
-            bpy.ops.wm.save_as_mainfile(filepath=str(folder / "scene.blend"), copy=True)
+        save_copy(context, folder / "scene.blend")
         cameras, identity = [camera.name for camera in scene_cameras(scene)], scene.session_uid
         job = PhotoJob(
             str(folder / "scene.blend"), scene.name, cameras, str(folder), scene.unbake.photo_samples

@@ -6,11 +6,11 @@ from pathlib import Path
 import bpy
 import numpy as np
 
-from unbake.formats.photos import file_name
 from unbake.formats.protocol import Message
+from unbake.formats.store import atomic
 
 from ..colors import read_pixels
-from ..practice.photograph import open_copy, photograph
+from ..practice.photograph import job_on_copy, photograph
 
 PICTURE = "cycles.npy"
 
@@ -26,8 +26,7 @@ class CompareJob:
     collection: str
 
 
-def main() -> None:
-    channel, job = open_copy(CompareJob)
+def _render(job: CompareJob) -> None:
     scene, folder = bpy.data.scenes[job.scene], Path(job.blend).parent
     (scene.render.resolution_x, scene.render.resolution_y), scene.render.resolution_percentage = job.size, 100
     for name in job.hidden:
@@ -36,8 +35,14 @@ def main() -> None:
         scene.render.film_transparent = True
         for obj in set(scene.objects) - set(layer.all_objects):
             obj.is_holdout = True
-    channel.send(Message("progress", "Cycles is rendering", 0.1))
-    photograph(scene, [job.camera], folder, job.samples)
-    pixels = read_pixels(bpy.data.images.load(str(folder / f"{file_name(job.camera)}.exr")))
-    np.save(folder / PICTURE, np.ascontiguousarray(pixels[::-1].transpose(2, 0, 1)))
-    channel.send(Message("done", "Cycles is on the right, until a lamp changes."))
+    file = photograph(scene, [job.camera], folder, job.samples)[job.camera]
+    pixels = read_pixels(bpy.data.images.load(str(file)))
+    with atomic(folder / PICTURE) as scratch, scratch.open("wb") as stream:
+        np.save(stream, np.ascontiguousarray(pixels[::-1].transpose(2, 0, 1)))
+
+
+def main() -> None:
+    with job_on_copy(CompareJob) as (channel, job):
+        channel.send(Message("progress", "Cycles is rendering", 0.1))
+        _render(job)
+        channel.send(Message("done", "Cycles is on the right, until a lamp changes."))

@@ -3,9 +3,7 @@
 Python cannot ask OpenColorIO inside Blender, but Blender will save any picture through it: here, a lattice.
 """
 
-import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import bpy
@@ -13,6 +11,7 @@ import numpy as np
 
 from .. import colors
 from ..state import Scratch
+from ..writing import temporary_file, written_image
 
 # A node of the lattice is TOE * (2 ** (STOPS * u) - 1), for u from 0 to 1.
 SIDE, TOE, STOPS = 49, 2.0**-10, 16
@@ -104,20 +103,17 @@ def _bake(scene: Any) -> np.ndarray:
     lattice[..., :3] = colors.scene_linear(
         np.stack(np.meshgrid(nodes, nodes, nodes, indexing="ij")[::-1], -1)
     )
-    with Scratch() as scratch:
+    with temporary_file("table.png") as path, Scratch() as scratch:
         image = scratch.own(bpy.data.images.new("Unbake scratch", SIDE, SIDE**2, float_buffer=True))
         image.pixels.foreach_set(lattice.ravel())
-        path = str(Path(scratch.enter_context(tempfile.TemporaryDirectory(prefix="unbake-"))) / "table.png")
-        other = scratch.own(
-            scene.copy()
-        )  # it has the same view settings, and the user's output stays untouched
+        # A copy has the same view settings, and the user's output stays untouched.
+        other = scratch.own(scene.copy())
         settings, other.render.dither_intensity = other.render.image_settings, 0
         if hasattr(settings, "media_type"):
             settings.media_type = "IMAGE"
         settings.file_format, settings.color_mode, settings.color_depth = "PNG", "RGB", "16"
         settings.color_management, settings.compression = "FOLLOW_SCENE", 0
-        image.save_render(path, scene=other)
-        saved = scratch.own(bpy.data.images.load(path))
+        saved = scratch.own(written_image(path, lambda: image.save_render(str(path), scene=other)))
         saved.colorspace_settings.is_data = True
         return colors.read_pixels(saved)[..., :3].reshape(SIDE, SIDE, SIDE, 3).copy()
 

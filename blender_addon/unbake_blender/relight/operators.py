@@ -22,9 +22,9 @@ from ..boxes import add_box, corners_of
 from ..export.fingerprint import rendered_objects
 from ..export.scene import bounds, export_scene
 from ..settings import read_settings
-from ..state import object_mode
 from ..stored import new_path
 from ..ui import Operator, redraw
+from ..writing import save_copy
 from . import files, live
 from .compare import PICTURE, CompareJob
 from .properties import active_proxy
@@ -138,8 +138,7 @@ class Compare(LiveOperator):
     def run(self, context: Any) -> None:
         (session, index), scene, folder = self.target(context), context.scene, paths.new_folder("compare")
         view, blend = session.views[index], str(folder / "scene.blend")
-        with object_mode(context):
-            bpy.ops.wm.save_as_mainfile(filepath=blend, copy=True)
+        save_copy(context, Path(blend))
         session.send()
         lamps = session.request.lighting.lamps
         hidden = [

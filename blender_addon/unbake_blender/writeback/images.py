@@ -1,17 +1,17 @@
 """Images packed into the .blend, so that they survive saving and moving it."""
 
+import itertools
 import struct
-import tempfile
 import zlib
-from pathlib import Path
 from typing import Any
 
 import bpy
 import numpy as np
 
-from unbake.formats.photos import file_name
+from unbake.formats.names import distinct_stems, loose_key
 
 from .. import colors
+from ..writing import temporary_file
 
 
 def _png(pixels: np.ndarray) -> bytes:
@@ -33,17 +33,23 @@ def _radiance_hdr(pixels: np.ndarray) -> bytes:
     return header.encode() + rgbe[::-1].astype(np.uint8).tobytes()
 
 
+def _unpacking_path(name: str, suffix: str) -> str:
+    """Where File > External Data > Unpack will put it. No other image may have that file."""
+    taken = {loose_key(bpy.path.basename(image.filepath_raw)) for image in bpy.data.images}
+    stem = distinct_stems([name])[name]
+    names = (f"{stem}{f'-{number}' * (number > 1)}{suffix}" for number in itertools.count(1))
+    return "//textures/" + next(name for name in names if loose_key(name) not in taken)
+
+
 def packed_image(name: str, pixels: np.ndarray, is_data: bool = False) -> Any:
     """Bottom row first. Three channels of bytes are sRGB, one is data, and floats are linear Rec. 709."""
     suffix, content = (".png", _png(pixels)) if pixels.dtype == np.uint8 else (".hdr", _radiance_hdr(pixels))
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / f"image{suffix}"
+    with temporary_file(f"image{suffix}") as path:
         path.write_bytes(content)
         image = bpy.data.images.load(str(path))
         image.name = name
         image.pack()
-    # Where File > External Data > Unpack will put it.
-    image.filepath_raw = image.packed_files[0].filepath = f"//textures/{file_name(image.name)}{suffix}"
+    image.filepath_raw = image.packed_files[0].filepath = _unpacking_path(image.name, suffix)
     if is_data or pixels.ndim == 2:
         image.colorspace_settings.is_data = True
     else:
