@@ -5,7 +5,7 @@ from bundles import bundle_of, material, mesh_of, quad
 from unbake.layout.images import pad
 from unbake.layout.plan import plan_layout
 from unbake.layout.raster import overlap_shares, rasterize
-from unbake.layout.unwrap import Sightings
+from unbake.layout.unwrap import Coverage
 from unbake.recover.fill import fill_unseen
 from unbake.scene import flatten, triangle_areas
 
@@ -15,7 +15,7 @@ def layout_of(meshes, detail=1000.0):
     triangles = flatten(bundle)
     pixels = triangles.areas * detail
     return plan_layout(
-        bundle, triangles, Sightings(2 * pixels, 2 * pixels * detail, 10), [True], 1024, lambda _: None
+        bundle, triangles, Coverage(2 * pixels, 2 * pixels * detail, 10), [True], 1024, lambda _: None
     )
 
 

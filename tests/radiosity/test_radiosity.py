@@ -18,7 +18,7 @@ from unbake.images import read_image
 from unbake.radiosity import view
 from unbake.radiosity.fit import Fit
 from unbake.radiosity.job import bake_light, open_viewer
-from unbake.radiosity.models import Describer, build_model
+from unbake.radiosity.models import NORMAL, POSITION, AttributeReader, build_model
 from unbake.radiosity.transport import Transport
 from unbake.radiosity.walk import Walk
 from unbake.render import render
@@ -146,14 +146,15 @@ def test_guiding_keeps_the_mean_and_lowers_the_noise():
     fit = Fit(scene, transport, model, SETTINGS)
     for index in range(120):
         fit.step(index, 0.1)
-    spots = transport.scatter(fit.batch, 1)
-    inputs = Describer(transport.scene)(spots).T
+    points = transport.scatter(fit.batch, 1)
+    inputs = AttributeReader(transport.scene)(points).T
     with torch.no_grad():
         plain, guided = (
             torch.cat(
-                [transport.right_side(model, spots, 8, seed, 1, guide).bounced[0, 0] for seed in range(32)], 1
+                [transport.right_side(model, points, 8, seed, 1, guide).bounced[0, 0] for seed in range(32)],
+                1,
             )
-            for guide in (None, fit.guide(inputs[:, :3], inputs[:, 6:9]))
+            for guide in (None, fit.guide(inputs[:, POSITION], inputs[:, NORMAL]))
         )
     assert float(guided.mean() / plain.mean()) == pytest.approx(1, abs=0.04)
     assert guided.var(1).mean() < 0.5 * plain.var(1).mean()

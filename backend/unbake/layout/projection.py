@@ -5,7 +5,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 AXES = np.r_[np.eye(3), -np.eye(3)]
-SMOOTHING_ROUNDS, LEAST_FACING = 6, 0.1
+SMOOTHING_ROUNDS = 6  # of the normals, each over the triangles that share an edge
+LEAST_FACING = 0.1  # the cosine between a triangle's normal and its axis
+VOTING_ROUNDS = 3  # in which a triangle takes the axis of its neighbours
+OWN_VOTE = 1.5  # against 1 for each neighbour, so that it takes two to outvote a triangle
 
 
 def neighbours(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -19,18 +22,19 @@ def neighbours(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 def projected_charts(corners: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Flattened corners, and the chart of each triangle. `indices` says which corners are one vertex."""
-    (a, b, _), count = neighbours(indices), len(corners)
+    a, b, _ = neighbours(indices)
+    count = len(corners)
     links = sparse.csr_array((np.ones(2 * len(a)), (np.r_[a, b], np.r_[b, a])), (count, count))
-    normals = smooth = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]).astype(
-        np.float64
-    )
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]).astype(np.float64)
+    smooth = normals
     for _ in range(SMOOTHING_ROUNDS):
         smooth = smooth + links @ smooth
     # A triangle follows its surroundings, unless that would turn it over or squash it.
     allowed = normals @ AXES.T >= LEAST_FACING * np.linalg.norm(normals, axis=1, keepdims=True)
     axis = np.where(allowed, smooth @ AXES.T, -np.inf).argmax(1)
-    for _ in range(3):
-        votes = links @ np.eye(6)[axis] + 1.5 * np.eye(6)[axis]
+    for _ in range(VOTING_ROUNDS):
+        chosen = np.eye(len(AXES))[axis]
+        votes = links @ chosen + OWN_VOTE * chosen
         axis = np.where(allowed, votes, -1).argmax(1)
     joined = axis[a] == axis[b]
     graph = sparse.coo_array((np.ones(joined.sum()), (a[joined], b[joined])), (count, count))

@@ -7,6 +7,11 @@ import numpy as np
 from unbake_kernels.scene.camera import Rays
 from unbake_kernels.scene.geometry import Hit, intersect, ray_caster
 
+# A ray's place in its texel: slightly off centre, so that none runs along an edge that two triangles share.
+RAY_U = 0.5013
+RAY_V = 0.4971
+OVERLAP_SIDE = 96  # rays along each side of a layout that is tested for overlap
+
 
 def _texel_rays(sides: np.ndarray) -> Rays:
     """Down onto each texel's centre. Square number i lies between the heights i and i + 1."""
@@ -14,11 +19,8 @@ def _texel_rays(sides: np.ndarray) -> Rays:
     tile = mi.UInt32(np.repeat(np.arange(len(sides), dtype=np.uint32), sides**2))
     side, start = (dr.gather(mi.UInt32, mi.UInt32(a.astype(np.uint32)), tile) for a in (sides, starts))
     index = dr.arange(mi.UInt32, len(tile)) - start
-    # Slightly off centre, so that no ray runs along an edge that two triangles share.
-    u, v = (
-        (mi.Float(index % side) + 0.5013) / mi.Float(side),
-        (mi.Float(index // side) + 0.4971) / mi.Float(side),
-    )
+    u = (mi.Float(index % side) + RAY_U) / mi.Float(side)
+    v = (mi.Float(index // side) + RAY_V) / mi.Float(side)
     return Rays(mi.Vector3f(u, v, mi.Float(tile) + 1), mi.Vector3f(0, 0, -1), mi.Float(1))
 
 
@@ -41,16 +43,17 @@ def rasterize(uv: np.ndarray, tiles: np.ndarray, sides: np.ndarray) -> tuple[np.
     return triangle, barycentric
 
 
-def overlap_shares(layouts: list[np.ndarray], side: int = 96) -> np.ndarray:
+def overlap_shares(layouts: list[np.ndarray], side: int = OVERLAP_SIDE) -> np.ndarray:
     """For each (triangles, 3, 2) layout, the share of its covered area that is covered more than once."""
     tiles = np.repeat(np.arange(len(layouts)), [len(uv) for uv in layouts])
     heights = tiles + np.random.default_rng(0).uniform(0.1, 0.9, len(tiles))
-    caster, rays = _caster(np.concatenate(layouts), heights), _texel_rays(np.full(len(layouts), side))
+    caster = _caster(np.concatenate(layouts), heights)
+    rays = _texel_rays(np.full(len(layouts), side))
     top = intersect(caster, rays, coherent=True)
     bottom = intersect(
         caster, Rays(rays.origin + rays.direction, -rays.direction, rays.length), coherent=True
     )
     covered, twice = top.valid, top.valid & (top.triangle != bottom.triangle)
     dr.eval(covered, twice)
-    covered, twice = (mask.numpy().reshape(len(layouts), -1).sum(1) for mask in (covered, twice))
-    return twice / np.maximum(covered, 1)
+    area, overlap = (mask.numpy().reshape(len(layouts), -1).sum(1) for mask in (covered, twice))
+    return overlap / np.maximum(area, 1)

@@ -12,33 +12,48 @@ from ..scene import triangle_areas
 from .projection import projected_charts
 
 PADDING = 2  # texels between charts, besides the one that bilinear filtering reads
-SMALLEST_SIDE = 16
+SMALLEST_SIDE = 16  # texels
 # xatlas slows down more than linearly, so larger meshes are cut into slabs of this many triangles.
 SLAB = 3000
-DENSE = 25_000  # triangles of one mesh with one material
+DENSE = 25_000  # triangles of one mesh with one material, from which it is charted by projection
+DENSE_SHARE = 0.9  # of a tile's triangles that must be that one mesh's
+TEXELS_A_PIXEL = 0.75  # at most, for each of the photos' pixels that show a chart
+ROUNDING = 0.8  # a side is shrunk by this before it is rounded up to a power of two
+MOST_FILL = 0.55  # the share of the largest texture that charts may ask for; packing needs the rest
+CHARTING_SIDE = 512  # texels, of the atlas in which xatlas first finds the charts
+PACKING_SCALE = (
+    64  # xatlas works in floats with fixed tolerances, so it gets larger numbers and scales them back
+)
 
 
 @dataclass(frozen=True)
-class Sightings:
+class Coverage:
     """What the photos show of each triangle."""
 
     pixels: np.ndarray
     detail: np.ndarray  # the sum, over those pixels, of pixels per square metre
     floor: float  # texels per square metre where no photo looks
 
-    def __getitem__(self, triangles: np.ndarray) -> "Sightings":
-        return Sightings(self.pixels[triangles], self.detail[triangles], self.floor)
+    def __getitem__(self, triangles: np.ndarray) -> "Coverage":
+        return Coverage(self.pixels[triangles], self.detail[triangles], self.floor)
 
     def texels(self, groups: np.ndarray, areas: np.ndarray) -> np.ndarray:
         """How many texels each group of triangles deserves: one close view does not speak for a whole wall."""
         pixels, detail, area = (np.bincount(groups, values) for values in (self.pixels, self.detail, areas))
-        return np.maximum(np.minimum(area * detail / np.maximum(pixels, 1), 0.75 * pixels), area * self.floor)
+        return np.maximum(
+            np.minimum(area * detail / np.maximum(pixels, 1), TEXELS_A_PIXEL * pixels), area * self.floor
+        )
+
+
+Sightings = Coverage
 
 
 def power_of_two(side: float, largest: int) -> int:
     """Rounds up unless the side is just above one."""
     return int(
-        np.clip(2 ** math.ceil(math.log2(max(side, 1) * 0.8)), SMALLEST_SIDE, 2 ** int(math.log2(largest)))
+        np.clip(
+            2 ** math.ceil(math.log2(max(side, 1) * ROUNDING)), SMALLEST_SIDE, 2 ** int(math.log2(largest))
+        )
     )
 
 
@@ -62,9 +77,10 @@ def _slabs(centres: np.ndarray, triangles: np.ndarray) -> list[np.ndarray]:
 
 def _charts(corners: np.ndarray, meshes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Flattened corners, and the chart of each triangle."""
-    if len(corners) > DENSE and np.bincount(meshes).max() > 0.9 * len(corners):
+    if len(corners) > DENSE and np.bincount(meshes).max() > DENSE_SHARE * len(corners):
         return projected_charts(corners, weld(corners)[1])
-    centres, atlas = corners.mean(1), xatlas.Atlas()
+    centres = corners.mean(1)
+    atlas = xatlas.Atlas()
     slabs = [slab for mesh in np.unique(meshes) for slab in _slabs(centres, np.flatnonzero(meshes == mesh))]
     # xatlas drops faces below a fixed area, so the typical one is brought to a size of one.
     scale = 1 / np.sqrt(np.median(triangle_areas(corners)))
@@ -72,15 +88,18 @@ def _charts(corners: np.ndarray, meshes: np.ndarray) -> tuple[np.ndarray, np.nda
         positions, indices = weld(corners[slab])
         atlas.add_mesh(((positions - positions.mean(0)) * scale).astype(np.float32), indices)
     packing = xatlas.PackOptions()
-    packing.texels_per_unit = 512 / (scale * math.sqrt(triangle_areas(corners).sum()))
+    packing.texels_per_unit = CHARTING_SIDE / (scale * math.sqrt(triangle_areas(corners).sum()))
     atlas.generate(pack_options=packing)
-    uv, charts, count = np.zeros((len(corners), 3, 2)), np.zeros(len(corners), np.int64), 0
+    uv = np.zeros((len(corners), 3, 2))
+    charts = np.zeros(len(corners), np.int64)
+    count = 0
     for i, slab in enumerate(slabs):
         _, indices, points = atlas[i]
         uv[slab] = points[indices] * (atlas.width, atlas.height)
         edges = (np.ones(2 * len(indices), bool), (indices[:, :2].ravel(), indices[:, 1:].ravel()))
         found, labels = connected_components(coo_matrix(edges, shape=(len(points),) * 2), directed=False)
-        charts[slab], count = labels[indices[:, 0]] + count, count + found
+        charts[slab] = labels[indices[:, 0]] + count
+        count += found
     return uv, charts
 
 
@@ -110,10 +129,13 @@ def _pack(uv: np.ndarray, charts: np.ndarray) -> tuple[np.ndarray, int]:
     points, indices = weld(
         np.dstack([uv.astype(np.float32), charts[:, None].repeat(3, 1).astype(np.float32)])
     )
-    # xatlas works in floats with fixed tolerances, so it gets larger numbers and scales them back.
-    atlas, packing = xatlas.Atlas(), xatlas.PackOptions()
-    packing.texels_per_unit, packing.padding = 1 / 64, PADDING
-    atlas.add_uv_mesh(np.ascontiguousarray(points[:, :2]) * 64, indices, charts[:, None].astype(np.uint32))
+    atlas = xatlas.Atlas()
+    packing = xatlas.PackOptions()
+    packing.texels_per_unit = 1 / PACKING_SCALE
+    packing.padding = PADDING
+    atlas.add_uv_mesh(
+        np.ascontiguousarray(points[:, :2]) * PACKING_SCALE, indices, charts[:, None].astype(np.uint32)
+    )
     atlas.generate(pack_options=packing)
     if not atlas.width:
         return np.full_like(uv, 0.5), 1
@@ -122,14 +144,14 @@ def _pack(uv: np.ndarray, charts: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def unwrap(
-    corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray, seen: Sightings, largest: int
+    corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray, coverage: Coverage, largest: int
 ) -> tuple[np.ndarray, int]:
     """(triangles, 3, 2) UVs for world-space corners, and the side of their texture."""
     uv, charts = _charts(corners, meshes)
     _keep_faces_whole(corners, faces, uv, charts)
     charts = np.unique(charts, return_inverse=True)[1]
-    texels = np.maximum(seen.texels(charts, triangle_areas(corners)), 1)
-    texels *= min(1, 0.55 * largest**2 / texels.sum())
+    texels = np.maximum(coverage.texels(charts, triangle_areas(corners)), 1)
+    texels *= min(1, MOST_FILL * largest**2 / texels.sum())
     flat_areas = np.bincount(charts, triangle_areas(uv))
     centres = (
         np.stack([np.bincount(charts, uv[..., i].mean(1)) for i in range(2)], 1)

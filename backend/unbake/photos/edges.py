@@ -14,13 +14,12 @@ def depth_edges(photos: Photos, geometry: Geometry, step: float) -> Tensor:
     """(pixels,): true on both sides of a step of more than `step` footprints, and where two parts meet."""
     found = []
     for index, view in enumerate(photos.views):
-        pixels, shape = photos.all_of(index), view.size[::-1]
-        hit = hits(geometry, pixel_rays(photos, pixels, 1, None))
+        shape = view.size[::-1]
+        hit = hits(geometry, pixel_rays(photos, photos.all_of(index), 1, None))
         position, normal = hit.position.reshape(*shape, 3), hit.smooth_normal.reshape(*shape, 3)
-        part, distance = torch.where(hit.valid, hit.part, -1).view(shape), hit.distance.view(shape)
-        footprint = (
-            view.window[2] / view.size[0] * (torch.ones_like(distance) if view.orthographic else distance)
-        )
+        part = torch.where(hit.valid, hit.part, -1).view(shape)
+        distance = hit.distance.view(shape)
+        footprint = view.pixel_width * (torch.ones_like(distance) if view.orthographic else distance)
         edge = torch.zeros_like(part, dtype=torch.bool)
         for axis in (0, 1):
             a, b = ((slice(None),) * axis + (side,) for side in (slice(None, -1), slice(1, None)))

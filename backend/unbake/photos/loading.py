@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +26,18 @@ from ..scene import view_of
 
 DARK = 0.05  # of the typical radiance: errors in darker pixels count as if they were this bright
 MARGIN = 0.02  # of the longer side, around what a photo is cropped to
+LEAST_MARGIN = 4  # pixels, besides that
+SMALLEST_CROP = 8  # pixels along a side
+VIEWS_A_TEST = 5  # at most one view in this many is held out
+CHANNEL_SHARE = 0.8  # of what a channel's error is measured against: that channel
+GREY_SHARE = 0.2  # the rest: the mean of all three
+ASPECT_SLACK = 0.005  # the relative difference between two shapes that always passes
+LEAST_SHRINK = 0.75  # of each side: a photo that would keep more is not reduced
+CLIPPED_SHARE = 16  # of 255: a reduced pixel is clipped if more than this of it was
+OPAQUE = 0.99  # the alpha above which a pixel is used
+VARIETY_CAP = 4  # times the typical radiance, so that a lamp does not make a view the most varied
+RGB = slice(0, 3)
+ALPHA = 3
 
 
 @dataclass(frozen=True)
@@ -70,9 +83,9 @@ class Photos:
         )
 
     def holding_out(self, count: int) -> "Photos":
-        """Evenly spread views, as long as that leaves four for each."""
+        """Evenly spread views, as long as most are left for the fit."""
         filled = [view for view in range(len(self.views)) if len(self.usable_in(view))]
-        count = min(count, len(filled) // 5)
+        count = min(count, len(filled) // VIEWS_A_TEST)
         return replace(
             self, held_out=tuple(filled[int((i + 0.5) * len(filled) / count)] for i in range(count))
         )
@@ -90,11 +103,9 @@ class Photos:
 
     def grid(self, view: int, most: int) -> Tensor:
         """(rows, columns) pixels spread over one photo, at most that many along a side."""
-        (width, height), first = self.views[view].size, int(self.starts[view])
+        width, height = self.views[view].size
         stride = math.ceil(max(width, height) / most)
-        return torch.arange(first, first + width * height, device=torch_device()).view(height, width)[
-            ::stride, ::stride
-        ]
+        return self.all_of(view).view(height, width)[::stride, ::stride]
 
 
 def _typical(color: Tensor) -> float:
@@ -115,13 +126,14 @@ def _scale(colors: Sequence[Tensor], views: list[View], typical: float) -> Tenso
     brightest = torch.cat(
         [functional.max_pool2d(x, 3, 1, 1).permute(0, 2, 3, 1).reshape(-1, 3) for x in planes]
     )
-    return 0.8 * brightest + 0.2 * brightest.mean(1, keepdim=True) + DARK * typical
+    return CHANNEL_SHARE * brightest + GREY_SHARE * brightest.mean(1, keepdim=True) + DARK * typical
 
 
 def _check_aspect(path: Path, image: np.ndarray, bundle: Bundle) -> None:
-    (height, width), film = image.shape[:2], bundle.film
+    height, width = image.shape[:2]
+    film = bundle.film
     slack = 1 / min(width, height) + 1 / min(film.width, film.height)  # resizing rounds to whole pixels
-    if abs(math.log(width * film.height / (height * film.width))) > max(slack, 0.005):
+    if abs(math.log(width * film.height / (height * film.width))) > max(slack, ASPECT_SLACK):
         raise UnbakeError(
             f"The photo {path} is {width}x{height}, but its camera's frame is {film.width}x{film.height}, another "
             "shape. Set the scene's resolution to the photos' size, or use the uncropped photo."
@@ -131,7 +143,7 @@ def _check_aspect(path: Path, image: np.ndarray, bundle: Bundle) -> None:
 def _reduce(image: np.ndarray, most_pixels: float) -> np.ndarray:
     """Average down to about that many pixels. A NaN spoils each pixel that it falls into."""
     shrink = math.sqrt(most_pixels / (image.shape[0] * image.shape[1]))
-    if shrink > 0.75:
+    if shrink > LEAST_SHRINK:
         return image
     size = [max(round(side * shrink), 1) for side in image.shape[:2]]
     planes = torch.from_numpy(image).permute(2, 0, 1)[None]
@@ -141,16 +153,17 @@ def _reduce(image: np.ndarray, most_pixels: float) -> np.ndarray:
 
 def _frame(view: View, alpha: np.ndarray, region: np.ndarray | None) -> tuple[slice, slice]:
     """The rows and columns that are not transparent and that show the (n, 3) corners of the region."""
-    size, shown = np.array(view.size), [np.flatnonzero((alpha > 0).any(axis)) for axis in (0, 1)]
+    size = np.array(view.size)
+    shown = [np.flatnonzero((alpha > 0).any(axis)) for axis in (0, 1)]
     if not len(shown[0]):
         return slice(0, view.size[1]), slice(0, view.size[0])
     low, high = np.array([at[0] for at in shown]), np.array([at[-1] + 1 for at in shown])
     if region is not None and view.picture_from_world(region)[1].min() > 0:
         at = view.picture_from_world(region)[0]
         low, high = np.maximum(low, at.min(0)), np.minimum(high, at.max(0))
-    margin = 4 + MARGIN * size.max()
-    low = np.clip(low - margin, 0, np.maximum(size - 8, 0)).astype(int)
-    high = np.minimum(np.maximum(high + margin, low + 8), size).astype(int)
+    margin = LEAST_MARGIN + MARGIN * size.max()
+    low = np.clip(low - margin, 0, np.maximum(size - SMALLEST_CROP, 0)).astype(int)
+    high = np.minimum(np.maximum(high + margin, low + SMALLEST_CROP), size).astype(int)
     return slice(low[1], high[1]), slice(low[0], high[0])
 
 
@@ -165,14 +178,42 @@ def _read(
             f"The colour profile of {path.name} cannot be applied, so it is read as sRGB. Convert it."
         )
     view = view_of(bundle.camera(name), bundle.film, (picture.pixels.shape[1], picture.pixels.shape[0]))
-    frame = _frame(view, np.nan_to_num(picture.pixels[..., 3], nan=1), region)
+    frame = _frame(view, np.nan_to_num(picture.pixels[..., ALPHA], nan=1), region)
     image = _reduce(picture.pixels[frame], most_pixels)
     view = replace(view.cropped(*frame), size=(image.shape[1], image.shape[0]))
     if picture.clipped is not None:
-        return view, image, _reduce(picture.clipped[frame].view(np.uint8) * np.uint8(255), most_pixels) > 16
+        share = _reduce(picture.clipped[frame].view(np.uint8) * np.uint8(255), most_pixels)
+        return view, image, share > CLIPPED_SHARE
     if broken := int((~np.isfinite(picture.pixels).all(2)).sum()):
         monitor.warn(f"The photo {path.name} has {broken} NaN or infinite pixels, which are left out.")
     return view, image, None
+
+
+class _Pixels(NamedTuple):
+    """One photo's, row by row; see `Photos`."""
+
+    color: np.ndarray
+    usable: np.ndarray
+    clipped: np.ndarray
+    alpha: np.ndarray
+
+
+def _flatten(image: np.ndarray, clipped: np.ndarray | None) -> _Pixels:
+    finite = np.isfinite(image).all(2)
+    rgb = np.where(finite[..., None], image[..., RGB], 0).clip(0)
+    clipped = np.zeros_like(rgb, bool) if clipped is None else clipped
+    # Beside a clipped lamp nothing says how much a ray at the lamp would bring.
+    rim = ndimage.binary_dilation(clipped.all(2), np.ones((3, 3)))
+    return _Pixels(
+        color=rgb.reshape(-1, 3),
+        usable=(finite & (image[..., ALPHA] > OPAQUE)).ravel(),
+        clipped=(clipped | rim[..., None]).reshape(-1, 3),
+        alpha=np.where(finite, image[..., ALPHA], 0).astype(np.float16).ravel(),
+    )
+
+
+def _variety(color: np.ndarray, typical: float) -> float:
+    return np.abs(np.diff(np.sqrt(color.clip(0, VARIETY_CAP * typical)), axis=0)).mean()
 
 
 def load_photos(
@@ -185,41 +226,33 @@ def load_photos(
     """With the (n, 3) corners of a `region`, each photo is cropped to it."""
     check_photos(len(files))
     views: list[View] = []
-    colors, encoded, usable, bounds, alphas, backdrop = [], [], [], [], [], True
+    photos: list[_Pixels] = []
+    encoded = []
+    backdrop = True
     for name, path in files.items():
         monitor.progress("Reading photos", len(views) / len(files))
         view, image, clipped = _read(path, bundle, name, most_pixels / len(files), region, monitor)
-        finite = np.isfinite(image).all(2)
-        rgb = np.where(finite[..., None], image[..., :3], 0).clip(0)
-        backdrop &= bool((image[finite, 3] > 0.99).all())
+        backdrop &= bool((image[np.isfinite(image).all(2), ALPHA] > OPAQUE).all())
         views.append(view)
-        alphas.append(np.where(finite, image[..., 3], 0).astype(np.float16).ravel())
-        colors.append(rgb.reshape(-1, 3))
+        photos.append(_flatten(image, clipped))
         encoded.append(clipped is not None)
-        clipped = np.zeros_like(rgb, bool) if clipped is None else clipped
-        # Beside a clipped lamp nothing says how much a ray at the lamp would bring.
-        rim = ndimage.binary_dilation(clipped.all(2), np.ones((3, 3)))
-        usable.append((finite & (image[..., 3] > 0.99)).ravel())
-        bounds.append((clipped | rim[..., None]).reshape(-1, 3))
-    color, mask, bound, alpha = (
-        torch.from_numpy(np.concatenate(a)).to(torch_device()) for a in (colors, usable, bounds, alphas)
+    color, usable, bounded, alpha = (
+        torch.from_numpy(np.concatenate(arrays)).to(torch_device()) for arrays in zip(*photos, strict=True)
     )
-    typical = _typical(color[mask])
-    scale = _scale(color.split([*map(len, colors)]), views, typical)
-    starts = torch.tensor(np.cumsum([0, *map(len, colors)]), device=torch_device())
-    varied = int(np.argmax([np.abs(np.diff(np.sqrt(c.clip(0, 4 * typical)), axis=0)).mean() for c in colors]))
+    counts = [len(photo.color) for photo in photos]
+    typical = _typical(color[usable])
     return Photos(
-        views,
-        Cameras.build(views),
-        starts,
-        color,
-        scale,
-        mask.nonzero()[:, 0],
-        typical,
-        backdrop,
-        varied,
-        bound,
-        tuple(files),
+        views=views,
+        cameras=Cameras.build(views),
+        starts=torch.tensor(np.cumsum([0, *counts]), device=torch_device()),
+        color=color,
+        scale=_scale(color.split(counts), views, typical),
+        usable=usable.nonzero()[:, 0],
+        typical=typical,
+        backdrop=backdrop,
+        most_varied=int(np.argmax([_variety(photo.color, typical) for photo in photos])),
+        clipped=bounded,
+        names=tuple(files),
         alpha=alpha,
         shots=tuple(map(read_shot, files.values())),
         encoded=tuple(encoded),

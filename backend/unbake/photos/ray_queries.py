@@ -18,17 +18,23 @@ from unbake_kernels.scene.geometry import Geometry, intersect, occluded
 
 from ..device import to_kernel, to_torch
 from ..formats.errors import UnbakeError
-from ..layout.unwrap import Sightings
+from ..layout.unwrap import Coverage
 from .loading import Photos
 
-SURVEY_PIXELS = 1 << 20
+STATISTICS_PIXELS = 1 << 20  # at most, drawn from all photos
+EXTENT_STRIDE = 7  # one in this many of their hits measures the scene's size
+EXTENT_PERCENTILES = (1, 99)  # of those hits along each axis, so that outliers do not count
+SMALLEST_EXTENT = 1e-3  # metres
+UNSEEN_COARSENESS = 32  # what no photo shows gets the median density of pixels over this
+PIXEL_STREAM = 0x51ED270B  # mixed into a seed, so that these random numbers are not a path's
+BOUNCE_STREAM = 0x7F4A7C15  # likewise
 
 
 @dr.freeze
 def _pixel_rays(cameras: Cameras, view: UInt, pixel: UInt, seed: UInt, group: UInt) -> Rays:
     lane = dr.arange(mi.UInt32, dr.width(pixel))
     return cameras.rays(
-        view, pixel, Sampler.stratified(seed ^ 0x51ED270B, lane // group, lane % group).next_2d()
+        view, pixel, Sampler.stratified(seed ^ PIXEL_STREAM, lane // group, lane % group).next_2d()
     )
 
 
@@ -50,11 +56,9 @@ def pixel_rays(
 def _bounce(geometry: Geometry, rays: Rays, seed: UInt) -> Rays:
     hit = intersect(geometry.caster, rays, coherent=True)
     surface = geometry.surface(hit.triangle, hit.barycentric, rays.direction)
-    sampler = Sampler.independent(seed ^ 0x7F4A7C15, dr.arange(mi.UInt32, dr.width(rays.direction)))
-    local, (s, t) = (
-        mi.warp.square_to_cosine_hemisphere(mi.Point2f(sampler.next_2d())),
-        basis(surface.face_normal),
-    )
+    sampler = Sampler.independent(seed ^ BOUNCE_STREAM, dr.arange(mi.UInt32, dr.width(rays.direction)))
+    local = mi.warp.square_to_cosine_hemisphere(mi.Point2f(sampler.next_2d()))
+    s, t = basis(surface.face_normal)
     direction = s * local.x + t * local.y + surface.face_normal * local.z
     return Rays(surface.towards(direction), direction, dr.select(hit.valid, mi.Float(FAR), 0))
 
@@ -117,29 +121,35 @@ def unblocked(geometry: Geometry, origin: Tensor, offset: Tensor) -> Tensor:
 
 def project(view: View, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The four pixels around each point with their weights, its offset to the camera, and whether it is in view."""
-    (at, depth), matrix = view.picture_from_world(points), points.new_tensor(view.world_from_camera)
+    at, depth = view.picture_from_world(points)
+    matrix = points.new_tensor(view.world_from_camera)
     last = at.new_tensor(view.size) - 1
     inside = (depth > view.clip[0]) & ((at >= 0.5) & (at < last + 0.5)).all(1)
     at = torch.where(inside[:, None], at - 0.5, 0)
     corners = at.floor()[:, None] + at.new_tensor([[0, 0], [1, 0], [0, 1], [1, 1]])
-    weights, corners = (1 - (corners - at[:, None]).abs()).prod(2), corners.minimum(last).long()
+    weights = (1 - (corners - at[:, None]).abs()).prod(2)
+    corners = corners.minimum(last).long()
     eye = matrix[:3, 2] * depth[:, None] if view.orthographic else matrix[:3, 3] - points
     return corners[..., 1] * view.size[0] + corners[..., 0], weights, eye, inside
 
 
 @dataclass(frozen=True)
 class SceneStatistics:
-    sightings: Sightings
+    coverage: Coverage
     extent: float  # the size of what the photos show, in metres
     openness: float  # the share of bounced rays that leave the scene
     footprint: float = 0.0  # the usual size of a pixel on the surface
+
+    @property
+    def sightings(self) -> Coverage:
+        return self.coverage
 
 
 def scene_statistics(
     photos: Photos, geometry: Geometry, sources: np.ndarray, source_count: int
 ) -> SceneStatistics:
-    """`sources` maps the world's triangles to those that the sightings are counted for."""
-    pixels = photos.draw(min(SURVEY_PIXELS, len(photos.usable)), torch.Generator().manual_seed(0))
+    """`sources` maps the world's triangles to those that the coverage is counted for."""
+    pixels = photos.draw(min(STATISTICS_PIXELS, len(photos.usable)), torch.Generator().manual_seed(0))
     rays = pixel_rays(photos, pixels, 1, 0)
     found = hits(geometry, rays)
     if not found.valid.any():
@@ -154,8 +164,9 @@ def scene_statistics(
     detail = 1 / (spread * np.where(parallel, 1, np.maximum(distance, 1e-6) ** 2))
     weight = len(photos.usable) / len(pixels)
     counts, sums = (np.bincount(sources[triangle], w, source_count) * weight for w in (None, detail))
-    low, high = np.percentile(found.position[found.valid][::7].cpu().numpy(), (1, 99), axis=0)
+    positions = found.position[found.valid][::EXTENT_STRIDE].cpu().numpy()
+    low, high = np.percentile(positions, EXTENT_PERCENTILES, axis=0)
     escaped = ~hits(geometry, bounce(geometry, rays, 0)).valid[found.valid]
-    sightings = Sightings(counts, sums, float(np.median(detail)) / 32)
-    extent = max(float((high - low).max()), 1e-3)
-    return SceneStatistics(sightings, extent, float(escaped.float().mean()), float(np.median(detail)) ** -0.5)
+    coverage = Coverage(counts, sums, float(np.median(detail)) / UNSEEN_COARSENESS)
+    extent = max(float((high - low).max()), SMALLEST_EXTENT)
+    return SceneStatistics(coverage, extent, float(escaped.float().mean()), float(np.median(detail)) ** -0.5)

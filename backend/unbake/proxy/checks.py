@@ -4,10 +4,17 @@ import itertools
 
 import numpy as np
 
+from unbake_kernels.fields.hashgrid import FEATURES
 from unbake_kernels.integrators.transfer import CELLS, LEAF
 
 from ..formats.proxy import Network, Occluders, Proxy, Transfer
-from .network.model import ENTRIES, KINDS, LEVELS, layer_sizes
+from .network.model import ENTRIES, KINDS, LEVELS, PIXEL_FEATURES, layer_sizes
+
+# The columns of a transfer's arrays; see `formats.proxy.Transfer`.
+LOBE_COLUMNS = 18
+RECEIVERS_A_FACET = 4
+PLANE_COLUMNS = 8
+MOST_LAYERS = 63  # of a network
 
 
 def _require(what: str, *conditions: object) -> None:
@@ -42,30 +49,41 @@ def _check_occluders(o: Occluders) -> None:
 
 def _check_transfer(t: Transfer, pixels: int) -> None:
     _check_occluders(t.occluders)
-    count, (_, receivers, rank), (_, _, senders) = len(t.pixel), t.left.shape, t.right.shape
+    count = len(t.pixel)
+    _, receivers, rank = t.left.shape
+    _, _, clusters = t.right.shape
     shapes = [a.shape for a in (t.position, t.lobes, t.receivers, t.weights)]
     _require(
-        "facets",
-        shapes == [(count, width) for width in (3, 18, 4, 4)],
+        "G-buffer's arrays",
+        shapes == [(count, width) for width in (3, LOBE_COLUMNS, RECEIVERS_A_FACET, RECEIVERS_A_FACET)],
         _within(t.pixel, pixels),
         count >= pixels,
     )
     _require("matrices", len(t.left) == 3, t.right.shape[:2] == (3, rank), _within(t.receivers, receivers))
-    nodes, inner = len(t.planes), t.children < LEAF
-    _require("planes", nodes, t.planes.shape == (nodes, 8), t.children.shape == (nodes, 2))
+    nodes = len(t.planes)
+    inner = t.children < LEAF
+    _require("planes", nodes, t.planes.shape == (nodes, PLANE_COLUMNS), t.children.shape == (nodes, 2))
     descends = (t.children > np.arange(nodes)[:, None]).all()
     _require(
-        "senders", descends, _within(t.children[inner], nodes), _within(t.children[~inner] - LEAF, senders)
+        "source clusters",
+        descends,
+        _within(t.children[inner], nodes),
+        _within(t.children[~inner] - LEAF, clusters),
     )
-    sites = 2 * int(np.square(t.cuts.astype(np.int64)).sum()) + len(t.occluders.volumes) * CELLS**3
+    patches = 2 * int(np.square(t.cuts.astype(np.int64)).sum()) + len(t.occluders.volumes) * CELLS**3
     _require(
-        "sites", t.cuts.shape == t.occluders.slots.shape, t.cuts.min() > 0, t.importance.shape == (sites, 3)
+        "patches",
+        t.cuts.shape == t.occluders.slots.shape,
+        t.cuts.min() > 0,
+        t.importance.shape == (patches, 3),
     )
 
 
 def _check_network(n: Network, pixels: int) -> None:
-    _require("features", n.features.shape in ((pixels, 0), (pixels, 7)), 0 < n.depth < 64)
-    _require("grids", [grid.shape for grid in n.grids] in ([], [(LEVELS, ENTRIES, 4)] * len(KINDS)))
+    _require(
+        "features", n.features.shape in ((pixels, 0), (pixels, PIXEL_FEATURES)), 0 < n.depth <= MOST_LAYERS
+    )
+    _require("grids", [grid.shape for grid in n.grids] in ([], [(LEVELS, ENTRIES, FEATURES)] * len(KINDS)))
     weights = sum(a * b for a, b in itertools.pairwise(layer_sizes(n)))
     _require("weights", [w.shape for w in n.weights] == [(weights,)] * len(KINDS))
 

@@ -11,7 +11,10 @@ from unbake_kernels.core.arrays import Float, UInt, upload
 
 from ..device import to_kernel, to_torch
 
-ALBEDO_FLOOR = 0.03
+ALBEDO_FLOOR = 0.03  # added to every albedo, since light is divided by it
+# What speaks against following a neighbour, where a distance of one stride costs 1.
+PLANE_COST = 2  # for the sine at which it lies off the pixel's tangent plane
+NORMAL_COST = 6  # for one minus the cosine between their normals
 
 
 def _enlarge(coarse: Float, source: UInt, factor: Float) -> Float:
@@ -26,32 +29,51 @@ def _enlarge(coarse: Float, source: UInt, factor: Float) -> Float:
     return result
 
 
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", a, b)
+
+
+def _most_alike(
+    size: tuple[int, ...],
+    stride: int,
+    xs: np.ndarray,
+    ys: np.ndarray,
+    albedo: np.ndarray,
+    normal: np.ndarray,
+    position: np.ndarray,
+) -> np.ndarray:
+    """For each pixel, the index of one of the four around it among those kept, at the columns `xs` and rows `ys`."""
+    width, height = size
+    y, x = np.divmod(np.arange(width * height), width)
+    best = np.full(len(x), np.inf)
+    source = np.zeros(len(x), np.int64)
+    brightness = np.log(albedo.sum(1))
+    for down, across in np.ndindex(2, 2):
+        row = np.clip((y - stride // 2) // stride + down, 0, len(ys) - 1)
+        column = np.clip((x - stride // 2) // stride + across, 0, len(xs) - 1)
+        other = ys[row] * width + xs[column]
+        apart = position[other] - position
+        sine = np.abs(_dot(apart, normal)) / np.sqrt(_dot(apart, apart) + 1e-12)
+        distance = np.hypot(xs[column] - x, ys[row] - y) / stride
+        cost = distance + PLANE_COST * sine + np.abs(brightness[other] - brightness)
+        cost += NORMAL_COST * (1 - _dot(normal[other], normal))
+        source = np.where(cost < best, row * len(xs) + column, source)
+        best = np.minimum(cost, best)
+    return source
+
+
 class Draft:
     def __init__(
         self, size: tuple[int, ...], most: int, albedo: np.ndarray, normal: np.ndarray, position: np.ndarray
     ) -> None:
         """The three guides are (pixels, 3). About `most` pixels are kept."""
-        (width, height), stride = size, max(math.ceil(math.sqrt(size[0] * size[1] / most)), 1)
+        width, height = size
+        stride = max(math.ceil(math.sqrt(width * height / most)), 1)
         xs, ys = (np.minimum(np.arange(0, side, stride) + stride // 2, side - 1) for side in size)
-        self.size, self.pixels = (len(xs), len(ys)), (ys[:, None] * width + xs).ravel()
-        y, x = np.divmod(np.arange(width * height), width)
-        albedo, best, source = albedo + ALBEDO_FLOOR, np.full(len(x), np.inf), np.zeros(len(x), np.int64)
-        brightness = np.log(albedo.sum(1))
-        for down, across in np.ndindex(2, 2):  # each pixel follows the most alike of the four around it
-            row = np.clip((y - stride // 2) // stride + down, 0, len(ys) - 1)
-            column = np.clip((x - stride // 2) // stride + across, 0, len(xs) - 1)
-            other = self.pixels[row * len(xs) + column]
-            apart = position[other] - position
-            slope = np.abs(np.einsum("ij,ij->i", apart, normal)) / np.sqrt(
-                np.einsum("ij,ij->i", apart, apart) + 1e-12
-            )
-            cost = (
-                np.hypot(xs[column] - x, ys[row] - y) / stride
-                + 2 * slope
-                + np.abs(brightness[other] - brightness)
-            )
-            cost += 6 * (1 - np.einsum("ij,ij->i", normal[other], normal))
-            source, best = np.where(cost < best, row * len(xs) + column, source), np.minimum(cost, best)
+        self.size = len(xs), len(ys)
+        self.pixels = (ys[:, None] * width + xs).ravel()
+        albedo = albedo + ALBEDO_FLOOR
+        source = _most_alike(size, stride, xs, ys, albedo, normal, position)
         self._source = upload(source + len(self.pixels) * np.arange(3)[:, None], mi.UInt32, padded=False)
         self._factor = upload((albedo / albedo[self.pixels[source]]).T, padded=False)
         self._enlarge = dr.freeze(_enlarge)

@@ -14,13 +14,21 @@ from torch.nn import functional
 from unbake_kernels.scene.camera import View
 
 CONTRAST = 0.15  # in the logarithm of a colour, to which the median is added so that shadows count for less
+MEDIAN_STRIDE = 4  # pixels between those that it is taken of
+ALPHA_FLOOR = 0.1  # added to alpha in its place
+SPREAD = 4  # sigmas of the filter across which samples lie, but never more than a pixel
+REACH = 2.2  # sigmas, at which the filter is cut off
+LEAST_SIGMA = 1e-3  # pixels
+RGB = slice(0, 3)
+ALPHA = 3
 
 
 def edges(sample: Tensor) -> Tensor:
     """The pixels of a (4, height, width) sample that differ visibly from a neighbour, and so need more rays."""
-    tones = sample + sample[:3, ::4, ::4].median().clamp_min(1e-6)
-    tones[3] = sample[3] + 0.1
-    tones, found = tones.log_(), torch.zeros_like(sample[0], dtype=torch.bool)
+    tones = sample + sample[RGB, ::MEDIAN_STRIDE, ::MEDIAN_STRIDE].median().clamp_min(1e-6)
+    tones[ALPHA] = sample[ALPHA] + ALPHA_FLOOR
+    tones.log_()
+    found = torch.zeros_like(sample[0], dtype=torch.bool)
     for axis in (0, 1):
         steps = tones.diff(dim=axis + 1).abs_().amax(0) > CONTRAST
         for first in (0, 1):
@@ -37,11 +45,12 @@ class Pattern:
 
     @staticmethod
     def of(samples: int, sigma: float) -> "Pattern":
-        bits, sigma = (samples - 1).bit_length(), max(sigma, 1e-3)
+        bits = (samples - 1).bit_length()
+        sigma = max(sigma, LEAST_SIGMA)
         reversed_bits = [int(f"{index:0{bits}b}"[::-1], 2) for index in range(samples)]
         ranks = np.c_[np.arange(samples), np.argsort(np.argsort(reversed_bits))]
-        offsets = ((ranks + 0.5) / samples - 0.5) * min(4 * sigma, 1)
-        reach = math.ceil(2.2 * sigma)
+        offsets = ((ranks + 0.5) / samples - 0.5) * min(SPREAD * sigma, 1)
+        reach = math.ceil(REACH * sigma)
         weights = np.exp(-0.5 * np.square((offsets[..., None] + np.arange(-reach, reach + 1)) / sigma))
         return Pattern(offsets, weights / np.sqrt(weights.sum(2).prod(1).sum()))
 

@@ -12,15 +12,29 @@ from ..formats.bundle import Bundle
 from ..formats.settings import RadiositySettings
 from .guide import Guide
 from .losses import FULL_GRADIENT, residual_loss
-from .models import Describer, Model, stacked
+from .models import NORMAL, POSITION, AttributeReader, Model, stacked
 from .transport import RightSide, Transport
 from .view import Viewer, resized
 
-GUIDE_BEGINS, GUIDE_FREEZES = 0.03, 0.14  # of the run: the paper's steps 1,000 and 5,000 of 36,000
-MINUTES, SAMPLES = (0.05, 1, 10), (1 << 13, 1 << 16, 1 << 17)  # incident samples in a step, on a CPU
-WARM_UP, AVERAGING_BEGINS = 0.3, 0.35  # of the run
-COOLING = 2.5  # the logarithm of the first learning rate over the last
-DARK, PREVIEW_WIDTH = 0.15, 320  # the first of the usual radiance
+# Shares of the run.
+GUIDE_BEGINS = 0.03  # the paper's step 1,000 of 36,000
+GUIDE_FREEZES = 0.14  # its step 5,000
+WARM_UP = 0.3  # for which the gradient of a point that is far too dark is bounded
+AVERAGING_BEGINS = 0.35
+
+MINUTES = (0.05, 1, 10)  # lengths of a run ...
+SAMPLES = (1 << 13, 1 << 16, 1 << 17)  # ... and the incident samples of a step in each, on a CPU
+GPU_GAIN = 4  # times as many on CUDA
+BATCH_UNIT = 64  # points: a batch is a multiple of it
+BETAS = (0.7, 0.99)  # Adam's
+RAMP_STEPS = 4  # over which the learning rate first rises
+DECAY = 2.5  # the logarithm of the first learning rate over the last
+DARK = 0.15  # of the usual radiance: errors in darker points count as if they were this bright
+USUAL_QUANTILE = 0.6  # of the points' radiance, which is the usual one ...
+USUAL_MEAN_SHARE = 0.01  # ... with this much of their mean, for a scene that is mostly black
+MOST_GUIDE_WEIGHT = 50  # of one incident sample, against its point's own radiance
+PREVIEW_WIDTH = 320  # pixels
+PREVIEW_LEVEL = 0.25  # at which a preview shows the usual radiance
 
 
 class Fit:
@@ -30,46 +44,47 @@ class Fit:
         transport: Transport,
         model: Model,
         settings: RadiositySettings,
-        pace: float = 1.0,
+        rate_scale: float = 1.0,
     ) -> None:
-        """`pace` scales the learning rates."""
-        self.bundle, self.transport, self.model, self.settings, self.pace = (
-            bundle,
-            transport,
-            model,
-            settings,
-            pace,
-        )
-        self.optimizer = torch.optim.AdamW(model.parameter_groups(), betas=(0.7, 0.99), fused=True)
+        """`rate_scale` multiplies the learning rates."""
+        self.bundle = bundle
+        self.transport = transport
+        self.model = model
+        self.settings = settings
+        self.rate_scale = rate_scale
+        self.optimizer = torch.optim.AdamW(model.parameter_groups(), betas=BETAS, fused=True)
         self.averages: dict[str, Tensor] = {}
         self._weights = 0.0
         self.durations: list[float] = []
         self.samples = settings.incident + settings.incident % 2
-        total = np.interp(settings.minutes, MINUTES, SAMPLES) * (4 if torch_device().type == "cuda" else 1)
-        self.batch = max(int(total) // self.samples // 64, 1) * 64
-        self.guide = Guide(model.shape.extent, torch.Generator().manual_seed(settings.seed))
-        self.describe, self.viewer, self.dark = (
-            Describer(transport.scene),
-            Viewer(transport, model),
-            torch.ones(()),
+        total = np.interp(settings.minutes, MINUTES, SAMPLES) * (
+            GPU_GAIN if torch_device().type == "cuda" else 1
         )
+        self.batch = max(int(total) // self.samples // BATCH_UNIT, 1) * BATCH_UNIT
+        self.guide = Guide(model.shape.extent, torch.Generator().manual_seed(settings.seed))
+        self.attributes = AttributeReader(transport.scene)
+        self.viewer = Viewer(transport, model)
+        self.dark = torch.ones(())
 
     @property
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.optimizer, self.guide.optimizer]
 
     def loss(self, seed: int, progress: float) -> Tensor:
-        settings, spots, lobes = self.settings, self.transport.scatter(self.batch, seed), None
+        settings = self.settings
+        points = self.transport.scatter(self.batch, seed)
+        lobes = None
         if settings.guiding:
-            inputs = self.describe(spots).T
+            inputs = self.attributes(points).T
             with torch.set_grad_enabled(GUIDE_BEGINS <= progress < GUIDE_FREEZES):
-                lobes = self.guide(inputs[:, :3], inputs[:, 6:9])
-        left, group = self.model(spots), self.samples // (2 if "dual" in settings.loss else 1)
+                lobes = self.guide(inputs[:, POSITION], inputs[:, NORMAL])
+        left = self.model(points)
+        group = self.samples // (2 if "dual" in settings.loss else 1)
         with torch.set_grad_enabled(settings.loss in FULL_GRADIENT):  # or no activation is stored
-            right = self.transport.right_side(self.model, spots, self.samples, seed + 1, group, lobes)
+            right = self.transport.right_side(self.model, points, self.samples, seed + 1, group, lobes)
             halves = (right.direct + right.bounced).unflatten(3, (2, -1)).mean(4).movedim(3, 0)
         level = left.detach().sum(0).mean(0).abs()
-        self.dark = DARK * (level.quantile(0.6) + 0.01 * level.mean()) + 1e-18
+        self.dark = DARK * (level.quantile(USUAL_QUANTILE) + USUAL_MEAN_SHARE * level.mean()) + 1e-18
         if lobes is not None and lobes.requires_grad:
             self._train_guide(lobes, right, level)
         halves = halves.sum(1, keepdim=True) if len(left) == 1 else halves
@@ -80,14 +95,14 @@ class Fit:
 
     def _train_guide(self, lobes: Tensor, right: RightSide, level: Tensor) -> None:
         """On the diffuse light that light sampling leaves to it."""
-        share = (right.bounced.detach()[0].mean(0) / (level[:, None] + self.dark)).clamp(0, 50)
+        share = (right.bounced.detach()[0].mean(0) / (level[:, None] + self.dark)).clamp(0, MOST_GUIDE_WEIGHT)
         self.guide.learn(
             lobes, stacked(right.incident.direction).T.reshape(*share.shape, 3).nan_to_num(), share
         )
 
     def step(self, index: int, progress: float) -> None:
         start = time.monotonic()
-        decay = self.pace * min((index + 1) / 4, 1) * math.exp(-COOLING * progress)
+        decay = self.rate_scale * min((index + 1) / RAMP_STEPS, 1) * math.exp(-DECAY * progress)
         for group in self.optimizer.param_groups:
             group["lr"] = group["rate"] * decay
         seed = int(np.random.default_rng([self.settings.seed, index]).integers(1 << 31))
@@ -119,4 +134,4 @@ class Fit:
             return np.zeros((1, 1, 1, 3), np.float32)
         size = PREVIEW_WIDTH, max(round(PREVIEW_WIDTH * film.height / film.width), 1)
         picture = self.viewer.picture(self.bundle.camera(None), resized(film, size))
-        return picture[None, ..., :3] * (0.25 * DARK / float(self.dark))
+        return picture[None, ..., :3] * (PREVIEW_LEVEL * DARK / float(self.dark))

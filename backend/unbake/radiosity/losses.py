@@ -6,7 +6,7 @@ from torch import Tensor
 from ..formats.settings import Loss
 
 FULL_GRADIENT = ("neural-radiosity", "dual-buffer", "weighted-dual-buffer")
-FAINTEST = 0.005
+FAINTEST = 0.005  # the least share of a point's light that a lobe is scaled by
 HUBER = 1.0  # the relative residual at which that loss turns linear
 
 
@@ -28,7 +28,8 @@ def residual_loss(name: Loss, left: Tensor, halves: Tensor, dark: Tensor | float
     Equation 5's gradient is biased towards darkness, by the derivative of the right-hand side's variance.
     Huber, MAE and RMSE are biased too, since light's median is below its mean.
     """
-    scale, right = _scale(left, dark), halves.mean(0)
+    scale = _scale(left, dark)
+    right = halves.mean(0)
     if name == "neural-radiosity":  # equation 5
         return ((left - right) * scale).square().sum() / 2
     if name == "dual-buffer":  # equation 28

@@ -1,7 +1,7 @@
-"""Caches of reflected light. Each maps spots to (lobes, 3, spots); the lobes add up to the radiance."""
+"""Caches of reflected light. Each maps points to (lobes, 3, points); the lobes add up to the radiance."""
 
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import drjit as dr
 import mitsuba as mi
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unbake_kernels.core.arrays import Float, upload
+from unbake_kernels.fields.hashgrid import FEATURES
 from unbake_kernels.fields.radiance import COARSE, FINE, GLOSSY, Radiance
 from unbake_kernels.integrators.cache_query import SurfaceInteractions
 from unbake_kernels.scene.scene import Scene
@@ -21,9 +22,42 @@ from ..scene import Triangles
 from ..training.encoding import Features
 from ..training.perceptron import first_weights, perceptron
 
-RATES = (0.12, 0.1, 0.01), (0.04, 0.5, 0.1), (0.1, 0.3, 0.05)  # each grid's rate, eps and weight decay
-HIDDEN = {"small": (64,) * 3, "paper": (512,) * 6}
-LEVELS, INPUTS, OUTPUTS, CHUNK = 7, 48, 16, 1 << 15  # tiny-cuda-nn wants multiples of 16
+
+class GridTuning(NamedTuple):
+    rate: float  # Adam's
+    eps: float  # the evidence, in points, below which a feature moves slowly
+    weight_decay: float
+
+
+GRID_TUNING = (
+    GridTuning(0.12, 0.1, 0.01),
+    GridTuning(0.04, 0.5, 0.1),
+    GridTuning(0.1, 0.3, 0.05),
+)  # coarse first
+NOMINAL_ENTRIES = 2**19  # at which the fine grid has the cells that FINE gives
+FINENESS_POWER = 0.35  # by which its cells grow with its entries
+SMALL_GRID_DIVISOR = 4  # the coarse and the glossy grid have the fine one's entries over this ...
+LEAST_SMALL_GRID = 1 << 13  # ... or that many
+LEAST_ENTRIES = 1 << 10  # of a grid that a file may ask for
+MOST_ENTRIES = 1 << 22
+
+HIDDEN = {"small": (64,) * 3, "paper": (512,) * 6}  # each network's layers
+NETWORK_RATES = {"small": 3e-3, "paper": 5e-4}  # Adam's, for the weights
+FEATURE_TUNING = GridTuning(0.02, 0.01, 0)  # of a network's grid
+LEVELS = 7  # of that grid
+COARSEST = 2  # its cells across the scene
+FINEST = 512
+INPUTS = 48  # tiny-cuda-nn wants multiples of 16
+OUTPUTS = 16  # likewise; the first three are RGB
+FIRST_OUTPUT = 0.5  # of the scene's usual radiance: what an untrained network gives
+CHUNK = 1 << 15  # points that a network runs on at a time
+
+# The rows of a point's attributes.
+POSITION = slice(0, 3)
+DIRECTION = slice(3, 6)
+NORMAL = slice(6, 9)
+BASE_COLOR = slice(9, 12)
+ROUGHNESS, METALLIC, VALID = range(12, 15)
 
 
 def part_keys(bundle: Bundle, triangles: Triangles) -> np.ndarray:
@@ -42,72 +76,83 @@ def stacked(arrays: Any) -> Tensor:
     return torch.stack([stacked(part) for part in arrays])
 
 
-def _describe(scene: Scene, spots: SurfaceInteractions) -> list[Float]:
-    surface = spots.surface(scene)
+def _attributes(scene: Scene, points: SurfaceInteractions) -> list[Float]:
+    surface = points.surface(scene)
     shading = scene.materials.shading(surface)
-    values = surface.position, spots.direction, shading.normal, shading.base_color
-    lanes = dr.zeros(mi.Float, dr.width(spots.direction))
+    values = surface.position, points.direction, shading.normal, shading.base_color
+    lanes = dr.zeros(mi.Float, dr.width(points.direction))
     return [
         x + lanes
-        for x in (*(x for v in values for x in v), shading.roughness, shading.metallic, mi.Float(spots.valid))
+        for x in (
+            *(x for v in values for x in v),
+            shading.roughness,
+            shading.metallic,
+            mi.Float(points.valid),
+        )
     ]
 
 
-class Describer:
-    """From spots to (15, spots): position, direction, normal, base colour, roughness, metallic, and validity."""
+class AttributeReader:
+    """From points to (attributes, points), with the rows POSITION to VALID."""
 
     def __init__(self, scene: Scene) -> None:
-        self.scene, self._describe = scene, dr.freeze(_describe)
+        self.scene = scene
+        self._attributes = dr.freeze(_attributes)
 
-    def __call__(self, spots: SurfaceInteractions) -> Tensor:
-        return stacked(self._describe(self.scene, spots)).nan_to_num()
+    def __call__(self, points: SurfaceInteractions) -> Tensor:
+        return stacked(self._attributes(self.scene, points)).nan_to_num()
+
+
+Describer = AttributeReader
 
 
 class _Lookup(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, model: "GridModel", spots: SurfaceInteractions, *tables: Tensor) -> Tensor:
+    def forward(ctx: Any, model: "GridModel", points: SurfaceInteractions, *tables: Tensor) -> Tensor:
         radiance = Radiance(tuple(features.grid for features in model.grids), model.keys)
-        lobes = stacked(model.lookup(radiance, model.scene, spots)).nan_to_num_(0, 0, 0)
-        ctx.call = model, radiance, spots
+        lobes = stacked(model.lookup(radiance, model.scene, points)).nan_to_num_(0, 0, 0)
+        ctx.call = model, radiance, points
         ctx.save_for_backward(lobes)
         return lobes
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        model, radiance, spots = ctx.call
+        model, radiance, points = ctx.call
         by_logs = map(to_vectors, (gradient * ctx.saved_tensors[0]).nan_to_num(0, 0, 0))
         return (
             None,
             None,
-            *(to_torch(x).view(-1, 4) for x in model.gradients(radiance, model.scene, spots, *by_logs)),
+            *(
+                to_torch(x).view(-1, FEATURES)
+                for x in model.gradients(radiance, model.scene, points, *by_logs)
+            ),
         )
 
 
 class GridModel(nn.Module):
-    """See `unbake_kernels.radiance`."""
+    """See `unbake_kernels.fields.radiance`."""
 
     def __init__(self, shape: Shape, scene: Scene, keys: np.ndarray) -> None:
         super().__init__()
-        self.shape, self.scene, self.keys = shape, scene, upload(keys, mi.UInt32)
-        fineness = (shape.entries / 2**19) ** 0.35
-        sizes = (COARSE, 1, 4), (FINE, fineness, 1), (GLOSSY, 1, 4)
+        self.shape = shape
+        self.scene = scene
+        self.keys = upload(keys, mi.UInt32)
+        fineness = (shape.entries / NOMINAL_ENTRIES) ** FINENESS_POWER
+        small = max(shape.entries // SMALL_GRID_DIVISOR, min(shape.entries, LEAST_SMALL_GRID))
+        sizes = (COARSE, 1, small), (FINE, fineness, shape.entries), (GLOSSY, 1, small)
         self.grids: Any = nn.ModuleList(
-            Features(
-                np.array(levels)[:, 0] * gain / shape.extent,
-                max(shape.entries // share, min(shape.entries, 1 << 13)),
-            )
-            for levels, gain, share in sizes
+            Features(np.array([level.cells for level in levels]) * gain / shape.extent, entries)
+            for levels, gain, entries in sizes
         )
         self.lookup, self.gradients = dr.freeze(Radiance.lookup), dr.freeze(Radiance.backward)
 
-    def forward(self, spots: SurfaceInteractions) -> Tensor:
-        return _Lookup.apply(self, spots, *(features.table for features in self.grids)) * self.shape.radiance
+    def forward(self, points: SurfaceInteractions) -> Tensor:
+        return _Lookup.apply(self, points, *(features.table for features in self.grids)) * self.shape.radiance
 
     def parameter_groups(self) -> list[dict[str, Any]]:
-        """`eps` is the evidence, in points, below which a feature moves slowly."""
         return [
-            {"params": [features.table], "rate": rate, "eps": eps, "weight_decay": decay}
-            for features, (rate, eps, decay) in zip(self.grids, RATES, strict=True)
+            {"params": [features.table], **tuning._asdict()}
+            for features, tuning in zip(self.grids, GRID_TUNING, strict=True)
         ]
 
 
@@ -116,22 +161,24 @@ class NetworkModel(nn.Module):
 
     def __init__(self, shape: Shape, scene: Scene, generator: torch.Generator) -> None:
         super().__init__()
-        self.shape, self.describe, sizes = shape, Describer(scene), (INPUTS, *HIDDEN[shape.model], OUTPUTS)
-        self.features = Features(np.geomspace(2, 512, LEVELS) / shape.extent, shape.entries)
-        self.weights, self._run = nn.Parameter(first_weights(sizes, generator)), perceptron(sizes)
+        self.shape = shape
+        self.attributes = AttributeReader(scene)
+        sizes = (INPUTS, *HIDDEN[shape.model], OUTPUTS)
+        self.features = Features(np.geomspace(COARSEST, FINEST, LEVELS) / shape.extent, shape.entries)
+        self.weights = nn.Parameter(first_weights(sizes, generator))
+        self._run = perceptron(sizes)
 
-    def forward(self, spots: SurfaceInteractions) -> Tensor:
-        inputs = self.describe(spots).T
-        x = torch.cat([self.features(inputs[:, :3].contiguous()), inputs[:, 3:]], 1)
+    def forward(self, points: SurfaceInteractions) -> Tensor:
+        inputs = self.attributes(points).T
+        x = torch.cat([self.features(inputs[:, POSITION].contiguous()), inputs[:, POSITION.stop :]], 1)
         x = nn.functional.pad(x, (0, INPUTS - x.shape[1]), value=1)
         output = torch.cat([self._run(some, self.weights)[:, :3] for some in x.split(CHUNK)])
-        return ((output + 0.5) * inputs[:, -1:]).T[None] * self.shape.radiance
+        return ((output + FIRST_OUTPUT) * inputs[:, VALID, None]).T[None] * self.shape.radiance
 
     def parameter_groups(self) -> list[dict[str, Any]]:
-        rate = 5e-4 if self.shape.model == "paper" else 3e-3
         return [
-            {"params": [self.features.table], "rate": 0.02, "eps": 0.01, "weight_decay": 0},
-            {"params": [self.weights], "rate": rate, "weight_decay": 0},
+            {"params": [self.features.table], **FEATURE_TUNING._asdict()},
+            {"params": [self.weights], "rate": NETWORK_RATES[self.shape.model], "weight_decay": 0},
         ]
 
 
@@ -142,7 +189,9 @@ def build_model(
     shape: Shape, scene: Scene, keys: np.ndarray, seed: int, parameters: dict[str, np.ndarray] | None
 ) -> Model:
     """Raises ValueError if the parameters are not that shape's."""
-    if not (1 << 10 <= shape.entries <= 1 << 22 and shape.entries.bit_count() == 1 and shape.extent > 0):
+    if not (
+        LEAST_ENTRIES <= shape.entries <= MOST_ENTRIES and shape.entries.bit_count() == 1 and shape.extent > 0
+    ):
         raise ValueError("its grids have an impossible size")
     generator = torch.Generator().manual_seed(seed)
     model = GridModel(shape, scene, keys) if shape.model == "grid" else NetworkModel(shape, scene, generator)

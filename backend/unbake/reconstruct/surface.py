@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from ..formats.bundle import Mesh
 from ..formats.errors import UnbakeError
-from ..layout.unwrap import Sightings, unwrap
+from ..layout.unwrap import Coverage, unwrap
 from ..scene import triangle_areas
 from .region import Lattice
 
@@ -71,7 +71,7 @@ def as_mesh(positions: np.ndarray, triangles: np.ndarray, uv: np.ndarray | None 
     )
 
 
-def with_uv(mesh: Mesh, seen: Sightings, largest: int) -> tuple[Mesh, int]:
+def with_uv(mesh: Mesh, coverage: Coverage, largest: int) -> tuple[Mesh, int]:
     """And the side of its textures."""
-    uv, side = unwrap(mesh.positions[mesh.triangles], mesh.slots, mesh.polygons, seen, largest)
+    uv, side = unwrap(mesh.positions[mesh.triangles], mesh.slots, mesh.polygons, coverage, largest)
     return as_mesh(mesh.positions, mesh.triangles, uv), side

@@ -12,10 +12,12 @@ from torch.optim import Optimizer
 from ..formats.errors import UnbakeError
 from ..monitor import Monitor
 
-SECONDS, STEPS = 5.0, 20  # between two copies: whichever takes longer, once the run is that far
-MOST_IN_A_ROW = 5
+COPY_STEPS = 20  # at least, between two copies, once the run is that far
+COPY_SECONDS = 5.0  # likewise
+MOST_IN_A_ROW = 5  # steps that are not finite, before the fit gives up
 WINDOW = 25  # steps over which an error is averaged
-RISE, SLACK = 2.0, 0.01  # it has risen if it exceeds this multiple of its lowest, and that much more
+RISE = 2.0  # an error has risen if it exceeds this multiple of its lowest ...
+SLACK = 0.01  # ... and this much more
 Copies = dict[Optimizer, tuple[list[torch.Tensor], Any]]
 
 
@@ -23,7 +25,11 @@ class Guard:
     """Keeps a recent, finite copy of all that some optimisers train, with their own state."""
 
     def __init__(self, monitor: Monitor) -> None:
-        self.monitor, self._failures, self._steps, self._next = monitor, 0, 0, (0, 0.0)
+        self.monitor = monitor
+        self._failures = 0
+        self._steps = 0
+        self._next_step = 0
+        self._next_time = 0.0
         self._copies: Copies = {}
         self._errors: list[torch.Tensor] = []
         self._best: tuple[float, Copies] = math.inf, {}
@@ -37,7 +43,8 @@ class Guard:
             one: ([p.detach().clone() for p in self._parameters(one)], copy.deepcopy(one.state_dict()))
             for one in optimizers
         }
-        self._next = self._steps + min(self._steps, STEPS), time.monotonic() + SECONDS * (self._steps > STEPS)
+        self._next_step = self._steps + min(self._steps, COPY_STEPS)
+        self._next_time = time.monotonic() + COPY_SECONDS * (self._steps > COPY_STEPS)
 
     def _go_back(self, optimizer: Optimizer) -> None:
         if optimizer not in self._copies:  # it was made in this very step
@@ -56,7 +63,8 @@ class Guard:
         self._errors.append(error)
         if len(self._errors) < WINDOW:
             return
-        mean, (lowest, copies) = max(float(torch.stack(self._errors).mean()), 0), self._best
+        mean = max(float(torch.stack(self._errors).mean()), 0)
+        lowest, copies = self._best
         self._errors = []
         if mean > RISE * lowest + SLACK:
             self.monitor.warn(
@@ -80,7 +88,7 @@ class Guard:
         self._steps += 1
         if not sums or torch.stack(sums).isfinite().all():
             self._failures = 0
-            due = self._steps >= self._next[0] and time.monotonic() >= self._next[1]
+            due = self._steps >= self._next_step and time.monotonic() >= self._next_time
             if due or set(optimizers) != self._copies.keys():
                 self._keep(optimizers)
             return

@@ -11,6 +11,7 @@ from ..device import torch_device
 
 Network = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 HALF_GRADIENT = 512.0  # the absolute sum of a gradient in half floats, which reach 65,504
+WIDEST_FUSED = 128  # neurons: the most that tiny-cuda-nn's fully fused kernel takes
 
 
 def first_weights(sizes: Sequence[int], generator: torch.Generator) -> torch.Tensor:
@@ -27,7 +28,8 @@ def in_half_range(network: Network) -> Network:
     """For a network in half floats. Some losses are sums over a batch and some are means: no fixed scale suits both."""
 
     def run(x: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
-        scale, inputs = x.new_ones(()), [one.view_as(one) for one in (x, weights)]
+        scale = x.new_ones(())
+        inputs = [one.view_as(one) for one in (x, weights)]
         y = network(*inputs).float()
         if y.requires_grad:
             y.register_hook(lambda g: g / scale.copy_(g.abs().sum().clamp_min(1e-30) / HALF_GRADIENT))
@@ -44,7 +46,7 @@ def perceptron(sizes: Sequence[int]) -> Network:
     if torch_device().type == "cuda" and importlib.util.find_spec("tinycudann"):
         import tinycudann
 
-        kind = "FullyFusedMLP" if sizes[1] <= 128 else "CutlassMLP"
+        kind = "FullyFusedMLP" if sizes[1] <= WIDEST_FUSED else "CutlassMLP"
         config = {"otype": kind, "activation": "ReLU", "output_activation": "None"}
         fused = tinycudann.Network(
             sizes[0], sizes[-1], config | {"n_neurons": sizes[1], "n_hidden_layers": len(sizes) - 2}

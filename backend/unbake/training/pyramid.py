@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+BILINEAR_TAPS = (0.25, 0.75, 0.75, 0.25)  # what a texel gives to four of the next level, along one axis
+
 
 def upsample(images: Tensor, factor: int = 2) -> Tensor:
     return functional.interpolate(images, scale_factor=factor, mode="bilinear")
@@ -21,7 +23,8 @@ class _Double(torch.autograd.Function):
 
     @staticmethod
     def backward(_: Any, gradient: Tensor) -> Tensor:
-        taps, channels = gradient.new_tensor([0.25, 0.75, 0.75, 0.25]), gradient.shape[1]
+        taps = gradient.new_tensor(BILINEAR_TAPS)
+        channels = gradient.shape[1]
         kernel = torch.outer(taps, taps).repeat(channels, 1, 1, 1)
         padded = functional.pad(gradient, (1, 1, 1, 1), "replicate")
         return functional.conv2d(padded, kernel, stride=2, groups=channels)
@@ -54,7 +57,8 @@ class Pyramid(nn.Module):
 
     def forward(self, offset: Tensor | float = 0.0) -> Tensor:
         """(texels, channels), tile after tile. `offset` is added to the coarsest level."""
-        finished, images = [], self.levels[0] + offset
+        finished = []
+        images = self.levels[0] + offset
         for level in list(self.levels)[1:]:
             growing, done = images.split([len(level), len(images) - len(level)])
             finished.append(done)

@@ -7,7 +7,8 @@ that the ordinary gradients which would undo the move count for nothing over hun
 import torch
 from torch import Tensor
 
-MOST, MEMORY = 4.0, 20  # times the usual norm, and the steps over which that is averaged
+MOST = 4.0  # times the usual norm
+MEMORY = 20  # steps over which the usual norm is averaged
 FLOOR = 1.0  # a norm that always passes, so that a gradient can grow from nothing
 
 

@@ -32,6 +32,12 @@ class View:
     clip: tuple[float, ...]  # the near and the far depth
     filter_sigma: float  # pixels
 
+    @property
+    def pixel_width(self) -> float:
+        """At unit distance."""
+        _, _, width, _ = self.window
+        return width / self.size[0]
+
     def picture_from_world(self, points: Any) -> tuple[Any, Any]:
         """Where (n, 3) points appear, in pixels from the top left corner, and their depth. Takes tensors too."""
         like = getattr(points, "new_tensor", np.array)

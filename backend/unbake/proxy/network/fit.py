@@ -8,6 +8,8 @@ import time
 import numpy as np
 import torch
 
+from unbake_kernels.fields.hashgrid import FEATURES
+
 from ...device import torch_device
 from ...formats.bundle import Lamp
 from ...formats.proxy import Network
@@ -18,13 +20,34 @@ from ..checkpoint import Checkpoints
 from ..layers import exposed
 from ..shot import Shot
 from ..transfer.view import ALBEDO, NORMAL, trace_view
-from .model import ENTRIES, KINDS, LEVELS, SHAPES, NetworkModel, layer_sizes
+from .model import ENTRIES, KINDS, LAMP_INPUTS, LEVELS, PIXEL_FEATURES, SHAPES, NetworkModel, layer_sizes
 from .targets import Targets
 
-POOL, POOL_BYTES = 300, 1 << 29  # for each kind of lamp
-PICTURES_A_STEP, PICTURE_SHARE = 2 / 5, 0.4  # the paper's rate, unless that takes more than this of the time
+POOL = 300  # pictures at most, for each kind of lamp
+POOL_BYTES = 1 << 29  # likewise
+SMALLEST_POOL = 8  # pictures, however large they are
+PIXEL_BYTES = 6  # RGB in bfloat16
+FIRST_PICTURES = 4  # before the first step: on a CPU, filling the pool would take the whole budget
+PICTURES_A_STEP = 2 / 5  # the paper's rate ...
+PICTURE_SHARE = 0.4  # ... unless that takes more than this of the time
+SCALE_PICTURES = 8  # whose mean radiance is the networks' unit
 VERTICES_A_SECOND = 3e5  # of the budget: the path pass then takes about a fifth of it on two cores
-EPSILON = 0.01
+GPU_GAIN = 100  # times as many on a GPU
+FEATURE_SAMPLES = 8  # camera rays a pixel, for its features
+FARTHEST = 2  # times the region's size: the most that the depth feature holds
+
+EPSILON = 0.01  # of equation 4, in the networks' unit squared
+FIRST_FEATURES = 1e-4  # the hash grid starts within this of zero
+WEIGHT_RATE = 0.05  # Adam's, over the square root of the network's width times its depth
+GRID_RATE = 0.01
+BETAS = (0.9, 0.99)  # Adam's
+ADAM_EPSILON = 1e-12
+RAMP_STEPS = 30  # over which the learning rates first rise
+DECAY_SHARE = 0.5  # of the run, at its end, over which they fall ...
+LAST_RATE = 0.02  # ... to this share of themselves
+MOST_GRADIENT = 5  # the norm at which a network's gradient is clipped
+CPU_BATCH = 2048  # pixels a step, for each kind of lamp
+GPU_BATCH = 1 << 18
 
 
 def relative_mse(predicted: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
@@ -34,12 +57,14 @@ def relative_mse(predicted: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
 
 class _Pool:
     def __init__(self, pixels: int) -> None:
-        size = int(np.clip(POOL_BYTES // (pixels * 6), 8, POOL))
+        size = int(np.clip(POOL_BYTES // (pixels * PIXEL_BYTES), SMALLEST_POOL, POOL))
         self.images = torch.empty(size, pixels, 3, dtype=torch.bfloat16, device=torch_device())
-        self.lamps, self.added = torch.zeros(size, 8, device=torch_device()), 0
+        self.lamps = torch.zeros(size, LAMP_INPUTS, device=torch_device())
+        self.added = 0
 
     def add(self, image: np.ndarray, lamp: np.ndarray) -> None:
-        slot, self.added = self.added % len(self.images), self.added + 1
+        slot = self.added % len(self.images)
+        self.added += 1
         self.images[slot], self.lamps[slot] = torch.from_numpy(image), torch.from_numpy(lamp)
 
     def draw(self, count: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
@@ -47,6 +72,25 @@ class _Pool:
         sizes = min(self.added, len(self.images)), self.images.shape[1]
         slot, pixel = (torch.randint(size, (count,), device=torch_device()) for size in sizes)
         return pixel, self.lamps[slot], self.images[slot, pixel].float()
+
+
+def _untrained(settings: ProxySettings, targets: Targets, features: np.ndarray) -> Network:
+    random = np.random.default_rng(settings.seed)
+    means = [targets.picture(targets.random_lamp("POINT"), False).mean() for _ in range(SCALE_PICTURES)]
+    grids = [random.uniform(-FIRST_FEATURES, FIRST_FEATURES, (LEVELS, ENTRIES, FEATURES)) for _ in KINDS]
+    network = Network(
+        features[:, : PIXEL_FEATURES if settings.features else 0].astype(np.float16),
+        grids if settings.encoding else [],
+        [],
+        *SHAPES[settings.model],
+        targets.radii,
+        max(float(np.mean(means)), 1e-20),
+    )
+    shapes = list(itertools.pairwise(layer_sizes(network)))
+    network.weights.extend(
+        np.concatenate([random.normal(0, a**-0.5, a * b) for a, b in shapes]) for _ in KINDS
+    )
+    return network
 
 
 class NetworkFit:
@@ -59,31 +103,22 @@ class NetworkFit:
         earlier: Network | None = None,
     ) -> None:
         torch.manual_seed(settings.seed)
-        self.settings, self.targets, random = settings, targets, np.random.default_rng(settings.seed)
+        self.settings = settings
+        self.targets = targets
         self.shown: Lamp = targets.random_lamp("POINT")
-        levels = [targets.picture(targets.random_lamp("POINT"), False).mean() for _ in range(8)]
-        grids = [random.uniform(-1e-4, 1e-4, (LEVELS, ENTRIES, 4)) for _ in KINDS] * settings.encoding
-        kept = features[:, : 7 * settings.features].astype(np.float16)
-        stored = Network(
-            kept, grids, [], *SHAPES[settings.model], targets.radii, max(float(np.mean(levels)), 1e-20)
-        )
-        shapes = list(itertools.pairwise(layer_sizes(stored)))
-        stored.weights.extend(
-            np.concatenate([random.normal(0, a**-0.5, a * b) for a, b in shapes]) for _ in KINDS
-        )
-        self.model, self.pools = (
-            NetworkModel(earlier or stored, shot.size, shot.region),
-            [_Pool(len(targets.pixels)) for _ in KINDS],
-        )
+        untrained = _untrained(settings, targets, features)
+        self.model = NetworkModel(earlier or untrained, shot.size, shot.region)
+        self.pools = [_Pool(len(targets.pixels)) for _ in KINDS]
         self.pixels = torch.from_numpy(targets.pixels).to(torch_device())
-        self.rates = (0.1 / math.sqrt(stored.width * stored.depth) / 2, 0.01)
+        self.rates = (WEIGHT_RATE / math.sqrt(untrained.width * untrained.depth), GRID_RATE)
         groups = [
             {"params": [p.requires_grad_() for p in group]}
             for group in (self.model.weights, self.model.grids)
         ]
-        self.optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=True)
-        self.batch = 2048 if torch_device().type == "cpu" else 1 << 18
-        self._start, self._picture_seconds = time.monotonic(), 0.0
+        self.optimizer = torch.optim.Adam(groups, betas=BETAS, eps=ADAM_EPSILON, fused=True)
+        self.batch = CPU_BATCH if torch_device().type == "cpu" else GPU_BATCH
+        self._start = time.monotonic()
+        self._picture_seconds = 0.0
 
     @property
     def optimizers(self) -> list[torch.optim.Optimizer]:
@@ -94,23 +129,26 @@ class NetworkFit:
         hurried = not self.settings.steps and self._picture_seconds > PICTURE_SHARE * (
             time.monotonic() - self._start
         )
-        while added < 4 or (added < index * PICTURES_A_STEP and not hurried):
-            kind, before = added % len(KINDS), time.monotonic()
+        while added < FIRST_PICTURES or (added < index * PICTURES_A_STEP and not hurried):
+            kind = added % len(KINDS)
+            before = time.monotonic()
             lamp = self.targets.random_lamp(KINDS[kind])
             image = self.targets.picture(lamp, self.settings.denoise) / self.model.stored.scale
             self.pools[kind].add(image, self.model.describe(lamp))
             self._picture_seconds += time.monotonic() - before
-            added, hurried = added + 1, True
+            added += 1
+            hurried = True
 
     def step(self, index: int, progress: float) -> None:
         self._renew(index)
         for group, rate in zip(self.optimizer.param_groups, self.rates, strict=True):
-            group["lr"] = rate * min((index + 1) / 30, 1, 0.02 + 2 * (1 - progress))
+            group["lr"] = rate * min((index + 1) / RAMP_STEPS, 1, LAST_RATE + (1 - progress) / DECAY_SHARE)
         self.optimizer.zero_grad()
         for kind, pool in enumerate(self.pools):
             pixel, lamps, target = pool.draw(self.batch)
             relative_mse(self.model.predict(kind, self.pixels[pixel], lamps), target).backward()
-            torch.nn.utils.clip_grad_norm_([self.model.weights[kind], *self.model.grids[kind : kind + 1]], 5)
+            parameters = [self.model.weights[kind], *self.model.grids[kind : kind + 1]]
+            torch.nn.utils.clip_grad_norm_(parameters, MOST_GRADIENT)
         self.optimizer.step()
 
     def preview(self) -> np.ndarray:
@@ -128,14 +166,14 @@ def fit_network(
 ) -> tuple[Network, np.ndarray]:
     """The model, and each pixel's alpha."""
     budget.report(monitor, "Tracing paths")
-    view, alpha = trace_view(shot, 8)
+    view, alpha = trace_view(shot, FEATURE_SAMPLES)
     eye = np.reshape(shot.camera.world_from_camera, (4, 4))[:3, 3]
     depth = np.linalg.norm(view.position[: shot.pixels] - eye, axis=1) / np.ptp(shot.region, axis=0).max()
     albedo = view.image(view.lobes[:, ALBEDO])
     features = np.column_stack(
-        [albedo, np.minimum(depth, 2) * albedo.any(1), view.lobes[: shot.pixels, NORMAL]]
+        [albedo, np.minimum(depth, FARTHEST) * albedo.any(1), view.lobes[: shot.pixels, NORMAL]]
     )
-    speed = VERTICES_A_SECOND * (1 if torch_device().type == "cpu" else 100)
+    speed = VERTICES_A_SECOND * (1 if torch_device().type == "cpu" else GPU_GAIN)
     targets = Targets(shot, settings, math.inf if budget.steps else max(budget.left, 1) * speed, features)
     if shot.shown is not None:
         targets.alpha = alpha[targets.pixels, None]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from unbake_kernels.core.arrays import upload
-from unbake_kernels.fields.hashgrid import HashGrid
+from unbake_kernels.fields.hashgrid import FEATURES, HashGrid
 
 from ...device import to_kernel, torch_device
 from ...formats.bundle import Lamp
@@ -19,25 +19,42 @@ from ..drafts import Draft
 
 SHAPES = {"paper": (256, 8), "small": (64, 4)}  # width and hidden layers
 KINDS = ("POINT", "AREA")
-LEVELS, ENTRIES, LAMP_INPUTS, OUTPUTS = 8, 1 << 14, 8, 16  # tiny-cuda-nn wants multiples of 16
-CHUNK, DRAFT_MACS = 1 << 13, 4e8
+LEVELS = 8  # of the hash grid
+ENTRIES = 1 << 14  # of each level
+COARSEST = 8  # cells along the picture's longer side; the finest are two pixels across
+LAMP_INPUTS = 8  # see `NetworkModel.describe`
+ALIGNMENT = 16  # tiny-cuda-nn wants a multiple of this many inputs and outputs
+OUTPUTS = ALIGNMENT  # the first three are RGB
+CHUNK = 1 << 13  # pixels that a network runs on at a time
+PASS_PIXELS = 4 * CHUNK  # between two chances to interrupt a picture
+DRAFT_MACS = 4e8  # multiply-adds that a draft may take on a CPU
+DRAFT_GPU_GAIN = 200  # times as many on a GPU
+LEAST_DRAFT_PIXELS = 2000
+# The columns of `Network.features`.
+ALBEDO = slice(0, 3)
+DEPTH = 3
+NORMAL = slice(4, 7)
+PIXEL_FEATURES = 7
 
 
 def layer_sizes(stored: Network) -> list[int]:
-    inputs = (4 * LEVELS if stored.grids else 2) + stored.features.shape[1] + LAMP_INPUTS + 1
-    return [16 * math.ceil(inputs / 16), *[stored.width] * stored.depth, OUTPUTS]
+    inputs = (FEATURES * LEVELS if stored.grids else 2) + stored.features.shape[1] + LAMP_INPUTS + 1
+    return [ALIGNMENT * math.ceil(inputs / ALIGNMENT), *[stored.width] * stored.depth, OUTPUTS]
 
 
 class NetworkModel:
     def __init__(self, stored: Network, size: tuple[int, ...], region: np.ndarray) -> None:
-        self.stored, self.size, self.region, self.sizes = stored, size, region, layer_sizes(stored)
-        self.weights, self.grids = (
-            [self._tensor(a) for a in arrays] for arrays in (stored.weights, stored.grids)
-        )
+        self.stored = stored
+        self.size = size
+        self.region = region
+        self.sizes = layer_sizes(stored)
+        self.weights = [self._tensor(weights) for weights in stored.weights]
+        self.grids = [self._tensor(grid) for grid in stored.grids]
         y, x = np.divmod(np.arange(size[0] * size[1]), size[0])
         self.positions = self._tensor(np.stack([x + 0.5, y + 0.5, 0 * x], 1) / max(size))
-        self.features, self._perceptron = self._tensor(stored.features), perceptron(self.sizes)
-        self._scales = upload(np.geomspace(8, max(*size, 16) / 2, LEVELS))
+        self.features = self._tensor(stored.features)
+        self._perceptron = perceptron(self.sizes)
+        self._scales = upload(np.geomspace(COARSEST, max(*size, 2 * COARSEST) / 2, LEVELS))
         self._draft: Draft | None = None
 
     @staticmethod
@@ -46,7 +63,8 @@ class NetworkModel:
 
     def describe(self, lamp: Lamp) -> np.ndarray:
         """Position, then radius for a sphere, or normal, width and height for a quad. All are within -1 and 1."""
-        matrix, (small, large) = np.reshape(lamp.world_from_lamp, (4, 4)), self.stored.radii
+        matrix = np.reshape(lamp.world_from_lamp, (4, 4))
+        small, large = self.stored.radii
         position = (2 * matrix[:3, 3] - self.region.sum(0)) / np.ptp(self.region, axis=0).max()
         scale = np.maximum(np.linalg.norm(matrix[:3, :3], axis=0), 1e-12)
         halves = lamp.size * scale[:2] / 2 if lamp.kind == "AREA" else np.array([lamp.radius, large])
@@ -84,16 +102,19 @@ class NetworkModel:
         if self._draft is None:
             features = self.stored.features.astype(np.float32)
             albedo, normal = (
-                (features[:, :3], features[:, 4:]) if features.size else np.ones((2, len(features), 3))
+                (features[:, ALBEDO], features[:, NORMAL])
+                if features.size
+                else np.ones((2, len(features), 3))
             )
-            most = DRAFT_MACS * (1 if torch_device().type == "cpu" else 200) / len(self.stored.weights[0])
-            self._draft = Draft(self.size, max(int(most), 2000), albedo, normal, 0 * normal)
+            gain = 1 if torch_device().type == "cpu" else DRAFT_GPU_GAIN
+            most = DRAFT_MACS * gain / len(self.stored.weights[0])
+            self._draft = Draft(self.size, max(int(most), LEAST_DRAFT_PIXELS), albedo, normal, 0 * normal)
         return self._draft.enlarge(self.sample([lamp], self._draft.pixels)[0].T)
 
     def passes(self, lamp: Lamp) -> Iterator[torch.Tensor | None]:
         parts = []
         for pixels in np.array_split(
-            np.arange(len(self.positions)), math.ceil(len(self.positions) / (4 * CHUNK))
+            np.arange(len(self.positions)), math.ceil(len(self.positions) / PASS_PIXELS)
         ):
             parts.append(self.sample([lamp], pixels)[0].T)
             yield None
