@@ -15,7 +15,13 @@ from .appearance import Appearance
 from .refine import tangent_frames
 from .volume import Distances
 
-CHUNK, STEEPEST = 1 << 16, 1.0
+CHUNK = 1 << 16  # texels at a time
+STEEPEST = 1.0  # the largest normal offset along u or v: 45 degrees
+LEAST_COSINE = 0.3  # between the field's normal and the mesh's, which an offset is divided by
+LEAST_HEIGHT = 0.1  # likewise, for the third channel of a normal map
+# The channels of the baked image.
+COLOR = slice(0, 3)
+OFFSET = slice(3, 5)
 
 
 @torch.no_grad()
@@ -29,28 +35,28 @@ def bake(
     texels = locate_texels(
         scene, triangles, Layout([Tile(0, side, True)], mesh.slots, mesh.uv), np.array([side])
     )
-    frames, smooth, found = (
-        tangent_frames(texels, triangles, triangles.uv),
-        texels.blend(triangles.normals),
-        [],
-    )
+    frames = tangent_frames(texels, triangles, triangles.uv)
+    smooth = texels.blend(triangles.normals)
+    found = []
     for points in torch.from_numpy(texels.position).to(torch_device()).tensor_split(len(smooth) // CHUNK + 1):
-        normal = torch.nn.functional.normalize(distances.slopes(points), dim=1)
+        normal = torch.nn.functional.normalize(distances.gradients(points), dim=1)
         found.append(torch.cat([appearance(points, -normal, normal)[0] * typical, normal], 1).cpu().numpy())
     color, fine = np.split(np.concatenate(found), 2, 1)
-    lean = np.einsum("nij,nj->ni", frames, fine) / np.maximum((fine * smooth).sum(1, keepdims=True), 0.3)
-    image = np.zeros((side * side, 5), np.float32)
-    image[texels.covered] = np.c_[color, lean.clip(-STEEPEST, STEEPEST)]
-    image = pad(image.reshape(side, side, 5), texels.covered.reshape(side, side))
-    return to_bytes(srgb_from_linear(image[..., :3])), normal_bytes(image[..., 3:])
+    cosine = np.maximum((fine * smooth).sum(1, keepdims=True), LEAST_COSINE)
+    offset = np.einsum("nij,nj->ni", frames, fine) / cosine
+    image = np.zeros((side * side, OFFSET.stop), np.float32)
+    image[texels.covered] = np.c_[color, offset.clip(-STEEPEST, STEEPEST)]
+    image = pad(image.reshape(side, side, -1), texels.covered.reshape(side, side))
+    return to_bytes(srgb_from_linear(image[..., COLOR])), normal_bytes(image[..., OFFSET])
+
+
+def _normal_offsets(image: np.ndarray, side: int) -> np.ndarray:
+    """Those of a normal map, at another size."""
+    tangential, height = np.split(image / np.float32(127.5) - 1, [2], 2)
+    offset = tangential / np.maximum(height, LEAST_HEIGHT)
+    return ndimage.zoom(offset, (side / len(image),) * 2 + (1,), order=1, grid_mode=True, mode="nearest")
 
 
 def add_normal_maps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    side, leans = max(len(first), len(second)), []
-    for image in (first, second):
-        vector = image / np.float32(127.5) - 1
-        lean = vector[..., :2] / np.maximum(vector[..., 2:], 0.1)
-        leans.append(
-            ndimage.zoom(lean, (side / len(image),) * 2 + (1,), order=1, grid_mode=True, mode="nearest")
-        )
-    return normal_bytes(leans[0] + leans[1])
+    side = max(len(first), len(second))
+    return normal_bytes(_normal_offsets(first, side) + _normal_offsets(second, side))

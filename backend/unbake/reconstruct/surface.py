@@ -10,14 +10,16 @@ from ..layout.unwrap import Coverage, unwrap
 from ..scene import triangle_areas
 from .region import Lattice
 
-FLOATER = 0.01  # of the largest piece's area
+FLOATER = 0.01  # of the largest piece's area: a smaller piece is dropped
+FILLED = -0.1  # voxels: the distance that a sealed cavity gets
+LEAST_DISTANCE = 0.02  # voxels, between the surface and a point of the lattice
 
 
 def _solid(values: np.ndarray) -> np.ndarray:
     """Without sealed cavities, and without the ambiguous cells in which marching cubes pinches the surface."""
     outside = ndimage.label(values > 0)[0]
-    values = np.where((outside > 0) & (outside != outside[0, 0, 0]), -0.1, values)
-    return np.where(np.abs(values) < 0.02, np.copysign(0.02, values), values)
+    values = np.where((outside > 0) & (outside != outside[0, 0, 0]), FILLED, values)
+    return np.where(np.abs(values) < LEAST_DISTANCE, np.copysign(LEAST_DISTANCE, values), values)
 
 
 def _without_floaters(positions: np.ndarray, triangles: np.ndarray) -> np.ndarray:
@@ -45,9 +47,8 @@ def extract(values: np.ndarray, lattice: Lattice, faces: int) -> tuple[np.ndarra
     positions = positions[:, ::-1]
     if np.linalg.det(positions[triangles]).sum() < 0:
         triangles = triangles[:, ::-1]
-    return (positions * lattice.voxel + lattice.low).astype(np.float32), np.ascontiguousarray(
-        triangles, np.int32
-    )
+    positions = positions * lattice.voxel + lattice.low
+    return positions.astype(np.float32), np.ascontiguousarray(triangles, np.int32)
 
 
 def as_mesh(positions: np.ndarray, triangles: np.ndarray, uv: np.ndarray | None = None) -> Mesh:

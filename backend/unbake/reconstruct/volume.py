@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
@@ -15,12 +16,14 @@ from torch.nn import functional
 from unbake_kernels.core.arrays import Float, UInt, Vec3, upload
 from unbake_kernels.core.records import load
 from unbake_kernels.fields import sdf
-from unbake_kernels.fields.sdf import BAND, STRETCHES, TETRAHEDRON, Grid
+from unbake_kernels.fields.sdf import BAND, END, END_VALUE, START, START_VALUE, STRETCHES, TETRAHEDRON, Grid
 
 from ..device import to_kernel, to_torch
 from ..photos.loading import Photos
 from ..photos.ray_queries import pixel_rays
+from ..training.encoding import RECORDINGS
 from .appearance import (
+    GRID_EPSILON,
     Appearance,
     Background,
     color_errors,
@@ -31,37 +34,70 @@ from .appearance import (
 )
 from .region import Lattice, masks
 
-RAYS = {"cpu": 8192, "cuda": 1 << 16}
-# The progress at which each resolution begins, and its voxel in units of the finest.
-LEVELS = ((0.0, 2.8), (0.2, 2.0), (0.42, 1.4), (0.68, 1.0))
-WIDTHS = 0.28, 0.17  # of the surface, in voxels, at the first and the last step
-EIKONAL, FLATNESS, MASK = 0.003, (0.002, 0.004), 1.0  # against one ray's colour loss, for each voxel
-VOXEL_RATE, PATCH_RATE, PATCH = 0.06, 0.15, 3  # all in voxels
-GLOSS_PULL = 0.5
-# The inward push for each unit of a ray's error. Without masks nothing pushes back, so it is gentler.
-CARVING, CARVING_UNMASKED = 0.2, 0.07
-# It ends at this progress, or after these steps. Its depth grows with the steps, and what is dug too deep stays.
-CARVING_ENDS, CARVING_STEPS = 0.6, 900
-BAND_STEPS, PREVIEW_WIDTH = 10, 192
+
+class Level(NamedTuple):
+    begins: float  # progress
+    voxel: float  # in units of the finest
 
 
-@dr.freeze(warn_after=100)
+LEVELS = (Level(0.0, 2.8), Level(0.2, 2.0), Level(0.42, 1.4), Level(0.68, 1.0))
+LEAST_REFINEMENT = 0.95  # the field is resampled if its voxel shrinks below this share
+RAYS = {"cpu": 8192, "cuda": 1 << 16}  # a step, at most
+LEAST_RAYS = 512
+PIXELS_A_RAY = 16  # small photos get fewer rays
+MASK_REACH = 6  # pixels around the masks, from which rays are drawn too
+WIDTHS = (0.28, 0.17)  # of the surface, in voxels ...
+WIDTHS_AT = (0, 0.9)  # ... at this progress
+FIRST_DETAIL = 0.6  # the share of the colour grid's levels at the start; progress adds to it
+BAND_STEPS = 10  # between two searches for the voxels near the surface
+BORDER = (1.5, 0.5)  # voxels: the least distance in the lattice's outermost layer, and in the next
+LEAST_GRADIENT = 0.2  # a shorter one is not stretched to a unit normal
+LEAST_CLEAR = 0.02  # the transmittance below which a ray leaves the background out
+
+# Weights against one ray's colour loss.
+EIKONAL = 0.003  # for each voxel
+FLATNESS = (0.002, 0.004)  # likewise ...
+FLATNESS_AT = (0.2, 0.7)  # ... at this progress
+MASK = 1.0
+GLOSS_PULL = 0.5  # the share of the normals' gradient that reaches the shape
+CARVING = 0.2  # the inward push for each unit of a ray's error
+CARVING_UNMASKED = 0.07  # without masks nothing pushes back, so it is gentler
+CARVING_ENDS = 0.6  # progress
+CARVING_STEPS = 900  # or sooner: its depth grows with the steps, and what is dug too deep stays
+
+# Adam.
+BETAS = (0.9, 0.99)
+COLOR_RATE = 0.03
+VOXEL_RATE = 0.06  # voxels a step
+VOXEL_EPSILON = 3e-3
+PATCH = 3  # voxels along a side of the patches that take a step of their own
+PATCH_RATE = 0.15  # voxels a step
+PATCH_EPSILON = 1e-4
+RAMP = 0.03  # the progress over which the shape's rates first rise
+DECAY_BEGINS = 0.6  # progress: all rates then follow a cosine ...
+LAST_RATE = 0.05  # ... to this share of themselves
+
+PREVIEW_WIDTH = 192  # pixels
+
+
+@dr.freeze(warn_after=RECORDINGS)
 def _march(grid: Grid, rays: Float, lane: UInt, width: Float, count: int) -> Float:
     """A new `count` makes Dr.Jit record again, which it must for the size of the result."""
     return sdf.march(grid, load(sdf.GridRay, rays, lane), width)
 
 
-@dr.freeze(warn_after=100)
-def _slopes(grid: Grid, x: Float, y: Float, z: Float) -> Vec3:
+@dr.freeze(warn_after=RECORDINGS)
+def _gradients(grid: Grid, x: Float, y: Float, z: Float) -> Vec3:
     return grid.gradient(mi.Vector3f(x, y, z))
 
 
-@dr.freeze(warn_after=100)
-def _gradient(
+@dr.freeze(warn_after=RECORDINGS)
+def _backward(
     grid: Grid, samples: list[Float], band: UInt, eikonal: Float, flatness: Float, voxels: int
 ) -> Float:
     target = dr.zeros(mi.Float, voxels)
-    grid.add(target, mi.Vector3f(*samples[:3]), samples[3])
+    x, y, z, adjoint = samples
+    grid.add(target, mi.Vector3f(x, y, z), adjoint)
     grid.regularise(target, band, eikonal, flatness)
     return target
 
@@ -79,8 +115,10 @@ class Distances:
     """The field, in voxels."""
 
     def __init__(self, lattice: Lattice, values: Tensor) -> None:
-        self.lattice, self.values = lattice, values.contiguous()
-        self._shape, self.low = upload([*lattice.shape, 0]), values.new_tensor(lattice.low)
+        self.lattice = lattice
+        self.values = values.contiguous()
+        self._shape = upload([*lattice.shape, 0])
+        self.low = values.new_tensor(lattice.low)
         self.close()
 
     @property
@@ -90,12 +128,13 @@ class Distances:
     def close(self) -> None:
         """Keep the border outside, so that the surface has no holes."""
         for axis in range(3):
-            for layer, least in ((0, 1.5), (1, 0.5), (-2, 0.5), (-1, 1.5)):
-                self.values.select(axis, layer).clamp_(min=least)
+            for depth, least in enumerate(BORDER):
+                for layer in (depth, -1 - depth):
+                    self.values.select(axis, layer).clamp_(min=least)
 
-    def slopes(self, points: Tensor) -> Tensor:
+    def gradients(self, points: Tensor) -> Tensor:
         """At (n, 3) points in the world."""
-        return to_torch(_slopes(self.grid, *_columns((points - self.low) / self.lattice.voxel))).T
+        return to_torch(_gradients(self.grid, *_columns((points - self.low) / self.lattice.voxel))).T
 
     def resampled(self, lattice: Lattice) -> Distances:
         at = (lattice.points().to(self.low.device) - self.low) / self.lattice.voxel
@@ -117,16 +156,33 @@ class Rendering:
     ends: Tensor
     values: Tensor  # at those; it takes a gradient
     middles: Tensor
-    slopes: Tensor  # likewise
+    gradients: Tensor  # of the distance, at those; it takes a gradient too
     heights: Tensor  # for each ray, the distance at what it shows; raising it carves
 
-    def gradient(self) -> Tensor:
-        """(n, 4): points with the gradient of the distance there."""
-        assert self.values.grad is not None and self.slopes.grad is not None
-        ways = self.middles.new_tensor(TETRAHEDRON)
-        points = torch.cat([self.ends, self.middles[:, None] + ways], 1)
-        gradients = torch.cat([self.values.grad, GLOSS_PULL * self.slopes.grad @ ways.T], 1)
-        return torch.cat([points, gradients[..., None]], 2).flatten(0, 1)
+    def adjoints(self) -> Tensor:
+        """(n, 4): points, each with the loss's derivative by the distance there."""
+        assert self.values.grad is not None and self.gradients.grad is not None
+        taps = self.middles.new_tensor(TETRAHEDRON)
+        points = torch.cat([self.ends, self.middles[:, None] + taps], 1)
+        adjoints = torch.cat([self.values.grad, GLOSS_PULL * self.gradients.grad @ taps.T], 1)
+        return torch.cat([points, adjoints[..., None]], 2).flatten(0, 1)
+
+
+def _composite(values: Tensor, width: float, slots: Tensor, rays: int) -> tuple[Tensor, Tensor]:
+    """Each stretch's weight, from the distances at its two ends, and each ray's transmittance after all."""
+    start, end = functional.logsigmoid(values / width).unbind(1)
+    passed = values.new_zeros(rays * STRETCHES).index_put((slots,), end - start)
+    left = passed.view(-1, STRETCHES).cumsum(1)
+    weights = (left.flatten() - passed).exp() - left.flatten().exp()
+    return weights[slots, None], left[:, -1].exp()
+
+
+def _middles(ends: Tensor, values: Tensor, width: float) -> Tensor:
+    """The point of each stretch before which half of its weight lies."""
+    middle = functional.logsigmoid(values / width).exp().mean(1).logit(1e-6) * width
+    start, end = values.unbind(1)
+    along = ((start - middle) / (start - end).clamp_min(1e-6)).clamp(0, 1)
+    return ends[:, 0].lerp(ends[:, 1], along[:, None])
 
 
 class VolumeFit:
@@ -141,89 +197,85 @@ class VolumeFit:
         seed: int,
     ) -> None:
         """`finest` is the number of voxels at the end. Without a background, the photos' alpha is a mask."""
-        self.photos, self.box, self.finest, self.seed = photos, box, finest, seed
-        self.appearance, self.background, self.width, self.detail = appearance, background, WIDTHS[0], 0.0
-        groups = appearance.parameter_groups(0.03)
+        self.photos = photos
+        self.box = box
+        self.finest = finest
+        self.seed = seed
+        self.appearance = appearance
+        self.background = background
+        self.width = WIDTHS[0]
+        self.detail = 0.0
+        groups = appearance.parameter_groups(COLOR_RATE)
         if background:
-            groups.append({"params": list(background.parameters()), "rate": 0.03, "eps": 1e-4})
-        self.optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
+            groups.append({"params": list(background.parameters()), "rate": COLOR_RATE, "eps": GRID_EPSILON})
+        self.optimizer = torch.optim.Adam(groups, betas=BETAS, fused=True)
         self.pool = photos.usable if background else self._near_masks()
-        self.batch = min(RAYS[self.pool.device.type], max(len(self.pool) // 16, 512))
-        self.glints, self.blurred = glints(photos), without_grain(photos)
+        self.batch = min(RAYS[self.pool.device.type], max(len(self.pool) // PIXELS_A_RAY, LEAST_RAYS))
+        self.glints = glints(photos)
+        self.blurred = without_grain(photos)
         self._use(distances)
 
     @property
     def optimizers(self) -> list[torch.optim.Optimizer]:
-        return [self.optimizer, self.shaper]
+        return [self.optimizer, self.shape_optimizer]
 
     def _near_masks(self) -> Tensor:
-        grown = [functional.max_pool2d(mask[None], 13, 1, 6).flatten() for mask in masks(self.photos)]
+        side = 2 * MASK_REACH + 1
+        grown = [
+            functional.max_pool2d(mask[None], side, 1, MASK_REACH).flatten() for mask in masks(self.photos)
+        ]
         return (torch.cat(grown) > 0).nonzero()[:, 0]
 
     def _use(self, distances: Distances) -> None:
-        self.distances, self._band = distances, distances.band()
-        self.shaper = torch.optim.Adam([distances.values], betas=(0.9, 0.99), eps=3e-3, fused=True)
+        self.distances = distances
+        self._band = distances.band()
+        self.shape_optimizer = torch.optim.Adam(
+            [distances.values], betas=BETAS, eps=VOXEL_EPSILON, fused=True
+        )
         self._patches = torch.zeros_like(_pooled(distances.values))
-        self.shaper.add_param_group({"params": [self._patches], "eps": 1e-4})
+        self.shape_optimizer.add_param_group({"params": [self._patches], "eps": PATCH_EPSILON})
 
     def _move(self, gradient: Tensor, coarsely: bool) -> None:
         """A voxel is held back by its neighbours, so whole patches take a step of their own besides."""
         values = self.distances.values
-        values.grad, self._patches.grad = gradient, _pooled(gradient) if coarsely else None
+        values.grad = gradient
+        self._patches.grad = _pooled(gradient) if coarsely else None
         self._patches.zero_()
-        self.shaper.step()
+        self.shape_optimizer.step()
         if coarsely:
             values += functional.interpolate(self._patches[None, None], values.shape, mode="trilinear")[0, 0]
         self.distances.close()
 
     def _stretches(self, origin: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
-        """`origin` is in voxels. Returns the slot of each stretch among (rays, STRETCHES), and its numbers."""
-        planes = (
-            torch.stack([-origin, origin.new_tensor(self.distances.lattice.shape) - 1 - origin]) / direction
-        )
-        enters, leaves = (
-            planes.nan_to_num().amin(0).amax(1, True).clamp_min(0),
-            planes.nan_to_num().amax(0).amin(1, True),
-        )
-        rays, lane = (
-            torch.cat([origin, enters, direction, leaves], 1),
-            torch.arange(len(origin), device=origin.device),
-        )
-        found = to_torch(
-            _march(
-                self.distances.grid,
-                to_kernel(rays),
-                to_kernel(lane),
-                dr.opaque(mi.Float, self.width),
-                len(lane),
-            )
-        ).view(-1, 4)
-        slots = found[:, 2].nonzero()[:, 0]
-        return slots, found[slots]
+        """`origin` is in voxels. Returns the slot of each stretch among (rays, STRETCHES), and its columns."""
+        last = origin.new_tensor(self.distances.lattice.shape) - 1
+        planes = (torch.stack([-origin, last - origin]) / direction).nan_to_num()
+        enters = planes.amin(0).amax(1, True).clamp_min(0)
+        leaves = planes.amax(0).amin(1, True)
+        rays = to_kernel(torch.cat([origin, enters, direction, leaves], 1))  # as `sdf.GridRay`
+        lane = to_kernel(torch.arange(len(origin), device=origin.device))
+        width = dr.opaque(mi.Float, self.width)
+        stretches = to_torch(_march(self.distances.grid, rays, lane, width, len(origin))).view(-1, 4)
+        slots = stretches[:, END].nonzero()[:, 0]
+        return slots, stretches[slots]
 
     def render(self, pixels: Tensor, seed: int | None) -> Rendering:
-        rays, field = pixel_rays(self.photos, pixels, 1, seed), self.distances
+        field = self.distances
+        rays = pixel_rays(self.photos, pixels, 1, seed)
         eye, direction = to_torch(rays.origin).T, to_torch(rays.direction).T
         origin = (eye - field.low) / field.lattice.voxel
-        slots, found = self._stretches(origin, direction)
-        ray, values = slots // STRETCHES, found[:, 1::2].clone().requires_grad_()
-        logs = functional.logsigmoid(values / self.width)
-        passed = origin.new_zeros(len(origin) * STRETCHES).index_put((slots,), logs[:, 1] - logs[:, 0])
-        left = passed.view(-1, STRETCHES).cumsum(1)
-        weights, clear = (
-            ((left.flatten() - passed).exp() - left.flatten().exp())[slots, None],
-            left[:, -1].exp(),
-        )
-        ends = origin[ray, None] + direction[ray, None] * found[:, ::2, None]
-        middle = logs.detach().exp().mean(1).logit(1e-6) * self.width
-        along = ((found[:, 1] - middle) / (found[:, 1] - found[:, 3]).clamp_min(1e-6)).clamp(0, 1)
-        middles = ends[:, 0].lerp(ends[:, 1], along[:, None])
-        color, normal, slopes = torch.zeros_like(origin), torch.zeros_like(origin), torch.zeros_like(middles)
-        heights = torch.zeros_like(clear)
+        slots, stretches = self._stretches(origin, direction)
+        ray = slots // STRETCHES
+        values = stretches[:, [START_VALUE, END_VALUE]].requires_grad_()
+        weights, clear = _composite(values, self.width, slots, len(origin))
+        ends = origin[ray, None] + direction[ray, None] * stretches[:, [START, END], None]
+        middles = _middles(ends, values.detach(), self.width)
+        color, normal = torch.zeros_like(origin), torch.zeros_like(origin)
+        gradients, heights = torch.zeros_like(middles), torch.zeros_like(clear)
         if len(slots) > 1:
             points = middles * field.lattice.voxel + field.low
-            slopes = field.slopes(points).requires_grad_()
-            normals = functional.normalize(slopes, dim=1, eps=0.2)
+            gradients = field.gradients(points).requires_grad_()
+            normals = functional.normalize(gradients, dim=1, eps=LEAST_GRADIENT)
             colors, diffuse = self.appearance(points, direction[ray], normals, self.detail)
             color = color.index_add(
                 0, ray, colors * off_highlights(weights, diffuse, self.photos, pixels[ray], self.glints)
@@ -231,26 +283,28 @@ class VolumeFit:
             shown = off_highlights(values * weights.detach(), diffuse, self.photos, pixels[ray], self.glints)
             heights = heights.index_add(0, ray, shown.mean(1))
             normal = normal.index_add(0, ray, (normals * weights).detach())
-        if self.background and len(open_ := (clear > 0.02).nonzero()[:, 0]) > 1:
+        if self.background and len(open_ := (clear > LEAST_CLEAR).nonzero()[:, 0]) > 1:
             behind = self.background(eye[open_], direction[open_], torch.Generator().manual_seed(seed or 0))
             color = color.index_add(0, open_, behind * clear[open_, None])
-        return Rendering(color, 1 - clear, normal, ends, values, middles, slopes, heights)
+        return Rendering(color, 1 - clear, normal, ends, values, middles, gradients, heights)
 
     def _schedule(self, index: int, progress: float) -> None:
-        coarseness = [size for begins, size in LEVELS if progress >= begins][-1]
+        coarseness = [level.voxel for level in LEVELS if progress >= level.begins][-1]
         lattice = Lattice.over(self.box, self.finest / coarseness**3)
-        if lattice.voxel < 0.95 * self.distances.lattice.voxel:
+        if lattice.voxel < LEAST_REFINEMENT * self.distances.lattice.voxel:
             self._use(self.distances.resampled(lattice))
         elif index % BAND_STEPS == 0:
             self._band = self.distances.band()
-        self.width, self.detail = float(np.interp(progress, (0, 0.9), WIDTHS)), 0.6 + progress
-        decay = 0.05 + 0.95 * (0.5 + 0.5 * math.cos(math.pi * max(progress - 0.6, 0) / 0.4))
+        self.width = float(np.interp(progress, WIDTHS_AT, WIDTHS))
+        self.detail = FIRST_DETAIL + progress
+        cosine = math.cos(math.pi * max(progress - DECAY_BEGINS, 0) / (1 - DECAY_BEGINS))
+        decay = LAST_RATE + (1 - LAST_RATE) * (0.5 + 0.5 * cosine)
         for group in self.optimizer.param_groups:
             group["lr"] = group["rate"] * decay
         for group, rate in zip(
-            self.shaper.param_groups, (VOXEL_RATE, PATCH_RATE * (1 - progress)), strict=True
+            self.shape_optimizer.param_groups, (VOXEL_RATE, PATCH_RATE * (1 - progress)), strict=True
         ):
-            group["lr"] = rate * decay * min(progress / 0.03, 1)
+            group["lr"] = rate * decay * min(progress / RAMP, 1)
 
     def _push(self, color: Tensor, errors: Tensor, pixels: Tensor, index: int, progress: float) -> Tensor:
         """Grain and highlights are missed even in the right place, so neither counts."""
@@ -274,17 +328,19 @@ class VolumeFit:
         self.optimizer.zero_grad()
         loss.backward()
         self.optimizer.step()
+        self._step_shape(found, progress)
+
+    def _step_shape(self, found: Rendering, progress: float) -> None:
         # The terms are for each voxel, so they are scaled by the rays that a voxel of the surface gets.
         rays = self.batch * 2 * BAND / len(self._band)
-        samples = _columns(found.gradient())
-        weights = (
-            dr.opaque(mi.Float, weight * rays)
-            for weight in (EIKONAL, float(np.interp(progress, (0.2, 0.7), FLATNESS)))
-        )
+        eikonal = dr.opaque(mi.Float, EIKONAL * rays)
+        flatness = dr.opaque(mi.Float, float(np.interp(progress, FLATNESS_AT, FLATNESS)) * rays)
+        field = self.distances
+        samples = _columns(found.adjoints())
         gradient = to_torch(
-            _gradient(self.distances.grid, samples, self._band, *weights, self.distances.values.numel())
+            _backward(field.grid, samples, self._band, eikonal, flatness, field.values.numel())
         )
-        self._move(gradient.view_as(self.distances.values).div_(rays), progress < LEVELS[-1][0])
+        self._move(gradient.view_as(field.values).div_(rays), progress < LEVELS[-1].begins)
 
     @torch.no_grad()
     def preview(self) -> np.ndarray:
