@@ -7,8 +7,8 @@ import pytest
 from scipy import ndimage
 
 from unbake.recover.config.finish import ReliefConfig
-from unbake.recover.finish.albedo_solve import without_gloss
-from unbake.recover.finish.relief import borne_out
+from unbake.recover.finish.demodulate import without_gloss
+from unbake.recover.finish.relief import relief_correction
 from unbake_kernels.fields.cells import BEAM_ROWS, BEAMS, beam
 from unbake_kernels.lights.environment import directions
 
@@ -28,7 +28,7 @@ def mottled(seed, contrast):
 def test_bumps_are_divided_out_only_if_the_photo_shows_them(bumps_are_real):
     albedo, bumps, shadow = 0.5 * mottled(0, 0.05), mottled(1, 0.1), np.where(np.arange(300) < 150, 1, 0.15)
     light, sent = bumps * shadow, albedo * shadow * (bumps if bumps_are_real else 1)
-    found = sent / (light * borne_out(light, sent, np.ones(light.shape, bool), ReliefConfig()))
+    found = sent / (light * relief_correction(light, sent, np.ones(light.shape, bool), ReliefConfig()))
     error = np.abs(np.log(found / albedo))
     assert error.mean() < (0.002 if bumps_are_real else 0.035)  # plain division leaves 0.08
     assert error[:, 145:155].mean() < 0.1  # the shadow's edge has no halo

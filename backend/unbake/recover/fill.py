@@ -7,16 +7,20 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..layout.images import pad
-from .likeness import Patches
+from .likeness import Neighbourhoods
 
-ANCHORS = 20_000
+ANCHORS = 20_000  # the most seen texels that unseen ones follow
+FILL_NEIGHBOURS = 6  # of those, for each unseen texel
+FILL_REACH = 0.05  # of a tile's size in space: beyond it, the texture's median takes over
+FILL_BLUR = 2  # texels, of the anchors' values and of what is filled in
 
 
 def _smoothed(image: np.ndarray, mask: np.ndarray, sigma: float) -> np.ndarray:
     """A blur that only texels in the mask take part in."""
     weight = mask.astype(np.float32)[..., None]
     blurred = ndimage.gaussian_filter(np.dstack([image * weight, weight]), (sigma, sigma, 0), truncate=2)
-    return blurred[..., :-1] / np.maximum(blurred[..., -1:], 1e-12)
+    sums, total = np.split(blurred, [-1], 2)
+    return sums / np.maximum(total, 1e-12)
 
 
 def fill_unseen(image: np.ndarray, seen: np.ndarray, covered: np.ndarray, position: np.ndarray) -> np.ndarray:
@@ -25,18 +29,22 @@ def fill_unseen(image: np.ndarray, seen: np.ndarray, covered: np.ndarray, positi
     Neighbours are found in space, as those in the image may belong to unrelated charts. Far from any, a texel
     takes the texture's median, so that one odd texel at the edge of what was seen does not paint a whole face.
     """
-    seen, hidden = seen & covered, covered & ~seen
+    hidden = covered & ~seen
+    seen = seen & covered
     if not seen.any() or not hidden.any():
         return image
     chosen = np.random.default_rng(0).permutation(int(seen.sum()))[:ANCHORS]
-    anchors, values = position[seen][chosen], _smoothed(image, seen, 2)[seen][chosen]
-    reach = 0.05 * float(np.linalg.norm(np.ptp(position[covered], axis=0))) + 1e-9
-    distance, nearest = KDTree(anchors).query(position[hidden], min(6, len(anchors)), eps=1, workers=-1)
+    anchors = position[seen][chosen]
+    values = _smoothed(image, seen, FILL_BLUR)[seen][chosen]
+    reach = FILL_REACH * float(np.linalg.norm(np.ptp(position[covered], axis=0))) + 1e-9
+    distance, nearest = KDTree(anchors).query(
+        position[hidden], min(FILL_NEIGHBOURS, len(anchors)), eps=1, workers=-1
+    )
     distance, nearest = distance.reshape(len(distance), -1), nearest.reshape(len(distance), -1)
     closeness = np.exp(-distance[:, :1] / reach)
     filled = image.copy()
     filled[hidden] = closeness * values[nearest].mean(1) + (1 - closeness) * np.median(values, axis=0)
-    filled[hidden] = _smoothed(filled, covered, 2)[hidden]
+    filled[hidden] = _smoothed(filled, covered, FILL_BLUR)[hidden]
     return filled
 
 
@@ -47,8 +55,14 @@ def blurred(values: Tensor, weight: Tensor, sides: np.ndarray, sigma: float) -> 
     blurs = (
         ndimage.gaussian_filter(x, (sigma, sigma, 0), truncate=2.5).reshape(-1, x.shape[2]) for x in images
     )
-    sums = torch.from_numpy(np.concatenate(list(blurs))).to(values.device)
-    return sums[:, :-1] / sums[:, -1:].clamp_min(1e-9), sums[:, -1]
+    table = torch.from_numpy(np.concatenate(list(blurs))).to(values.device)
+    sums, total = table.split([values.shape[1], 1], 1)
+    return sums / total.clamp_min(1e-9), total[:, 0]
+
+
+def blurred_ratio(sums: Tensor, weight: Tensor, sides: np.ndarray, sigma: float) -> tuple[Tensor, Tensor]:
+    """As `blurred`, from (texels, k) values that are already multiplied by their weight."""
+    return blurred(sums / weight[:, None].clamp_min(1e-12), weight, sides, sigma)
 
 
 def pad_tiles(values: Tensor, covered: np.ndarray, sides: np.ndarray) -> Tensor:
@@ -58,14 +72,13 @@ def pad_tiles(values: Tensor, covered: np.ndarray, sides: np.ndarray) -> Tensor:
     return values[torch.from_numpy(np.concatenate(owner).clip(0)).to(values.device)]
 
 
-class Spreader:
+class Interpolator:
     """Carries values from points on the surface to others that are near, face the same way and share a material."""
 
-    NEIGHBOURS = 6
-    TURN, OTHER_MATERIAL = (
-        0.04,
-        1.0,
-    )  # the distance, in scene sizes, that a unit of normal and another material add
+    NEIGHBOURS = 6  # points that a place follows, by default
+    TURN = 0.04  # scene sizes: the distance that a unit of difference in normals adds
+    OTHER_MATERIAL = 1.0  # the same, for another material
+    FALLOFF = 3  # ln: how much less the farthest of them weighs than one at the place itself
 
     def __init__(self, position: Tensor, normal: Tensor, material: Tensor, extent: float) -> None:
         self.extent = extent
@@ -75,12 +88,14 @@ class Spreader:
         columns = position / self.extent, normal * self.TURN, material[:, None] * self.OTHER_MATERIAL
         return torch.cat(columns, 1).cpu().numpy()
 
-    def at(self, position: Tensor, normal: Tensor, material: Tensor, count: int = NEIGHBOURS) -> Patches:
+    def at(
+        self, position: Tensor, normal: Tensor, material: Tensor, count: int = NEIGHBOURS
+    ) -> Neighbourhoods:
         """For each of these places, that many of the points and their weights."""
         count = min(count, self.tree.n)
-        found = self.tree.query(
+        distances, nearest = self.tree.query(
             self._places(position, normal, material), [*range(1, count + 1)], eps=1, workers=-1
         )
-        distance = position.new_tensor(found[0])
-        weight = (-3 * (distance / (distance[:, -1:] + 1e-9)).square()).softmax(1)
-        return Patches(torch.from_numpy(found[1]).to(position.device), weight)
+        distance = position.new_tensor(distances)
+        weight = (-self.FALLOFF * (distance / (distance[:, -1:] + 1e-9)).square()).softmax(1)
+        return Neighbourhoods(torch.from_numpy(nearest).to(position.device), weight)

@@ -11,6 +11,11 @@ from torch.nn import functional
 from .cells import Cells, sum_by
 from .config.light import LikenessConfig
 
+CHROMA_GREY = (
+    0.08  # of a colour's mean: added to each channel, so that a nearly empty one is not mostly noise
+)
+CHROMA_TAIL = 3  # the power by which likeness falls with the squared difference in chroma
+
 
 @dataclass(frozen=True)
 class Pairs:
@@ -19,7 +24,8 @@ class Pairs:
 
     def pooled(self, values: Tensor, weight: Tensor) -> Tensor:
         """Each cell's (cells, k) values, averaged with its partners' by the pairs' (pairs,) weights."""
-        here, there = torch.cat([self.first, self.second]), torch.cat([self.second, self.first])
+        here = torch.cat([self.first, self.second])
+        there = torch.cat([self.second, self.first])
         weight = weight.repeat(2)[:, None]
         return (values + sum_by(here, values[there] * weight, len(values))) / (
             1 + sum_by(here, weight, len(values))
@@ -27,12 +33,12 @@ class Pairs:
 
 
 def chroma(color: Tensor) -> Tensor:
-    logs = (color.clamp_min(0) + 0.08 * color.mean(1, keepdim=True).clamp_min(0) + 1e-3).log()
+    logs = (color.clamp_min(0) + CHROMA_GREY * color.mean(1, keepdim=True).clamp_min(0) + 1e-3).log()
     return logs - logs.mean(1, keepdim=True)
 
 
 @dataclass(frozen=True)
-class Patches:
+class Neighbourhoods:
     """For each cell, some cells near it and their weights."""
 
     members: Tensor  # (cells, k)
@@ -45,15 +51,13 @@ class Patches:
 @dataclass(frozen=True)
 class Matches:
     pairs: Pairs
-    patches: Patches
+    patches: Neighbourhoods
 
 
 def _coplanar(cells: Cells, first: Tensor, second: Tensor, extent: float, config: LikenessConfig) -> Tensor:
     """From 0 to 1: how far each pair lies close together on one plane."""
-    apart, normals = (
-        cells.position[first] - cells.position[second],
-        cells.normal[torch.stack([first, second])],
-    )
+    apart = cells.position[first] - cells.position[second]
+    normals = cells.normal[torch.stack([first, second])]
     level = 1 - (functional.normalize(apart, dim=1) * normals).sum(2).square().mean(0)
     near = (-apart.square().sum(1) / (config.near * extent) ** 2).exp()
     return (normals.prod(0).sum(1) * level).relu() ** (2 * config.flatness) * near
@@ -81,9 +85,12 @@ class Likeness:
         config: LikenessConfig,
     ) -> None:
         """`seen` lists the cells that take part."""
-        self.config, random = config, np.random.default_rng(0)
-        position, count = cells.position[seen].cpu().numpy(), len(seen) * config.candidates
-        first, way = np.arange(count) // config.candidates, random.normal(size=(count, 3))
+        self.config = config
+        random = np.random.default_rng(0)
+        position = cells.position[seen].cpu().numpy()
+        count = len(seen) * config.candidates
+        first = np.arange(count) // config.candidates
+        way = random.normal(size=(count, 3))
         reach = (
             extent
             * np.exp(random.uniform(np.log(config.reach[0]), np.log(config.reach[1]), count))
@@ -94,7 +101,8 @@ class Likeness:
         self.first, self.second = (
             seen[torch.from_numpy(x[first != second]).to(seen.device)] for x in (first, second)
         )
-        self.texture, self.material = (grain + config.plainest).log(), material
+        self.texture = (grain + config.plainest).log()
+        self.material = material
         self.coplanar = _coplanar(cells, self.first, self.second, extent, config) * self._slot(
             self.first, self.second
         )
@@ -106,30 +114,35 @@ class Likeness:
 
     def _alike(self, first: Tensor, second: Tensor, albedo: Tensor, progress: float) -> Tensor:
         """From 0 to 1."""
-        config, tints = self.config, chroma(albedo)
-        spread = float(np.interp(progress, (0, 1), config.chroma))
+        config = self.config
+        tints = chroma(albedo)
+        spread = float(np.interp(progress, (0, 1), (config.first_chroma, config.last_chroma)))
         apart = (tints[first] - tints[second]).square().mean(-1) / spread**2
         texture = (-0.5 * ((self.texture[first] - self.texture[second]) / config.texture).square()).exp()
-        return texture * self._slot(first, second) / (1 + apart / 2) ** 3
+        return texture * self._slot(first, second) / (1 + apart / 2) ** CHROMA_TAIL
 
-    def _patches(self, albedo: Tensor, trust: Tensor, progress: float) -> Patches:
+    def _patches(self, albedo: Tensor, confidence: Tensor, progress: float) -> Neighbourhoods:
         own = torch.arange(len(albedo), device=albedo.device)[:, None]
-        weight = self._alike(own, self.around, albedo, progress) * self.facing * trust[self.around] + 1e-9
-        return Patches(self.around, weight / weight.sum(1, keepdim=True))
+        weight = (
+            self._alike(own, self.around, albedo, progress) * self.facing * confidence[self.around] + 1e-9
+        )
+        return Neighbourhoods(self.around, weight / weight.sum(1, keepdim=True))
 
     def _drawn(self, chance: Tensor, seed: int) -> Pairs:
         wanted = len(chance) * self.config.pairs / self.config.candidates
-        luck = torch.rand(len(chance), generator=torch.Generator().manual_seed(seed)).to(chance.device)
-        kept = luck < chance * wanted / chance.sum().clamp_min(1e-9)
+        draws = torch.rand(len(chance), generator=torch.Generator().manual_seed(seed)).to(chance.device)
+        kept = draws < chance * wanted / chance.sum().clamp_min(1e-9)
         return Pairs(self.first[kept], self.second[kept])
 
-    def draw(self, albedo: Tensor, trust: Tensor, seed: int, progress: float = 1.0) -> Pairs:
-        """Pairs, each as often as it is likely to be one material. `trust` is for each cell."""
+    def draw(self, albedo: Tensor, confidence: Tensor, seed: int, progress: float = 1.0) -> Pairs:
+        """Pairs, each as often as it is likely to be one material. `confidence` is for each cell."""
         alike = self._alike(self.first, self.second, albedo, progress)
-        return self._drawn(alike * trust[self.first] * trust[self.second], seed)
+        return self._drawn(alike * confidence[self.first] * confidence[self.second], seed)
 
-    def close(self, albedo: Tensor, trust: Tensor, seed: int, progress: float) -> Matches:
-        return Matches(self.draw(albedo, trust, seed, progress), self._patches(albedo, trust, progress))
+    def close(self, albedo: Tensor, confidence: Tensor, seed: int, progress: float) -> Matches:
+        return Matches(
+            self.draw(albedo, confidence, seed, progress), self._patches(albedo, confidence, progress)
+        )
 
     def loose(self, albedo: Tensor, seed: int) -> Matches:
         """Also neighbours on one plane, whatever they look like: the edge of a shadow may lie between them."""

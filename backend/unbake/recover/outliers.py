@@ -12,7 +12,10 @@ from unbake_kernels.scene.geometry import Geometry, ray_caster
 from ..photos.loading import Photos
 from ..photos.ray_queries import hits, pixel_rays
 from ..scene import Triangles
-from .config.finish import PolishConfig
+from .config.finish import AlbedoSolveConfig
+
+RAYS_AT_ONCE = 1 << 20  # bounds memory
+PIXELS_AT_ONCE = 1 << 18  # the same, where each has two rays
 
 
 def without_sky_faces(photos: Photos, geometry: Geometry, triangles: Triangles) -> Geometry:
@@ -21,7 +24,7 @@ def without_sky_faces(photos: Photos, geometry: Geometry, triangles: Triangles) 
         return geometry
 
     def votes(pixels: Tensor) -> np.ndarray:
-        found = (hits(geometry, pixel_rays(photos, some, 1, 0)) for some in pixels.split(1 << 20))
+        found = (hits(geometry, pixel_rays(photos, some, 1, 0)) for some in pixels.split(RAYS_AT_ONCE))
         return (
             torch.cat([x.triangle[x.valid] for x in found])
             .bincount(minlength=len(triangles.areas))
@@ -36,14 +39,16 @@ def without_sky_faces(photos: Photos, geometry: Geometry, triangles: Triangles) 
 
 def on_mesh(photos: Photos, geometry: Geometry) -> Photos:
     """Only the pixels that show the mesh and nothing else."""
-    parts = photos.usable.split(1 << 18)
+    parts = photos.usable.split(PIXELS_AT_ONCE)
     kept = [
         some[hits(geometry, pixel_rays(photos, some, 2, 0, True)).valid.view(-1, 2).all(1)] for some in parts
     ]
     return replace(photos, usable=torch.cat(kept))
 
 
-def agreement(photos: Photos, error: Tensor, weight: Tensor, leniency: float, config: PolishConfig) -> Tensor:
+def agreement(
+    photos: Photos, error: Tensor, weight: Tensor, leniency: float, config: AlbedoSolveConfig
+) -> Tensor:
     """A weight for each pixel, near 0 in a region where its photo contradicts the others.
 
     `error` is (pixels, 3) and relative. It is blurred first, so that detail which the texture still lacks is
@@ -51,14 +56,14 @@ def agreement(photos: Photos, error: Tensor, weight: Tensor, leniency: float, co
     """
     blurred = torch.zeros_like(weight)
     for index, view in enumerate(photos.views):
-        part, sigma = (
-            slice(*photos.starts[index : index + 2].tolist()),
-            max(leniency * config.stray_blur * view.size[0], 1),
-        )
+        part = slice(*photos.starts[index : index + 2].tolist())
+        sigma = max(leniency * config.outlier_blur * view.size[0], 1)
         layers = torch.cat([error[part] * weight[part, None], weight[part, None]], 1).cpu().numpy()
         layers = ndimage.gaussian_filter(layers.reshape(*view.size[::-1], 4), (sigma, sigma, 0), truncate=2)
-        blurred[part] = blurred.new_tensor(
-            np.abs(layers[..., :3]).max(2).ravel() / (layers[..., 3].ravel() + 1e-9)
-        )
-    doubt = max(3 * float(blurred[weight > 0].median()), leniency * config.least_stray) if weight.any() else 1
-    return (1 + (blurred / doubt) ** 2) ** -2
+        sums, total = np.split(layers, [3], 2)
+        blurred[part] = blurred.new_tensor(np.abs(sums).max(2).ravel() / (total.ravel() + 1e-9))
+    scale = 1.0
+    if weight.any():
+        usual = float(blurred[weight > 0].median())
+        scale = max(config.outlier * usual, leniency * config.least_outlier)
+    return (1 + (blurred / scale) ** 2) ** -2  # Geman-McClure

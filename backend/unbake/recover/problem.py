@@ -29,7 +29,17 @@ from .methods.estimator import Estimator
 from .methods.field import MaterialField, texel_pairs
 from .methods.fit import Fit
 from .methods.model import DETAIL, Model, Solved, Start
-from .methods.recipes import recipe_for
+from .methods.recipes import Recipe, recipe_for
+
+TEXELS_AN_ENTRY = 16  # of a level of the cache's hash grid
+ENTRY_BITS = (12, 17)  # the least and most base-2 logarithm of a level's entries
+ENTRIES_A_PATCH = 4  # of a level, for each patch of surface that light sampling can aim at
+FIRST_WORLD = 2  # times the typical radiance: under it, a grey of 0.5 looks like the photos
+FULLY_OPEN = 0.25  # the share of escaping rays from which the world starts at all of that
+CLOSED_WORLD = 0.01  # the share of it that a closed scene starts with
+WORLD_BESIDE_LAMPS = 0.5  # the share of it that is left where lamps were found
+FIRST_EMISSION = 0.3  # times the typical radiance, where the grid is emission and no cache
+FIRST_ALPHA = 0.5  # neither branch of the blend is preferred
 
 
 @dataclass(frozen=True)
@@ -50,7 +60,7 @@ def is_fitted(material: Material, settings: RecoverSettings) -> bool:
 
 def _capacity(layout: Layout) -> int:
     """Entries in a level of the cache. The texels say how much the photos show, and every entry costs each step."""
-    return 1 << int(np.clip(np.log2((layout.sides**2).sum() / 16), 12, 17))
+    return 1 << int(np.clip(np.log2((layout.sides**2).sum() / TEXELS_AN_ENTRY), *ENTRY_BITS))
 
 
 def _scene(
@@ -73,7 +83,7 @@ def _scene(
     geometry = triangles.geometry(indices, triangles.from_sources(layout.uv), caster)
     if settings.lighting == "unknown":
         patches = (
-            Patches.build(triangles.areas, _capacity(layout) // 4)
+            Patches.build(triangles.areas, _capacity(layout) // ENTRIES_A_PATCH)
             if settings.emitter_sampling and cached
             else None
         )
@@ -86,12 +96,23 @@ def _scene(
     return scene
 
 
+def _start(
+    layout: Layout, photos: Photos, openness: float, recipe: Recipe, has_lamps: bool, solved: Solved | None
+) -> Start:
+    """An open scene starts under the sky that would make grey look like the photos; a closed one in the dark."""
+    world = FIRST_WORLD * photos.typical * float(np.clip(openness / FULLY_OPEN, CLOSED_WORLD, 1))
+    radiance = photos.typical * (FIRST_EMISSION if recipe.additive else 1)
+    return Start(
+        _capacity(layout), radiance, world * (WORLD_BESIDE_LAMPS if has_lamps else 1), FIRST_ALPHA, solved
+    )
+
+
 def set_up(
     bundle: Bundle,
     triangles: Triangles,
     layout: Layout,
     photos: Photos,
-    survey: SceneStatistics,
+    statistics: SceneStatistics,
     settings: RecoverSettings,
     lamps: Sequence[Lamp] = (),
     surface: SolvedSurface | None = None,
@@ -101,18 +122,17 @@ def set_up(
     coarsening: int | None = None,
 ) -> Problem:
     """`caster` spares building one for the same triangles again. `coarsening` is that of an earlier run."""
-    recipe = recipe_for(settings, survey.openness > config.fit.open_scene)
+    recipe = recipe_for(settings, statistics.openness > config.fit.open_scene)
     small = recipe.normal_map and (layout.sides**2).sum() <= config.fit.fine_texels
     sides = layout.sides // (coarsening or (config.fit.coarsening // (1 + small) if settings.polish else 1))
     texels = locate_texels(bundle, triangles, layout, sides) if recipe.field or recipe.smoothness else None
     solved = None
     if surface and texels:
-        solution, first = surface.solution, surface.locate(texels).materials()
-        trust = solution.sky_share * (1 - solution.doubt)
-        solved = Solved(solution.world, pad_tiles(first, texels.covered, sides), trust)
-    # An open scene starts under the sky that would make grey look like the photos; a closed one in the dark.
-    world = 2 * photos.typical * float(np.clip(4 * survey.openness, 0.01, 1)) * (0.5 if lamps else 1)
-    start = Start(_capacity(layout), photos.typical * (0.3 if recipe.additive else 1), world, 0.5, solved)
+        solution = surface.solution
+        first = surface.locate(texels).materials()
+        confidence = solution.sky_share * (1 - solution.doubt)
+        solved = Solved(solution.world, pad_tiles(first, texels.covered, sides), confidence)
+    start = _start(layout, photos, statistics.openness, recipe, bool(lamps), solved)
     if settings.method == "mirres":
         start = replace(start, world_height=HEIGHT)
     if recipe.normal_map:
@@ -120,13 +140,14 @@ def set_up(
         start = replace(start, bumpy=tuple(flat or over_normal_maps for flat in plain))
     generator = torch.Generator().manual_seed(settings.seed)
     field = MaterialField(texels, sides, len(DETAIL), generator) if texels and recipe.field else None
-    materials, parts = [tile.material for tile in layout.tiles], int(triangles.parts.max()) + 1
+    materials = [tile.material for tile in layout.tiles]
+    parts = int(triangles.parts.max()) + 1
     model = Model(sides, materials, parts, start, generator, field, config.fit).to(torch_device())
     estimator = Estimator(
         _scene(bundle, triangles, layout, settings, recipe.uses_cache and not surface, caster),
         recipe,
         sides,
-        survey.extent,
+        statistics.extent,
         known_light=settings.lighting == "known",
         mlp=settings.decoder == "mlp" and not surface,
         backdrop=photos.backdrop,
@@ -135,5 +156,5 @@ def set_up(
     if surface:
         estimator.use_solution(surface.solution)
     pairs = texel_pairs(texels).to(torch_device()) if texels else None
-    fit = Fit(model, estimator, photos, settings, survey.openness, pairs, config)
+    fit = Fit(model, estimator, photos, settings, statistics.openness, pairs, config)
     return Problem(bundle, triangles, layout, fit, surface)

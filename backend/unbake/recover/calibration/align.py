@@ -23,6 +23,7 @@ from .pose import Equations, correct_poses
 
 STAGE = "Aligning photos"
 POSE_SHARE = 0.7  # of the stage's time
+FULLY_USABLE = 0.99  # the share of a warped pixel that must come from usable ones
 DEFAULTS = AlignmentConfig()
 
 
@@ -50,7 +51,7 @@ def _warped(photos: Photos, flows: Tensor) -> Photos:
         alpha=each(photos.alpha[:, None], "bilinear")[:, 0].half(),
         scale=each(photos.scale, "bilinear").contiguous(),
         clipped=each(photos.clipped, "nearest").contiguous() > 0,
-        usable=(each(usable, "bilinear")[:, 0] > 0.99).nonzero()[:, 0],
+        usable=(each(usable, "bilinear")[:, 0] > FULLY_USABLE).nonzero()[:, 0],
     )
 
 
@@ -77,8 +78,10 @@ def _warp_step(
     photos: Photos, matches: Matches, scale: int, footprint: float, first: bool, config: AlignmentConfig
 ) -> Tensor | None:
     """(photos, knots, knots, 2) in pixels at full size, or None if no warp helps enough."""
-    device, count = matches.point.device, len(photos.views)
-    cameras, shape = Pinholes.of(photos.views, device), (count, config.knots, config.knots, 2)
+    device = matches.point.device
+    count = len(photos.views)
+    cameras = Pinholes.of(photos.views, device)
+    shape = (count, config.knots, config.knots, 2)
     (source, source_weight), (target, target_weight) = (
         _knots_around(cameras, view, matches.point, config.knots) for view in (matches.source, matches.target)
     )
@@ -108,7 +111,8 @@ def _find_warp(
 ) -> Tensor | None:
     flows = None
     for level in reversed(range(min(len(levels), config.warp_halvings + 1))):
-        scale, images = 1 << level, levels[level]
+        scale = 1 << level
+        images = levels[level]
         if flows is not None:
             images = [_warp(image[None], flow / scale)[0] for image, flow in zip(images, flows, strict=True)]
         matches = find_matches(photos, geometry, images, scale, config)

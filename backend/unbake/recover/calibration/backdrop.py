@@ -20,8 +20,9 @@ from ..config.backdrop import BackdropConfig
 from ..light.sun import GOLDEN_ANGLE
 
 DEFAULTS = BackdropConfig()
-SQUARE = np.ones((3, 3), bool)
-RAYS_A_BATCH = 1 << 18
+SQUARE = np.ones((3, 3), bool)  # a pixel and its eight neighbours
+RAYS_A_BATCH = 1 << 18  # bounds memory
+OPAQUE = 0.99  # the alpha from which a pixel of a masked photo counts
 FAR = 1e6  # metres: beyond any scene
 
 
@@ -69,7 +70,8 @@ def _means(labels: np.ndarray, values: np.ndarray, where: np.ndarray) -> np.ndar
 def _outdoors(photos: Photos, geometry: Geometry, config: BackdropConfig) -> list[int]:
     """The views whose cameras have sky above them, by a cosine-weighted spiral of rays."""
     index = torch.arange(config.probes, device=photos.color.device)
-    radius, turn = ((index + 0.5) / config.probes).sqrt(), index * GOLDEN_ANGLE
+    radius = ((index + 0.5) / config.probes).sqrt()
+    turn = index * GOLDEN_ANGLE
     up = torch.stack([radius * turn.cos(), radius * turn.sin(), (1 - radius**2).sqrt()], 1)
     eyes = up.new_tensor(np.array([view.world_from_camera for view in photos.views]))[:, :3, 3]
     escaped = unblocked(geometry, eyes.repeat_interleave(config.probes, 0), FAR * up.repeat(len(eyes), 1))
@@ -89,10 +91,11 @@ def _look(photos: Photos, geometry: Geometry, view: int) -> list[np.ndarray]:
 
 def _propose(photos: Photos, geometry: Geometry, view: int, config: BackdropConfig) -> _Proposal | None:
     """None if the photo shows no sky beside the mesh."""
-    (on_mesh, rise, facing), pixels = _look(photos, geometry, view), photos.all_of(view)
+    on_mesh, rise, facing = _look(photos, geometry, view)
+    pixels = photos.all_of(view)
     possible = (rise > 0) | ((rise > -config.tilt) & ~(on_mesh & (facing > config.ground)))
     if len(photos.alpha):
-        possible &= (photos.alpha[pixels] > 0.99).cpu().numpy().reshape(rise.shape)
+        possible &= (photos.alpha[pixels] > OPAQUE).cpu().numpy().reshape(rise.shape)
     if not on_mesh.any() or (possible & ~on_mesh).mean() < config.least_sky:
         return None
     logs = np.log(photos.color[pixels].cpu().numpy().reshape(*rise.shape, 3) + DARK * photos.typical)
@@ -100,9 +103,8 @@ def _propose(photos: Photos, geometry: Geometry, view: int, config: BackdropConf
     plain = ndimage.maximum_filter(level, 3) - ndimage.minimum_filter(level, 3) < config.plain
     bright = level > np.median(level[on_mesh]) + config.brighter
     openings, _ = ndimage.label(possible & plain & bright & ~_grown(on_mesh, 1))
-    sky = (openings > 0) & (np.bincount(openings.ravel(), rise.ravel() > 0) >= config.least_sky * level.size)[
-        openings
-    ]
+    large = np.bincount(openings.ravel(), rise.ravel() > 0) >= config.least_sky * level.size
+    sky = (openings > 0) & large[openings]
     if not sky.any():
         return None
 
@@ -177,7 +179,8 @@ def _confirm(proposal: _Proposal, share: np.ndarray, config: BackdropConfig) -> 
 
     One that no other photo sees goes with the rest of its patch.
     """
-    patches, witnessed = proposal.patches, np.isfinite(share)
+    patches = proposal.patches
+    witnessed = np.isfinite(share)
     agreed = (patches > 0) & (_means(patches, share, witnessed) >= config.patch_agreement)[patches]
     outvoted = agreed & (share < config.pixel_agreement)
     return (agreed & ~outvoted) | (share >= config.pocket_agreement), outvoted
@@ -216,7 +219,8 @@ def _sky_share(
     surface: np.ndarray, sky: np.ndarray, covered: np.ndarray, config: BackdropConfig
 ) -> np.ndarray:
     """Around each texel, pooled as narrowly as the pixels there allow; 0 where there are too few."""
-    share, pending = np.zeros(sky.shape, np.float32), np.ones(sky.shape, np.float32)
+    share = np.zeros(sky.shape, np.float32)
+    pending = np.ones(sky.shape, np.float32)
     charts, _ = ndimage.label(covered)
     for level in range(config.levels):
         sigma = config.least_blur * 2**level

@@ -27,6 +27,12 @@ from ..sightings import observe_cells
 # Tried in this order. Gains come first, since the others hardly show while exposures differ.
 PARTS = (("exposure", "balance"), ("vignetting",), ("response", "saturation"))
 GAMMA = 2.2  # the response's knots are even in linear ** (1 / GAMMA), which is near the stored value
+LEAST_SLOPE = 0.1  # logarithmic, of a response: errors are divided by it
+DARK_SHARE = 0.2  # of the level below which a pixel's error is no longer relative; a sighting is quieter
+ROUNDING = 0.02  # a disagreement: less than this is rounding
+STEP_UNITS = {"vignetting": 3, "response": 3, "saturation": 5}  # of L-BFGS, where a photo's exposure has 1
+TOLERANCE = 1e-6  # the change of the loss at which L-BFGS stops
+HISTORY = 30  # steps that it remembers
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,9 @@ class Calibration:
         low = at.floor().clamp_max(spans - 1)
         knot = (low.long() + camera[:, None] * (spans + 1)).flatten()
         before, after = (self.response.flatten().index_select(0, knot + i).view_as(at) for i in (0, 1))
-        return color * before.lerp(after, at - low).exp(), (1 + (after - before) * at / GAMMA).clamp_min(0.1)
+        return color * before.lerp(after, at - low).exp(), (1 + (after - before) * at / GAMMA).clamp_min(
+            LEAST_SLOPE
+        )
 
     def saturated(self, color: Tensor, camera: Tensor, power: float) -> Tensor:
         grey = color @ color.new_tensor(LUMA)[:, None]
@@ -65,9 +73,12 @@ class CameraModel:
     def __init__(self, photos: Photos, cells: Cells, config: CameraConfig, wanted: bool = True) -> None:
         """`photos` are as they were read. Unless it is `wanted`, the model leaves them so."""
         self.wanted = wanted
-        self.photos, self.cells, self.config = photos, cells, config
+        self.photos = photos
+        self.cells = cells
+        self.config = config
         kinds = [(shot.camera, stored) for shot, stored in zip(photos.shots, photos.encoded, strict=True)]
-        distinct, like = sorted(set(kinds)), photos.color
+        distinct = sorted(set(kinds))
+        like = photos.color
         self.camera = torch.tensor([distinct.index(kind) for kind in kinds], device=like.device)
         self.encoded = like.new_tensor([stored for _, stored in distinct])
         self.exif = like.new_tensor(
@@ -89,7 +100,8 @@ class CameraModel:
 
     def corrected(self) -> Photos:
         """The photos as one linear camera without vignetting would have taken them."""
-        model, photos = self.calibration, self.photos
+        model = self.calibration
+        photos = self.photos
         if not model.used():
             return photos
         colors = []
@@ -105,9 +117,13 @@ class CameraModel:
         """A held-out photo is in no cell, so its exposure and balance come from what the others show there."""
         if "exposure" not in self.calibration.used():
             return
-        photos, exposure, balance = self.corrected(), self.calibration.exposure, self.calibration.balance
-        seen, exposure, balance = observe_cells(self.cells, photos), exposure.clone(), balance.clone()
-        known = (seen.pixels > 0) & (seen.cell_clipped.amax(1) == 0)
+        photos = self.corrected()
+        exposure = self.calibration.exposure
+        balance = self.calibration.balance
+        observed = observe_cells(self.cells, photos)
+        exposure = exposure.clone()
+        balance = balance.clone()
+        known = (observed.pixels > 0) & (observed.cell_clipped.amax(1) == 0)
         for view in (view for view in photos.held_out if len(photos.usable_in(view))):
             pixels = photos.draw(
                 self.config.sightings, torch.Generator().manual_seed(0), photos.usable_in(view)
@@ -118,23 +134,24 @@ class CameraModel:
             kept = hit.valid & known[cell] & ~photos.clipped[pixels].any(1)
             if kept.any():
                 color = photos.color[pixels[kept]] / photos.typical
-                gain = ((color + 1e-4) / (seen.radiance[cell[kept]] + 1e-4)).log().median(0).values
+                gain = ((color + 1e-4) / (observed.radiance[cell[kept]] + 1e-4)).log().median(0).values
                 exposure[view] += gain.mean()
                 balance[view] += gain
         self.calibration = replace(self.calibration, exposure=exposure, balance=balance)
 
     def fit(self, sightings: Tensor | None = None, gloss: Tensor | None = None) -> None:
         """`gloss` is (n, 3): how much brighter than its cell's mean each of these sightings should be."""
-        cells, config = self.cells, self.config
+        cells = self.cells
+        config = self.config
         sightings = (
             torch.arange(len(cells.cell), device=cells.cell.device) if sightings is None else sightings
         )
         gloss = self.photos.color.new_ones(len(sightings), 3) if gloss is None else gloss
         cell = cells.cell[sightings]
         stride = max(round(len(sightings) / config.sightings), 1)
-        kept = (cell % stride == 0) & (self._read.clipped[sightings].amax(1) < 0.02)
+        kept = (cell % stride == 0) & (self._read.clipped[sightings].amax(1) < config.most_clipped)
         kept &= cell[kept].bincount(minlength=len(cells))[cell] > 1
-        if not self.wanted or kept.sum() < 8 * len(self.camera):
+        if not self.wanted or kept.sum() < config.least_sightings * len(self.camera):
             return
         problem = _Agreement(self, sightings[kept], gloss[kept])
         if not self.calibration.used() and self.exif.isfinite().all():
@@ -143,13 +160,15 @@ class CameraModel:
             start = self.calibration
         best = Calibration(*map(torch.zeros_like, vars(start).values()))
         free: tuple[str, ...] = ()
-        for part, least in zip(PARTS[: 2 + bool(self.encoded.any())], config.least_gains, strict=False):
+        least_gains = config.least_exposure_gain, config.least_vignetting_gain, config.least_response_gain
+        for part, least in zip(PARTS[: 2 + bool(self.encoded.any())], least_gains, strict=False):
             if "response" in part and not free:  # it shows only where one place is exposed differently
                 break
             first = replace(best, **{name: getattr(start, name) for name in part})
             tried = problem.minimise(first, free + part)
             if problem.disagreement(tried) < (1 - least) * problem.disagreement(best):
-                best, free = tried, free + part
+                best = tried
+                free = free + part
         self.calibration = replace(
             best,
             exposure=best.exposure - best.exposure.median(),
@@ -161,17 +180,20 @@ class _Agreement:
     """How far the sightings of each cell differ, in stored values: no model can shrink those to flatter itself."""
 
     def __init__(self, model: CameraModel, sightings: Tensor, gloss: Tensor) -> None:
-        self.model, self.config = model, model.config
+        self.model = model
+        self.config = model.config
         cells, self.cell = model.cells.cell[sightings].unique(return_inverse=True)
-        self.count, self.view = len(cells), model.cells.view[sightings]
-        self.camera, self.radius2 = model.camera[self.view], model._radius2[sightings]
+        self.count = len(cells)
+        self.view = model.cells.view[sightings]
+        self.camera = model.camera[self.view]
+        self.radius2 = model._radius2[sightings]
         self.color = model._read.color[sightings].clamp_min(1e-4) * model.photos.typical
         # Gloss comes off the stored values, where a steeper response cannot hide the noise in its estimate.
         self.color = self.color / gloss ** (1 / model.calibration.linearised(self.color, self.camera)[1])
-        self.dark = 0.2 * DARK * model.photos.typical
+        self.dark = DARK_SHARE * DARK * model.photos.typical
         stored = (self.color + self.dark) ** (1 / GAMMA) / GAMMA  # its change for a relative change of 1
         quantised = (self.config.noise / stored).square() * model.encoded[self.camera, None]
-        self.weight = 1 / (quantised + self.config.gloss_noise**2 + model._read.doubt[sightings, None])
+        self.weight = 1 / (quantised + self.config.gloss_noise**2 + model._read.variance[sightings, None])
 
     def _errors(self, c: Calibration) -> Tensor:
         linear, slope = c.linearised(self.color, self.camera)
@@ -184,10 +206,11 @@ class _Agreement:
         return (error.square() * self.weight).mean(1).log1p()
 
     def disagreement(self, c: Calibration) -> float:
-        return float(self._errors(c).mean()) + 0.02  # less than that is rounding
+        return float(self._errors(c).mean()) + ROUNDING
 
     def _prior(self, c: Calibration) -> Tensor:
-        config, exif = self.config, self.model.exif
+        config = self.config
+        exif = self.model.exif
         known = exif.isfinite().float()[:, None]
         offset = (c.exposure - exif.nan_to_num())[:, None]
         offset = (
@@ -209,7 +232,7 @@ class _Agreement:
     def minimise(self, start: Calibration, free: Sequence[str]) -> Calibration:
         # A camera's unknowns meet the sightings of all its photos, so they take smaller steps.
         shared = (len(start.saturation) / len(start.exposure)) ** 0.5
-        units = {"vignetting": 3 * shared, "response": 3 * shared, "saturation": 5 * shared}
+        units = {name: unit * shared for name, unit in STEP_UNITS.items()}
         steps = {name: torch.zeros_like(getattr(start, name)).requires_grad_() for name in free}
 
         most = self.config.most_saturation
@@ -232,8 +255,8 @@ class _Agreement:
         optimizer = torch.optim.LBFGS(
             steps.values(),
             max_iter=self.config.iterations,
-            tolerance_change=1e-6,
-            history_size=30,
+            tolerance_change=TOLERANCE,
+            history_size=HISTORY,
             line_search_fn="strong_wolfe",
         )
         with torch.enable_grad():
@@ -247,7 +270,8 @@ def _squared_radii(photos: Photos) -> Tensor:
     """(pixels,): from the lens's axis, where 1 is the farthest corner of any photo."""
     radii = []
     for view in photos.views:
-        (left, bottom, width, height), like = view.window, photos.color
+        left, bottom, width, height = view.window
+        like = photos.color
         x, y = ((torch.arange(n, device=like.device) + 0.5) / n for n in view.size)
         squares = (left + x * width).square() + (bottom + height - y * height).square()[:, None]
         radii.append(squares.flatten() * (not view.orthographic))

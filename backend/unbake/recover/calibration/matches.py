@@ -22,7 +22,10 @@ from ...photos.ray_queries import hits, pixel_rays, unblocked
 from ..config.alignment import AlignmentConfig
 
 PAIRS_AT_ONCE = 1 << 20  # of a patch and a camera, which bounds memory
-TINY = 1e-12
+TINY = 1e-12  # keeps a divisor from 0
+FRAME_CENTER = 4  # among the nine points of a patch's frame
+LEAST_MISFIT = 1e-4  # the share of a patch's variance that even a perfect match leaves
+MOST_DEVIATION = 10  # times a match's reach: along an edge, its place is as good as unknown
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,14 @@ class Pinholes(Rows):
         def column(values: list | np.ndarray) -> Tensor:
             return torch.tensor(np.array(values), dtype=torch.float32, device=device)
 
-        matrix, window = column([v.world_from_camera for v in views]), column([v.window for v in views])
+        matrix = column([v.world_from_camera for v in views])
+        window = column([v.window for v in views])
         size = column([v.size for v in views])
-        focal = size / window[:, 2:] * column([1, -1])
-        corner = torch.stack([window[:, 0], window[:, 1] + window[:, 3]], 1)
-        parallel, near = column([[v.orthographic] for v in views]) > 0, column([v.clip[:1] for v in views])
+        left, bottom, width, height = window.T
+        focal = size / torch.stack([width, -height], 1)
+        corner = torch.stack([left, bottom + height], 1)
+        parallel = column([[v.orthographic] for v in views]) > 0
+        near = column([v.clip[:1] for v in views])
         return Pinholes(
             matrix[:, :3, :3], matrix[:, :3, 3], focal, -corner * focal - 0.5, size, parallel, near
         )
@@ -172,19 +178,25 @@ def _patches(
     scale: int,
     config: AlignmentConfig,
 ) -> _Patches:
-    device, count = images[0].device, max(config.patches // (scale * len(images)), config.least_patches)
-    square, grid = _square(config.radius + 1, device), _square(1, device) * (config.radius + config.margin)
-    cuts, pixels = [], []
+    device = images[0].device
+    count = max(config.patches // (scale * len(images)), config.least_patches)
+    square = _square(config.radius + 1, device)
+    grid = _square(1, device) * (config.radius + config.margin)
+    cuts = []
+    pixels = []
     for image, view, start in zip(images, photos.views, photos.starts.tolist(), strict=False):
         at = _pick(image, count, config)[:, None]
         cuts.append(image[at[..., 1] + square[:, 1], at[..., 0] + square[:, 0]])
         pixels.append(start + ((at + grid) * at.new_tensor([scale, scale * view.size[0]])).sum(2))
-    side, high_pass = 2 * config.radius + 3, _high_pass(config.radius, device)
-    cut, pixel = torch.cat(cuts).view(-1, side, side), torch.cat(pixels)
+    side = 2 * config.radius + 3
+    high_pass = _high_pass(config.radius, device)
+    cut = torch.cat(cuts).view(-1, side, side)
+    pixel = torch.cat(pixels)
     values = cut[:, 1:-1, 1:-1].flatten(1) @ high_pass
     slopes = torch.stack([cut[:, 1:-1, 2:] - cut[:, 1:-1, :-2], cut[:, 2:, 1:-1] - cut[:, :-2, 1:-1]], 1) / 2
     length = values.norm(dim=1, keepdim=True)
-    values, gradient = values / length, slopes.flatten(2) @ high_pass / length[..., None]
+    values = values / length
+    gradient = slopes.flatten(2) @ high_pass / length[..., None]
     gradient -= (gradient * values[:, None]).sum(2, keepdim=True) * values[:, None]
     view_of = photos.locate(pixel[:, 0].contiguous())[0]
     contrast = length[:, 0] / (side - 2)
@@ -193,12 +205,14 @@ def _patches(
             view_of, values, contrast, gradient, values.new_zeros(0, 9, 3), values.new_zeros(0, 3)
         )
 
-    found, own = hits(geometry, pixel_rays(photos, pixel.flatten(), 1, None)), cameras[view_of]
+    found = hits(geometry, pixel_rays(photos, pixel.flatten(), 1, None))
+    own = cameras[view_of]
     frame = found.position.reshape(-1, 9, 3)
     center = frame.mean(1)
     along = torch.einsum("pk,npi->kni", grid.float(), frame - center[:, None])
     normal = functional.normalize(torch.linalg.cross(along[1], along[0]), dim=1, eps=TINY**2)
-    relief, local = ((frame - center[:, None]) * normal[:, None]).sum(2).abs().amax(1), own.local(center)
+    relief = ((frame - center[:, None]) * normal[:, None]).sum(2).abs().amax(1)
+    local = own.local(center)
     keep = (
         found.valid.view(-1, 9).all(1)
         & (contrast > config.least_contrast)
@@ -210,12 +224,15 @@ def _patches(
 
 def _candidates(patches: _Patches, cameras: Pinholes, config: AlignmentConfig) -> tuple[Tensor, Tensor]:
     """Pairs of a patch and a photo that faces it from a like distance: twice as many as are wanted, by patch."""
-    random, pairs = torch.Generator().manual_seed(0), []
+    random = torch.Generator().manual_seed(0)
+    pairs = []
     everyone = torch.arange(len(patches), device=patches.view.device)
     for chunk in everyone.split(max(PAIRS_AT_ONCE // len(cameras), 1)):
-        center, own = patches.frame[chunk, 4:5], patches.view[chunk, None]
+        center = patches.frame[chunk, FRAME_CENTER, None]
+        own = patches.view[chunk, None]
         local = cameras.local(center)
-        at, size = cameras.project(local), cameras.footprint(local)[..., 0]
+        at = cameras.project(local)
+        size = cameras.footprint(local)[..., 0]
         way = cameras.to_eye(center, local)
         fits = (
             ((at > 0) & (at < cameras.size - 1)).all(2)
@@ -223,8 +240,8 @@ def _candidates(patches: _Patches, cameras: Pinholes, config: AlignmentConfig) -
             & ((way * patches.normal[chunk, None]).sum(2) > config.least_cosine * way.norm(dim=2))
             & ((size / size.gather(1, own)).log().abs() < math.log(config.most_stretch))
         ).scatter(1, own, False)
-        luck = torch.rand(fits.shape, generator=random).to(fits.device) * fits
-        best, target = luck.topk(min(2 * config.partners, len(cameras)), dim=1)
+        draws = torch.rand(fits.shape, generator=random).to(fits.device) * fits
+        best, target = draws.topk(min(2 * config.partners, len(cameras)), dim=1)
         pairs.append(torch.stack([chunk[:, None].expand_as(target)[best > 0], target[best > 0]]))
     patch, target = torch.cat(pairs, 1)
     return patch, target
@@ -262,7 +279,8 @@ def _pairs(
     partners = int((rank.bincount().cumsum(0) <= config.matches // scale).sum())
     pairs = pairs[rank < max(min(partners, config.partners), 1)]
 
-    points, seen_by = patches.frame[pairs.patch, ::2], cameras[pairs.target[:, None]]  # corners and centre
+    points = patches.frame[pairs.patch, ::2]  # corners and centre
+    seen_by = cameras[pairs.target[:, None]]
     local = seen_by.local(points)
     way = seen_by.to_eye(points, local)
     gap = functional.normalize(way, dim=2) * config.clearance * seen_by.footprint(local)
@@ -272,7 +290,8 @@ def _pairs(
 
 def _seek(image: Tensor, patches: _Patches, pairs: _Pairs, config: AlignmentConfig) -> tuple[Tensor, Tensor]:
     """The offset at which each patch fits the image best, and its correlation there."""
-    square, high_pass = _square(config.radius, image.device).float(), _high_pass(config.radius, image.device)
+    square = _square(config.radius, image.device).float()
+    high_pass = _high_pass(config.radius, image.device)
     unit = 2 / (image.new_tensor(image.shape[::-1]) - 1).clamp_min(1)
     affine = pairs.target_from_source * unit[:, None]
     grid = (pairs.center * unit - 1)[:, None] + (affine @ square.T).mT.contiguous()
@@ -286,22 +305,23 @@ def _seek(image: Tensor, patches: _Patches, pairs: _Pairs, config: AlignmentConf
         return functional.normalize(values @ high_pass, dim=1)
 
     offset = torch.zeros_like(pairs.center)
-    for _ in range(
-        config.steps
-    ):  # the gradient is orthogonal to the patch, which so drops out of the residual
+    for _ in range(config.steps):
+        # The gradient is orthogonal to the patch, which so drops out of the residual.
         step = (solver * sample(offset)[:, None]).sum(2).nan_to_num(0)
         offset -= step.clamp(-config.longest_step, config.longest_step)
     return offset, (sample(offset) * patches.values).sum(1)
 
 
 def _covariance(patches: _Patches, pairs: _Pairs, correlation: Tensor, config: AlignmentConfig) -> Tensor:
-    misfit = (1 - correlation.square()).clamp_min(1e-4)[:, None]
+    misfit = (1 - correlation.square()).clamp_min(LEAST_MISFIT)[:, None]
     xx, xy, _, yy = (patches.gradient @ patches.gradient.mT).flatten(1).T
-    angle, spread = torch.atan2(2 * xy, xx - yy) / 2, torch.hypot(2 * xy, xx - yy)
+    angle = torch.atan2(2 * xy, xx - yy) / 2
+    spread = torch.hypot(2 * xy, xx - yy)
     axes = torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()], 1).view(-1, 2, 2)
     energy = torch.stack([xx + yy + spread, xx + yy - spread], 1) / 2
     signal = energy - config.noise_gradient * misfit - config.damping * (xx + yy)[:, None]
-    variance = (misfit / config.independent_pixels / signal.clamp_min(TINY)).clamp_max(100 * config.reach**2)
+    variance = misfit / config.independent_pixels / signal.clamp_min(TINY)
+    variance = variance.clamp_max((MOST_DEVIATION * config.reach) ** 2)
     bias = (
         config.match_error**2
         + config.bend_error**2 * pairs.bend
@@ -319,7 +339,8 @@ def find_matches(
     if not len(patches) or not len(pairs := _pairs(patches, cameras, geometry, scale, config)):
         return None
     pairs = pairs[pairs.target.argsort(stable=True)]
-    patches, ends = patches[pairs.patch], pairs.target.bincount().cumsum(0).tolist()
+    patches = patches[pairs.patch]
+    ends = pairs.target.bincount().cumsum(0).tolist()
     found = [
         _seek(image, patches[first:last], pairs[first:last], config)
         for image, first, last in zip(images, [0, *ends], ends, strict=False)
@@ -329,7 +350,7 @@ def find_matches(
     matches = Matches(
         patches.view,
         pairs.target,
-        patches.frame[:, 4],
+        patches.frame[:, FRAME_CENTER],
         inverse(pairs.target_from_source),
         offset * scale,
         _covariance(patches, pairs, correlation, config) * scale**2,

@@ -27,9 +27,9 @@ from ..config.alignment import AlignmentConfig
 from .matches import Matches, Pinholes, find_matches
 
 FREEDOMS = 6  # a rotation vector and a translation, both in the camera's axes
-Prior = Callable[
-    [np.ndarray | None], sparse.sparray
-]  # a precision, given the solution so far if there is one
+ROTATION = slice(0, 3)
+TRANSLATION = slice(3, 6)
+Prior = Callable[[np.ndarray | None], sparse.sparray]  # a precision, given the solution so far, if any
 HASH = np.array([73856093, 19349663, 83492791])  # large primes, which scatter neighbouring cubes
 
 
@@ -81,10 +81,12 @@ class Equations:
 
     def solve(self, prior: Prior, start: np.ndarray, hold_out: bool) -> np.ndarray:
         """By reweighted least squares. A fit of all matches goes on from one that held some out, and is shorter."""
-        used, solution = np.flatnonzero(~(self.held_out & hold_out).repeat(2)), start
+        used = np.flatnonzero(~(self.held_out & hold_out).repeat(2))
+        solution = start
         if not len(used):
             return solution
-        jacobian, offset = self.jacobian[used], self.offset[used]
+        jacobian = self.jacobian[used]
+        offset = self.offset[used]
         transposed = jacobian.T.tocsr()
         values = transposed.data
         for index in range(self.config.reweightings if hold_out else self.config.final_reweightings):
@@ -105,9 +107,12 @@ class Equations:
 
     def gains(self, old: np.ndarray, new: np.ndarray, groups: list[np.ndarray] | None = None) -> np.ndarray:
         """The share of held-out error that `new` removes, in all or for each list of matches; 0 if that may be luck."""
-        before, after, held_out = self.errors(old), self.errors(new), self.held_out
+        before = self.errors(old)
+        after = self.errors(new)
+        held_out = self.held_out
         outlier = self._outlier(after)
-        before, after = np.log1p(before / outlier), np.log1p(after / outlier)
+        before = np.log1p(before / outlier)
+        after = np.log1p(after / outlier)
 
         def gain(group: np.ndarray) -> float:
             if len(group := group[held_out[group]]) < self.config.least_matches:
@@ -133,18 +138,21 @@ def _moved(view: View, step: np.ndarray) -> View:
     if not step.any():
         return view
     change = np.eye(4)
-    change[:3, :3], change[:3, 3] = Rotation.from_rotvec(step[:3]).as_matrix(), step[3:]
+    change[:3, :3] = Rotation.from_rotvec(step[ROTATION]).as_matrix()
+    change[:3, 3] = step[TRANSLATION]
     return replace(view, world_from_camera=view.world_from_camera @ change)
 
 
 def _equations(
     matches: Matches, cameras: Pinholes, scale: int, size: float, config: AlignmentConfig
 ) -> Equations:
-    source, target, point = cameras[matches.source], cameras[matches.target], matches.point
+    source = cameras[matches.source]
+    target = cameras[matches.target]
+    point = matches.point
     by_target = matches.source_from_target @ _picture_by_pose(target, point)
     local = source.local(point)
     deeper = functional.normalize(source.to_eye(point, local), dim=1) * source.footprint(local)
-    slide = by_target[..., 3:] @ (target.axes.mT @ deeper[..., None]) * (config.mesh_error * scale)
+    slide = by_target[..., TRANSLATION] @ (target.axes.mT @ deeper[..., None]) * (config.mesh_error * scale)
     columns = torch.stack([matches.source, matches.target], 1)[..., None] * FREEDOMS
     return Equations.of(
         replace(matches, covariance=matches.covariance + slide @ slide.mT),
@@ -169,7 +177,8 @@ def _prior(matches: Matches, cameras: Pinholes, scale: int, config: AlignmentCon
     """
     view = torch.cat([matches.source, matches.target])
     speed = _picture_by_pose(cameras[view], matches.point.repeat(2, 1)).norm(dim=1).view(-1, 2, 3).amax(2)
-    logs, view_of = speed.log().cpu().numpy(), view.cpu().numpy()
+    logs = speed.log().cpu().numpy()
+    view_of = view.cpu().numpy()
     counts = np.bincount(view_of, minlength=len(cameras))[:, None]
     sums = np.stack([np.bincount(view_of, column, len(cameras)) + column.mean() for column in logs.T], 1)
     pixels = np.exp(sums / (counts + 1))  # (photos, 2): of motion in the picture, per radian and per metre
@@ -188,7 +197,8 @@ def _prior(matches: Matches, cameras: Pinholes, scale: int, config: AlignmentCon
 
 def _shifts(before: list[View], after: list[View], matches: Matches) -> np.ndarray:
     """The mean distance in pixels by which the matched points move in each photo."""
-    view, point = torch.cat([matches.source, matches.target]), matches.point.repeat(2, 1)
+    view = torch.cat([matches.source, matches.target])
+    point = matches.point.repeat(2, 1)
     old, new = (Pinholes.of(views, point.device)[view] for views in (before, after))
     distance = (old.project(old.local(point)) - new.project(new.local(point))).norm(dim=1)
     counts = view.bincount(minlength=len(before)).clamp_min(1)
@@ -205,7 +215,8 @@ def _corrected(views: list[View], correction: np.ndarray) -> list[View]:
 
 def _confirmed(equations: Equations, trial: np.ndarray, matches: Matches, shifts: np.ndarray) -> np.ndarray:
     """Which cameras the held-out matches show to be off: all, a few, or none. `trial` moves them by `shifts`."""
-    config, given = equations.config, np.zeros_like(trial)
+    config = equations.config
+    given = np.zeros_like(trial)
     if equations.gains(given, trial)[0] > config.least_gain and np.median(shifts) > config.least_pose_shift:
         return np.ones(len(shifts), bool)
     lone = equations.gains(given, trial, _by_photo(matches, len(shifts))) > config.least_lone_gain
@@ -224,10 +235,13 @@ def correct_poses(
 
     Coarse levels only bring the cameras within reach of the finest, which alone judges and fixes the correction.
     """
-    current, correction, last = photos, np.zeros(len(photos.views) * FREEDOMS), None
+    current = photos
+    correction = np.zeros(len(photos.views) * FREEDOMS)
+    last = None
     for level in reversed(range(len(levels))):
         progress(1 - (level + 1) / len(levels))
-        scale, last = 1 << level, None
+        scale = 1 << level
+        last = None
         for _ in range(config.most_repeats):
             if (matches := find_matches(current, geometry, levels[level], scale, config)) is None:
                 break
@@ -239,7 +253,8 @@ def correct_poses(
             last = matches, equations, prior, trial
             if equations.gains(correction, trial)[0] < config.least_further_gain:
                 break
-            correction, before = equations.solve(prior, trial, hold_out=False), current.views
+            correction = equations.solve(prior, trial, hold_out=False)
+            before = current.views
             current = _with_views(photos, _corrected(photos.views, correction))
             if _shifts(before, current.views, matches).max() < config.settled * scale:
                 break

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .alignment import AlignmentConfig
 from .backdrop import BackdropConfig
 from .camera import CameraConfig
-from .finish import DoubtConfig, EmissionConfig, PaintConfig, PolishConfig, RetakeConfig, ShadingConfig
+from .finish import AlbedoSolveConfig, DoubtConfig, EmissionConfig, PaintConfig, RetakeConfig, ShadingConfig
 from .fit import FitConfig
 from .light import LightConfig
 from .shadows import ShadowConfig
@@ -19,16 +19,20 @@ class RecoveryConfig:
     shadows: ShadowConfig = ShadowConfig()
     light: LightConfig = LightConfig()
     fit: FitConfig = FitConfig()
-    polish: PolishConfig = PolishConfig()
+    albedo_solve: AlbedoSolveConfig = AlbedoSolveConfig()
     shading: ShadingConfig = ShadingConfig()
     paints: PaintConfig = PaintConfig()
     emission: EmissionConfig = EmissionConfig()
     retake: RetakeConfig = RetakeConfig()
     doubts: DoubtConfig = DoubtConfig()
-    # Photos are reduced to this many pixels in all, so that the polish can afford every one.
+    # Photos are reduced to this many pixels in all, so that the albedo solve can afford every one.
     cpu_pixels_a_minute: int = 800_000
-    gpu_pixels_a_minute: int = 8_000_000
-    pixel_limits: tuple[int, int] = (200_000, 24_000_000)
+    gpu_pixels_a_minute: int = 8_000_000  # the same on a GPU
+    pixel_limits: tuple[int, int] = (200_000, 24_000_000)  # the fewest and most, whatever the time
+
+    @property
+    def polish(self) -> AlbedoSolveConfig:
+        return self.albedo_solve
 
 
 DEFAULTS = RecoveryConfig()

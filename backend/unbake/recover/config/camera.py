@@ -8,6 +8,8 @@ class CameraConfig:
     """Priors are weighed against the sum over sightings, each of which counts by `independence`."""
 
     sightings: int = 40_000  # the most that the model is fitted to
+    least_sightings: int = 8  # for each photo, or the photos are left as they are
+    most_clipped: float = 0.02  # the share of a sighting's pixels; with more it is left out
     iterations: int = 70  # of L-BFGS, for each model that is tried
     knots: int = 12  # of the response curve, evenly spread over the stored values
     noise: float = 0.006  # of a sighting's stored value, from 0 to 1
@@ -23,4 +25,6 @@ class CameraConfig:
     most_saturation: float = 0.13  # ln: white gloss on a coloured surface can pass for much more
     # The share of the disagreement that a part of the model must remove to be kept. Gloss alone can pass for a
     # little exposure, but hardly for the rest.
-    least_gains: tuple[float, float, float] = (0.25, 0.05, 0.04)  # exposure, vignetting, response
+    least_exposure_gain: float = 0.25
+    least_vignetting_gain: float = 0.05
+    least_response_gain: float = 0.04

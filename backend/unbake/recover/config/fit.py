@@ -9,8 +9,8 @@ class Group:
 
     rate: float  # Adam's, at its peak
     begins: float = 0.0  # the progress at which it is released
-    decay: float = 0.0  # Adam's weight decay, as the papers' methods use it
-    evidence: float = 0.05  # pixels: Adam's epsilon, below which it moves slowly
+    weight_decay: float = 0.0  # AdamW's, as the papers' methods use it
+    epsilon: float = 0.05  # Adam's, in pixels of evidence, below which it moves slowly
     delay: float = 0.0  # in a pyramid, how much later each finer level is released
 
 
@@ -20,27 +20,27 @@ class Schedule:
 
     color: Group = Group(0.08, begins=0.03)  # of a whole material
     roughness: Group = Group(0.08, begins=0.17)  # any earlier, it stands in for a colour that is too light
-    metallic: Group = Group(0.08, begins=0.25)
-    textures: Group = Group(0.02, begins=0.15, decay=0.15, evidence=0.1, delay=0.05)
-    bumps: Group = Group(0.005, begins=0.3, decay=1.0, evidence=1.0)
+    metallic: Group = Group(0.08, begins=0.25)  # of a whole material, too
+    textures: Group = Group(0.02, begins=0.15, weight_decay=0.15, epsilon=0.1, delay=0.05)
+    bumps: Group = Group(0.005, begins=0.3, weight_decay=1.0, epsilon=1.0)  # the normal map
     parts: Group = Group(0.06)  # the cache's constant for each
-    features: Group = Group(0.03, decay=0.08, evidence=1.0)  # its hash grid
-    decoder: Group = Group(0.002)
-    world: Group = Group(0.03, decay=0.02)
-    lamps: Group = Group(0.05)
+    features: Group = Group(0.03, weight_decay=0.08, epsilon=1.0)  # its hash grid
+    decoder: Group = Group(0.002)  # the network, with `--decoder mlp`
+    world: Group = Group(0.03, weight_decay=0.02)  # the logarithm of its radiance
+    lamps: Group = Group(0.05)  # the logarithm of the found lamps' power
     field_features: Group = Group(0.03)  # MIRReS's material field
-    field_network: Group = Group(0.005)
+    field_network: Group = Group(0.005)  # and its decoder
 
 
 FROZEN = Group(0.0)
 # Under solved light everything starts near its answer, and priors take the place of weight decay. A normal map
-# keeps it: a lean away from the light and a lighter colour fit equally well, and a long run would drift there.
+# keeps it: a normal offset away from the light and a lighter colour fit equally well, and a long run would drift there.
 UNDER_SOLVED_LIGHT = Schedule(
     color=FROZEN,
     roughness=FROZEN,
     metallic=FROZEN,
-    textures=Group(0.04, evidence=0.1),
-    bumps=Group(0.005, begins=0.3, decay=1.0, evidence=1.0),
+    textures=Group(0.04, epsilon=0.1),
+    bumps=Group(0.005, begins=0.3, weight_decay=1.0, epsilon=1.0),
     parts=FROZEN,
     features=FROZEN,
     decoder=FROZEN,
@@ -53,16 +53,15 @@ UNDER_SOLVED_LIGHT = Schedule(
 class FitObjective:
     """The weights of the terms, against half a pixel's squared relative error."""
 
-    cache: float = (
-        4.0  # the photos' on a learned cache; with less, the pixels that a lamp lights outvote its own
-    )
+    # The photos' on a learned cache; with less, the pixels that a lamp lights outvote its own.
+    cache: float = 4.0
     radiosity: float = 1.0  # the rendering equation's, with `--radiosity`
     metal: float = 0.01  # metal must lower a pixel's error by this ...
     metal_by_error: float = 3.0  # ... and by this times the error that is left everywhere
     # Gaussian priors on each coefficient of a pyramid, in pixels of evidence against it:
-    color_detail: float = 0.3
+    color_detail: float = 0.3  # base colour
     finish_detail: float = 20.0  # roughness and metallic
-    bump_detail: float = 100.0
+    bump_detail: float = 100.0  # the normal map
 
 
 @dataclass(frozen=True)
@@ -70,21 +69,24 @@ class FitConfig:
     objective: FitObjective = FitObjective()
     learned_light: Schedule = Schedule()
     solved_light: Schedule = UNDER_SOLVED_LIGHT
-    rays_a_pixel: int = 4
-    batches: tuple[int, int, int] = (4096, 8192, 65_536)  # pixels: in a short run, a long one, and on a GPU
-    long_run: float = 5.0  # minutes
+    betas: tuple[float, float] = (0.8, 0.995)  # Adam's
+    rays_a_pixel: int = 4  # each takes its residual from the others
+    short_batch: int = 4096  # pixels a step, in a short run ...
+    long_batch: int = 8192  # ... in a long one ...
+    gpu_batch: int = 65_536  # ... and on a GPU
+    long_run: float = 5.0  # minutes, from which a run is long
+    fewest_batches: int = 16  # small photos get batches of this fraction of their pixels ...
+    least_batch: int = 256  # ... but of at least this many
     warm_up: float = 0.03  # of the run, in which a learned cache is fitted alone
-    cooling_begins: float = 0.4  # the progress from which the learning rates fall
-    coolest: float = 0.03  # the share of them that is left at the end
-    full_rate_steps: int = (
-        600  # a longer run lowers the rates by the root of its length, as its noise adds up
-    )
-    coarsening: int = 4  # with the polish to add detail, the textures are this much smaller along each side
-    fine_texels: int = 1_200_000  # up to these, half of that, if a normal map is fitted: the polish cannot
+    decay_begins: float = 0.4  # the progress from which the learning rates fall
+    final_rate: float = 0.03  # the share of them that is left at the end
+    full_rate_steps: int = 600  # a longer run lowers the rates by the root of its length, as noise adds up
+    coarsening: int = 4  # the textures are this much smaller along each side, if the albedo solve follows
+    # Up to these texels it is half of that if a normal map is fitted, to which the albedo solve adds no detail.
+    fine_texels: int = 1_200_000
     open_scene: float = 0.5  # the share of escaping rays above which a scene is one that gets a normal map
-    coarsest_bumps: int = (
-        4  # the first level of a normal map's pyramid that may change: coarser ones would only turn the light
-    )
+    # The first level of a normal map's pyramid that may change: coarser ones would only turn the light.
+    coarsest_bumps: int = 4
     finest_bumps: int = 3  # under solved light, only this many of its levels change
-    least_trust: float = 0.7  # in a solved light, with which roughness and metallic descend too
+    least_confidence: float = 0.7  # in a solved light, with which roughness and metallic descend too
     denoiser_reach: float = 0.02  # of the size of what the photos show

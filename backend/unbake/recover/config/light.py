@@ -1,6 +1,5 @@
 """The light solve's sizes, schedule and weights."""
 
-import math
 from dataclasses import dataclass
 
 
@@ -16,12 +15,14 @@ class CellConfig:
     bounces: int = 3  # that are followed from the pixels, to find the surfaces that no photo shows
     bounce_share: float = 0.5  # rays in the first bounce for each pixel; each further one has half as many
     brightest_weight: float = 6.0  # bright pixels count up to this many times, so that lamps get small cells
-    trusted_pixels: int = 8  # with this many, a cell's radiance is the photos' alone
-    clipped_neighbours: int = 48  # the trusted cells from which a clipped one's albedo is guessed ...
+    enough_pixels: int = 8  # with this many, a cell's radiance is the photos' alone
+    clipped_neighbours: int = 48  # the known cells from which a clipped one's albedo is guessed ...
     lighter: float = 1.0  # ... each weighted by this power of its own
     newest_guess: float = 0.6  # the weight of a round's guesses against the earlier ones
     missed_light: float = 0.03  # the weight of one that is too dark to clip there
-    coat: float = 0.06  # the share of its light that a dielectric reflects as gloss, over all directions
+    specular_albedo: float = (
+        0.06  # the share of its light that a dielectric reflects as gloss, over all directions
+    )
     most_glare: float = 0.7  # the largest share of a cell's photographed radiance that is taken for glare
     edge_step: float = 2.5  # pixels' footprints: a larger step in depth between neighbours is an edge
 
@@ -39,9 +40,7 @@ class TransportConfig:
     foci: int = 24  # of the guide
     focus_rays: int = 32  # for each cell, to place them
     focus_samples: int = 12_000  # of those rays, drawn by the light that they bring
-    focus_contrast: float = (
-        2.0  # a ray draws a focus by how far it outshines this multiple of its cell's mean
-    )
+    focus_contrast: float = 2.0  # a ray draws a focus by how far it outshines this times its cell's mean
     guide_share: tuple[float, float] = (0.05, 0.6)  # the least and most of the rays
     sky_share: tuple[float, float] = (0.02, 0.55)  # the same, of the rays that the guide leaves
     voting_voxels: int = 40  # along the scene, in which escaping rays vote for the openings
@@ -52,10 +51,8 @@ class LikenessConfig:
     candidates: int = 24  # partners that are tried for each cell
     pairs: int = 8  # of those, that are kept for each cell on average
     reach: tuple[float, float] = (0.01, 0.25)  # the least and most distance, of what the photos show
-    chroma: tuple[float, float] = (
-        0.3,
-        0.1,
-    )  # ln: the spread of one material's colour ratios, at first and at last
+    first_chroma: float = 0.3  # ln: the spread of one material's colour ratios, at first ...
+    last_chroma: float = 0.1  # ... and once the light has settled
     patch: int = 10  # cells, over which a scan's bumps average out
     turn: float = 4.0  # cells: the distance that a unit of difference in normals adds, in choosing those
     flatness: float = 8.0  # each counts by this power of the cosine between the normals
@@ -71,32 +68,28 @@ class LightObjective:
     """The weights of the terms, by name. Relative errors pass through ln(1 + (e / noise)²)."""
 
     views: float = 1.0  # one albedo explains all sightings of a cell
-    view_noise: float = 0.025
+    view_noise: float = 0.025  # relative: by which good photos of a cell differ anyway
     usual_error: float = 0.3  # the median squared error over its variance; photos with more get a wider noise
     likeness: float = 0.4  # cells that look alike have one albedo ...
     patch_likeness: float = 0.25  # ... and so have the patches around them
     daylight: float = 2.0  # the same for looser matches, times the sky's share of the light
-    daylight_noise: float = 0.3  # ln
-    likeness_noise: tuple[float, float] = (
-        0.3,
-        0.07,
-    )  # at the start and the end: it narrows as the light settles
+    daylight_noise: float = 0.3  # ln: between two of those
+    first_likeness_noise: float = 0.3  # relative: between two cells of one material, at the start ...
+    last_likeness_noise: float = 0.07  # ... and narrowed, once the light has settled
     texture_noise: float = 0.3  # the share of a cell's fine contrast that its mean is uncertain by
     overexposed: float = 1.0  # a clipped cell is like those around it
     possible: float = 5.0  # albedo lies between 0 and `whitest`
-    whitest: float = 0.98
+    whitest: float = 0.98  # the highest albedo of a real surface
     white_noise: float = 1.1  # a cell may seem this much whiter, or hidden light would be invented for noise
     lamp_excess: float = 0.25  # ln: beyond this much more, a cell is as likely a lamp
     plausible: float = 0.01  # the mean albedo is near `usual_albedo`, and grey
-    usual_albedo: float = 0.4
+    usual_albedo: float = 0.4  # also the first guess for each cell
     emitters: float = 1.5  # few surfaces glow
     first_emitters: float = 0.05  # the share of that cost at the start
     outdoor_lamps: float = 10.0  # how much more it is where the sky gives all the light
     clipped_lamps: float = 0.6  # the share of that cost which is spared where the photos clip to white
     power: float = 0.02  # little light is emitted at all
-    sparse_emission: float = (
-        4e-6  # against each term of its logarithm, so that neighbouring surfaces emit alike
-    )
+    sparse_emission: float = 4e-6  # against each term of its logarithm, so that neighbours emit alike
     usual_roughness: float = 0.001  # roughness is near the one that the solve starts from
     smooth_sky: float = 5e-4  # against each term of its logarithm, so that few are not 0
     even_windows: float = 3e-4  # the same for the outdoors, as windows send it in
@@ -116,13 +109,15 @@ class GlossConfig:
     rays: int = 48  # for each sighting and level
     first: float = 0.5  # the roughness that the solve starts from, and returns to without evidence
     pull: float = 0.006  # towards that, for a squared difference of 1, against a sighting's mean error
-    groups: tuple[int, int] = (12, 80)  # whose roughness descent refines: by looks, and by looks and place
+    groups_by_looks: int = 12  # of cells, whose roughness descent refines together ...
+    groups_by_place: int = 80  # ... and smaller ones, by looks and place
     most_change: float = 0.4  # ln: of roughness in one round of that
     rate: float = 0.01  # ln a step
     kinds: int = 24  # of cells that look alike, wherever they are ...
     kinship: float = 1.0  # ... whose evidence counts this much beside that of the cells around
     sharing_rounds: int = 8  # in which alike cells pool their evidence
     brightness: float = 0.25  # ln: how far two cells' albedos may differ and still share it
+    prior_sightings: float = 8.0  # without any loss, added so that a cell with few has little to say
     metal_share: float = 0.75  # metal must leave less than this share of paint's loss ...
     metal_cost: float = 0.2  # ... by this much
 
@@ -131,16 +126,13 @@ class GlossConfig:
 class SunConfig:
     """The search for a sun."""
 
-    searches: tuple[tuple[float, int], ...] = (
-        (math.pi, 320),
-        (0.2, 48),
-    )  # radians around the best, and tries
+    tries: int = 320  # directions, all over the sphere
+    fine_tries: int = 48  # more of them, around the best ...
+    fine_angle: float = 0.2  # ... within this many radians
     ratios: tuple[float, ...] = (1.5, 4.0, 10.0)  # of its light to the usual light, that are tried
     rays: int = 4  # for each cell and direction
-    width: float = 0.05  # radians
-    widest: float = (
-        0.3  # steradians: a sun is brighter than all of the sky's power would be, spread over this
-    )
+    width: float = 0.05  # radians: the diameter of the suns that are tried
+    widest: float = 0.3  # steradians: a sun is brighter than all of the sky's power spread over this
     least_sky: float = 0.01  # where the sky has a smaller share of the light, there is no search
 
 
@@ -156,8 +148,10 @@ class LightConfig:
     steps: int = 40  # of Adam, in each round
     gloss_rounds: tuple[int, ...] = (1, 4, 7)  # after which roughness and metal are chosen again
     camera_rounds: tuple[int, ...] = (0, 3, 7)  # after which the cameras are fitted again, knowing the gloss
-    rate: tuple[float, float] = (0.08, 0.02)  # ln a step, at the start and the end
-    exposure_rate: float = 0.003  # the same, of each photo's gain
+    first_rate: float = 0.08  # ln a step, at the start ...
+    last_rate: float = 0.02  # ... and at the end
+    decay_begins: float = 0.5  # the progress from which it falls
+    exposure_rate: float = 0.003  # ln a step, of each photo's gain
     betas: tuple[float, float] = (0.8, 0.98)  # Adam's
     settled: float = 0.7  # the progress by which likeness has narrowed fully
     gradient_memory: float = 0.9  # the share of the sky's gradient that a step keeps, for placing a new sun
@@ -165,13 +159,11 @@ class LightConfig:
     first_sky: float = 2.0  # times the photos' typical radiance
     suns: int = 6  # lobes of the sky
     first_sun: float = 1.0  # the same, times a steradian, of each
-    first_sharpness: float = 10.0
+    first_sharpness: float = 10.0  # of each: one over its variance in radians squared
     search_rounds: tuple[int, ...] = (1, 4)  # before which a sun is searched for
     sun_rounds: tuple[int, ...] = (5, 6)  # before which the weakest lobe tries another place
     new_sun: float = 0.3  # its power there, times the radiance of a usual white surface
-    emission_unit: float = (
-        0.5  # times the typical radiance: emission changes by steps below it, by factors above
-    )
+    emission_unit: float = 0.5  # times the typical radiance: emission changes by steps below, factors above
     fixture_voxels: int = 6  # along the scene: the clipped cells in one are taken for one lamp or window
     first_clipped: float = 2.0  # times the typical radiance, of what a clipped surface emits
     brightest: float = 1e5  # the same: no source can exceed it

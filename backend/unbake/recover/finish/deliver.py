@@ -15,14 +15,15 @@ from ...layout.plan import Layout, Tile
 from ...layout.texels import Texels, locate_texels
 from ...scene import mesh_starts
 from ..calibration.backdrop import cutout
+from ..columns import BASE_COLOR, MATERIAL, METALLIC, NORMAL_OFFSET, ROUGHNESS
 from ..config.backdrop import BackdropConfig
-from ..fill import blurred, fill_unseen, pad_tiles
+from ..fill import blurred_ratio, fill_unseen, pad_tiles
 from ..light.sun import without_sun
-from ..light.surface import Located, where_clipped
+from ..light.surface import LocatedTexels, where_clipped
 from ..problem import Problem
 from .doubts import doubts
 from .emitters import find_emission
-from .outlines import Shown, outline_lamps
+from .outlines import PhotoSums, outline_lamps
 from .paints import shading_on_paints
 from .retake import unmeasured_gain
 from .scale import pinned_gain
@@ -30,15 +31,18 @@ from .shading import Shading
 
 # A lamp's radiance is all emission, so it reflects nothing: base colour, roughness, metallic.
 LAMP = (0.0, 0.0, 0.0, 0.5, 0.0)
+CLIPPED_BLUR = 2  # texels over which the share of clipped pixels is taken
+# A texel counts as seen above these mean numbers of pixels on a texel, by the side of the square around it.
+SEEN_DENSITY = {3: 0.04, 7: 0.06}
 
 
 @dataclass(frozen=True)
 class Textures:
     """What the fit and the photos say of each texel, at the layout's full size."""
 
-    values: Tensor  # (texels, 5 or 7)
+    values: Tensor  # a table of texels: see `columns.py`
     pixels: Tensor  # (texels,): how many show it
-    shown: Shown
+    shown: PhotoSums
     sky: Tensor  # (texels,): how many show the sky in its place
     uncertainty: Tensor | None = None  # (texels,), in ln: of the light that was divided out
     shading: Shading | None = None
@@ -48,7 +52,7 @@ class Textures:
 class _Texels:
     """(texels, ...) over all tiles, or (side, side, ...) for one."""
 
-    values: np.ndarray  # base colour, roughness, metallic, and perhaps the lean of the normal
+    values: np.ndarray  # see `columns.py`
     pixels: np.ndarray  # how many show it
     covered: np.ndarray
     position: np.ndarray
@@ -63,25 +67,26 @@ class _Texels:
 
 def seen_texels(pixels: np.ndarray) -> np.ndarray:
     """Where the photos are coarser than the texture, they hit only some texels but speak for those between."""
-    return (ndimage.uniform_filter(pixels, 3) > 0.04) | (ndimage.uniform_filter(pixels, 7) > 0.06)
+    return np.logical_or(*(ndimage.uniform_filter(pixels, n) > least for n, least in SEEN_DENSITY.items()))
 
 
 def _material(tile: Tile, texels: _Texels, bumpy: bool, config: BackdropConfig) -> RecoveredMaterial:
-    seen, alpha = seen_texels(texels.pixels), cutout(texels.pixels, texels.sky, texels.covered, config)
+    seen = seen_texels(texels.pixels)
+    alpha = cutout(texels.pixels, texels.sky, texels.covered, config)
     seen &= alpha is None or alpha > 0
-    values = fill_unseen(texels.values[..., :5], seen & ~texels.lamp, texels.covered, texels.position)
+    values = fill_unseen(texels.values[..., MATERIAL], seen & ~texels.lamp, texels.covered, texels.position)
     values = np.where(texels.lamp[..., None], np.array(LAMP, np.float32), values)
     values = pad(values, texels.covered)
     return RecoveredMaterial(
         source=tile.material,
         own_uv=tile.own_uv,
-        base_color=to_bytes(srgb_from_linear(values[..., :3])),
-        roughness=to_bytes(values[..., 3]),
-        metallic=to_bytes(values[..., 4]),
+        base_color=to_bytes(srgb_from_linear(values[..., BASE_COLOR])),
+        roughness=to_bytes(values[..., ROUGHNESS]),
+        metallic=to_bytes(values[..., METALLIC]),
         emission=None,
         emission_strength=0.0,
         coverage=float(seen[texels.covered].mean()) if texels.covered.any() else 0.0,
-        normal=normal_bytes(pad(texels.values[..., 5:], texels.covered)) if bumpy else None,
+        normal=normal_bytes(pad(texels.values[..., NORMAL_OFFSET], texels.covered)) if bumpy else None,
         alpha=alpha,
     )
 
@@ -94,7 +99,8 @@ def _glowing(material: RecoveredMaterial, emission: np.ndarray) -> RecoveredMate
 
 
 def recovered_meshes(bundle: Bundle, layout: Layout) -> list[RecoveredMesh]:
-    starts, meshes = mesh_starts(bundle), []
+    starts = mesh_starts(bundle)
+    meshes = []
     for index, mesh in enumerate(bundle.meshes):
         tile, uv = (a[starts[index] : starts[index + 1]] for a in (layout.tile, layout.uv))
         slots = tuple(int(tile[mesh.slots == slot].max(initial=-1)) for slot in range(len(mesh.materials)))
@@ -108,12 +114,14 @@ def recovered_meshes(bundle: Bundle, layout: Layout) -> list[RecoveredMesh]:
     return meshes
 
 
-def _delit(problem: Problem, located: Located, textures: Textures, covered: np.ndarray) -> np.ndarray:
+def _delit(problem: Problem, located: LocatedTexels, textures: Textures, covered: np.ndarray) -> np.ndarray:
     """The covered texels' base colour, mended where the light cannot be divided out."""
-    shown, config = textures.shown, problem.fit.config.polish
-    share = shown.clipped / shown.pixels[:, None].clamp_min(1e-9)
-    clipped = blurred(share, shown.pixels, problem.layout.sides, 2)[0].amax(1).cpu().numpy()[covered]
-    color, albedo = textures.values[:, :3].cpu().numpy()[covered], located.solution.albedo
+    shown = textures.shown
+    config = problem.fit.config.albedo_solve
+    share = blurred_ratio(shown.clipped, shown.pixels, problem.layout.sides, CLIPPED_BLUR)[0]
+    clipped = share.amax(1).cpu().numpy()[covered]
+    color = textures.values[:, BASE_COLOR].cpu().numpy()[covered]
+    albedo = located.solution.albedo
     if textures.shading is not None:
         color /= located.spread(textures.shading.logs).exp().cpu().numpy()
         albedo = albedo / textures.shading.logs.exp()
@@ -123,10 +131,12 @@ def _delit(problem: Problem, located: Located, textures: Textures, covered: np.n
 
 
 def _evened(
-    problem: Problem, located: Located, textures: Textures, covered: np.ndarray, color: Tensor
+    problem: Problem, located: LocatedTexels, textures: Textures, covered: np.ndarray, color: Tensor
 ) -> Tensor:
     """The covered texels' base colour, without the light's errors on plain paints."""
-    fit, sides, solution = problem.fit, problem.layout.sides, located.solution
+    fit = problem.fit
+    sides = problem.layout.sides
+    solution = located.solution
     if textures.uncertainty is None or not fit.settings.even_shading:
         return color
     columns = torch.cat([color, located.spread(solution.observed.grain[:, None])], 1)
@@ -149,26 +159,34 @@ class _Surface:
 
 
 def _surface(problem: Problem, places: Texels, textures: Textures) -> _Surface:
-    fit, covered, values = problem.fit, places.covered, textures.values.cpu().numpy().copy()
-    values[:, :3] = values[:, :3].clip(0, 1)
-    emission, (lamp, doubtful) = np.zeros((len(covered), 3), np.float32), np.zeros((2, len(covered)), bool)
+    fit = problem.fit
+    covered = places.covered
+    values = textures.values.cpu().numpy().copy()
+    values[:, BASE_COLOR] = values[:, BASE_COLOR].clip(0, 1)
+    emission = np.zeros((len(covered), 3), np.float32)
+    lamp, unmeasured_at = np.zeros((2, len(covered)), bool)
     kept = 1.0
     if problem.surface:
         located = problem.surface.locate(places)
         color = textures.values.new_tensor(_delit(problem, located, textures, covered))
         color = _evened(problem, located, textures, covered, color)
         if found := outline_lamps(problem, located, covered, textures.shown, color):
-            color, emission[covered], lamp[covered] = found.color, found.emission.cpu(), found.black.cpu()
-            kept, light = found.kept, found.emission.mean(1) * found.importance
+            color = found.color
+            emission[covered] = found.emission.cpu()
+            lamp[covered] = found.black.cpu()
+            kept = found.kept
+            light = found.emission.mean(1) * found.importance
             if light[~found.measured].sum() > fit.config.retake.least_light:
-                doubtful[covered] = ~found.measured.cpu()
-        values[covered, :3] = color.cpu()
+                unmeasured_at[covered] = ~found.measured.cpu()
+        values[covered, BASE_COLOR] = color.cpu()
     elif fit.recipe.uses_cache and not fit.estimator.known_light:
         emission[covered] = find_emission(problem, places.triangle, places.barycentric, places.position)
         lamp = emission.any(1)
-    parts = torch.from_numpy(np.c_[emission * ~doubtful[:, None], emission * doubtful[:, None]][covered])
-    padded = pad_tiles(parts, covered, problem.layout.sides).numpy()
-    return _Surface(values, lamp, padded[:, :3], padded[:, 3:], kept)
+    parts = torch.from_numpy(
+        np.c_[emission * ~unmeasured_at[:, None], emission * unmeasured_at[:, None]][covered]
+    )
+    measured, unmeasured = pad_tiles(parts, covered, problem.layout.sides).split(3, 1)
+    return _Surface(values, lamp, measured.numpy(), unmeasured.numpy(), kept)
 
 
 def _world(problem: Problem, shading: Shading | None) -> np.ndarray:
@@ -183,14 +201,18 @@ def _world(problem: Problem, shading: Shading | None) -> np.ndarray:
 def deliver(
     problem: Problem, textures: Textures, figures: dict[str, float], pin: Pin | None = None
 ) -> Recovery:
-    layout, fit = problem.layout, problem.fit
+    layout = problem.layout
+    fit = problem.fit
     places = locate_texels(problem.bundle, problem.triangles, layout, layout.sides)
-    surface, covered = _surface(problem, places, textures), places.covered
-    values, position, gain = surface.values, np.zeros((len(covered), 3), np.float32), np.ones(3, np.float32)
+    surface = _surface(problem, places, textures)
+    covered = places.covered
+    values = surface.values
+    position = np.zeros((len(covered), 3), np.float32)
+    gain = np.ones(3, np.float32)
     position[covered] = places.position
     if pin:
-        gain[:] = pinned_gain(pin, places.position, values[covered, :3], fit.estimator.extent)
-        values[:, :3] *= gain
+        gain[:] = pinned_gain(pin, places.position, values[covered, BASE_COLOR], fit.estimator.extent)
+        values[:, BASE_COLOR] *= gain
     lamps = [
         replace(x, power=tuple((x.power / gain).tolist())) for x in fit.estimator.fitted_lamps(fit.model())
     ]
@@ -204,10 +226,13 @@ def deliver(
             layout.tiles, starts, fit.model.start.bumpy or [False] * len(starts), strict=True
         )
     ]
-    measured, unmeasured, kept = surface.measured / gain, surface.unmeasured / gain, surface.kept
+    measured = surface.measured / gain
+    unmeasured = surface.unmeasured / gain
+    kept = surface.kept
     if unmeasured.any():
         factor = unmeasured_gain(problem, places, materials, measured, unmeasured, world, lamps)
-        unmeasured, kept = unmeasured * factor, kept * max(float(factor.mean()), 1)
+        unmeasured = unmeasured * factor
+        kept = kept * max(float(factor.mean()), 1)
     materials = list(map(_glowing, materials, np.split(measured + unmeasured, starts[1:])))
-    found = doubts(problem, values[:, :3], pixels * covered, surface.lamp, kept, figures)
+    found = doubts(problem, values[:, BASE_COLOR], pixels * covered, surface.lamp, kept, figures)
     return Recovery(materials, recovered_meshes(problem.bundle, layout), world, figures, lamps, doubts=found)

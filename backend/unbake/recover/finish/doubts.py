@@ -9,15 +9,21 @@ from ..problem import Problem
 
 def _share_at_ceiling(problem: Problem, surface: SolvedSurface) -> float:
     """Of the light, from emission that is about as strong as the model allows."""
-    config, solution = problem.fit.config, surface.solution
-    emission = solution.emission.mean(1) / problem.fit.photos.typical
-    light = emission * solution.exposure * surface.cells.size.square()
-    least = config.doubts.near_ceiling * config.light.emission_unit * (config.light.brightest - 1)
-    return float(light[emission > least].sum() / (light.sum() + solution.sky_share + 1e-20))
+    config = problem.fit.config
+    solution = surface.solution
+    emission = solution.emission.mean(1)
+    light = emission * surface.cell_importance
+    ceiling = config.light.emission_unit * (config.light.brightest - 1) * surface.typical
+    return float(
+        light[emission > config.doubts.near_ceiling * ceiling].sum()
+        / (light.sum() + solution.sky_share + 1e-20)
+    )
 
 
 def _of_light(problem: Problem, glowing: float, kept: float) -> list[str]:
-    config, surface, found = problem.fit.config.doubts, problem.surface, []
+    config = problem.fit.config.doubts
+    surface = problem.surface
+    found = []
     if glowing > config.most_glowing:
         found.append(
             "The light is implausible: much of the surface came out as lamps. Use photos that are less "
@@ -33,10 +39,10 @@ def _of_light(problem: Problem, glowing: float, kept: float) -> list[str]:
             "The light is implausible: a source grew as strong as it may, so the base colour may be too dark. "
             "Add photos that show the lamps, or pin a known colour."
         )
-    if surface and surface.solution.trust.any():
+    if surface and surface.solution.confidence.any():
         # Wood tints the light that it bounces. Light of the wrong colour tints the surfaces the other way.
         light, albedo = (
-            x[surface.solution.trust > 0].median(0).values
+            x[surface.solution.confidence > 0].median(0).values
             for x in (surface.solution.white, surface.solution.albedo)
         )
         light = light / albedo.clamp_min(BLACK)
@@ -60,8 +66,11 @@ def doubts(
 
     `kept` is the share of the solved light that is written back.
     """
-    fit, found, steps = problem.fit, [], int(figures["steps"])
-    config, rounds = fit.config.doubts, problem.surface.solution.rounds if problem.surface else None
+    fit = problem.fit
+    found = []
+    steps = int(figures["steps"])
+    config = fit.config.doubts
+    rounds = problem.surface.solution.rounds if problem.surface else None
     if steps < config.fewest_steps or (rounds is not None and rounds < config.fewest_rounds):
         done = f"{steps} steps" + ("" if rounds is None else f" and {rounds} rounds of solving the light")
         found.append(

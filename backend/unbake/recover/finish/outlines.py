@@ -14,13 +14,19 @@ from torch.nn.functional import pad
 
 from ..cells import mean_by, sum_by
 from ..config.finish import EmissionConfig
-from ..fill import blurred
-from ..light.surface import Located
+from ..fill import blurred, blurred_ratio
+from ..light.cache import CONFIDENT
+from ..light.objective import OPEN_SKY_POWER
+from ..light.surface import LocatedTexels
 from ..problem import Problem
+
+SPACING_SAMPLES = 2000  # points from which the usual gap between texels is taken ...
+SPACING_NEIGHBOUR = 4  # ... as the distance to this nearest one, counting itself
+ADJACENT = 1.8  # voxels: just over the root of 3, so that those which share a corner touch
 
 
 @dataclass(frozen=True)
-class Shown:
+class PhotoSums:
     """The photos' sums on each texel of all tiles, without pixels at an edge: those mix a lamp with its frame."""
 
     pixels: Tensor  # (texels,)
@@ -43,11 +49,11 @@ class Lamps:
 def connected(position: Tensor, part: Tensor, least_gap: float) -> Tensor:
     """A label for each point, shared by those of one part that touch in space. UV charts play no role."""
     points = position.cpu().numpy()
-    some = points[:: max(len(points) // 2000, 1)]
-    spacing = float(np.nan_to_num(np.median(KDTree(points).query(some, [4])[0]), posinf=0))
+    some = points[:: max(len(points) // SPACING_SAMPLES, 1)]
+    spacing = float(np.nan_to_num(np.median(KDTree(points).query(some, [SPACING_NEIGHBOUR])[0]), posinf=0))
     keys = np.c_[np.floor(points / max(least_gap, spacing)), 2 * part.cpu().numpy()]
     voxels, voxel = np.unique(keys, axis=0, return_inverse=True)
-    first, second = KDTree(voxels).query_pairs(1.8, output_type="ndarray").T
+    first, second = KDTree(voxels).query_pairs(ADJACENT, output_type="ndarray").T
     graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(len(voxels),) * 2)
     labels = sparse.csgraph.connected_components(graph, directed=False)[1]
     return torch.from_numpy(labels[voxel.ravel()]).to(part.device).long()
@@ -56,15 +62,21 @@ def connected(position: Tensor, part: Tensor, least_gap: float) -> Tensor:
 class _Outliner:
     """Its arrays run over the covered texels."""
 
-    def __init__(self, problem: Problem, located: Located, covered: np.ndarray, shown: Shown) -> None:
+    def __init__(
+        self, problem: Problem, located: LocatedTexels, covered: np.ndarray, shown: PhotoSums
+    ) -> None:
         assert problem.surface
         self.config: EmissionConfig = problem.fit.config.emission
-        self.located, self.solution, self.cells = located, located.solution, problem.surface.cells
-        self.sides, self.extent = problem.layout.sides, problem.surface.extent
-        self.on, self.cell = torch.from_numpy(covered).to(shown.pixels.device), located.sides[0]
+        self.located = located
+        self.solution = located.solution
+        self.cells = problem.surface.cells
+        self.sides = problem.layout.sides
+        self.extent = problem.surface.extent
+        self.on = torch.from_numpy(covered).to(shown.pixels.device)
+        self.cell = located.sides[0]
         self.typical = problem.fit.photos.typical
-        self.cell_importance = self.solution.exposure * self.cells.size.square() / self.typical
-        sunlit = 1 + self.config.sunlit * self.solution.sky_share**4
+        self.cell_importance = problem.surface.cell_importance
+        sunlit = 1 + self.config.sunlit * self.solution.sky_share**OPEN_SKY_POWER
         self.whitest = self.solution.white.mean(1) * sunlit  # the most that a cell can send without glowing
         self.shines, self.emitted = self._of_cells()
         self.all_light = self.solution.sky_share + (self.emitted.mean(1) * self.cell_importance).sum() + 1e-20
@@ -72,35 +84,40 @@ class _Outliner:
 
     def _of_cells(self) -> tuple[Tensor, Tensor]:
         """Which are lamps, and what each emits."""
-        solution, config, radiance = self.solution, self.config, self.solution.radiance[:-1]
-        least, emission = config.glow * self.whitest, solution.emission.mean(1)
+        solution = self.solution
+        config = self.config
+        radiance = self.solution.radiance[:-1]
+        least = config.glow * self.whitest
+        emission = solution.emission.mean(1)
         shines = radiance.mean(1) > least.clamp_min(config.brightness * self.typical)
         # Gloss can outshine white too, but not once it has been taken off.
-        shines &= (solution.trust < 0.5) | (solution.albedo.mean(1) > config.glow)
+        shines &= (solution.confidence < CONFIDENT) | (solution.albedo.mean(1) > config.glow)
         # A lamp's radiance is not a lower bound that some noise in the light has lifted over white.
-        shines &= (emission > least) | (solution.alpha > 0.9)
+        shines &= (emission > least) | (solution.alpha > config.measured_alpha)
         faint = emission > config.faintest * self.whitest
         return shines, torch.where(shines[:, None], radiance, solution.emission * faint[:, None])
 
-    def _of_photos(self, shown: Shown) -> tuple[Tensor, Tensor, Tensor]:
+    def _of_photos(self, shown: PhotoSums) -> tuple[Tensor, Tensor, Tensor]:
         """Radiance, the share of it that is clipped, and whether any photo says so."""
-        means = torch.cat([shown.color, shown.clipped], 1) / shown.pixels[:, None].clamp_min(1e-9)
-        (fine, weight), (coarse, around) = (blurred(means, shown.pixels, self.sides, s) for s in (1, 3))
+        sums = torch.cat([shown.color, shown.clipped], 1)
+        fine, weight = blurred_ratio(sums, shown.pixels, self.sides, self.config.photo_blur)
+        coarse, around = blurred_ratio(sums, shown.pixels, self.sides, self.config.sparse_photo_blur)
         sparse_pixels = (weight < self.config.least_pixels)[:, None]
         radiance, clipped = torch.where(sparse_pixels, coarse, fine)[self.on].split(3, 1)
         return radiance, clipped.amax(1), (weight.maximum(around) > self.config.least_pixels)[self.on]
 
     def smooth(self, values: Tensor, texels: float, weight: Tensor | None = None) -> Tensor:
         """(n, k) values, blurred within their tiles."""
-        everywhere = values.new_zeros(len(self.on), values.shape[1] + 1)
-        everywhere[self.on] = pad(values, (0, 1), value=1)
-        if weight is not None:
-            everywhere[self.on, -1] = weight
-        return blurred(everywhere[:, :-1], everywhere[:, -1], self.sides, texels)[0][self.on]
+        everywhere = values.new_zeros(len(self.on), values.shape[1])
+        everywhere[self.on] = values
+        weights = values.new_zeros(len(self.on))
+        weights[self.on] = 1 if weight is None else weight
+        return blurred(everywhere, weights, self.sides, texels)[0][self.on]
 
     def by_cell(self, values: Tensor) -> Tensor:
         """From (cells,) values, without the cells' steps."""
-        values, reached = pad(values.float(), (0, 1))[self.cell, None], self.cell < len(self.cells)
+        values = pad(values.float(), (0, 1))[self.cell, None]
+        reached = self.cell < len(self.cells)
         return self.smooth(values, 2 * self.config.smoothing, reached.float())[:, 0]
 
     def hidden(self) -> tuple[Tensor, Tensor]:
@@ -108,11 +125,11 @@ class _Outliner:
 
         Blender emits from both sides. Their mean, by what each lights, leaves the room as bright as it was.
         """
-        weights = pad(self.solution.exposure, (0, 1))[self.located.sides]
+        weights = pad(self.solution.importance, (0, 1))[self.located.sides]
         sides = pad(torch.cat([self.emitted, self.shines[:, None]], 1), (0, 0, 0, 1))[self.located.sides]
         mean = (sides * (weights / weights.sum(0).clamp_min(1e-20))[..., None]).sum(0)
-        mean = self.smooth(mean, self.config.smoothing)
-        return mean[:, :3], mean[:, 3] > 0.5
+        emission, shining = self.smooth(mean, self.config.smoothing).split([3, 1], 1)
+        return emission, shining[:, 0] > 0.5
 
     def importance(self) -> Tensor:
         """Each texel's share of the light on what the photos show, for each unit of its radiance."""
@@ -129,7 +146,9 @@ class _Outliner:
 
         The photos cannot say which part of a window gives it, so it is spread evenly over what lies near.
         """
-        solution, cells, count = self.solution, self.cells, len(self.cells)
+        solution = self.solution
+        cells = self.cells
+        count = len(self.cells)
         share = mean_by(self.cell, overexposed.float(), self.photographed.float(), count + 1)[:count]
         chosen = (solution.observed.cell_clipped.amax(1) > 0) | (share > 0)
         importance = self.cell_importance[chosen, None]
@@ -145,14 +164,20 @@ class _Outliner:
 
     def glowing(self, white: Tensor) -> Tensor:
         """Which texels the photos show as brighter than white, and what goes on from those at the same level."""
-        config, level, located = self.config, self.radiance.mean(1), self.located
+        config = self.config
+        level = self.radiance.mean(1)
+        located = self.located
         bright = self.photographed & (level > config.brightness * self.typical)
-        seeds = bright & (level > config.glow * white) & (self.by_cell(self.shines) > 0.05)
+        seeds = bright & (level > config.glow * white) & (self.by_cell(self.shines) > config.seed_shining)
         # The outline lies halfway up the blur of the lens, and a mean of the brightest stands for the top.
-        seeds &= level > 0.4 * self.smooth(level[:, None], 2 * config.smoothing, seeds * level)[:, 0]
+        seeds &= (
+            level
+            > config.outline_level * self.smooth(level[:, None], 2 * config.smoothing, seeds * level)[:, 0]
+        )
         if not seeds.any():
             return seeds
-        tree, rest = KDTree(located.position[seeds].cpu().numpy()), bright & ~seeds
+        tree = KDTree(located.position[seeds].cpu().numpy())
+        rest = bright & ~seeds
         nearest = tree.query(located.position[rest].cpu().numpy(), eps=1, workers=-1)[1]
         seed = seeds.nonzero()[torch.from_numpy(nearest).to(level.device), 0]
         alike = (level[rest] / level[seed]).log().abs() < config.same_level
@@ -160,7 +185,8 @@ class _Outliner:
         return seeds.masked_scatter(rest, alike)
 
     def lamps(self, color: Tensor) -> Lamps:
-        config, located, white = self.config, self.located, self.by_cell(self.whitest)
+        config = self.config
+        white = self.by_cell(self.whitest)
         hidden, hidden_lamp = self.hidden()
         overexposed = self.photographed & (self.clipped > config.overexposed)
         lamp = torch.where(self.photographed, overexposed | self.glowing(white), hidden_lamp)
@@ -174,6 +200,16 @@ class _Outliner:
         )
         if not lamp.any():
             return self._without_specks(result, color)
+        return self._without_specks(self._with_regions(result, lamp, overexposed, hidden, hidden_lamp), color)
+
+    def _with_regions(
+        self, result: Lamps, lamp: Tensor, overexposed: Tensor, hidden: Tensor, hidden_lamp: Tensor
+    ) -> Lamps:
+        """Keeps or drops each connected region of `lamp` as a whole, and writes it into `result`."""
+        config = self.config
+        located = self.located
+        white = self.by_cell(self.whitest)
+        color = result.color
         overexposed = overexposed & lamp
         beyond = self.beyond_clipping(overexposed) * overexposed[:, None]
         sent = torch.where(self.photographed[:, None], self.radiance + beyond, hidden)[lamp]
@@ -183,10 +219,8 @@ class _Outliner:
             return mean_by(region, values, torch.ones_like(values[:, :1]), len(region))[region] + 1e-20
 
         # Clipping hides a lamp's colours, so it gets one.
-        tint, ratio = (
-            mean(sent) / mean(sent).mean(1, True),
-            mean(sent).mean(1, True) / mean(white[lamp, None]),
-        )
+        tint = mean(sent) / mean(sent).mean(1, True)
+        ratio = mean(sent).mean(1, True) / mean(white[lamp, None])
         sent = torch.where(overexposed[lamp, None], sent.mean(1, keepdim=True) * tint, sent)
         grey = mean(color[lamp]).mean(1, keepdim=True)
         emission = sent * (1 - grey / ratio).clamp_min(0)
@@ -204,16 +238,20 @@ class _Outliner:
         black = kept & (shines & shown & (ratio > config.black) | whole[lamp, None])
         unknown = (kept & shown) * torch.where(overexposed, self.clipped, 1)[lamp, None]
         result.color[lamp] = color[lamp].lerp(grey, unknown)
-        result.emission[lamp], result.black[lamp] = torch.where(black, sent, emission) * kept, black[:, 0]
-        return self._without_specks(self._to_their_edges(result, whole), color)
+        result.emission[lamp] = torch.where(black, sent, emission) * kept
+        result.black[lamp] = black[:, 0]
+        return self._to_their_edges(result, whole)
 
     def _without_specks(self, found: Lamps, color: Tensor) -> Lamps:
         """Of the regions that no photo shows glowing, the weakest go: they made up for errors in the light nearby."""
-        config, located, glows = self.config, self.located, found.emission.amax(1) > 0
+        config = self.config
+        located = self.located
+        glows = found.emission.amax(1) > 0
         if not glows.any():
             return found
         region = connected(located.position[glows], located.part[glows], config.gap * self.extent)
-        light, count = (found.emission.mean(1) * found.importance)[glows, None], int(region.max()) + 1
+        light = (found.emission.mean(1) * found.importance)[glows, None]
+        count = int(region.max()) + 1
         unseen = mean_by(region, self.photographed[glows, None].float(), light, count)[:, 0] < config.shown
         share, order = (sum_by(region, light[:, 0], count) * unseen / self.light_of(found)).sort()
         speck = unseen & (share.cumsum(0) < config.specks)[order.argsort()]
@@ -244,7 +282,7 @@ class _Outliner:
 
 
 def outline_lamps(
-    problem: Problem, located: Located, covered: np.ndarray, shown: Shown, color: Tensor
+    problem: Problem, located: LocatedTexels, covered: np.ndarray, shown: PhotoSums, color: Tensor
 ) -> Lamps | None:
     """`color` is the base colour of the covered texels. Without any emission there are none."""
     outliner = _Outliner(problem, located, covered, shown)

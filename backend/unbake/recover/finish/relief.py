@@ -10,16 +10,21 @@ from scipy import ndimage
 from ..config.finish import ReliefConfig
 
 
-def borne_out(light: np.ndarray, sent: np.ndarray, valid: np.ndarray, config: ReliefConfig) -> np.ndarray:
-    """(height, width): a factor on `light` that takes the rest away. `sent` is the photo without its gloss."""
-    size, weight = 2 * max(round(config.reach * max(light.shape)), 2) + 1, valid.astype(np.float32)
+def relief_correction(
+    light: np.ndarray, diffuse: np.ndarray, valid: np.ndarray, config: ReliefConfig
+) -> np.ndarray:
+    """(height, width): a factor on `light` that takes the rest away. `diffuse` is the photo without its gloss."""
+    size = 2 * max(round(config.reach * max(light.shape)), 2) + 1
+    weight = valid.astype(np.float32)
     share = np.maximum(ndimage.uniform_filter(weight, size), 1e-6)
 
     def mean(image: np.ndarray) -> np.ndarray:
         return ndimage.uniform_filter(image * weight, size) / share
 
-    predicted, shown = np.log(light), np.log(np.maximum(sent, 0) + config.black * light)
-    level, shown_level = mean(predicted), mean(shown)
+    predicted = np.log(light)
+    shown = np.log(np.maximum(diffuse, 0) + config.black * light)
+    level = mean(predicted)
+    shown_level = mean(shown)
     variance = np.maximum(mean(predicted**2) - level**2, 0)
     texture = np.maximum(mean(shown**2) - shown_level**2, 0)
     # A guided filter: steps far beyond `contrast` are creases and shadows, and stay.
@@ -27,5 +32,5 @@ def borne_out(light: np.ndarray, sent: np.ndarray, valid: np.ndarray, config: Re
     detail = mean(slight) * predicted - mean(slight * level)
     evidence = weight * slight / (variance + texture + config.noise**2)
     agreeing = (evidence * (mean(predicted * shown) - level * shown_level)).sum()
-    trust = np.clip((agreeing + 1e-6) / ((evidence * variance).sum() + 1e-6) / config.enough, 0, 1)
-    return np.where(valid, np.exp((trust - 1) * detail), 1)
+    wiener_gain = np.clip((agreeing + 1e-6) / ((evidence * variance).sum() + 1e-6) / config.enough, 0, 1)
+    return np.where(valid, np.exp((wiener_gain - 1) * detail), 1)

@@ -14,7 +14,11 @@ from ...formats.color import linear_from_srgb, srgb_from_linear
 from ...formats.result import Recovery
 from ...images import write_image
 
-MOST_MATERIALS, THUMBNAIL = 48, 256
+MOST_MATERIALS = 48  # that are shown, since every picture is part of the page
+THUMBNAIL = 256  # pixels: the longest side of a texture's picture
+ERROR_GAIN = 4  # on the picture of the error, as its caption says
+CURVE_POINTS = 100  # the most; steps are averaged down to these
+MISFIT_DARK = 0.01  # exposed radiance below which an error is no longer relative
 STYLE = """body { font: 15px system-ui, sans-serif; background: #222; color: #ddd }
 body { max-width: 70em; margin: 2em auto; padding: 0 1em }
 .row { display: flex; gap: 6px } .row figure { flex: 1 } figure { margin: 0 0 1em } img { width: 100%; display: block }
@@ -44,10 +48,12 @@ class Check:
     @property
     def misfit(self) -> float:
         """The median relative error."""
-        return float(np.nanmedian(np.abs(self.fit - self.photo) / ((self.fit + self.photo) / 2 + 0.01)))
+        return float(
+            np.nanmedian(np.abs(self.fit - self.photo) / ((self.fit + self.photo) / 2 + MISFIT_DARK))
+        )
 
     def error(self) -> np.ndarray:
-        return linear_from_srgb(4 * np.abs(self._difference()))
+        return linear_from_srgb(ERROR_GAIN * np.abs(self._difference()))
 
 
 def _figure(linear: np.ndarray, caption: str) -> str:
@@ -67,19 +73,20 @@ def _curve(errors: list[float]) -> str:
     if len(errors) < 2:
         return "<p>The run was too short for a curve.</p>"
     values = np.log10(
-        np.maximum([part.mean() for part in np.array_split(errors, min(len(errors), 100))], 1e-6)
+        np.maximum([part.mean() for part in np.array_split(errors, min(len(errors), CURVE_POINTS))], 1e-6)
     )
-    low, high = math.floor(values.min()), math.floor(values.max()) + 1
+    low = math.floor(values.min())
+    high = math.floor(values.max()) + 1
     heights = 190 - 180 * (values - low) / (high - low)
     points = " ".join(
         f"{x:.0f},{y:.1f}" for x, y in zip(np.linspace(60, 790, len(values)), heights, strict=True)
     )
-    marks = "".join(
+    ticks = "".join(
         f'<text x="0" y="{195 - 180 * (power - low) / (high - low):.0f}" fill="#aaa">{10.0**power:g}</text>'
         for power in range(low, high + 1)
     )
     line = f'<polyline points="{points}" fill="none" stroke="#6af" stroke-width="2"/>'
-    return f'<svg viewBox="0 0 800 200">{marks}{line}</svg><p>The relative squared error over {len(errors)} steps.</p>'
+    return f'<svg viewBox="0 0 800 200">{ticks}{line}</svg><p>The relative squared error over {len(errors)} steps.</p>'
 
 
 def _materials(bundle: Bundle, recovery: Recovery, coverage: list[np.ndarray]) -> list[str]:

@@ -6,17 +6,20 @@ from ...formats.errors import UnbakeError
 from ...formats.result import Pin
 from ...photos.loading import Photos
 
-PIN_RADIUS = 0.01  # of the size of what the photos show
+PIN_RADIUS = 0.01  # of the size of what the photos show: the texels whose median is the pin's colour
+PIN_REACH = 0.03  # the same: how far from a surface a pin may lie
+LEAST_CLIPPED = 1e-3  # the share of the pixels that are white, from which the lights count as clipped
+LEAST_OPENNESS = 0.3  # the share of escaping rays from which the sky matters for the scale
 
 
 def doubt(photos: Photos, openness: float) -> str | None:
     """Why the scale is a guess, if it is."""
-    clipped = float(photos.clipped[photos.usable].all(1).float().mean()) > 1e-3
-    if openness > 0.3 and not photos.backdrop:
+    clipped = float(photos.clipped[photos.usable].all(1).float().mean()) > LEAST_CLIPPED
+    if openness > LEAST_OPENNESS and not photos.backdrop:
         reason = "The photos do not show the light"
     elif clipped:
         reason = "The photos' lights are clipped"
-    elif openness > 0.3:
+    elif openness > LEAST_OPENNESS:
         reason = "The photos show only part of the sky"
     else:
         return None
@@ -27,7 +30,7 @@ def check_pin(pin: Pin, corners: np.ndarray, extent: float) -> None:
     """Before the fit, so that a slip does not cost its time. `corners` is (triangles, 3, 3)."""
     if not (np.isfinite(pin.position).all() and all(0 < channel <= 1 for channel in pin.color)):
         raise UnbakeError("The pinned colour must be above 0 and at most 1 in each channel. Correct it.")
-    margin = 3 * PIN_RADIUS * extent
+    margin = PIN_REACH * extent
     if (
         not ((corners.min(1) - margin <= pin.position) & (pin.position <= corners.max(1) + margin))
         .all(1)

@@ -15,11 +15,16 @@ from torch import Tensor
 
 from ..cells import mean_by
 from ..config.finish import ShadingConfig
-from ..fill import Spreader
-from ..light.objective import BLACK, censored, outlying
+from ..fill import Interpolator
+from ..light.cache import CONFIDENT
+from ..light.objective import BLACK, cauchy_loss, censored
 from ..light.surface import SolvedSurface
 from ..likeness import Pairs
-from .albedo_solve import Observations
+from .demodulate import Observations
+
+BETAS = (0.8, 0.98)  # Adam's
+FINAL_RATE = 0.1  # the share of the learning rate that is left at the end
+DECAY_SHARE = 0.5  # of the steps: about the last so many see it fall
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class _Field:
         order = known[torch.randperm(len(known), generator=torch.Generator().manual_seed(0)).to(known.device)]
         anchors = [order[::stride] for stride in strides]
         self.spreads = [
-            Spreader(places[0][some], places[1][some], places[2][some], surface.extent).at(*places)
+            Interpolator(places[0][some], places[1][some], places[2][some], surface.extent).at(*places)
             for some in anchors
         ]
         self.terms = [cells.position.new_zeros(len(some), 3).requires_grad_() for some in anchors]
@@ -48,10 +53,10 @@ class _Field:
         ).sum(0)
 
     def minimise(self, loss: Callable[[int], Tensor], rate: float, steps: int) -> None:
-        optimizer = torch.optim.Adam(self.terms, rate, (0.8, 0.98))
+        optimizer = torch.optim.Adam(self.terms, rate, BETAS)
         with torch.enable_grad():
             for step in range(steps):
-                optimizer.param_groups[0]["lr"] = rate * min(1, 2.1 - 2 * step / steps)
+                optimizer.param_groups[0]["lr"] = rate * min(1, FINAL_RATE + (1 - step / steps) / DECAY_SHARE)
                 optimizer.zero_grad()
                 loss(step).backward()
                 optimizer.step()
@@ -60,14 +65,17 @@ class _Field:
 def _of_the_sun(surface: SolvedSurface, albedo: Tensor, config: ShadingConfig) -> tuple[Tensor, Tensor]:
     """From pairs on one plane of which only one is sunlit. The second is the (3,) factor on the sun as a whole."""
     solution = surface.solution
-    likeness, sunlit, clipped = solution.likeness, solution.sunlit, solution.observed.cell_clipped
+    likeness = solution.likeness
+    sunlit = solution.sunlit
+    clipped = solution.observed.cell_clipped
     weight = likeness.coplanar * (sunlit[likeness.first] - sunlit[likeness.second]).square()
     first, second, weight = (x[weight > config.least_edge] for x in (likeness.first, likeness.second, weight))
     if not len(weight):
         return torch.zeros_like(albedo), albedo.new_ones(3)
     edges = torch.cat([first, second]).unique()
     field = _Field(surface, edges, (len(edges), *config.cells_a_sun_anchor))
-    firm, loose = config.sun_part_prior
+    firm = config.sun_part_prior
+    loose = config.doubtful_sun_part_prior
     priors = config.sun_prior, *[firm * (loose / firm) ** solution.doubt] * len(config.cells_a_sun_anchor)
 
     def shading() -> Tensor:
@@ -75,7 +83,7 @@ def _of_the_sun(surface: SolvedSurface, albedo: Tensor, config: ShadingConfig) -
 
     def loss(_: int) -> Tensor:
         steps = censored((albedo + BLACK).log() - shading(), clipped, Pairs(first, second))
-        total = (outlying(steps.square().mean(1), config.sun_noise**2) * weight).sum()
+        total = (cauchy_loss(steps.square().mean(1), config.sun_noise**2) * weight).sum()
         for term, prior in zip(field.terms, priors, strict=True):
             level = term.mean(1, keepdim=True)
             total = (
@@ -90,22 +98,26 @@ def _of_the_sun(surface: SolvedSurface, albedo: Tensor, config: ShadingConfig) -
 def _of_the_rest(
     surface: SolvedSurface, albedo: Tensor, known: Tensor, config: ShadingConfig, strength: float
 ) -> Tensor:
-    solution, field = surface.solution, _Field(surface, known, config.cells_an_anchor)
-    contrast, gloss = solution.observed.contrast, solution.finish.roughness.log()
-    pairs = solution.likeness.draw(albedo, solution.trust, 0)
+    solution = surface.solution
+    field = _Field(surface, known, config.cells_an_anchor)
+    contrast = solution.observed.contrast
+    gloss = solution.finish.roughness.log()
+    pairs = solution.likeness.draw(albedo, solution.confidence, 0)
 
     def loss(step: int) -> Tensor:
         nonlocal pairs
         shading = field()
         if step and step % (config.steps // config.rounds) == 0:
-            pairs = solution.likeness.draw(albedo / shading.detach().exp(), solution.trust, step)
-        first, second, logs = pairs.first, pairs.second, (albedo + BLACK).log() - shading
+            pairs = solution.likeness.draw(albedo / shading.detach().exp(), solution.confidence, step)
+        first = pairs.first
+        second = pairs.second
+        logs = (albedo + BLACK).log() - shading
         variance = config.noise**2 + config.texture_noise**2 * contrast[first] * contrast[second]
         alike = (-0.5 * ((gloss[first] - gloss[second]) / config.roughness).square()).exp()
         apart = (logs.index_select(0, first) - logs.index_select(0, second)).square().mean(1)
         # The pull fades out before it reaches the contrast between two materials.
         apart = apart / (1 + apart / config.contrast**2)
-        total = strength * (outlying(apart, variance) * alike).sum() / max(len(apart), 1)
+        total = strength * (cauchy_loss(apart, variance) * alike).sum() / max(len(apart), 1)
         for term in field.terms:
             level = term.mean(1, keepdim=True)
             total = (
@@ -123,7 +135,8 @@ def unexplained_shading(
     surface: SolvedSurface, observed: Observations, config: ShadingConfig, strength: float = 1.0
 ) -> Shading | None:
     """From the albedo that explains each pixel."""
-    cells, known = surface.cells, (surface.solution.trust > 0.5).nonzero()[:, 0]
+    cells = surface.cells
+    known = (surface.solution.confidence > CONFIDENT).nonzero()[:, 0]
     if len(known) < 2 * max(config.cells_an_anchor) or not config.steps or not strength:
         return None
     weight = observed.weight[cells.pixels, None] + 1e-9

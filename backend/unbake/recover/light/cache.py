@@ -16,10 +16,17 @@ from unbake_kernels.fields.cells import CellIndex
 from ...photos.loading import DARK, Photos
 from ..cells import Cells, mean_by
 from ..config.light import LightConfig
-from ..fill import Spreader
-from ..likeness import Patches
+from ..fill import Interpolator
+from ..likeness import Neighbourhoods
 from ..sightings import observe_cells
 from .model import Light
+
+CONFIDENT = 0.5  # the confidence above which a cell's albedo counts as known
+CONFIDENCE_POWER = 4  # of alpha, so that a cell which is partly clipped counts for little
+GLOWING_STEEPNESS = 6  # the power of the soft threshold on albedo that makes a cell a lamp
+TOO_DARK_STEEPNESS = 4  # the same, of the one that makes a neighbour too dark to clip there
+DARKEST = 0.01  # an albedo: added before two are compared
+SLIVER_RADIANCE = 0.5  # of the cells' median
 
 
 @dataclass(frozen=True)
@@ -40,42 +47,42 @@ class BlendedCache:
     def __init__(
         self, cells: Cells, photos: Photos, material: Tensor, extent: float, config: LightConfig
     ) -> None:
-        self.cells, self.material, self.extent, self.config = cells, material, extent, config
+        self.cells = cells
+        self.material = material
+        self.extent = extent
+        self.config = config
         self.observe(photos)
-        self.seen = self.observed.pixels >= config.cells.trusted_pixels
+        self.seen = self.observed.pixels >= config.cells.enough_pixels
         self.white = torch.ones_like(cells.position)  # `T L`: what it would reflect if it were white
         self.guessed = self.white * config.objective.usual_albedo  # its albedo, from the cells around
         color = self.observed.radiance
         self.albedo = self.guessed * color / color.mean(1, True).clamp_min(1e-6)  # from its own sightings
-        self.around: Patches | None = None  # the cells that say what a clipped one is made of
+        self.around: Neighbourhoods | None = None  # the cells that say what a clipped one is made of
         self.glare = torch.zeros_like(color)  # the share of that colour which goes only towards the cameras
         self.reflects = self.seen.float()  # 1 where the photos show it and it is no lamp
 
     def observe(self, photos: Photos) -> None:
         self.observed = observe_cells(self.cells, photos)
-        shown = (self.observed.pixels[:, None] / self.config.cells.trusted_pixels).clamp_max(1)
-        self.alpha, self.clipped = (
-            shown * (1 - self.observed.cell_clipped),
-            self.observed.cell_clipped.amax(1),
-        )
+        shown = (self.observed.pixels[:, None] / self.config.cells.enough_pixels).clamp_max(1)
+        self.alpha = shown * (1 - self.observed.cell_clipped)
+        self.clipped = self.observed.cell_clipped.amax(1)
 
     @property
-    def trust(self) -> Tensor:
+    def confidence(self) -> Tensor:
         """In `albedo`: 0 where a cell is clipped, glows, or is in no photo."""
-        return self.alpha.amin(1) ** 4 * self.reflects
+        return self.alpha.amin(1) ** CONFIDENCE_POWER * self.reflects
 
     @property
     def best_albedo(self) -> Tensor:
-        return torch.where(self.trust[:, None] > 0.5, self.albedo, self.guessed)
+        return torch.where(self.confidence[:, None] > CONFIDENT, self.albedo, self.guessed)
 
     def radiance(self, light: Light) -> Tensor:
         """(sources, 3), in the order of the transport's columns."""
         photographed = self.observed.radiance * (1 - self.glare)
         reflected = torch.maximum(self.guessed * self.white, photographed * (self.observed.cell_clipped > 0))
         cells = torch.lerp(reflected + light.emission, photographed, self.alpha)
-        slivers = (
-            cells.detach().median(0, keepdim=True).values / 2
-        )  # they are in no cell, and mostly in crevices
+        # Slivers are in no cell, and mostly in crevices.
+        slivers = cells.detach().median(0, keepdim=True).values * SLIVER_RADIANCE
         emitted = (light.emission * (1 - self.alpha))[light.windows, None]
         beams = cells[light.windows, None] + emitted * (light.beams - 1)
         return torch.cat([cells, slivers, light.sky.flatten(0, 1), light.lamps, beams.flatten(0, 1)])
@@ -84,29 +91,37 @@ class BlendedCache:
         """From sightings. Cameras that face a window see more of its gloss on the floor than the walls get."""
         config = self.config.cells
         shown, gloss = (mean_by(cell, x, weight, len(self.cells)) for x in (color, gloss))
-        glare = (gloss - config.coat * self.white).clamp_min(0) / (shown + DARK)
-        self.glare = glare.clamp_max(config.most_glare) * self.trust[:, None]
+        glare = (gloss - config.specular_albedo * self.white).clamp_min(0) / (shown + DARK)
+        self.glare = glare.clamp_max(config.most_glare) * self.confidence[:, None]
 
     def review(self) -> None:
         """Decide again which cells are lamps, and guess the albedo of those that the photos do not give."""
-        cells, config = self.cells, self.config.cells
+        cells = self.cells
+        config = self.config.cells
         self.reflects = self.seen / (
-            1 + (self.albedo.mean(1).clamp_min(0) / self.config.objective.glowing) ** 6
+            1 + (self.albedo.mean(1).clamp_min(0) / self.config.objective.glowing) ** GLOWING_STEEPNESS
         )
-        if not (known := self.trust > 0.5).any():
+        if not (known := self.confidence > CONFIDENT).any():
             return
-        places, albedo = (cells.position, cells.normal, self.material), self.albedo[known]
+        places = (cells.position, cells.normal, self.material)
+        albedo = self.albedo[known]
         albedo = albedo.clamp(0, self.config.objective.whitest)
-        spreader = Spreader(cells.position[known], cells.normal[known], self.material[known], self.extent)
-        # A clipped cell is of a material around it, and likelier of one that is light enough to clip there.
-        near = spreader.at(*places, config.clipped_neighbours)
-        nearest, weight = near.members, near.weight
-        lightness, least = albedo.mean(1)[nearest] + 0.01, self.albedo.mean(1, True).clamp_min(0) + 0.01
-        weight = (
-            weight * lightness**config.lighter * (1 / (1 + (least / lightness) ** 4) + config.missed_light)
+        interpolator = Interpolator(
+            cells.position[known], cells.normal[known], self.material[known], self.extent
         )
-        self.around = Patches(known.nonzero()[:, 0][nearest], weight / weight.sum(1, keepdim=True))
+        # A clipped cell is of a material around it, and likelier of one that is light enough to clip there.
+        near = interpolator.at(*places, config.clipped_neighbours)
+        nearest = near.members
+        weight = near.weight
+        lightness = albedo.mean(1)[nearest] + DARKEST
+        least = self.albedo.mean(1, True).clamp_min(0) + DARKEST
+        weight = (
+            weight
+            * lightness**config.lighter
+            * (1 / (1 + (least / lightness) ** TOO_DARK_STEEPNESS) + config.missed_light)
+        )
+        self.around = Neighbourhoods(known.nonzero()[:, 0][nearest], weight / weight.sum(1, keepdim=True))
         around = self.around.mean(self.albedo.clamp(0, self.config.objective.whitest))
-        guessed = spreader.at(*places).mean(albedo).lerp(around, self.clipped[:, None])
+        guessed = interpolator.at(*places).mean(albedo).lerp(around, self.clipped[:, None])
         # Lighter hidden surfaces make the seen ones darker, so a full step would swing back and forth.
         self.guessed = self.guessed.lerp(guessed, config.newest_guess)

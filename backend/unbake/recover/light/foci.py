@@ -9,18 +9,31 @@ from unbake_kernels.guiding.focal import FocalGuide
 
 from ..cells import Cells, mean_by, sum_by
 from ..config.light import TransportConfig
+from .objective import OPEN_SKY_POWER
 
-VOTING_ROUNDS, CLUSTERING_ROUNDS = 3, 6
+VOTING_ROUNDS = 3  # each gathers a ray's vote where the others' are densest
+CLUSTERING_ROUNDS = 6  # of k-means
 RECEIVERS = 1024  # cells that stand for all in weighing the foci
+VOTING_REACH = 1.5  # scene sizes along each ray
+CLOSED_SKY = 0.2  # the share of the sky's light that asks for rays aimed at it, on a cell that hardly sees it
+SKY_BY_OPENNESS = 3  # how that share grows with the share of the cell's rays that escape
+FARTHEST = 10  # scene sizes: no focus lies further along a ray
+BOX_OUTLIERS = 0.001  # the share of the cells that may lie beyond each side of the scene's box
+BOX_MARGIN = 1e-3  # scene sizes around it, so that a flat scene has a volume
+RADIUS = 1.7  # of a focus, in RMS distances of its points from its centre
+LEAST_RADIUS = 0.003  # scene sizes, added to that
+DIMMEST = 0.1  # of the median light: darker cells weigh no more in a focus's strength
 
 
 def _openings(start: Tensor, direction: Tensor, box: Tensor, voxels: int) -> Tensor:
     """For each escaping ray, the point on it where most of the others pass too."""
     size = float((box[1] - box[0]).max()) / voxels
-    low, steps = box[0] - size, (torch.arange(int(1.5 * voxels), device=start.device) + 0.5) * size
+    low = box[0] - size
+    steps = (torch.arange(int(VOTING_REACH * voxels), device=start.device) + 0.5) * size
     points = start[:, None] + direction[:, None] * steps[:, None]
     at = ((points - low) / size).floor().long()
-    inside, side = ((at >= 0) & (points < box[1] + size)).all(2), voxels + 3
+    inside = ((at >= 0) & (points < box[1] + size)).all(2)
+    side = voxels + 3
     voxel = (at.clamp(0, side - 1) * at.new_tensor([side**2, side, 1])).sum(2)
     votes = inside.float()
     for _ in range(VOTING_ROUNDS):
@@ -32,7 +45,8 @@ def _openings(start: Tensor, direction: Tensor, box: Tensor, voxels: int) -> Ten
 
 def clusters(points: Tensor, count: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
     """Centres by k-means++, and each point's."""
-    centres, distance = points[:1], (points - points[0]).norm(dim=1)
+    centres = points[:1]
+    distance = (points - points[0]).norm(dim=1)
     while len(centres) < count and distance.any():
         centres = torch.cat([centres, points[torch.multinomial(distance.cpu(), 1, generator=random)]])
         distance = distance.minimum((points - centres[-1]).norm(dim=1))
@@ -53,15 +67,18 @@ def place_foci(
 ) -> tuple[FocalGuide, float]:
     """The guide and the sky's share of rays, from some rays of each cell and the (sources,) and (cells,) light."""
     source, weight, start, direction, distance = paths
-    met, mean, random = radiance[source], white[:, None].clamp_min(1e-6), torch.Generator().manual_seed(0)
+    met = radiance[source]
+    mean = white[:, None].clamp_min(1e-6)
     excess = (
         weight.nan_to_num(0, 0, 0) * (met - config.focus_contrast * mean).clamp_min(0) / mean
     ).clamp_max(1)
     on_sky = (source > len(cells)) & (source <= len(cells) + texels)
     openness = (weight * on_sky).sum(1, True).clamp(0, 1)
-    sky_share = float((excess * on_sky * (0.2 + 3 * openness).clamp_max(1)).sum(1).mean())
+    sky_share = float(
+        (excess * on_sky * (CLOSED_SKY + SKY_BY_OPENNESS * openness).clamp_max(1)).sum(1).mean()
+    )
     # Under an open sky, the sky's own distribution is the better guide.
-    excess = torch.where(on_sky, excess * (1 - openness) ** 4, excess)
+    excess = torch.where(on_sky, excess * (1 - openness) ** OPEN_SKY_POWER, excess)
     share, sky_share = (
         min(max(x, least), most)
         for x, (least, most) in (
@@ -72,28 +89,39 @@ def place_foci(
     if not excess.any():
         return FocalGuide.empty(), sky_share
     total = excess.flatten().double().cumsum(0)
-    marks = (torch.arange(config.focus_samples, device=total.device) + 0.5) * (
+    strata = (torch.arange(config.focus_samples, device=total.device) + 0.5) * (
         total[-1] / config.focus_samples
     )
-    ray = torch.searchsorted(total, marks).clamp_max(len(total) - 1)
-    start, direction, distance = start.flatten(1).T[ray], direction.flatten(1).T[ray], distance.flatten()[ray]
-    points, escaped = start + direction * distance.clamp_max(10 * extent)[:, None], distance >= FAR / 2
+    ray = torch.searchsorted(total, strata).clamp_max(len(total) - 1)
+    start = start.flatten(1).T[ray]
+    direction = direction.flatten(1).T[ray]
+    distance = distance.flatten()[ray]
+    points = start + direction * distance.clamp_max(FARTHEST * extent)[:, None]
+    escaped = distance >= FAR / 2
     if escaped.any():
-        box = cells.position.quantile(points.new_tensor([0.001, 0.999]), 0)
-        box = box + points.new_tensor([[-1e-3], [1e-3]]) * extent
+        box = cells.position.quantile(points.new_tensor([BOX_OUTLIERS, 1 - BOX_OUTLIERS]), 0)
+        box = box + points.new_tensor([[-BOX_MARGIN], [BOX_MARGIN]]) * extent
         points[escaped] = _openings(start[escaped], direction[escaped], box, config.voting_voxels)
+    return _guide_to(points, share, white, cells, extent, config), sky_share
+
+
+def _guide_to(
+    points: Tensor, share: float, white: Tensor, cells: Cells, extent: float, config: TransportConfig
+) -> FocalGuide:
+    """Spheres around these points, each of which brings as much light. It takes that `share` of the rays."""
     origin = points[0].clone()
-    centres, owner = clusters(points - origin, config.foci, random)
+    centres, owner = clusters(points - origin, config.foci, torch.Generator().manual_seed(0))
     spread = mean_by(
         owner, (points - origin - centres[owner]).square(), torch.ones_like(points), len(centres)
     )
-    centres, radii = centres + origin, 1.7 * spread.sum(1).sqrt() + 0.003 * extent
+    centres = centres + origin
+    radii = RADIUS * spread.sum(1).sqrt() + LEAST_RADIUS * extent
     # What a focus brings, over the solid angle that it takes up, allows for what hides it.
     some = slice(None, None, len(cells) // RECEIVERS + 1)
     offset = centres[:, None] - cells.position[some]
     sine = (radii[:, None] / offset.norm(dim=2)).clamp_max(1)
-    facing = ((functional.normalize(offset, dim=2) * cells.normal[some]).sum(2) + 0.5 * sine).clamp(0, 1)
-    exposure = (sine.square() * facing / white[some].clamp_min(0.1 * white.median() + 1e-9)).mean(1)
-    strength = owner.bincount() / exposure.clamp_min(1e-12)
+    facing = ((functional.normalize(offset, dim=2) * cells.normal[some]).sum(2) + sine / 2).clamp(0, 1)
+    coverage = (sine.square() * facing / white[some].clamp_min(DIMMEST * white.median() + 1e-9)).mean(1)
+    strength = owner.bincount() / coverage.clamp_min(1e-12)
     places, sizes, strengths = (x.cpu().numpy() for x in (centres, radii, strength / strength.max()))
-    return FocalGuide.build(places, sizes, strengths, share), sky_share
+    return FocalGuide.build(places, sizes, strengths, share)

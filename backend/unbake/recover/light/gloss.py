@@ -13,8 +13,10 @@ from ..cells import sum_by
 from ..config.light import GlossConfig
 from ..likeness import Pairs
 from .foci import clusters
-from .objective import Evidence, outlying
+from .objective import BLACK, Evidence, cauchy_loss
 from .transport import Gloss, Matrix
+
+DIELECTRIC = 0  # its place beside metal, among the errors
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,11 @@ class Refinement(nn.Module):
     def __init__(self, looks: Tensor, places: Tensor, config: GlossConfig) -> None:
         """Both are (cells, k), in units of what sets two groups apart."""
         super().__init__()
-        random, self.most = torch.Generator().manual_seed(0), config.most_change
+        random = torch.Generator().manual_seed(0)
+        self.most = config.most_change
         features = looks, torch.cat([looks, places], 1)
-        owners = (clusters(x, count, random)[1] for x, count in zip(features, config.groups, strict=True))
+        counts = config.groups_by_looks, config.groups_by_place
+        owners = (clusters(x, count, random)[1] for x, count in zip(features, counts, strict=True))
         self.groups = [torch.zeros_like(looks[:, 0]).long(), *owners]
         self.terms = nn.ParameterList(looks.new_zeros(int(group.max()) + 1) for group in self.groups)
 
@@ -51,7 +55,7 @@ class Refinement(nn.Module):
 
 def sharing_weights(albedo: Tensor, pairs: Pairs, config: GlossConfig) -> Tensor:
     """How far each pair of alike cells shares its gloss: only if they are about equally light."""
-    brightness = (albedo.mean(1).clamp_min(0) + 0.02).log()
+    brightness = (albedo.mean(1).clamp_min(0) + BLACK).log()
     return (-0.5 * ((brightness[pairs.first] - brightness[pairs.second]) / config.brightness).square()).exp()
 
 
@@ -65,8 +69,10 @@ def _losses(evidence: Evidence, halves: Tensor) -> Tensor:
     plain, product, noise = (
         (x * evidence.weight).mean(-1) for x in ((a + b).square() / 4, a * b, (a - b).square())
     )
-    fair = outlying(product[:, 0].abs(), evidence.variance + noise[:, 0].mean(0) / 2) * product[:, 0].sign()
-    return torch.cat([fair[:, None], outlying(plain, evidence.variance)], 1).permute(2, 1, 0)
+    product = product[:, DIELECTRIC]
+    noise = noise[:, DIELECTRIC]
+    fair = cauchy_loss(product.abs(), evidence.variance + noise.mean(0) / 2) * product.sign()
+    return torch.cat([fair[:, None], cauchy_loss(plain, evidence.variance)], 1).permute(2, 1, 0)
 
 
 def _least(costs: Tensor, levels: Tensor) -> Tensor:
@@ -94,26 +100,33 @@ def choose_finish(
     """`trace` gives the sightings' rays for a roughness and one of two seeds. `white` is each cell's diffuse light."""
 
     def errors(rays: Gloss) -> Tensor:
-        coat, metal = (Matrix(rays.source, weight)(radiance) for weight in (rays.dielectric, rays.metal))
-        factors = (white[evidence.cell] * rays.uncoated[:, None], coat), (metal, 0 * metal)
-        return torch.stack([evidence.explain(slope.clamp_min(1e-4), rest)[1] for slope, rest in factors])
+        specular, metal = (Matrix(rays.source, weight)(radiance) for weight in (rays.dielectric, rays.metal))
+        factors = (white[evidence.cell] * rays.uncoated[:, None], specular), (metal, 0 * metal)
+        return torch.stack(
+            [evidence.explain(by_albedo.clamp_min(1e-4), rest)[1] for by_albedo, rest in factors]
+        )
 
     halves = torch.stack(
         [torch.stack([errors(trace(level, half)) for half in (0, 1)]) for level in config.levels]
     )
-    count, weight = len(white), evidence.weight.amax(1, keepdim=True)
-    sums = sum_by(evidence.cell, torch.cat([_losses(evidence, halves).flatten(1) * weight, weight], 1), count)
+    count = len(white)
+    weight = evidence.weight.amax(1, keepdim=True)
+    losses = _losses(evidence, halves).flatten(1)
+    columns = [losses.shape[1], 1]  # weighted losses, and their weight
+    sums = sum_by(evidence.cell, torch.cat([losses * weight, weight], 1), count)
     kind = clusters(looks, config.kinds, torch.Generator().manual_seed(0))[1]
-    kin = sum_by(kind, sums, count)[kind]
+    kin_losses, kin_weight = sum_by(kind, sums, count)[kind].split(columns, 1)
     sharing = sharing_weights(albedo, pairs, config)
     for _ in range(config.sharing_rounds):
         sums = pairs.pooled(sums, sharing)
     # A cell with few sightings and no partner has little to say.
     partners = sum_by(torch.cat([pairs.first, pairs.second]), sharing.repeat(2), count)[:, None]
-    mean = sums[:, :-1] / (sums[:, -1:] + 8 / (1 + partners.square()))
+    pooled, pooled_weight = sums.split(columns, 1)
+    mean = pooled / (pooled_weight + config.prior_sightings / (1 + partners.square()))
     levels = white.new_tensor(config.levels)
     fair, paint, metal = (mean.view(count, 3, -1) + config.pull * (levels - config.first) ** 2).unbind(1)
     # Highlights fall on only some of a material, and speak for the rest of it.
-    fair = fair + config.kinship * kin[:, : len(levels)] / (kin[:, -1:] + 8)
+    kin_fair = kin_losses.view(count, 3, -1)[:, 0]
+    fair = fair + config.kinship * kin_fair / (kin_weight + config.prior_sightings)
     is_metal = metal.amin(1) + config.metal_cost < config.metal_share * paint.amin(1)
     return Finish(_least(torch.where(is_metal[:, None], metal, fair), levels), is_metal)

@@ -22,13 +22,16 @@ from ..cells import Cells
 from ..config.light import LightConfig
 
 GROUP_VOXELS = (3, 8, 20)  # along the scene: the neighbourhoods whose cells share a term of their emission
-TINTED_GROUPS, TINTED_SKY = (
-    2,
-    16,
-)  # only terms this coarse have a colour: the first groups, and this many rows
-TINTED_BEAMS = 4  # rows
+TINTED_GROUPS = 2  # only this many of the coarsest groups of cells have a colour of their own
+TINTED_SKY = 16  # rows: finer levels of the sky have no colour
+TINTED_BEAMS = 4  # rows: the same for the outdoors
 SUN_LEVER = 2.0  # the length of a sun's axis: a step turns it by the learning rate over this
-SUN_PACE = 2.0  # its power and sharpness change this much faster than one term of a sum
+SUN_RATE_SCALE = 2.0  # its power and sharpness change this much faster than one term of a sum
+FIRST_RISE = 0.8  # the tangent of the elevation at which the ring of lobes starts
+ZENITH_AXIS = 1.3  # the length of the last lobe's axis, which points up: about that of the others
+WIDEST = 5  # ln: of a lobe's variance, by which it is uniform
+FAINTEST = 30  # ln: a lobe's tail stays within this of its peak
+POLE_DAMPING = 0.3  # mean texels: added to each one's solid angle, so that the poles' tiny ones do not win
 
 
 @dataclass(frozen=True)
@@ -69,13 +72,14 @@ class Suns(nn.Module):
 
     def __init__(self, config: LightConfig) -> None:
         super().__init__()
-        height, turn = config.sky_height, torch.arange(config.suns - 1) * (2 * math.pi / (config.suns - 1))
-        around = torch.stack([turn.cos(), turn.sin(), torch.full_like(turn, 0.8)], 1)
-        self.axis = nn.Parameter(torch.cat([around, torch.tensor([[0, 0, 1.3]])]) * SUN_LEVER)
+        height = config.sky_height
+        turn = torch.arange(config.suns - 1) * (2 * math.pi / (config.suns - 1))
+        around = torch.stack([turn.cos(), turn.sin(), torch.full_like(turn, FIRST_RISE)], 1)
+        self.axis = nn.Parameter(torch.cat([around, torch.tensor([[0, 0, ZENITH_AXIS]])]) * SUN_LEVER)
         self.sharpness = nn.Parameter(
-            torch.full((config.suns, 1), math.log(config.first_sharpness) / SUN_PACE)
+            torch.full((config.suns, 1), math.log(config.first_sharpness) / SUN_RATE_SCALE)
         )
-        self.power = nn.Parameter(torch.full((config.suns, 1), math.log(config.first_sun) / SUN_PACE))
+        self.power = nn.Parameter(torch.full((config.suns, 1), math.log(config.first_sun) / SUN_RATE_SCALE))
         self.tint = nn.Parameter(torch.zeros(config.suns, 3))
         self.sharpest = 2 * (height / math.pi) ** 2  # under a texel wide
         self.register_buffer(
@@ -86,29 +90,30 @@ class Suns(nn.Module):
 
     def width(self) -> Tensor:
         """(suns, 1): one over each lobe's sharpness, which is its variance in radians squared."""
-        return (-SUN_PACE * self.sharpness).clamp_max(5).exp() + 1 / self.sharpest
+        return (-SUN_RATE_SCALE * self.sharpness).clamp_max(WIDEST).exp() + 1 / self.sharpest
 
     @torch.no_grad()
     def place(self, index: Tensor | int, direction: Tensor, power: float) -> None:
-        self.axis[index], self.tint[index] = direction * SUN_LEVER, 0
-        self.power[index], self.sharpness[index] = (
-            math.log(power + 1e-9) / SUN_PACE,
-            math.log(self.sharpest) / SUN_PACE,
-        )
+        self.axis[index] = direction * SUN_LEVER
+        self.tint[index] = 0
+        self.power[index] = math.log(power + 1e-9) / SUN_RATE_SCALE
+        self.sharpness[index] = math.log(self.sharpest) / SUN_RATE_SCALE
 
     @torch.no_grad()
     def reseed(self, gradient: Tensor, power: float) -> None:
         """Move the weakest lobe, now narrow, to where light would help most, by the (texels,) objective's gradient."""
         images = torch.stack([gradient, self.solid_angle]).view(2, 1, math.isqrt(len(gradient) // 2), -1)
         wanted, angle = functional.avg_pool2d(images, 3, 1, 1).flatten(1)
-        self.place(self.power.argmin(), self.texels[(wanted / (angle + 0.3 * angle.mean())).argmin()], power)
+        self.place(
+            self.power.argmin(), self.texels[(wanted / (angle + POLE_DAMPING * angle.mean())).argmin()], power
+        )
 
     def forward(self, ceiling: float) -> Tensor:
         """(texels, 3)."""
         cosine = functional.normalize(self.axis, dim=1) @ self.texels.T
-        lobes = ((cosine - 1) / self.width()).clamp_min(-30).exp()
+        lobes = ((cosine - 1) / self.width()).clamp_min(-FAINTEST).exp()
         power = (
-            (SUN_PACE * self.power + self.tint - self.tint.mean(1, keepdim=True))
+            (SUN_RATE_SCALE * self.power + self.tint - self.tint.mean(1, keepdim=True))
             .clamp(-ceiling, ceiling)
             .exp()
         )
@@ -144,7 +149,8 @@ class LightModel(nn.Module):
         self.tints = nn.ParameterList(
             torch.zeros(len(term), 3) for term in self.emission[: TINTED_GROUPS + 1]
         )
-        self.sky, self.outdoors = _pyramid(config.sky_height, TINTED_SKY), _pyramid(BEAM_ROWS, TINTED_BEAMS)
+        self.sky = _pyramid(config.sky_height, TINTED_SKY)
+        self.outdoors = _pyramid(BEAM_ROWS, TINTED_BEAMS)
         ways = directions(BEAM_ROWS) * solid_angles(BEAM_ROWS, 2 * BEAM_ROWS)[..., None]
         cosines = (cells.normal[clipped] @ -cells.normal.new_tensor(ways).view(-1, 3).T).relu()
         self.register_buffer("windows", clipped.nonzero()[:, 0], persistent=False)
@@ -169,11 +175,12 @@ class LightModel(nn.Module):
 
     def beyond_ceiling(self) -> Tensor:
         """The sum of what `forward` cuts off. Without a cost on that, a source up there would have no way down."""
-        logs = self._summed(self.emission), self.log_sky(), self.lamps, SUN_PACE * self.suns.power
+        logs = self._summed(self.emission), self.log_sky(), self.lamps, SUN_RATE_SCALE * self.suns.power
         return torch.stack([(x - self.ceiling).relu().sum() for x in logs]).sum()
 
     def forward(self) -> Light:
-        strength, tint = self._summed(self.emission).clamp_max(self.ceiling), self._summed(self.tints)
+        strength = self._summed(self.emission).clamp_max(self.ceiling)
+        tint = self._summed(self.tints)
         emission = self.unit * strength.expm1()[:, None] * (3 * tint.softmax(1))
         sky, lamps = (x.clamp(-self.ceiling, self.ceiling).exp() for x in (self.log_sky(), self.lamps))
         outdoors = _collapsed(self.outdoors).flatten(0, 1).clamp(-self.ceiling, self.ceiling).exp()

@@ -10,14 +10,20 @@ from . import objective
 from .cache import BlendedCache
 from .gloss import Finish, Refinement, sharing_weights
 from .model import Light, LightModel
-from .objective import Evidence
+from .objective import BLACK, DARKNESS, OPEN_SKY_POWER, Evidence
 from .transport import Gloss, Matrix, Steadied
+
+BRIGHTNESS_SCALE = 0.5  # what a unit of ln albedo counts in a cell's looks, against one of chroma
+GRAIN_SCALE = 0.25  # the same, of ln grain
+LEAST_GLOSS = 0.1  # the share of the traced gloss that a first-order change of roughness must leave
+LEAST_DIFFUSE = 0.05  # the share of the light that it must leave to the diffuse lobe
 
 
 def looks(cache: BlendedCache, finish: Finish) -> Tensor:
     """(cells, k), scaled so that a difference of about 0.2 in any column sets two materials apart."""
     albedo = cache.best_albedo.clamp(0, 1)
-    brightness, grain = (albedo.mean(1) + 0.02).log() / 2, (cache.observed.grain + 0.02).log() / 4
+    brightness = (albedo.mean(1) + BLACK).log() * BRIGHTNESS_SCALE
+    grain = (cache.observed.grain + cache.config.likeness.plainest).log() * GRAIN_SCALE
     return torch.cat([chroma(albedo), torch.stack([brightness, grain, cache.material, finish.metal], 1)], 1)
 
 
@@ -29,10 +35,10 @@ def _importance(cache: BlendedCache, diffuse: Steadied, light: Light) -> tuple[T
     """
     emission, sky = (x.clone().requires_grad_() for x in (light.emission, light.sky))
     sent = cache.radiance(replace(light, emission=emission, sky=sky))
-    white, carried = diffuse(sent), (1 - cache.alpha) * cache.guessed
-    shares = (cache.seen / (cache.white.mean(1) + 1e-3) / (3 * cache.seen.sum().clamp_min(1)))[
-        :, None
-    ].expand(-1, 3)
+    white = diffuse(sent)
+    carried = (1 - cache.alpha) * cache.guessed
+    shares = cache.seen / (cache.white.mean(1) + DARKNESS) / (3 * cache.seen.sum().clamp_min(1))
+    shares = shares[:, None].expand(-1, 3)
     adjoint = shares
     for _ in range(cache.config.transport.hidden_bounces):
         adjoint = (
@@ -58,17 +64,23 @@ class Round:
         settled: float,
     ) -> None:
         """`light` is that at the start. `gains` is (photos, 3) zeros, if the exposures may give way."""
-        self.cache, self.evidence, self.finish, self.config = cache, evidence, finish, cache.config
-        config, radiance = cache.config, cache.radiance(light)
-        self.close = likeness.close(cache.albedo, cache.trust, seed, settled)
+        self.cache = cache
+        self.evidence = evidence
+        self.finish = finish
+        self.config = cache.config
+        config = cache.config
+        radiance = cache.radiance(light)
+        self.close = likeness.close(cache.albedo, cache.confidence, seed, settled)
         self.loose = likeness.loose(cache.albedo, seed)
-        self.diffuse, self.glossy = diffuse, Steadied(config.transport.newest)
+        self.diffuse = diffuse
+        self.glossy = Steadied(config.transport.newest)
         self.is_metal = finish.metal[evidence.cell, None]
         for rays in glossy:
             weight = torch.where(self.is_metal, rays.metal, rays.dielectric)
             self.glossy.add(Matrix(rays.source, weight), radiance)
-        self.gloss_slope = Matrix(rays.source, weight * rays.slope)(radiance)
-        self.uncoated, self.uncoated_slope = rays.uncoated[:, None], rays.uncoated_slope[:, None]
+        self.gloss_by_roughness = Matrix(rays.source, weight * rays.slope)(radiance)
+        self.diffuse_share = rays.uncoated[:, None]
+        self.diffuse_share_by_roughness = rays.uncoated_slope[:, None]
         self.refinement = Refinement(looks(cache, finish), cache.cells.position / cache.extent, config.gloss)
         self.gains = None if gains is None else gains.requires_grad_()
         groups = [{"params": list(self.refinement.parameters()), "lr": config.gloss.rate}]
@@ -77,51 +89,61 @@ class Round:
         self.importance, self.sky_share = _importance(cache, diffuse, light)
 
     def factors(self, white: Tensor, gloss: Tensor, rougher: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sighting's slope and rest, to first order in the change of roughness."""
+        """Each sighting's radiance by albedo and its rest, to first order in the change of roughness."""
         cell = self.evidence.cell
         rougher = rougher.index_select(0, cell)[:, None]
-        gloss = torch.maximum(gloss + rougher * self.gloss_slope, 0.1 * gloss)
-        uncoated = (self.uncoated + rougher * self.uncoated_slope).clamp_min(0.05)
-        slope = torch.where(self.is_metal, gloss, white.index_select(0, cell) * uncoated)
-        return slope + 1e-3, gloss * ~self.is_metal
+        gloss = torch.maximum(gloss + rougher * self.gloss_by_roughness, LEAST_GLOSS * gloss)
+        diffuse_share = (self.diffuse_share + rougher * self.diffuse_share_by_roughness).clamp_min(
+            LEAST_DIFFUSE
+        )
+        by_albedo = torch.where(self.is_metal, gloss, white.index_select(0, cell) * diffuse_share)
+        return by_albedo + DARKNESS, gloss * ~self.is_metal
 
     def terms(
         self, model: LightModel, light: Light, radiance: Tensor, white: Tensor, progress: float
     ) -> tuple[dict[str, Tensor], Tensor]:
         """The objective by name, and each cell's albedo."""
-        cache, evidence, weights = self.cache, self.evidence, self.config.objective
-        gloss, rougher, trust, regained = self.glossy(radiance), self.refinement(), cache.trust, evidence
+        cache = self.cache
+        evidence = self.evidence
+        weights = self.config.objective
+        gloss = self.glossy(radiance)
+        rougher = self.refinement()
+        confidence = cache.confidence
+        regained = evidence
         if self.gains is not None:  # exposure and gloss can pass for each other
             gains = (self.gains - self.gains.mean(0)).exp().index_select(0, evidence.view)
             regained = replace(evidence, color=evidence.color * gains)
         error = regained.explain(*self.factors(white, gloss, rougher))[1]
         # Only the views speak for roughness. It would otherwise stand in for texture.
-        albedo, unit = (
-            evidence.explain(*self.factors(white, gloss, rougher.detach()))[0],
-            evidence.scale / (white + 1e-3),
-        )
+        albedo = evidence.explain(*self.factors(white, gloss, rougher.detach()))[0]
+        unit = evidence.scale / (white + DARKNESS)
         settled = min(progress / self.config.settled, 1)
         unusual = ((self.finish.roughness / self.config.gloss.first).log() + rougher).square()
         around = cache.around.mean(albedo.mean(1, True).clamp_min(0)) if cache.around else albedo
         terms = {
-            "views": objective.views(evidence, error, trust),
-            "usual_roughness": objective.weighted_mean(unusual, trust),
+            "views": objective.views(evidence, error, confidence),
+            "usual_roughness": objective.weighted_mean(unusual, confidence),
             "overexposed": objective.overexposed(albedo, around, cache.clipped * cache.reflects, cache.seen),
             **self._of_likeness(albedo, unit, white, settled),
             **self._of_emission(light.emission * (1 - cache.alpha), white, model.fixtures, settled),
-            **objective.albedo_priors(albedo, unit, trust, cache.reflects, weights),
+            **objective.albedo_priors(albedo, unit, confidence, cache.reflects, weights),
             **objective.light_priors(model, light, weights),
         }
         return terms, albedo.detach()
 
     def _of_likeness(self, albedo: Tensor, unit: Tensor, white: Tensor, settled: float) -> dict[str, Tensor]:
-        weights, seen = self.config.objective, self.cache.observed
-        (widest, narrowest), pairs, patches = weights.likeness_noise, self.close.pairs, self.close.patches
+        weights = self.config.objective
+        observed = self.cache.observed
+        widest = weights.first_likeness_noise
+        narrowest = weights.last_likeness_noise
+        pairs = self.close.pairs
+        patches = self.close.patches
         variance = (widest * (narrowest / widest) ** settled) ** 2
         variance = (
-            variance + weights.texture_noise**2 * seen.contrast[pairs.first] * seen.contrast[pairs.second]
+            variance
+            + weights.texture_noise**2 * observed.contrast[pairs.first] * observed.contrast[pairs.second]
         )
-        steps = objective.steps_between(self.loose, seen.radiance, seen.cell_clipped, white)
+        steps = objective.steps_between(self.loose, observed.radiance, observed.cell_clipped, white)
         return {
             "likeness": objective.likeness(albedo, unit, pairs, variance),
             "patch_likeness": objective.likeness(patches.mean(albedo), patches.mean(unit), pairs, variance),
@@ -131,10 +153,13 @@ class Round:
     def _of_emission(
         self, emission: Tensor, white: Tensor, fixtures: Tensor, settled: float
     ) -> dict[str, Tensor]:
-        weights, cache = self.config.objective, self.cache
+        weights = self.config.objective
+        cache = self.cache
         unlikely = 1 - weights.clipped_lamps * cache.observed.cell_clipped.amin(1)
         # The cost is steepest at 0, so in full it would keep any lamp from starting.
-        share = weights.first_emitters ** (1 - settled) * (1 + weights.outdoor_lamps * self.sky_share**4)
+        share = weights.first_emitters ** (1 - settled) * (
+            1 + weights.outdoor_lamps * self.sky_share**OPEN_SKY_POWER
+        )
         return {
             "emitters": share * objective.emitters(emission, white, self.importance * unlikely, fixtures),
             "power": objective.power(emission, cache.observed.radiance, cache.cells.size.square()),

@@ -13,7 +13,10 @@ from ...photos.loading import Photos
 from ...photos.ray_queries import hits, pixel_rays
 
 HEIGHT = 256  # texels, of the world that is delivered
-BACKDROP_PIXELS = 1 << 20
+BACKDROP_PIXELS = 1 << 20  # the most that are looked through for sky
+LEAST_PIXELS = 2  # on a texel, for it to count as shown
+LEAST_CLIPPED = 0.05  # the share of those that makes it a lower bound
+DARKEST = 1e-3  # times the typical radiance: darker sky has no detail
 
 
 class Backdrop:
@@ -24,24 +27,28 @@ class Backdrop:
         x, y, z = to_torch(rays.direction)[:, free]
         column = ((0.5 - torch.atan2(y, x) / (2 * math.pi)) * 2 * HEIGHT).long() % (2 * HEIGHT)
         row = ((-z).clamp(-1, 1).acos() / math.pi * HEIGHT).long().clamp_max(HEIGHT - 1)
-        self.pixels, self.texel = pixels[free], row * 2 * HEIGHT + column
+        self.pixels = pixels[free]
+        self.texel = row * 2 * HEIGHT + column
 
     def image(self, photos: Photos, height: int) -> tuple[Tensor, Tensor]:
         """(height, width, 3) radiance over the typical one, NaN where it is not shown; and where that is clipped."""
-        color, clipped = photos.color[self.pixels] / photos.typical, photos.clipped[self.pixels].float()
+        color = photos.color[self.pixels] / photos.typical
+        clipped = photos.clipped[self.pixels].float()
         values = functional.pad(torch.cat([color, clipped], 1), (0, 1), value=1)
         sums = values.new_zeros(2 * HEIGHT**2, 7).index_add_(0, self.texel, values).T.reshape(7, HEIGHT, -1)
         sums = functional.avg_pool2d(sums, HEIGHT // height, divisor_override=1).permute(1, 2, 0)
-        means = torch.where(sums[..., 6:] >= 2, sums[..., :6] / sums[..., 6:], torch.nan)
-        return means[..., :3], means[..., 3:] > 0.05
+        color, clipped, count = sums.split([3, 3, 1], 2)
+        shown = count >= LEAST_PIXELS
+        return torch.where(shown, color / count, torch.nan), shown & (clipped / count > LEAST_CLIPPED)
 
     def sharpened(self, photos: Photos, sky: Tensor) -> Tensor:
         """The solved sky at `HEIGHT`, with the detail that the photos show in it. Its light stays as it is."""
         factor = HEIGHT // len(sky)
-        (fine, clipped), coarse = self.image(photos, HEIGHT), self.image(photos, len(sky))[0]
+        fine, clipped = self.image(photos, HEIGHT)
+        coarse = self.image(photos, len(sky))[0]
         coarse = coarse.repeat_interleave(factor, 0).repeat_interleave(factor, 1)
         wrapped = functional.pad(sky.permute(2, 0, 1)[None], (1, 1, 0, 0), "circular")
         smooth = functional.interpolate(wrapped, scale_factor=factor, mode="bilinear")[0, ..., factor:-factor]
         blocky = sky.repeat_interleave(factor, 0).repeat_interleave(factor, 1)
-        detail = (fine + 1e-3) / (coarse + 1e-3)
+        detail = (fine + DARKEST) / (coarse + DARKEST)
         return torch.where(detail.isfinite() & ~clipped, blocky * detail, smooth.permute(1, 2, 0))

@@ -5,7 +5,7 @@ a step.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import drjit as dr
 import mitsuba as mi
@@ -28,47 +28,23 @@ from ..calibration.camera import CameraModel
 from ..cells import Cells, mean_by
 from ..config.light import LightConfig
 from ..likeness import Likeness
-from ..sightings import Sightings
 from . import objective
 from .cache import BlendedCache, RefinedCache
 from .foci import place_foci
 from .gloss import Finish, choose_finish
 from .model import Light, LightModel
-from .objective import Evidence
+from .objective import DARKNESS, Evidence
 from .round import Round, looks
 from .sky import Backdrop
+from .solution import Solution
 from .sun import find_sun, without_sun
 from .transport import Gatherer, Gloss, Steadied
 
-
-@dataclass(frozen=True)
-class Solution:
-    """Radiance is in the units of the corrected photos. The first arrays are for each cell."""
-
-    radiance: Tensor  # all that it sends out
-    cache: RefinedCache
-    white: Tensor  # what it would reflect if it were white
-    sunlit: Tensor  # the share of that which comes straight from a sun
-    emission: Tensor  # as far as the photos do not show it
-    exposure: Tensor  # its share of the light on what the photos show, for each unit of radiance and area
-    albedo: Tensor
-    reflects: Tensor  # 1 where the photos show it and it is no lamp
-    finish: Finish
-    trust: Tensor  # in that albedo: 0 where it is clipped, glows, or is in no photo
-    alpha: Tensor  # how far its radiance is the photos'
-    observed: Sightings
-    rounds: int
-    world: Tensor  # (height, width, 3)
-    lamps: list[Lamp]
-    likeness: Likeness
-    guide: FocalGuide
-    sky_share: float  # of the light that surfaces receive
-    misfit: float  # the variance that is left between views, over what a good fit leaves; at least 1
-
-    @property
-    def doubt(self) -> float:
-        """The share of that variance which says that the mesh or the light lacks something."""
-        return 1 - 1 / self.misfit
+LEAST_CLIPPED = 0.01  # the share of a cell's radiance that makes it a lamp or a window, with a direction
+CLIPPED_POWER = 8  # a sighting counts by this power of its unclipped share ...
+CLIPPED_WEIGHT = 1e-4  # ... plus this, so that a cell which is always clipped has an albedo too
+MOST_CONCENTRATION = 4  # times a cell's emission, that one of its small cells may take
+ALL_PHOTOGRAPHED = 0.99  # the alpha from which a small cell's radiance has no direction
 
 
 def _choose_sightings(cells: Cells, each: int) -> Tensor:
@@ -92,18 +68,25 @@ class LightSolve:
         config: LightConfig,
         seed: int,
     ) -> None:
-        self.cells, self.camera, self.backdrop, self.lamps = cells, camera, backdrop, list(lamps)
-        self.extent, self.config, self.seed, like = extent, config, seed, cells.position
+        self.cells = cells
+        self.camera = camera
+        self.backdrop = backdrop
+        self.lamps = list(lamps)
+        self.extent = extent
+        self.config = config
+        self.seed = seed
+        like = cells.position
         white_lamps = [replace(lamp, power=(1.0, 1.0, 1.0)) for lamp in lamps]
         self.scene = replace(scene, lamps=Lamps.build(white_lamps, np.ones(len(lamps))) if lamps else None)
-        self.gatherer, self.diffuse = (
-            Gatherer(cells, config.transport.lamp_rays),
-            Steadied(config.transport.newest),
-        )
-        self.guide, self.sky_share, self.misfit = FocalGuide.empty(), 0.0, 1.0
+        self.gatherer = Gatherer(cells, config.transport.lamp_rays)
+        self.diffuse = Steadied(config.transport.newest)
+        self.guide = FocalGuide.empty()
+        self.sky_share = 0.0
+        self.misfit = 1.0
         self.sightings = _choose_sightings(cells, config.transport.sightings_a_cell)
 
-        triangle, self.photos = cells.triangle.cpu().numpy(), camera.corrected()
+        triangle = cells.triangle.cpu().numpy()
+        self.photos = camera.corrected()
         part, material = (
             torch.from_numpy(x[triangle]).to(like.device) for x in (triangles.parts, triangles.materials)
         )
@@ -115,19 +98,23 @@ class LightSolve:
         power = (like.new_tensor([lamp.power for lamp in lamps]).view(-1, 3) / self.photos.typical).clamp_min(
             1e-6
         )
-        self.model = LightModel(cells, part, cache.clipped > 0.01, power, extent, config).to(like.device)
+        self.model = LightModel(cells, part, cache.clipped > LEAST_CLIPPED, power, extent, config).to(
+            like.device
+        )
         self.optimizer = torch.optim.Adam(self.model.parameters(), betas=config.betas, eps=1e-9, fused=True)
-        self.adjoint, self.sky_gradient = torch.zeros_like(like), like.new_zeros(())
+        self.adjoint = torch.zeros_like(like)
+        self.sky_gradient = like.new_zeros(())
 
     def _evidence(self) -> Evidence:
-        seen, chosen = self.cache.observed, self.sightings
+        observed = self.cache.observed
+        chosen = self.sightings
         return Evidence(
             self.cells.cell[chosen],
             self.cells.view[chosen],
-            seen.color[chosen],
-            (1 - seen.clipped[chosen]) ** 8 + 1e-4,
-            (self.config.objective.view_noise**2 + seen.doubt[chosen]) * self.misfit,
-            Evidence.scale_of(seen.radiance),
+            observed.color[chosen],
+            (1 - observed.clipped[chosen]) ** CLIPPED_POWER + CLIPPED_WEIGHT,
+            (self.config.objective.view_noise**2 + observed.variance[chosen]) * self.misfit,
+            Evidence.scale_of(observed.radiance),
         )
 
     def _sources(self, light: Light) -> Sources:
@@ -137,17 +124,17 @@ class LightSolve:
             self.scene, environment=replace(Environment.build(sky), distribution=by_power), guide=self.guide
         )
         first_texel = len(self.cells) + 1
-        first_lamp, first_beam = first_texel + sky[..., 0].size, light.windows.new_zeros(first_texel)
+        first_lamp = first_texel + sky[..., 0].size
+        first_beam = light.windows.new_zeros(first_texel)
         first_beam[light.windows] = (
             first_lamp + len(light.lamps) + BEAMS * torch.arange(len(light.windows), device=first_beam.device)
         )
-        firsts = (dr.opaque(mi.UInt32, x) for x in (first_texel, first_lamp))
         return Sources(
             scene,
             self.cells.index,
             to_kernel(first_beam.int()),
-            next(firsts),
-            next(firsts),
+            dr.opaque(mi.UInt32, first_texel),
+            dr.opaque(mi.UInt32, first_lamp),
             dr.opaque(mi.Float, self.sky_share),
         )
 
@@ -155,11 +142,14 @@ class LightSolve:
         return self.gatherer.glossy(sources, self.cells.sighted[self.sightings], roughness, rays, seed)
 
     def _aim(self, light: Light, seed: int) -> Sources:
-        config, cells, cache = self.config.transport, self.cells, self.cache
+        config = self.config.transport
+        cells = self.cells
+        cache = self.cache
         paths = self.gatherer.trace(
             self._sources(light), cells.runs, cells.size, config.focus_rays, seed, "paths"
         )
-        radiance, white = cache.radiance(light).mean(1), cache.white.mean(1)
+        radiance = cache.radiance(light).mean(1)
+        white = cache.white.mean(1)
         self.guide, self.sky_share = place_foci(
             paths, radiance, white, light.sky[..., 0].numel(), cells, self.extent, config
         )
@@ -167,17 +157,23 @@ class LightSolve:
 
     @torch.no_grad()
     def _trace(self, seed: int, progress: float) -> Round:
-        config, cache, light, evidence = self.config, self.cache, self.model(), self._evidence()
-        sources, radiance = self._aim(light, seed), cache.radiance(light)
+        config = self.config
+        cache = self.cache
+        light = self.model()
+        evidence = self._evidence()
+        sources = self._aim(light, seed)
+        radiance = cache.radiance(light)
         self.diffuse.add(
             self.gatherer.diffuse(sources, self.cells.runs, config.transport.diffuse_rays, seed + 2), radiance
         )
-        cache.white, roughness = self.diffuse(radiance), self.finish.roughness[evidence.cell]
+        cache.white = self.diffuse(radiance)
+        roughness = self.finish.roughness[evidence.cell]
         # Two sets, since earlier rays were for another roughness.
         glossy = [
             self._glossy(sources, roughness, config.transport.glossy_rays, seed + more) for more in (4, 6)
         ]
-        calibration, settled = self.camera.calibration, progress / config.settled
+        calibration = self.camera.calibration
+        settled = progress / config.settled
         gains = torch.zeros_like(calibration.balance) if "exposure" in calibration.used() else None
         self.shown_sky = self.backdrop.image(self.photos, config.sky_height)
         return Round(
@@ -186,11 +182,15 @@ class LightSolve:
 
     @torch.no_grad()
     def _search_sun(self, seed: int) -> None:
-        cache, cells, config, sources = self.cache, self.cells, self.config.sun, self._sources(self.model())
+        cache = self.cache
+        cells = self.cells
+        config = self.config.sun
+        sources = self._sources(self.model())
 
         def light_of(lamps: list[Lamp]) -> Tensor:
             scene = replace(sources.scene, lamps=Lamps.build(lamps, np.ones(len(lamps))))
-            lit, count = replace(sources, scene=scene), len(lamps)
+            lit = replace(sources, scene=scene)
+            count = len(lamps)
             weight = self.gatherer.trace(lit, cells.runs, cells.size, count * config.rays, seed, "lamps")[1]
             return weight.unflatten(1, (-1, count)).sum(1)
 
@@ -204,12 +204,10 @@ class LightSolve:
         round_.glossy.level(radiance)
 
     def _step(self, round_: Round, progress: float) -> None:
-        config, cache, light, before = (
-            self.config,
-            self.cache,
-            self.model(),
-            self.cache.white.requires_grad_(),
-        )
+        config = self.config
+        cache = self.cache
+        light = self.model()
+        before = self.cache.white.requires_grad_()
         radiance = cache.radiance(light)
         white = self.diffuse(radiance)
         terms, cache.albedo = round_.terms(self.model, light, radiance, white, progress)
@@ -217,7 +215,9 @@ class LightSolve:
         total = sum(getattr(config.objective, name) * term for name, term in terms.items())
         radiance.retain_grad()
         (total + (self.adjoint * white).sum()).backward()
-        self.optimizer.param_groups[0]["lr"] = float(np.interp(progress, (0.5, 1), config.rate))
+        self.optimizer.param_groups[0]["lr"] = float(
+            np.interp(progress, (config.decay_begins, 1), (config.first_rate, config.last_rate))
+        )
         for optimizer in (self.optimizer, round_.optimizer):
             for parameter in (
                 x for group in optimizer.param_groups for x in group["params"] if x.grad is not None
@@ -229,26 +229,32 @@ class LightSolve:
         assert before.grad is not None and radiance.grad is not None
         on_sky = radiance.grad[len(white) + 1 :][: light.sky[..., 0].numel()].nan_to_num(0, 0, 0).sum(1)
         self.sky_gradient = config.gradient_memory * self.sky_gradient + on_sky
-        cache.white, self.adjoint = white.detach(), before.grad.nan_to_num(0, 0, 0)
+        cache.white = white.detach()
+        self.adjoint = before.grad.nan_to_num(0, 0, 0)
 
     @torch.no_grad()
     def _review(self, round_: Round, index: int, seed: int) -> None:
         """What descent holds fixed: which cells are lamps, the cameras, and the choice of gloss."""
-        config, cache, light, cell = self.config, self.cache, self.model(), round_.evidence.cell
+        config = self.config
+        cache = self.cache
+        light = self.model()
+        cell = round_.evidence.cell
         cache.review()
-        radiance, self.finish = cache.radiance(light), round_.refined()
-        slope, rest = round_.factors(cache.white, round_.glossy(radiance), round_.refinement())
+        radiance = cache.radiance(light)
+        self.finish = round_.refined()
+        by_albedo, rest = round_.factors(cache.white, round_.glossy(radiance), round_.refinement())
         cache.take_glare_off(cell, round_.evidence.color, rest, round_.evidence.weight)
-        usual = round_.evidence.usual_error(slope, rest)
+        usual = round_.evidence.usual_error(by_albedo, rest)
         self.misfit = max(self.misfit * usual / config.objective.usual_error, 1)
         if index in config.camera_rounds:
-            expected = cache.albedo[cell].clamp_min(0) * slope + rest + 1e-3
+            expected = cache.albedo[cell].clamp_min(0) * by_albedo + rest + DARKNESS
             mean = mean_by(cell, expected, torch.ones_like(expected), len(self.cells))
             self.camera.fit(self.sightings, expected / mean[cell])
             self.photos = self.camera.corrected()
             cache.observe(self.photos)
         if index in config.gloss_rounds:
-            sources, pairs = self._sources(light), self.likeness.draw(cache.albedo, cache.trust, seed + 1)
+            sources = self._sources(light)
+            pairs = self.likeness.draw(cache.albedo, cache.confidence, seed + 1)
 
             def trace(roughness: float, half: int) -> Gloss:
                 everywhere = torch.full_like(round_.evidence.variance, roughness)
@@ -267,10 +273,13 @@ class LightSolve:
 
     def run(self, report: Callable[[float], float], fine: Cells) -> Solution:
         """`report` is told the progress, and answers with the least progress that the next round may start from."""
-        config, index, done, daylit = self.config, 0, 0, 0.0
+        config = self.config
+        index = 0
+        done = 0
+        sky_light = 0.0
         while index < config.rounds:
             seed = int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
-            if index in config.search_rounds and daylit > config.sun.least_sky:
+            if index in config.search_rounds and sky_light > config.sun.least_sky:
                 self._search_sun(seed)
             if index in config.sun_rounds:
                 self.model.suns.reseed(self.sky_gradient, config.new_sun * float(self.cache.white.median()))
@@ -280,24 +289,30 @@ class LightSolve:
                     self._level(round_)
                 self._step(round_, (index + step / config.steps) / config.rounds)
             self._review(round_, index, seed)
-            done, daylit = done + 1, round_.sky_share
+            done = done + 1
+            sky_light = round_.sky_share
             index = max(index + 1, int(report((index + 1) / config.rounds) * config.rounds))
         return self._solution(round_, done, fine)
 
     def _refined(self, fine: Cells, sources: Sources, light: Light) -> RefinedCache:
         """The blend once more, on smaller cells, for the light in corners and on small things."""
-        coarse, sites = self.cache, fine.sites[fine.runs.first]
-        parent = self.cells.find(self.scene.geometry, sites.triangle, sites.barycentric, sites.direction)
+        coarse = self.cache
+        interactions = fine.interactions[fine.runs.first]
+        parent = self.cells.find(
+            self.scene.geometry, interactions.triangle, interactions.barycentric, interactions.direction
+        )
         cache = BlendedCache(fine, self.photos, coarse.material[parent], self.extent, self.config)
         gathered = Gatherer(fine, self.config.transport.lamp_rays).diffuse(
             sources, fine.runs, self.config.transport.refined_rays, self.seed
         )
-        cache.white, cache.guessed = gathered(coarse.radiance(light)), coarse.best_albedo[parent].clamp(0, 1)
+        cache.white = gathered(coarse.radiance(light))
+        cache.guessed = coarse.best_albedo[parent].clamp(0, 1)
         cache.glare = coarse.glare[parent]
         # The small cells of a large one emit as much as it does, where the photos leave room for it.
-        met, count = fine.runs.count[:, None].float(), len(self.cells)
+        met = fine.runs.count[:, None].float()
+        count = len(self.cells)
         room = mean_by(parent, 1 - cache.alpha, met, count).clamp_min(1e-6)
-        emission = light.emission * ((1 - coarse.alpha) / room).clamp_max(4)
+        emission = light.emission * ((1 - coarse.alpha) / room).clamp_max(MOST_CONCENTRATION)
         # A lamp goes on where its cell has too few pixels.
         glow = (coarse.alpha * (coarse.observed.radiance - coarse.white)).clamp_min(0) * (
             1 - coarse.reflects[:, None]
@@ -306,7 +321,8 @@ class LightSolve:
         radiance = cache.radiance(
             replace(plain, emission=(emission + glow * (coarse.clipped[:, None] == 0))[parent])
         )
-        sent, window = coarse.radiance(light) + 1e-6, torch.zeros_like(self.cells.triangle)
+        sent = coarse.radiance(light) + 1e-6
+        window = torch.zeros_like(self.cells.triangle)
         beams = sent[len(sent) - BEAMS * len(light.windows) :].view(-1, BEAMS, 3) / sent[light.windows, None]
         window[light.windows] = 1 + torch.arange(len(beams), device=window.device)
         return RefinedCache(
@@ -314,7 +330,7 @@ class LightSolve:
             radiance[: len(fine) + 1] * self.photos.typical,
             cache.alpha.mean(1),
             coarse.reflects[parent],
-            window[parent] * (cache.alpha.amin(1) < 0.99),
+            window[parent] * (cache.alpha.amin(1) < ALL_PHOTOGRAPHED),
             torch.cat([beams.new_ones(1, BEAMS, 3), beams]),
         )
 
@@ -323,14 +339,18 @@ class LightSolve:
             sources, self.cells.runs, self.config.transport.diffuse_rays, self.seed + 1
         )
         sunless = replace(light, sky=without_sun(light.sky, self.config.sun))
-        with_sun, without = (diffuse(self.cache.radiance(x)).mean(1) + 1e-3 for x in (light, sunless))
+        with_sun, without = (diffuse(self.cache.radiance(x)).mean(1) + DARKNESS for x in (light, sunless))
         return (1 - without / with_sun).clamp(0, 1)
 
     @torch.no_grad()
     def _solution(self, last: Round, rounds: int, fine: Cells) -> Solution:
-        light, cache, typical, count = self.model(), self.cache, self.photos.typical, len(self.cells)
+        light = self.model()
+        cache = self.cache
+        typical = self.photos.typical
+        count = len(self.cells)
         sources = self._aim(light, self.seed)
-        radiance, powers = cache.radiance(light), (light.lamps * typical).tolist()
+        radiance = cache.radiance(light)
+        powers = (light.lamps * typical).tolist()
         return Solution(
             radiance[: count + 1] * typical,
             self._refined(fine, sources, light),
@@ -341,7 +361,7 @@ class LightSolve:
             cache.best_albedo,
             cache.reflects,
             self.finish,
-            cache.trust,
+            cache.confidence,
             cache.alpha.mean(1),
             cache.observed,
             rounds,

@@ -38,10 +38,8 @@ class Study:
 
 
 def _describe(calibration: Calibration) -> list[str]:
-    used, stops = (
-        calibration.used(),
-        float(calibration.exposure.max() - calibration.exposure.min()) / math.log(2),
-    )
+    used = calibration.used()
+    stops = float(calibration.exposure.max() - calibration.exposure.min()) / math.log(2)
     texts = {
         "exposure": f"exposures that differ by up to {stops:.1f} stops",
         "vignetting": f"corners that are {1 - float(calibration.vignetting.sum(1).min().exp()):.0%} darker",
@@ -56,7 +54,7 @@ def study_photos(
     triangles: Triangles,
     geometry: Geometry,
     photos: Photos,
-    seen: SceneStatistics,
+    statistics: SceneStatistics,
     settings: RecoverSettings,
     lamps: list[Lamp] | None,
     budget: Budget,
@@ -66,15 +64,16 @@ def study_photos(
     """`lamps` are those that an earlier run found."""
     scene = Scene(geometry, Materials.build(bundle.materials, bundle.textures), None, None, None, None)
     edges = depth_edges(photos, geometry, config.light.cells.edge_step)
-    cells, fine = find_cells(scene, photos, edges, seen.extent, settings.minutes, config.light.cells)
+    cells, fine = find_cells(scene, photos, edges, statistics.extent, settings.minutes, config.light.cells)
     camera = CameraModel(photos, cells, config.camera, settings.match_exposure)
     camera.fit()
     if lamps is None and settings.find_lamps and settings.lighting == "unknown":
         budget.report(monitor, "Finding lamps")
         pairs = int(np.clip(config.shadows.pairs_a_minute * settings.minutes, *config.shadows.pair_limits))
         pairs = min(pairs, len(photos.training) // 8)
-        lamps = find_lamps(camera.corrected(), geometry, seen, pairs, settings.seed, config.shadows)
-    lamps, surface = lamps or [], None
+        lamps = find_lamps(camera.corrected(), geometry, statistics, pairs, settings.seed, config.shadows)
+    lamps = lamps or []
+    solution = None
 
     if solves_light(settings):
         light = config.light if settings.find_sky else replace(config.light, sun_rounds=(), search_rounds=())
@@ -82,7 +81,7 @@ def study_photos(
             light = replace(light, transport=replace(light.transport, guide_share=(0, 0)))
         backdrop = Backdrop(photos, geometry, edges)
         solve = LightSolve(
-            scene, triangles, cells, camera, backdrop, lamps, seen.extent, light, settings.seed
+            scene, triangles, cells, camera, backdrop, lamps, statistics.extent, light, settings.seed
         )
 
         def report(progress: float) -> float:
@@ -97,7 +96,11 @@ def study_photos(
 
         with taking_turns():
             solution = solve.run(report, fine)
-        lamps, surface = solution.lamps, SolvedSurface(cells, solution, geometry, triangles, seen.extent)
+        lamps = solution.lamps
     camera.match_held_out(geometry)
     monitor.warn(*_describe(camera.calibration))
-    return Study(camera.corrected(), edges, lamps, surface)
+    photos = camera.corrected()
+    surface = solution and SolvedSurface(
+        cells, solution, geometry, triangles, statistics.extent, photos.typical
+    )
+    return Study(photos, edges, lamps, surface)

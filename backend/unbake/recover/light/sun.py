@@ -30,7 +30,8 @@ def _turn_to(direction: Tensor) -> Rotation:
 def _around(axis: Tensor, angle: float, count: int) -> Tensor:
     """Evenly spread directions within that angle."""
     index = torch.arange(count, device=axis.device) + 0.5
-    z, turn = 1 - (1 - math.cos(angle)) * index / count, index * GOLDEN_ANGLE
+    z = 1 - (1 - math.cos(angle)) * index / count
+    turn = index * GOLDEN_ANGLE
     local = torch.stack([(1 - z * z).sqrt() * turn.cos(), (1 - z * z).sqrt() * turn.sin(), z], 1)
     return local @ axis.new_tensor(_turn_to(axis).as_matrix()).T
 
@@ -53,10 +54,10 @@ def find_sun(
 
     def costs(sunlight: Tensor) -> Tensor:
         steps = objective.steps_between(matches, sent, cache.clipped[:, None], white + sunlight)
-        return objective.outlying(steps.square(), cache.config.objective.daylight_noise**2).sum(0)
+        return objective.cauchy_loss(steps.square(), cache.config.objective.daylight_noise**2).sum(0)
 
     axis = white.new_tensor([0, 0, 1])
-    for angle, count in config.searches:
+    for angle, count in ((math.pi, config.tries), (config.fine_angle, config.fine_tries)):
         directions = _around(axis, angle, count)
         places = (placement((0, 0, 0), _turn_to(way).as_matrix()) for way in directions)
         light = light_of([Lamp("", "SUN", place, (1.0, 1.0, 1.0), angle=config.width) for place in places])

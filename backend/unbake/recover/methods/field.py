@@ -13,8 +13,14 @@ from ...layout.texels import Texels
 from ...training.encoding import encode
 from ..fill import pad_tiles
 
-LEVELS, ENTRIES, HIDDEN, COARSEST = 8, 1 << 16, 32, 8
-PAIRS, NEAREST = 1 << 17, 12
+LEVELS = 8  # of the hash grid
+ENTRIES = 1 << 16  # in each level
+COARSEST = 8  # cells across the surface, at the first level; the last has two for each texel along a side
+FIRST_FEATURES = 1e-3  # their standard deviation, so that the field starts flat
+HIDDEN = 32  # units of the network
+PAIRS = 1 << 17  # the most pairs of texels ...
+PAIRS_A_TEXEL = 4  # ... and the most for each texel
+NEAREST = 12  # texels among which a partner is drawn
 
 
 class MaterialField(nn.Module):
@@ -31,7 +37,7 @@ class MaterialField(nn.Module):
             "owner", pad_tiles(torch.arange(len(points)), texels.covered, sides), persistent=False
         )
         self.scales = upload(np.geomspace(COARSEST, max(2 * sides.max(), 2 * COARSEST), LEVELS))
-        self.features = nn.Parameter(torch.randn(LEVELS * ENTRIES, 4, generator=generator) * 1e-3)
+        self.features = nn.Parameter(torch.randn(LEVELS * ENTRIES, 4, generator=generator) * FIRST_FEATURES)
         self.hidden = nn.Parameter(torch.randn(4 * LEVELS, HIDDEN, generator=generator) / (2 * LEVELS) ** 0.5)
         self.output = nn.Parameter(torch.randn(HIDDEN, channels, generator=generator) / HIDDEN**0.5)
 
@@ -44,8 +50,9 @@ class MaterialField(nn.Module):
 
 def texel_pairs(texels: Texels) -> Tensor:
     """(pairs, 2) texels that are close in space, also across the seams of the UV map."""
-    random, index = np.random.default_rng(0), np.flatnonzero(texels.covered)
-    first = random.integers(len(index), size=min(PAIRS, 4 * len(index)))
+    random = np.random.default_rng(0)
+    index = np.flatnonzero(texels.covered)
+    first = random.integers(len(index), size=min(PAIRS, PAIRS_A_TEXEL * len(index)))
     near = KDTree(texels.position).query(texels.position[first], min(NEAREST, len(index)), workers=-1)[1]
     near = near.reshape(len(first), -1)
     second = near[np.arange(len(first)), random.integers(near.shape[1], size=len(first))]

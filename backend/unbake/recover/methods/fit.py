@@ -15,13 +15,30 @@ from ...photos.loading import DARK, Photos
 from ...photos.ray_queries import bounce, hits, pixel_rays, repeat_rays
 from ...radiosity.losses import semi_gradient
 from ...training.spikes import SpikeLimiter
+from ..columns import ALPHA_LOGIT, LOG_RADIANCE
 from ..config import RecoveryConfig
-from ..preview import PREVIEW_WIDTH
+from ..config.fit import FitConfig
+from ..preview import MIDDLE_GREY, PREVIEW_WIDTH
 from . import losses
 from .estimator import Estimator, Request, Traced, sampling
 from .losses import Branches
 from .model import Model, Values
 from .restir import TILE, Reservoirs, denoise_tiles, draw_tiles
+
+ALPHA_THRESHOLD = 0.5  # above it a path ends in the cache, with `--termination alpha`
+NEVER = 2.0  # a threshold that no alpha reaches
+SEARCH_DIVISOR = 4  # emitters are sought again after the steps so far over this ...
+SEARCH_STEPS = (5, 60)  # ... within these limits
+RECENT_STEPS = 20  # whose mean error is the one that is left everywhere
+DISPLAY_GAMMA = 2.2  # undoes the display's encoding, so that the preview shows alpha as it is
+
+
+def _batch_size(pixels: int, minutes: float, config: FitConfig) -> int:
+    """In whole tiles. Short runs need their steps more than they need quiet gradients."""
+    wanted = config.long_batch if minutes >= config.long_run else config.short_batch
+    if torch_device().type == "cuda":
+        wanted = config.gpu_batch
+    return min(wanted, max(pixels // config.fewest_batches, config.least_batch)) // TILE**2 * TILE**2
 
 
 class Fit:
@@ -36,18 +53,21 @@ class Fit:
         config: RecoveryConfig,
     ) -> None:
         """`pairs` are the texels that the smoothness term compares."""
-        self.pairs, self.reservoirs = pairs, Reservoirs(photos.color) if estimator.recipe.reservoirs else None
-        self.model, self.estimator, self.photos, self.settings = model, estimator, photos, settings
-        self.recipe, self.openness, self.config = estimator.recipe, openness, config
-        self.rays, self.weights = config.fit.rays_a_pixel, config.fit.objective
-        self.optimizer = torch.optim.AdamW(model.parameter_groups(), betas=(0.8, 0.995), fused=True)
+        self.pairs = pairs
+        self.reservoirs = Reservoirs(photos.color) if estimator.recipe.reservoirs else None
+        self.model = model
+        self.estimator = estimator
+        self.photos = photos
+        self.settings = settings
+        self.recipe = estimator.recipe
+        self.openness = openness
+        self.config = config
+        self.rays = config.fit.rays_a_pixel
+        self.weights = config.fit.objective
+        self.optimizer = torch.optim.AdamW(model.parameter_groups(), betas=config.fit.betas, fused=True)
         # Light is learned as a logarithm, so a lamp that is kicked upwards makes the next kick harder.
         self.limiters = [SpikeLimiter(x) for x in (model.parts, model.features) if self.recipe.own_residual]
-        # Short runs need their steps more than they need quiet gradients.
-        pixels = config.fit.batches[
-            2 if torch_device().type == "cuda" else settings.minutes >= config.fit.long_run
-        ]
-        self.batch = min(pixels, max(len(photos.usable) // 16, 256)) // TILE**2 * TILE**2
+        self.batch = _batch_size(len(photos.usable), settings.minutes, config.fit)
         self._next_search = 0
         self.normal_gradient = torch.zeros(0, 4)  # of the last step, by the normal at each texel
         self._errors: list[torch.Tensor] = []
@@ -77,24 +97,25 @@ class Fit:
         self.estimator.load(values)
         if index >= self._next_search and not (self.estimator.known_light or self.recipe.solved_light):
             self.estimator.find_emitters(values, self.photos.typical, self.openness, self.seed(index))
-            self._next_search = index + int(np.clip(index // 4, 5, 60))
+            self._next_search = index + int(np.clip(index // SEARCH_DIVISOR, *SEARCH_STEPS))
 
-    def draw_rules(self, seed: int) -> Termination:
+    def draw_termination(self, seed: int) -> Termination:
         """Appendix C. One depth serves the whole step: drawn for each ray, it would average back to the blend."""
-        random, deepest = np.random.default_rng(seed), self.recipe.max_depth
+        random = np.random.default_rng(seed)
+        deepest = self.recipe.max_depth
         if not self.recipe.separated:
             return self.estimator.rules(deepest)
         if self.settings.termination == "throughput":
             return self.estimator.rules(2, random.uniform(), from_start=True)
-        threshold = 0.5 if self.settings.termination == "alpha" else 2.0
+        threshold = ALPHA_THRESHOLD if self.settings.termination == "alpha" else NEVER
         return self.estimator.rules(int(random.integers(2, deepest + 1)), threshold)
 
     def _rate(self, index: int, progress: float) -> float:
         """The factor on all learning rates."""
         config = self.config.fit
-        cooled = max(progress - config.cooling_begins, 0) / (1 - config.cooling_begins)
+        decayed = max(progress - config.decay_begins, 0) / (1 - config.decay_begins)
         length = index / progress if index and progress else 1
-        factor = config.coolest + (1 - config.coolest) * (0.5 + 0.5 * math.cos(math.pi * cooled))
+        factor = config.final_rate + (1 - config.final_rate) * (0.5 + 0.5 * math.cos(math.pi * decayed))
         return factor * min(config.full_rate_steps / length, 1) ** 0.5
 
     def step(self, index: int, progress: float) -> None:
@@ -118,13 +139,17 @@ class Fit:
 
     def _batch(self, seed: int) -> tuple[torch.Tensor, Request, torch.Tensor]:
         """Pixels, their rays, and the weights of their errors."""
-        photos, estimator, random = self.photos, self.estimator, torch.Generator().manual_seed(seed)
+        photos = self.photos
+        estimator = self.estimator
+        random = torch.Generator().manual_seed(seed)
         pixels, wanted = (
             draw_tiles(photos, self.batch, random)
             if self.recipe.denoiser
             else (photos.draw(self.batch, random), 1)
         )
-        request = Request(pixel_rays(photos, pixels, self.rays, seed), self.draw_rules(seed), sampling(seed))
+        request = Request(
+            pixel_rays(photos, pixels, self.rays, seed), self.draw_termination(seed), sampling(seed)
+        )
         if self.reservoirs and estimator.proposal:
             request.sampling.restir_sample = self.reservoirs.resample(
                 estimator.scene, estimator.proposal, request.rays, pixels, seed
@@ -133,24 +158,27 @@ class Fit:
 
     def _denoised(self, traced: Traced, rays: Rays) -> torch.Tensor:
         """What the a-trous filter adds to `reflected`. It has no gradient: the rays' own derivatives are unbiased."""
-        reflected, position = traced.reflected.detach(), hits(self.estimator.scene.geometry, rays).position.T
-        rest, reach = (
-            reflected - traced.radiance_by_albedo * traced.base_color,
-            self.config.fit.denoiser_reach * self.estimator.extent,
-        )
-        slope, rest = denoise_tiles(
+        reflected = traced.reflected.detach()
+        position = hits(self.estimator.scene.geometry, rays).position.T
+        rest = reflected - traced.radiance_by_albedo * traced.base_color
+        reach = self.config.fit.denoiser_reach * self.estimator.extent
+        by_albedo, rest = denoise_tiles(
             traced.radiance_by_albedo, rest, traced.normal, position / reach, self.rays
         )
-        return slope * traced.base_color + rest - reflected
+        return by_albedo * traced.base_color + rest - reflected
 
     def _for_each_ray(self, pixels: torch.Tensor) -> torch.Tensor:
         return pixels.expand(-1, -1, self.rays).flatten(1)
 
     def _priors(self, values: Values, index: int) -> dict[str, torch.Tensor]:
-        weights, model, terms = self.weights, self.model, {}
-        doubt = weights.metal + weights.metal_by_error * torch.stack(self._errors[-20:]).mean().clamp_min(0)
+        weights = self.weights
+        model = self.model
+        terms = {}
+        metal_cost = weights.metal + weights.metal_by_error * torch.stack(
+            self._errors[-RECENT_STEPS:]
+        ).mean().clamp_min(0)
         if self.recipe.smoothness or self.recipe.own_residual:
-            terms["metal"] = doubt * self.batch * values.metallic.mean()
+            terms["metal"] = metal_cost * self.batch * values.metallic.mean()
         if self.pairs is not None and self.recipe.smoothness:
             random = torch.Generator().manual_seed(self.seed(index, 3))
             texels = self.pairs[(uniform(self.batch, random) * len(self.pairs)).long()].flatten()
@@ -165,28 +193,36 @@ class Fit:
             )
         return terms
 
-    def _terms(self, values: Values, index: int, warming: bool) -> dict[str, torch.Tensor]:
-        """The objective of one step, by name."""
-        photos, recipe, settings, seed = self.photos, self.recipe, self.settings, self.seed(index)
-        pixels, request, weight = self._batch(seed)
-        target = photos.color[pixels].T[..., None]
-        warming &= recipe.separated
+    def _branches(
+        self, request: Request, values: Values, target: torch.Tensor, weight: torch.Tensor, warming: bool
+    ) -> Branches:
+        """Traces the batch, with the terms that only the replay can see set in the request."""
+        recipe = self.recipe
         if warming:
-            request.rules = self.estimator.rules(2, 2.0)
+            request.rules = self.estimator.rules(2, NEVER)
         else:
-            request.consistency = self._for_each_ray(
-                recipe.distrusted_consistency * weight.sqrt() / self.rays
-            )
-        if settings.alpha_loss == "local-variance" and not warming:
+            request.consistency = self._for_each_ray(recipe.inner_consistency * weight.sqrt() / self.rays)
+        if self.settings.alpha_loss == "local-variance" and not warming:
             request.local = self._for_each_ray(target), self._for_each_ray(weight / (2 * self.rays))
         traced = self.estimator.differentiate(request, values)
         if recipe.monochrome:
             request.for_world = recipe.monochrome * losses.monochrome_pull(traced, target, weight)
         if recipe.denoiser:
             traced.reflected = traced.reflected + self._denoised(traced, request.rays)
-        branches = Branches.of(traced, recipe, self.rays)
+        return Branches.of(traced, recipe, self.rays)
 
-        dark, clipped = DARK * photos.typical, photos.clipped[pixels].T[..., None]
+    def _terms(self, values: Values, index: int, warming: bool) -> dict[str, torch.Tensor]:
+        """The objective of one step, by name."""
+        photos = self.photos
+        recipe = self.recipe
+        settings = self.settings
+        pixels, request, weight = self._batch(self.seed(index))
+        target = photos.color[pixels].T[..., None]
+        warming &= recipe.separated
+        branches = self._branches(request, values, target, weight, warming)
+
+        dark = DARK * photos.typical
+        clipped = photos.clipped[pixels].T[..., None]
         learns_cache = recipe.uses_cache and not recipe.solved_light
         target, weight = losses.above_clipping(branches, target, weight, clipped, learns_cache)
         self._errors.append(losses.relative_error(branches.blended(recipe), target, weight))
@@ -222,9 +258,10 @@ class Fit:
 
     def _radiosity(self, pixels: torch.Tensor, seed: int, dark: float, values: Values) -> torch.Tensor:
         """The semi-gradient loss, two bounces away from the pixels. It moves the cache alone."""
-        geometry, rays = self.estimator.scene.geometry, pixel_rays(self.photos, pixels, 1, seed)
+        geometry = self.estimator.scene.geometry
+        rays = pixel_rays(self.photos, pixels, 1, seed)
         rays = repeat_rays(bounce(geometry, bounce(geometry, rays, seed), seed + 1), self.rays)
-        request = Request(rays, self.estimator.rules(2, 2.0), sampling(seed))
+        request = Request(rays, self.estimator.rules(2, NEVER), sampling(seed))
         b = Branches.of(self.estimator.differentiate(request, values), self.recipe, self.rays)
         left, right = ((x * b.direct).mean(-1)[None] for x in (b.cached, b.reflected))
         return semi_gradient(left, right, dark)
@@ -232,7 +269,7 @@ class Fit:
     def _consistency(self, values: Values, pixels: torch.Tensor, seed: int, dark: float) -> torch.Tensor:
         """Section 3.1's losses, one bounce away from the pixels, where the photos may not look."""
         rays = bounce(self.estimator.scene.geometry, pixel_rays(self.photos, pixels, 1, seed), seed)
-        request = Request(repeat_rays(rays, self.rays), self.estimator.rules(2, 2.0), sampling(seed))
+        request = Request(repeat_rays(rays, self.rays), self.estimator.rules(2, NEVER), sampling(seed))
         traced = self.estimator.differentiate(request, values)
         branches = Branches.of(traced, self.recipe, self.rays)
         loss = self.settings.material_consistency * losses.material_consistency(
@@ -253,20 +290,21 @@ class Fit:
             to_torch, (found.seen, found.reflected, found.raw_cache, found.reach)
         )
         alpha = self.recipe.alpha(raw)
-        cached = raw[:3].exp() * reach * self.recipe.uses_cache
+        cached = raw[LOG_RADIANCE].exp() * reach * self.recipe.uses_cache
         layers = [
             seen + reflected + cached * self.recipe.additive,
             to_torch(found.base_color),
             seen + cached,
-            ((raw[3:].sigmoid() if self.recipe.solved_light else alpha) ** 2.2 * (reach.amax(0) > 0)).expand(
-                3, -1
-            ),
+            (
+                (raw[ALPHA_LOGIT].sigmoid() if self.recipe.solved_light else alpha) ** DISPLAY_GAMMA
+                * (reach.amax(0) > 0)
+            ).expand(3, -1),
             to_torch(found.normal),
         ]
         fit, color, cache, blend, normal = (
             x.view(3, *grid.shape, -1).mean(-1).permute(1, 2, 0).cpu().numpy() for x in layers
         )
-        exposure = 0.18 / photos.typical
+        exposure = MIDDLE_GREY / photos.typical
         photo = photos.color[pixels].view(*grid.shape, 3).cpu().numpy()
         fit = denoise(fit * exposure, color, normal, fast=True)
         return np.stack([photo * exposure, fit, color, cache * exposure, blend])

@@ -11,8 +11,17 @@ import torch
 from torch import Tensor
 
 from ...training.pyramid import Pyramid
+from ..columns import ALPHA_LOGIT, LOG_RADIANCE
 from .estimator import Traced
+from .model import MOST_LOG
 from .recipes import Recipe
+
+MOST_REPORTED = 2  # relative squared error of a pixel, beyond which the report cuts it off
+MOST_LOG_ERROR = 4  # ln: of the cache against a photo, while warming up
+MOST_SHORTFALL = 4  # a cache more than this many times too dark has its error measured against the photo
+MOST_INCONSISTENCY = 20  # times the cache: a ray that reflects more pulls no harder
+SMOOTHNESS_DARK = 0.02  # a value below which differences are no longer relative
+MOST_DEMODULATION = 50  # the largest factor from a ray's reflected light to its light on white
 
 
 def others(x: Tensor) -> Tensor:
@@ -38,17 +47,17 @@ class Branches:
         reflected = traced.reflected
         if recipe.deep_cache_gradients:
             reflected = reflected + traced.reflected_for_cache - traced.reflected.detach()
-        raw = traced.raw_cache.clamp_max(20)
+        raw = traced.raw_cache.clamp_max(MOST_LOG)
         alpha = recipe.alpha(raw)
-        cached = raw[:3].exp() * traced.reach * recipe.uses_cache
+        cached = raw[LOG_RADIANCE].exp() * traced.reach * recipe.uses_cache
         parts = (
             traced.seen,
             reflected,
             traced.reflected_for_alpha,
-            raw[:3],
+            raw[LOG_RADIANCE],
             cached,
             alpha,
-            raw[3:],
+            raw[ALPHA_LOGIT],
             traced.direct[None],
         )
         return Branches(*(part.unflatten(1, (-1, samples)) for part in parts))
@@ -71,7 +80,7 @@ def above_clipping(
 def relative_error(estimate: Tensor, target: Tensor, weight: Tensor) -> Tensor:
     """The mean squared error less the estimate's own noise, with outliers cut off. For the report."""
     errors = (weight * (others(estimate) - target) * (estimate.detach() - target)).mean(-1)
-    return errors.nan_to_num().clamp(-2, 2).mean()
+    return errors.nan_to_num().clamp(-MOST_REPORTED, MOST_REPORTED).mean()
 
 
 def image_loss(estimate: Tensor, target: Tensor, weight: Tensor) -> Tensor:
@@ -86,11 +95,18 @@ def cache_loss(b: Branches, target: Tensor, dark: float, warming: bool) -> Tenso
     """
     direct = b.direct.amin(-1, keepdim=True)
     with torch.no_grad():
-        own, rest = b.cached + dark, others(b.cached + b.seen) + dark
+        own = b.cached + dark
+        rest = others(b.cached + b.seen) + dark
         if warming:
-            gradient = ((b.cached + b.seen + dark) / (target + dark)).log().clamp(-4, 4)
+            gradient = (
+                ((b.cached + b.seen + dark) / (target + dark)).log().clamp(-MOST_LOG_ERROR, MOST_LOG_ERROR)
+            )
         else:
-            gradient = (rest - target - dark) * own / torch.maximum(torch.maximum(own, rest), target / 4) ** 2
+            gradient = (
+                (rest - target - dark)
+                * own
+                / torch.maximum(torch.maximum(own, rest), target / MOST_SHORTFALL) ** 2
+            )
     return (direct * gradient * b.log_cached).mean(-1).sum()
 
 
@@ -105,10 +121,12 @@ def alpha_loss(
     but a lamp reaches 1 instead of stalling short of it, where the light that is lost would raise every albedo.
     """
     pair = (lambda x: x.detach()) if kind.endswith("variance") else others
-    cached, reflected = (b.seen + b.cached).detach(), (b.seen + b.reflected).detach()
+    cached = (b.seen + b.cached).detach()
+    reflected = (b.seen + b.reflected).detach()
     if kind.startswith("local"):
         errors = [(pair(x) - target) * (x - target) for x in (cached, reflected)]
-        first, residual = b.logit * (errors[0] - errors[1]) / 2, others(b.blended(recipe)) - target
+        first = b.logit * (errors[0] - errors[1]) / 2
+        residual = others(b.blended(recipe)) - target
     else:
         residual = pair(b.blended(recipe)) - target
         # A cache that is far too bright must not silence itself here faster than the photo can correct it.
@@ -122,7 +140,7 @@ def alpha_loss(
 
 def cache_consistency(b: Branches, dark: float) -> Tensor:
     """Equation 4: the cache against its own reflection. It knows nothing of emission."""
-    error = ((b.cached - b.reflected) / (b.cached + dark)).detach().clamp_min(-20)
+    error = ((b.cached - b.reflected) / (b.cached + dark)).detach().clamp_min(-MOST_INCONSISTENCY)
     return (b.direct * error * b.log_cached).mean(-1).sum()
 
 
@@ -134,7 +152,7 @@ def material_consistency(b: Branches, reflected: Tensor, dark: float) -> Tensor:
 
 def smoothness(pairs: Tensor) -> Tensor:
     """MIRReS's equation 15 for (pairs, 2, 4) colour and roughness. It is relative, like the other losses."""
-    return ((pairs[:, 0] - pairs[:, 1]).abs() / (pairs.detach().mean(1) + 0.02)).sum()
+    return ((pairs[:, 0] - pairs[:, 1]).abs() / (pairs.detach().mean(1) + SMOOTHNESS_DARK)).sum()
 
 
 def detail(pyramid: Pyramid, weights: Tensor) -> Tensor:
@@ -150,8 +168,9 @@ def monochrome_pull(traced: Traced, target: Tensor, weight: Tensor) -> Tensor:
 
     The term wants the mean of the demodulated light to be the photo's largest channel.
     """
-    shape, reflected = (*target.shape[:2], -1), traced.reflected.detach()
+    shape = (*target.shape[:2], -1)
+    reflected = traced.reflected.detach()
     light = (reflected + traced.radiance_by_albedo * (1 - traced.base_color)).view(shape)
     side = (others(light.mean(0)) - target.amax(0)).sign()
-    gain = (light / reflected.view(shape).clamp_min(1e-12)).clamp(0, 50)
+    gain = (light / reflected.view(shape).clamp_min(1e-12)).clamp(0, MOST_DEMODULATION)
     return (side * gain * weight.mean(0).sqrt() / (3 * light.shape[-1])).flatten(1)

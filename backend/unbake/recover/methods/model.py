@@ -12,17 +12,21 @@ from unbake_kernels.integrators.prb import LEARNED_LAMPS
 
 from ...training.perceptron import first_weights
 from ...training.pyramid import Pyramid
+from ..columns import FINISH
 from ..config.fit import FitConfig, Group
 from .field import MaterialField
 
-GRID_LEVELS, GRID_CELLS = 5, (4, 160)  # cells across what the photos show
-MLP_SIZES = (4 * GRID_LEVELS + 5, 64, 64, 3)
+GRID_LEVELS = 5  # of the cache's hash grid
+GRID_CELLS = (4, 160)  # across what the photos show, at its first and last level
+MLP_SIZES = (4 * GRID_LEVELS + 5, 64, 64, 3)  # the layers of the `mlp` decoder
 WORLD_HEIGHT = 64  # texels, of a world that is learned from nothing
-BUMPS_BEGIN = FitConfig().solved_light.bumps.begins
+BUMPS_BEGIN = FitConfig().solved_light.bumps.begins  # the progress at which a normal map is released
 SMOOTHEST = 0.1  # below this roughness, a highlight is sampled too rarely for its gradient to be of use
 DIELECTRIC = -4.0  # the logit that metallic starts from
 # Photos say less about roughness and metallic than about colour, so those vary less across a texture.
 DETAIL = (1.0, 1.0, 1.0, 0.4, 0.4)
+FIRST_SHARES = (0.002, 0.98)  # of its range, between which a solved value starts: a sigmoid is flat beyond
+MOST_LOG = 20  # of a radiance, so that its exponential stays finite
 
 
 class Values(NamedTuple):
@@ -35,7 +39,7 @@ class Values(NamedTuple):
     features: Tensor  # (levels * entries, 4)
     weights: Tensor
     lamps: Tensor = torch.zeros(LEARNED_LAMPS, 4)  # the logarithm of a gain on each found lamp
-    bumps: Tensor = torch.zeros(0, 4)  # (texels, 4), if a normal map is learned
+    bumps: Tensor = torch.zeros(0, 4)  # (texels, 4), if a normal map is learned: the normal's offset
 
 
 class Solved(NamedTuple):
@@ -43,13 +47,13 @@ class Solved(NamedTuple):
 
     world: Tensor  # (height, width, 3)
     materials: Tensor  # (texels, 5): base colour, roughness and metallic
-    trust: float  # the share of the light that comes from the sky and explains the photos
+    confidence: float  # the share of the light that comes from the sky and explains the photos
 
 
 def logits_of(materials: Tensor) -> Tensor:
     """The inverse of how the model makes its (texels, 5) values."""
     low = materials.new_tensor([0, 0, 0, SMOOTHEST, 0])
-    shares = ((materials - low) / (1 - low)).clamp(0.002, 0.98)
+    shares = ((materials - low) / (1 - low)).clamp(*FIRST_SHARES)
     return shares.logit() / materials.new_tensor(DETAIL)
 
 
@@ -84,7 +88,10 @@ class Model(nn.Module):
     ) -> None:
         """`sides` and `materials` are for each tile. Tiles of one material share a term, so they start alike."""
         super().__init__()
-        self.start, self.field, self.config, solved = start, field, config, start.solved
+        self.start = start
+        self.field = field
+        self.config = config
+        solved = start.solved
         self.register_buffer("tile_material", torch.tensor(materials), persistent=False)
         self.shared_color = nn.Parameter(torch.zeros(max(materials) + 1, 3))
         self.shared_roughness = nn.Parameter(torch.zeros(max(materials) + 1, 1))
@@ -109,7 +116,7 @@ class Model(nn.Module):
         self.lamps = nn.Parameter(torch.zeros(LEARNED_LAMPS, 4))
 
     def world_radiance(self) -> Tensor:
-        return self.world().clamp_max(20).exp() * self.first_world
+        return self.world().clamp_max(MOST_LOG).exp() * self.first_world
 
     def forward(self) -> Values:
         detail = self.shared_color.new_tensor(DETAIL)
@@ -135,14 +142,14 @@ class Model(nn.Module):
         )
 
     def hold_finish(self) -> None:
-        """Call it before a step. It keeps roughness and metallic as they were solved, unless the light is trusted.
+        """Call it before a step. It keeps roughness and metallic as they were solved, unless the light is sure.
 
         Among lamps and windows their gradient is skewed, and under a doubtful light it fits that light's errors.
         """
-        if self.start.solved and self.start.solved.trust < self.config.least_trust:
+        if self.start.solved and self.start.solved.confidence < self.config.least_confidence:
             for level in self.textures.levels:
                 if level.grad is not None:
-                    level.grad[:, 3:] = 0
+                    level.grad[:, FINISH] = 0
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         """For AdamW, each with its `rate` and the progress at which it `begins`. What is frozen takes no gradient."""
@@ -176,9 +183,9 @@ class Model(nn.Module):
                 "params": [parameter.requires_grad_()],
                 "rate": group.rate,
                 "begins": group.begins + group.delay * level,
-                "weight_decay": group.decay
-                * (parameter is not self.world.levels[0]),  # that one is its level
-                "eps": group.evidence,
+                # The world's coarsest level is its brightness.
+                "weight_decay": group.weight_decay * (parameter is not self.world.levels[0]),
+                "eps": group.epsilon,
             }
             for parameter, group, level in groups
             if group.rate

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ...formats.settings import RecoverSettings
+from ..columns import ALPHA_LOGIT
 
 
 @dataclass(frozen=True)
 class Recipe:
     own_residual: bool = False  # materials fit the photo alone at the first hit, instead of through the blend
     separated: bool = True  # paths end at a drawn depth, and the first-hit cache is fitted to the photos
-    fixed_alpha: float | None = None
-    max_depth: int = 4
-    deep_cache_gradients: bool = True
+    fixed_alpha: float | None = None  # None learns it
+    max_depth: int = 4  # rough vertices of a path, the last of which reads the cache
+    deep_cache_gradients: bool = True  # the cache also learns where paths read it after the first hit
     cache_consistency: bool = False  # equation 4
-    distrusted_consistency: float = 0.0  # the same at inner vertices, weighted by 1 - alpha to spare lamps
+    inner_consistency: float = 0.0  # the same at inner vertices, weighted by 1 - alpha to spare lamps
     additive: bool = False  # no cache: the grid is emission
     uses_cache: bool = True
     bounces: int | None = None  # after the first hit; None leaves that to the cache
@@ -30,7 +31,7 @@ class Recipe:
 
     def alpha(self, raw_cache: Tensor) -> Tensor:
         """(1, rays), from the cache's (4, rays) raw values."""
-        logit = raw_cache[3:]
+        logit = raw_cache[ALPHA_LOGIT]
         return logit.sigmoid() if self.fixed_alpha is None else logit.new_full(logit.shape, self.fixed_alpha)
 
 
@@ -47,7 +48,7 @@ def recipe_for(settings: RecoverSettings, in_the_open: bool = False) -> Recipe:
     depth = settings.max_depth
     hadadan = {"fixed_alpha": 0.0, "max_depth": 2, "deep_cache_gradients": False}
     choices: dict[str, dict] = {
-        "ours": {"own_residual": True, "distrusted_consistency": 0.3},
+        "ours": {"own_residual": True, "inner_consistency": 0.3},
         "paper": {},
         "mirres": {
             **TRACED,

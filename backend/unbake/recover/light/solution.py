@@ -1,0 +1,43 @@
+"""What the light solve finds."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from unbake_kernels.guiding.focal import FocalGuide
+
+from ...formats.bundle import Lamp
+from ..likeness import Likeness
+from ..sightings import Sightings
+from .cache import RefinedCache
+from .gloss import Finish
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Radiance is in the units of the corrected photos. The first arrays are for each cell."""
+
+    radiance: Tensor  # all that it sends out
+    cache: RefinedCache
+    white: Tensor  # what it would reflect if it were white
+    sunlit: Tensor  # the share of that which comes straight from a sun
+    emission: Tensor  # as far as the photos do not show it
+    importance: Tensor  # its share of the light on what the photos show, for each unit of radiance and area
+    albedo: Tensor
+    reflects: Tensor  # 1 where the photos show it and it is no lamp
+    finish: Finish
+    confidence: Tensor  # in that albedo: 0 where it is clipped, glows, or is in no photo
+    alpha: Tensor  # how far its radiance is the photos'
+    observed: Sightings
+    rounds: int
+    world: Tensor  # (height, width, 3)
+    lamps: list[Lamp]
+    likeness: Likeness
+    guide: FocalGuide
+    sky_share: float  # of the light that surfaces receive
+    misfit: float  # the variance that is left between views, over what a good fit leaves; at least 1
+
+    @property
+    def doubt(self) -> float:
+        """The share of that variance which says that the mesh or the light lacks something."""
+        return 1 - 1 / self.misfit
