@@ -100,7 +100,7 @@ def study_photos(
     camera.match_held_out(geometry)
     monitor.warn(*_describe(camera.calibration))
     photos = camera.corrected()
-    surface = solution and SolvedSurface(
-        cells, solution, geometry, triangles, statistics.extent, photos.typical
-    )
+    surface = None
+    if solution:
+        surface = SolvedSurface(cells, solution, geometry, triangles, statistics.extent, photos.typical)
     return Study(photos, edges, lamps, surface)
