@@ -15,7 +15,10 @@ from ..export.cameras import background_image, scene_cameras
 from .align import SAMPLES, align
 from .scan import data_blocks, import_scan, surface_points
 
-SENSOR = 36.0  # mm
+SENSOR = 36.0  # mm; Blender's default, since a capture gives only the ratio to the focal length
+ROUNDED_BEYOND = (
+    1e4  # mesh sizes from zero; there single precision has steps of about a thousandth of the mesh
+)
 
 
 class _Root:
@@ -86,16 +89,16 @@ def _build(context: Any, plan: ImportPlan, home: Path | None) -> tuple[list[Any]
     poses = [np.reshape(planned.camera.world_from_camera, (4, 4)) for planned in plan.cameras]
     places = np.array([pose[:3, 3] for pose in poses])
     if plan.mesh:
-        parts = import_scan(context, Path(plan.mesh), collection)
+        parts, mesh_origin = import_scan(context, Path(plan.mesh), collection)
         samples = surface_points(Path(plan.mesh), parts, SAMPLES)
         capture_from_mesh, warnings = align(plan, samples)
         for obj, mesh_from_object in parts.items():
             root.adopt(obj, capture_from_mesh @ mesh_from_object)
         places = np.vstack([places, capture_from_mesh[:3] @ (*samples.mean(0), 1)])
-        if np.abs(samples).max() > 1e4 * np.ptp(samples, axis=0).max():
+        if np.abs(samples - mesh_origin).max() > ROUNDED_BEYOND * np.ptp(samples, axis=0).max():
             warnings.append(
                 f"The mesh {plan.mesh} lies so far from its origin that Blender has rounded its vertices. "
-                "Export the mesh and the cameras in local coordinates."
+                "Export it as OBJ or in double precision, or export it and the cameras in local coordinates."
             )
     elif len(plan.points):
         collection.objects.link(_sparse_points(plan, root))

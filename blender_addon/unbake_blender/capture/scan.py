@@ -12,8 +12,9 @@ from unbake.formats.capture import Z_UP_FROM_Y_UP
 from unbake.formats.errors import UnbakeError
 
 from ..state import enable_nodes
+from .far_mesh import near_zero
 
-CREASE = math.radians(60)
+CREASE = math.radians(60)  # between two faces; an edge beyond this is shaded as sharp
 IMPORTED = (
     "objects",
     "collections",
@@ -32,15 +33,15 @@ def data_blocks() -> set[Any]:
     return {block for kind in IMPORTED for block in getattr(bpy.data, kind)}
 
 
-def _run_importer(file: Path) -> np.ndarray:
-    """Returns mesh_from_world: only glTF's importer insists on turning the file's axes."""
+def _run_importer(file: Path, copy: Path) -> np.ndarray:
+    """Read `copy` in place of `file`. Returns mesh_from_world: only glTF's importer insists on turning the axes."""
     try:
         if file.suffix.lower() == ".ply":
-            bpy.ops.wm.ply_import(filepath=str(file), forward_axis="Y", up_axis="Z")
+            bpy.ops.wm.ply_import(filepath=str(copy), forward_axis="Y", up_axis="Z")
         elif file.suffix.lower() == ".obj":
-            bpy.ops.wm.obj_import(filepath=str(file), forward_axis="Y", up_axis="Z")
+            bpy.ops.wm.obj_import(filepath=str(copy), forward_axis="Y", up_axis="Z")
         else:
-            bpy.ops.import_scene.gltf(filepath=str(file), merge_vertices=True, import_pack_images=False)
+            bpy.ops.import_scene.gltf(filepath=str(copy), merge_vertices=True, import_pack_images=False)
             return Z_UP_FROM_Y_UP.T
     except AttributeError as error:
         raise UnbakeError(
@@ -62,10 +63,15 @@ def _make_plain(mesh: Any, material: Any) -> None:
         mesh.set_sharp_from_angle(angle=CREASE)
 
 
-def import_scan(context: Any, file: Path, collection: Any) -> dict[Any, np.ndarray]:
-    """Its objects, each with its mesh_from_object. All else that the file holds is dropped."""
+def import_scan(context: Any, file: Path, collection: Any) -> tuple[dict[Any, np.ndarray], np.ndarray]:
+    """Its objects, each with its mesh_from_object, and the point of the file that Blender took for zero.
+
+    All else that the file holds is dropped.
+    """
     before = data_blocks()
-    mesh_from_world = _run_importer(file)
+    with near_zero(file) as (copy, origin):
+        mesh_from_world = _run_importer(file, copy).copy()
+    mesh_from_world[:3, 3] += origin
     context.view_layer.update()
     added = data_blocks() - before
     objects = [block for block in added if isinstance(block, bpy.types.Object)]
@@ -87,7 +93,7 @@ def import_scan(context: Any, file: Path, collection: Any) -> dict[Any, np.ndarr
     enable_nodes(material)
     for mesh in meshes:
         _make_plain(mesh, material)
-    return parts
+    return parts, origin
 
 
 def _triangles(obj: Any, mesh_from_object: np.ndarray) -> np.ndarray:
@@ -96,14 +102,14 @@ def _triangles(obj: Any, mesh_from_object: np.ndarray) -> np.ndarray:
     corners = np.empty((len(mesh.loop_triangles), 3), np.int32)
     mesh.vertices.foreach_get("co", positions.ravel())
     mesh.loop_triangles.foreach_get("vertices", corners.ravel())
-    return (positions @ mesh_from_object[:3, :3].T + mesh_from_object[:3, 3]).astype(np.float32)[corners]
+    return (positions @ mesh_from_object[:3, :3].T + mesh_from_object[:3, 3])[corners]
 
 
 def surface_points(file: Path, parts: dict[Any, np.ndarray], count: int) -> np.ndarray:
     """Evenly spread, in the file's coordinates. Vertices would not do: a room may have only eight."""
     triangles = np.concatenate([_triangles(obj, matrix) for obj, matrix in parts.items()])
     normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
-    areas = np.nan_to_num(np.linalg.norm(normals, axis=1).astype(float), posinf=0)
+    areas = np.nan_to_num(np.linalg.norm(normals, axis=1), posinf=0)
     if not areas.any():
         raise UnbakeError(f"The faces of the mesh {file} have no area. Export it again.")
     random = np.random.default_rng(0)
