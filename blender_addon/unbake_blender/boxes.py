@@ -14,7 +14,7 @@ def corners_of(empty: Any) -> tuple[float, ...] | None:
     """The lowest and the highest corner of the world's box around it."""
     if empty is None:
         return None
-    matrix = np.array(empty.matrix_world)
+    matrix = np.array(empty.matrix_world, float)
     half = np.abs(matrix[:3, :3]).sum(1) * empty.empty_display_size
     return (*(matrix[:3, 3] - half).tolist(), *(matrix[:3, 3] + half).tolist())
 

@@ -24,7 +24,7 @@ from unbake_blender.relight import lighting
 from unbake_blender.writeback import switch
 from unbake_blender.writeback.apply import apply_recovery
 
-FAR = np.array([500_000.0, -300_020.0, 0.0])
+FAR = np.array([500_000.0, -300_002.0, 0.0])
 ORIGIN = (500_000.0, -300_000.0, 0.0)
 
 
@@ -46,7 +46,7 @@ def move(scene, offset, vertices=False):
 
 
 def vertices_of(obj):
-    matrix = np.array(obj.matrix_world)
+    matrix = np.array(obj.matrix_world, float)
     return np.array([vertex.co for vertex in obj.data.vertices]) @ matrix[:3, :3].T + matrix[:3, 3]
 
 
@@ -116,7 +116,7 @@ def test_the_origin_outlasts_edits_and_strays():
     far = far_out(lit_box())
     edits = [
         far,
-        far_out(lit_box(), FAR + np.array([1.5, -2, 3])),
+        far_out(lit_box(), FAR + np.array([1.5, -1, 2])),
         replace(far, instances=far.instances[2:], cameras=far.cameras[:1]),
         replace(far, cameras=[]),
         replace(far, cameras=lit_box().cameras),
@@ -135,7 +135,7 @@ def test_cameras_and_points_alone_are_recentred():
 
 
 def test_a_stand_in_and_found_lamps_land_in_the_world(scene):
-    obj = primitive("cube", principled()[0])
+    obj = primitive("cube", principled()[0], rotation=(0, 0, 0.7))
     obj.modifiers.new("Array", "ARRAY")
     lamp("POINT")
     move(scene, FAR)
@@ -149,6 +149,7 @@ def test_a_stand_in_and_found_lamps_land_in_the_world(scene):
     apply_recovery(bpy.context, bundle, bundle.to_world(recovery))
     bpy.context.view_layer.update()
     points = vertices_of(switch.stand_in_of(obj)) - FAR
+    points = points @ np.array(obj.matrix_world.to_3x3())
     np.testing.assert_allclose([points.min(0), points.max(0)], [(-1, -1, -1), (3, 1, 1)], atol=1e-5)
     assert switch.found_lamps(scene)[0].location == scene.objects["Lamp"].location
 

@@ -69,7 +69,7 @@ def _move_ply(file: Path, copy: Path) -> np.ndarray:
     if np.abs(origin).max() <= NEAR:
         return np.zeros(3)
     for axis, offset in zip("xyz", origin, strict=True):
-        table[axis] -= offset
+        table[axis] = table[axis].astype(float) - offset
     shutil.copyfile(file, copy)
     with copy.open("r+b") as stream:
         stream.seek(header.length)

@@ -28,7 +28,7 @@ def _new_object(scene: Any, solid: Solid) -> Any:
     obj = bpy.data.objects.new(mesh.name, data)
     positions, root = mesh.positions.astype(float), scene.camera.parent if scene.camera else None
     if root and "unbake_world_from_capture" in root:
-        obj.parent, world_from_root = root, np.array(root.matrix_world)
+        obj.parent, world_from_root = root, np.array(root.matrix_world, float)
         positions = (positions - world_from_root[:3, 3]) @ np.linalg.pinv(world_from_root[:3, :3]).T
     obj.location = origin_for(positions)  # vertices that lay far out would be rounded
     data.from_pydata((positions - np.array(obj.location)).tolist(), [], mesh.triangles.tolist())

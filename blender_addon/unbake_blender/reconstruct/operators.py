@@ -40,14 +40,16 @@ def _job(
     return ReconstructJob(str(folder.path), photos, options, goal, corners_of(settings.region), resume)
 
 
+def _vertices_in_world(obj: Any) -> np.ndarray:
+    matrix = np.array(obj.matrix_world, float)
+    return get_array(obj.data.vertices, "co", width=3) @ matrix[:3, :3].T + matrix[:3, 3]
+
+
 def _cameras_and_points(context: Any) -> Bundle:
     """Sparse points are the meshes without edges, as Import Capture makes them."""
     scene, warnings = context.scene, list[str]()
     clouds = [obj for obj in scene.objects if obj.type == "MESH" and not obj.data.edges]
-    points = [
-        get_array(o.data.vertices, "co", width=3) @ (m := np.array(o.matrix_world))[:3, :3].T + m[:3, 3]
-        for o in clouds
-    ]
+    points = [_vertices_in_world(obj) for obj in clouds]
     cameras = export_cameras(scene, context.evaluated_depsgraph_get(), warnings)
     bundle = Bundle(
         cameras=cameras,

@@ -27,9 +27,8 @@ def viewport_camera(view_from_world: Any, clip_from_view: Any) -> tuple[Camera, 
     centre = (-p[:2, 3] if parallel else p[:2, 2]) / p.diagonal()[:2]
     clip = (p[2, 3] + (1, -1)) / p[2, 2] if parallel else p[2, 3] / (p[2, 2] + (-1, 1))
     shift, matrix = tuple((centre / span).tolist()), flat(view_from_world.inverted_safe())
-    return Camera("", matrix, parallel, float(span), "HORIZONTAL", shift, tuple(clip.tolist())), float(
-        p[1, 1] / p[0, 0]
-    )
+    camera = Camera("", matrix, parallel, float(span), "HORIZONTAL", shift, tuple(clip.tolist()))
+    return camera, float(p[1, 1] / p[0, 0])
 
 
 def _look(scene: Any, camera: Camera, film: Film, drafts: bool) -> Look:

@@ -11,12 +11,16 @@ from mathutils import Matrix
 
 from unbake.formats.bundle import Mesh
 
+SINGULAR = 1e-12  # a determinant below this is that of an object scaled to nothing
+
 
 def new_stand_in(
     owner: Any, pieces: list[tuple[Mesh, np.ndarray, np.ndarray | None, list[Any]]], uv_map: str
 ) -> Any:
     """Each piece is a mesh with its `world_from_object`, its new UVs and its slots' materials."""
-    placement = np.array(owner.matrix_world) if abs(owner.matrix_world.determinant()) > 1e-12 else np.eye(4)
+    # In single precision, its inverse would move a far object by centimetres.
+    invertible = abs(owner.matrix_world.determinant()) > SINGULAR
+    placement = np.array(owner.matrix_world, float) if invertible else np.eye(4)
     materials = list(dict.fromkeys(material for *_, slots in pieces for material in slots))
     columns, count = [], 0
     for mesh, matrix, uv, slots in pieces:
