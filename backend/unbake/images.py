@@ -1,6 +1,7 @@
 """Image files. Arrays are (height, width, channels), linear, with the top row first."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,13 @@ from .icc import parse_profile
 
 WRITABLE = (".exr", ".png", ".jpg", ".jpeg")
 CLIPPED = 0.985  # of an integer file's range; JPEG leaves white a little below the top
+STRIP = 256  # rows that are converted at a time, which spares a large photo several copies
+LEAST_ALPHA = 1e-4  # that a colour is divided by
+PNG_END = b"IEND\xaeB`\x82"  # the last bytes of every PNG
+JPEG_HEADER = 4096  # bytes, at most
+JPEG_PIXEL = 4  # likewise, even for noise
+RGB = slice(0, 3)
+ALPHA = slice(3, 4)
 
 
 @dataclass(frozen=True)
@@ -27,8 +35,23 @@ class Picture:
 
 
 def _unreadable(path: Path, problem: str) -> UnbakeError:
-    reason = problem.strip().splitlines()[0] if problem.strip() else "unknown format"
+    reason = problem.splitlines()[0] if problem else "unknown format"
     return UnbakeError(f"Cannot read the image {path} ({reason}). Replace or remove it.")
+
+
+def last_error(source: Any) -> str:
+    """That of OpenImageIO or one of its files. It may quote a name that is not UTF-8."""
+    try:
+        return source.geterror().strip()
+    except UnicodeDecodeError as error:
+        return error.object.decode(errors="replace").strip()
+
+
+def _open(path: Path) -> Any:
+    oiio.attribute("imageinput:strict", 1)  # or a truncated JPEG is completed with grey
+    config = oiio.ImageSpec()
+    config.attribute("oiio:UnassociatedAlpha", 1)
+    return oiio.ImageInput.open(os.fsencode(path), config)
 
 
 @contextlib.contextmanager
@@ -36,11 +59,8 @@ def opened(path: Path) -> Iterator[Any]:
     """With its header read, and its size within the limit."""
     if not path.is_file():
         raise UnbakeError(f"The image {path} does not exist. Restore it, or correct its path.")
-    oiio.attribute("imageinput:strict", 1)  # or a truncated JPEG is completed with grey
-    config = oiio.ImageSpec()
-    config.attribute("oiio:UnassociatedAlpha", 1)
-    if not (file := oiio.ImageInput.open(str(path), config)):
-        raise _unreadable(path, oiio.geterror())
+    if not (file := _open(path)):
+        raise _unreadable(path, last_error(oiio))
     try:
         spec = file.spec()
         check_image(f"The image {path}", spec.width, spec.height, spec.nchannels * spec.depth)
@@ -55,7 +75,7 @@ def read_stored(path: Path, half: bool = False) -> tuple[np.ndarray, Any]:
     with opened(path) as file:
         spec = oiio.ImageSpec(file.spec())
         pixels = file.read_image((kinds | {oiio.UINT8: oiio.UINT8}).get(spec.format.basetype, oiio.UINT16))
-        if (problem := file.geterror()) or pixels is None:
+        if (problem := last_error(file)) or pixels is None:
             raise _unreadable(path, problem)
     return pixels, spec
 
@@ -63,27 +83,29 @@ def read_stored(path: Path, half: bool = False) -> tuple[np.ndarray, Any]:
 def read_picture(path: Path) -> Picture:
     """Integer files follow their ICC profile, or else are sRGB. Float files are linear Rec. 709."""
     stored, spec = read_stored(path)
-    names, floating = [name.rsplit(".", 1)[-1] for name in spec.channelnames], stored.dtype == np.float32
+    names = [name.rsplit(".", 1)[-1] for name in spec.channelnames]
+    floating = stored.dtype == np.float32
     channels = [names.index(c) for c in "RGB"] if set("RGB") <= set(names) else [0, 0, 0]
-    pixels, top = np.ones((*stored.shape[:2], 4), np.float32), 1 if floating else np.iinfo(stored.dtype).max
+    pixels = np.ones((*stored.shape[:2], 4), np.float32)
+    top = 1 if floating else np.iinfo(stored.dtype).max
     if "A" in names:
-        pixels[..., 3] = stored[..., names.index("A")] / np.float32(top)
+        pixels[..., ALPHA] = stored[..., names.index("A"), None] / np.float32(top)
     if floating:
-        pixels[..., :3] = stored[..., channels]
+        pixels[..., RGB] = stored[..., channels]
         return Picture(pixels, None)
     embedded = spec.getattribute("ICCProfile")
     profile = None if embedded is None else parse_profile(bytes(embedded), top + 1)
     curves = (
         profile.curves if profile else np.stack([linear_from_srgb(np.arange(top + 1) / top)] * 3)
     ).astype(np.float32)
-    for first in range(0, len(pixels), 256):  # in strips, which spares a large photo several copies
-        strip, rows = pixels[first : first + 256], stored[first : first + 256]
+    for first in range(0, len(pixels), STRIP):
+        strip, rows = pixels[first : first + STRIP], stored[first : first + STRIP]
         color = np.stack(
             [curve[rows[..., channel]] for curve, channel in zip(curves, channels, strict=True)], -1
         )
-        strip[..., :3] = (
+        strip[..., RGB] = (
             color @ profile.rec709_from_device.T.astype(np.float32) if profile else color
-        ) * strip[..., 3:]
+        ) * strip[..., ALPHA]
     return Picture(
         pixels, stored[..., channels] >= int(CLIPPED * top), embedded is not None and profile is None
     )
@@ -99,15 +121,37 @@ def check_image_path(path: Path) -> None:
         raise UnbakeError(f"Cannot write {path.name}: end its name with {', '.join(WRITABLE)}.")
 
 
+def _has_png_end(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - len(PNG_END), 0))
+        return file.read() == PNG_END
+
+
+def check_written(path: Path) -> None:
+    """Raises OSError. On a full disk, OpenImageIO can cut a file short and report success."""
+    whole = False
+    if (path.suffix.lower() != ".png" or _has_png_end(path)) and (file := _open(path)):
+        whole = file.read_image(file.spec().format) is not None and not file.has_error
+        last_error(file)  # or OpenImageIO prints it
+        file.close()
+    if not whole:
+        last_error(oiio)
+        raise OSError("the file was cut short")
+
+
 def write_image(path: Path, pixels: np.ndarray) -> None:
     """EXR stays linear; PNG and JPEG are clipped and sRGB-encoded."""
     check_image_path(path)
     if path.suffix.lower() != ".exr":
-        alpha = pixels[..., 3:] if path.suffix.lower() == ".png" else pixels[..., :0]
-        color = pixels[..., :3] / np.maximum(alpha, 1e-4) if alpha.size else pixels[..., :3]
+        alpha = pixels[..., ALPHA] if path.suffix.lower() == ".png" else pixels[..., :0]
+        color = pixels[..., RGB] / np.maximum(alpha, LEAST_ALPHA) if alpha.size else pixels[..., RGB]
         pixels = to_bytes(np.concatenate([srgb_from_linear(color), alpha], -1))
     image = oiio.ImageBuf(np.ascontiguousarray(pixels))
     image.specmod().attribute("oiio:UnassociatedAlpha", int(pixels.dtype == np.uint8))
     with atomic(path) as scratch:
-        if not image.write(str(scratch)):
-            raise OSError(image.geterror().strip())
+        if path.suffix.lower() in (".jpg", ".jpeg"):
+            # libjpeg ends the process if a write fails, so first see that there is room.
+            scratch.write_bytes(bytes(JPEG_HEADER + JPEG_PIXEL * pixels.shape[0] * pixels.shape[1]))
+        if not image.write(os.fsencode(scratch)):
+            raise OSError(last_error(image))
+        check_written(scratch)

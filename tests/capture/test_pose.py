@@ -1,5 +1,7 @@
 """Photos without poses, through pycolmap."""
 
+import os
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -55,4 +57,12 @@ def test_blank_photos_are_refused(tmp_path):
     for index in range(3):
         write_image(tmp_path / "photos" / f"{index}.png", np.full((64, 64, 4), 0.5, np.float32))
     with pytest.raises(UnbakeError, match="could not be posed"):
+        plan_for(tmp_path)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_photos_that_colmap_cannot_name_are_refused(tmp_path):
+    for name in (b"a", b"b", b"caf\xe9"):
+        write_image(tmp_path / "photos" / f"{os.fsdecode(name)}.png", np.full((8, 8, 4), 0.5, np.float32))
+    with pytest.raises(UnbakeError, match="Rename it"):
         plan_for(tmp_path)

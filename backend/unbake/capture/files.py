@@ -1,5 +1,6 @@
 """Photos' files, with their pixels just as they are stored: not turned, decoded or premultiplied."""
 
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -7,9 +8,11 @@ import numpy as np
 import OpenImageIO as oiio
 
 from ..exif import Tags, set_shot_tags, shot_tags
-from ..formats.errors import UnbakeError
-from ..images import opened, read_stored
+from ..formats.store import atomic
+from ..images import check_written, last_error, opened, read_stored
 from .lens import Size
+
+ICC_COLOR_SPACE = slice(16, 20)  # bytes of a profile's header
 
 
 @dataclass(frozen=True)
@@ -67,16 +70,16 @@ def write_pixels(stem: Path, pixels: Pixels) -> Path:
         spec.attribute("oiio:UnassociatedAlpha", 1)
         spec.attribute("png:compressionLevel", 1)  # higher levels cost much time, and save little on a photo
     # A CMYK photo arrives as RGB, which its profile no longer describes.
-    if pixels.profile[16:20] == (b"GRAY" if channels < 3 else b"RGB "):
+    if pixels.profile[ICC_COLOR_SPACE] == (b"GRAY" if channels < 3 else b"RGB "):
         profile = np.frombuffer(pixels.profile, np.uint8)
         spec.attribute("ICCProfile", oiio.TypeDesc(f"uint8[{len(profile)}]"), profile)
     if pixels.chromaticities:
         spec.attribute("chromaticities", oiio.TypeDesc("float[8]"), pixels.chromaticities)
     set_shot_tags(spec, pixels.tags)
-    file = oiio.ImageOutput.create(str(path))
-    if not (
-        file.open(str(path), spec) and file.write_image(np.ascontiguousarray(pixels.values)) and file.close()
-    ):
-        reason = file.geterror().strip()
-        raise UnbakeError(f"Cannot write {path}: {reason}. Free some space or pick another place.")
+    with atomic(path) as scratch:
+        file = oiio.ImageOutput.create(path.suffix[1:])
+        values = np.ascontiguousarray(pixels.values)
+        if not (file.open(os.fsencode(scratch), spec) and file.write_image(values) and file.close()):
+            raise OSError(last_error(file))
+        check_written(scratch)
     return path

@@ -1,6 +1,7 @@
 """Poses for photos that have none, through pycolmap. It runs as a process of its own, away from torch's OpenMP."""
 
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,10 @@ from ..formats.errors import UnbakeError
 from . import find
 
 SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff")
-LEAST_PHOTOS, MOST_FOR_ALL_PAIRS, LARGEST_SIDE, FEATURES = 3, 60, 1600, 4096
+LEAST_PHOTOS = 3
+MOST_FOR_ALL_PAIRS = 60  # photos: more are matched in their order, since pairs grow with the square
+LARGEST_SIDE = 1600  # pixels, to which photos are reduced
+FEATURES = 4096  # SIFT keypoints a photo, at most
 
 
 def unposed_photos(folder: Path) -> list[Path]:
@@ -35,6 +39,9 @@ def pose(folder: Path, out: Path) -> Path:
             f"{folder} holds photos but no camera file. Pose them in COLMAP or the like, or let Unbake do it: "
             f"{sys.executable} -m pip install pycolmap"
         )
+    for photo in unposed_photos(folder):
+        if re.search("[\ud800-\udfff]", photo.relative_to(folder).as_posix()):
+            raise UnbakeError(f"The name of {photo} is not UTF-8, which COLMAP needs. Rename it.")
     (out / "sparse").mkdir(parents=True)
     with (out / "log.txt").open("wb") as log:
         command = [sys.executable, "-m", __name__, str(folder), str(out)]
@@ -50,7 +57,8 @@ def pose(folder: Path, out: Path) -> Path:
 def _solve(folder: Path, out: Path) -> None:
     import pycolmap
 
-    names, database = [f.relative_to(folder).as_posix() for f in unposed_photos(folder)], out / "features.db"
+    names = [f.relative_to(folder).as_posix() for f in unposed_photos(folder)]
+    database = out / "features.db"
     options = pycolmap.FeatureExtractionOptions(max_image_size=LARGEST_SIDE)
     options.sift.max_num_features = FEATURES
     pycolmap.extract_features(database, folder, names, extraction_options=options)
