@@ -35,11 +35,15 @@ MODELS: dict[str, tuple[Projection, str]] = {
     "EUCM": ("unified", "f f cx cy s s"),
 }
 PARTS = ("cameras", "images", "points3D")
+KEYPOINT_BYTES = 24  # in images.bin
+TRACK_BYTES = 8  # for each observation of a point, in points3D.bin
+HEADER_CHARACTERS = 1000  # within which a text file states its count
 Entry = tuple[str, int, np.ndarray]  # an image's name, its camera's number and its pose
 
 
 def _lens(model: str, width: Any, height: Any, parameters: Sequence[Any]) -> Lens:
-    projection, roles = MODELS[model][0], MODELS[model][1].split()
+    projection = MODELS[model][0]
+    roles = MODELS[model][1].split()
     values = numbers(parameters, len(roles)).tolist()
 
     def of(role: str) -> tuple[float, ...]:
@@ -68,7 +72,9 @@ def _pose(values: Sequence[Any]) -> np.ndarray:
 
 class _Binary:
     def __init__(self, path: Path) -> None:
-        self.path, self.data, self.at = path, read_bytes(path), 0
+        self.path = path
+        self.data = read_bytes(path)
+        self.at = 0
 
     def skip(self, length: int) -> None:
         self.at += length
@@ -81,7 +87,8 @@ class _Binary:
         return struct.unpack_from(layout, self.data, start)
 
     def name(self) -> str:
-        start, end = self.at, self.data.find(0, self.at)
+        start = self.at
+        end = self.data.find(0, self.at)
         self.skip((end if end >= 0 else len(self.data)) + 1 - start)
         return self.data[start:end].decode(errors="replace")
 
@@ -90,7 +97,8 @@ class _Binary:
 
 
 def _binary_cameras(path: Path) -> dict[int, Lens]:
-    file, lenses = _Binary(path), {}
+    file = _Binary(path)
+    lenses = {}
     for _ in file.records():
         camera, index, width, height = file.take("<IiQQ")
         if not 0 <= index < len(MODELS):
@@ -102,20 +110,22 @@ def _binary_cameras(path: Path) -> dict[int, Lens]:
 
 
 def _binary_images(path: Path) -> list[Entry]:
-    file, entries = _Binary(path), []
+    file = _Binary(path)
+    entries = []
     for _ in file.records():
         image, *values, camera = file.take("<I7dI")
         with parsing(path, f"image {image}"):
             entries.append((file.name(), camera, _pose(values)))
-        file.skip(24 * file.take("<Q")[0])
+        file.skip(KEYPOINT_BYTES * file.take("<Q")[0])
     return entries
 
 
 def _binary_points(path: Path) -> list[Sequence[float]]:
-    file, rows = _Binary(path), list[Sequence[float]]()
+    file = _Binary(path)
+    rows = list[Sequence[float]]()
     for _ in file.records():
         *row, track = file.take("<8x3d3B8xQ")
-        file.skip(8 * track)
+        file.skip(TRACK_BYTES * track)
         rows.append(row)
     return rows
 
@@ -127,7 +137,7 @@ def _lines(text: str) -> Iterator[tuple[str, str]]:
 
 
 def _check_count(path: Path, text: str, found: int) -> None:
-    stated = re.search(r"^\s*#\s*Number\s+of\s+(\w+):\s*(\d+)", text[:1000], re.MULTILINE)
+    stated = re.search(r"^\s*#\s*Number\s+of\s+(\w+):\s*(\d+)", text[:HEADER_CHARACTERS], re.MULTILINE)
     if stated and found < int(stated[2]):
         raise UnbakeError(
             f"{path} is truncated: it has {found} of the {stated[2]} {stated[1]} that its header counts. "
@@ -136,12 +146,14 @@ def _check_count(path: Path, text: str, found: int) -> None:
 
 
 def _text_cameras(path: Path) -> dict[int, Lens]:
-    text, lenses = read_text(path), {}
+    text = read_text(path)
+    lenses = {}
     for place, line in _lines(text):
         with parsing(path, place):
             if len(words := line.split()) < 5:
                 raise ValueError("a camera needs a number, a model, a size and parameters")
-            camera, model = int(words[0]), words[1].upper()
+            camera = int(words[0])
+            model = words[1].upper()
             if model not in MODELS:
                 raise unknown_model(path, words[1], MODELS)
             lenses[camera] = _lens(model, words[2], words[3], words[4:])
@@ -150,7 +162,8 @@ def _text_cameras(path: Path) -> dict[int, Lens]:
 
 
 def _text_images(path: Path) -> list[Entry]:
-    text, entries = read_text(path), list[Entry]()
+    text = read_text(path)
+    entries = list[Entry]()
     for place, line in _lines(text):
         # An image's second line lists keypoints. It may be empty or gone, so counting lines will not do.
         words = line.split()
@@ -165,7 +178,8 @@ def _text_images(path: Path) -> list[Entry]:
 
 
 def _text_points(path: Path) -> list[Sequence[float]]:
-    text, rows = read_text(path), list[Sequence[float]]()
+    text = read_text(path)
+    rows = list[Sequence[float]]()
     for place, line in _lines(text):
         with parsing(path, place):
             rows.append(numbers(line.split(None, 7)[1:7], 6).tolist())
@@ -188,5 +202,4 @@ def read(path: Path) -> CameraFile:
             raise damaged(cameras, f"it lacks camera {camera}, which {images.name} gives to {name}")
         shots.append(Shot(name, matrix, lenses[camera]))
     rows = (_binary_points if binary else _text_points)(points) if points.exists() else []
-    table = np.reshape(rows, (-1, 6))
-    return CameraFile(shots, Points(table[:, :3], table[:, 3:].astype(np.uint8)))
+    return CameraFile(shots, Points.from_rows(rows))

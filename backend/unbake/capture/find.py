@@ -12,16 +12,20 @@ from .model import CameraFile
 
 READERS = (colmap, meshroom, nerf, metashape, realitycapture)
 BY_SUFFIX = {".json": nerf, ".xml": metashape, ".csv": realitycapture}
+DEEPEST = 4  # folders below a capture's, that are searched
 FORMATS = (
     "a COLMAP model, a transforms.json, Metashape's XML, Meshroom's .sfm or RealityCapture's CSV of cameras"
 )
 
 
-def walk(folder: Path, depth: int = 4) -> list[Path]:
+def walk(folder: Path, depth: int = DEEPEST) -> list[Path]:
     """The files under it, those least deep first. Links are followed, as photos often lie behind one."""
-    files, level, seen = list[Path](), [folder], {folder.resolve()}
+    files = list[Path]()
+    level = [folder]
+    seen = {folder.resolve()}
     for _ in range(depth + 1):
-        parents, level = level, []
+        parents = level
+        level = []
         for parent in parents:
             try:
                 with os.scandir(parent) as scan:

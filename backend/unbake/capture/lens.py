@@ -7,6 +7,8 @@ import numpy as np
 
 Size = tuple[int, int]  # width, height
 Projection = Literal["perspective", "fisheye", "fov", "division", "unified"]
+FULL_FRAME = 36  # millimetres: the longer side of that sensor
+SHAPE_SLACK = 0.002  # the relative difference between two aspects that always passes
 
 
 def _series(coefficients: tuple[float, ...], r2: np.ndarray) -> np.ndarray:
@@ -56,8 +58,10 @@ class Distortion:
         if not any(self.tangential + self.prism_x + self.prism_y):
             return bent_x, bent_y
         if self.radial_first:
-            x, y, r2 = bent_x, bent_y, r2 * factor * factor
-        (p1, p2), gain = self.tangential, 1 + _series(self.tangential_gain, r2)
+            x, y = bent_x, bent_y
+            r2 = r2 * factor * factor
+        p1, p2 = self.tangential
+        gain = 1 + _series(self.tangential_gain, r2)
         return (
             bent_x + gain * (2 * p1 * x * y + p2 * (r2 + 2 * x * x)) + _series(self.prism_x, r2),
             bent_y + gain * (2 * p2 * x * y + p1 * (r2 + 2 * y * y)) + _series(self.prism_y, r2),
@@ -92,7 +96,7 @@ class Lens:
 def same_shape(a: Size, b: Size) -> bool:
     """Whether one could be the other resized, which rounds to whole pixels."""
     slack = 1 / min(*a, *b)
-    return abs(a[0] * b[1] / (a[1] * b[0]) - 1) <= max(slack, 0.002)
+    return abs(a[0] * b[1] / (a[1] * b[0]) - 1) <= max(slack, SHAPE_SLACK)
 
 
 def turned(size: Size, turns: int) -> Size:

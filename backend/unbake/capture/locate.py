@@ -84,7 +84,8 @@ def _ways(name: Name, file: Path) -> Iterator[Move]:
         return  # a NeRF scene numbers each split's photos from zero
     yield base, dropped
     while dropped and dropped[-1] == _key(base.name):
-        base, dropped = base.parent, dropped[:-1]
+        base = base.parent
+        dropped = dropped[:-1]
         yield base, dropped
 
 
@@ -106,12 +107,14 @@ def find_photos(paths: list[str], beside: Path | None, folder: Path, labels: boo
     Photos move together. One that is missing among its neighbours is not replaced by a namesake from another
     folder, unless the paths are only `labels`.
     """
-    names, counts = [Name.of(path) for path in paths], Counter(paths)
+    names = [Name.of(path) for path in paths]
+    counts = Counter(paths)
     direct = {i: as_written(path, beside) for i, path in enumerate(paths) if beside and counts[path] == 1}
     found = {index: file for index, file in direct.items() if file}
     moves = _moves(names, folder) if len(found) < len(paths) else {}
     while True:
-        settled, used = set() if labels else {names[index].folders for index in found}, set(found.values())
+        settled = set() if labels else {names[index].folders for index in found}
+        used = set(found.values())
         for files in moves.values():
             for index in [i for i in files if i in found or names[i].folders in settled or files[i] in used]:
                 del files[index]

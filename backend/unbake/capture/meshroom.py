@@ -7,9 +7,9 @@ import numpy as np
 
 from ..formats.bundle import listing
 from ..formats.capture import MeshAxes
-from .lens import Distortion, Lens, Size
+from .lens import FULL_FRAME, Distortion, Lens, Size
 from .model import FLIP_YZ, CameraFile, Points, Shot
-from .text import number, numbers, parsing, pixels, pose, read_json, read_text, unknown_model
+from .text import SNIFF_BYTES, number, numbers, parsing, pixels, pose, read_json, read_text, unknown_model
 
 # The number of parameters. Version 1.2.8 moved the model from `type` to `distortionType`, and renamed some.
 MODELS = {"pinhole": 0, "radial1": 1, "radial3": 3, "brown": 5, "fisheye4": 4, "fisheye1": 1}
@@ -41,7 +41,7 @@ def _focal(intrinsic: dict[str, Any], size: Size, version: Version) -> tuple[flo
         value = intrinsic["pxFocalLength"]
         fx, fy = numbers(value if isinstance(value, list) else [value, value], 2).tolist()
         return fx, fy
-    focal = number(intrinsic["focalLength"]) * size[0] / number(intrinsic.get("sensorWidth", 36))
+    focal = number(intrinsic["focalLength"]) * size[0] / number(intrinsic.get("sensorWidth", FULL_FRAME))
     ratio = number(intrinsic.get("pixelRatio", 1))
     if version < (1, 2, 5):
         return focal, focal / ratio
@@ -49,7 +49,8 @@ def _focal(intrinsic: dict[str, Any], size: Size, version: Version) -> tuple[flo
 
 
 def _lens(path: Path, intrinsic: dict[str, Any], version: Version) -> Lens:
-    size, distortion = pixels(intrinsic["width"], intrinsic["height"]), _distortion(path, intrinsic)
+    size = pixels(intrinsic["width"], intrinsic["height"])
+    distortion = _distortion(path, intrinsic)
     cx, cy = numbers(intrinsic["principalPoint"], 2).tolist()
     center = (cx, cy) if version < (1, 2, 1) else (size[0] / 2 + cx, size[1] / 2 + cy)
     return Lens(size, _focal(intrinsic, size, version), center, distortion)
@@ -65,24 +66,26 @@ def _by_id(document: dict[str, Any], section: str, key: str) -> dict[str, Any]:
 
 
 def _points(document: dict[str, Any]) -> Points:
-    rows = [numbers([*mark["X"], *mark["color"]], 6) for mark in document.get("structure") or ()]
-    table = np.reshape(rows, (-1, 6))
-    return Points(table[:, :3], table[:, 3:].astype(np.uint8))
+    rows = [numbers([*point["X"], *point["color"]], 6) for point in document.get("structure") or ()]
+    return Points.from_rows(rows)
 
 
 def recognises(path: Path) -> bool:
     if path.suffix.lower() == ".json":
-        return '"viewId"' in read_text(path, 8192)
+        return '"viewId"' in read_text(path, SNIFF_BYTES)
     return path.suffix.lower() == ".sfm"
 
 
 def read(path: Path) -> CameraFile:
-    document, shots, left = read_json(path), [], []
+    document = read_json(path)
+    shots = []
+    left = []
     with parsing(path):
         version = tuple(int(part) for part in document["version"])
         intrinsics = _by_id(document, "intrinsics", "intrinsicId")
         poses, rigs = _by_id(document, "poses", "poseId"), _by_id(document, "rigs", "rigId")
-        views, points = list(document["views"]), _points(document)
+        views = list(document["views"])
+        points = _points(document)
     for index, view in enumerate(views):
         with parsing(path, f"view {index}"):
             file = view["path"].replace("\\", "/")

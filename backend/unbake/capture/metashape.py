@@ -12,14 +12,26 @@ from ..formats.bundle import listing
 from ..formats.limits import NESTING
 from .lens import Distortion, Lens, Projection
 from .model import FLIP_YZ, Z_UP, CameraFile, Shot
-from .text import damaged, number, numbers, parsing, pixels, pose, read_bytes, read_text, unknown_model
+from .text import (
+    SNIFF_BYTES,
+    damaged,
+    number,
+    numbers,
+    parsing,
+    pixels,
+    pose,
+    read_bytes,
+    read_text,
+    unknown_model,
+)
 
 MODELS: dict[str, Projection] = {
     "frame": "perspective",
     "fisheye": "fisheye",
     "equidistant_fisheye": "fisheye",
 }
-EARTH_RADIUS = 6.37e6
+EARTH_RADIUS = 6.37e6  # metres
+GEOCENTRIC_SLACK = 0.01  # of that: a chunk this near the surface is in geocentric coordinates
 
 
 def _parse(path: Path) -> Element:
@@ -102,12 +114,12 @@ def _up(capture_from_chunk: np.ndarray | None) -> tuple[float, ...] | None:
     if capture_from_chunk is None:
         return None
     place = capture_from_chunk[:3, 3]
-    geocentric = abs(np.linalg.norm(place) / EARTH_RADIUS - 1) < 0.01
+    geocentric = abs(np.linalg.norm(place) / EARTH_RADIUS - 1) < GEOCENTRIC_SLACK
     return tuple(place / np.linalg.norm(place)) if geocentric else Z_UP
 
 
 def recognises(path: Path) -> bool:
-    return path.suffix.lower() == ".xml" and "<chunk" in read_text(path, 8192)
+    return path.suffix.lower() == ".xml" and "<chunk" in read_text(path, SNIFF_BYTES)
 
 
 def read(path: Path) -> CameraFile:
@@ -125,16 +137,15 @@ def read(path: Path) -> CameraFile:
     owners = [*(c for c in chunk.iter("component") if c.get("id") == largest), chunk]
     with parsing(path, "the chunk's transform"):
         transform = next((matrix for matrix in map(_similarity, owners) if matrix is not None), None)
-    sensors, shots = {sensor.get("id"): sensor for sensor in chunk.iter("sensor")}, []
+    sensors = {sensor.get("id"): sensor for sensor in chunk.iter("sensor")}
+    shots = []
     for name, camera in cameras:
         with parsing(path, f"camera {name}"):
             if camera.get("sensor_id") not in sensors:
                 raise KeyError(f"sensor {camera.get('sensor_id')}")
             matrix = numbers(camera.findtext("transform", "").split(), 16).reshape(4, 4) @ FLIP_YZ
-            lens, orientation = (
-                _lens(path, sensors[camera.get("sensor_id")]),
-                camera.findtext("orientation", "1"),
-            )
+            lens = _lens(path, sensors[camera.get("sensor_id")])
+            orientation = camera.findtext("orientation", "1")
             matrix = matrix if transform is None else transform @ matrix
             shots.append(Shot(name, matrix, lens, orientation=int(orientation)))
     used = {camera for _, camera in cameras}

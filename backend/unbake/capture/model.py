@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..formats.capture import MeshAxes
 from .lens import Lens, Size
@@ -20,6 +21,12 @@ Z_UP = (0.0, 0.0, 1.0)
 class Points:
     positions: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # (points, 3) float64
     colors: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.uint8))  # (points, 3) sRGB bytes
+
+    @staticmethod
+    def from_rows(rows: ArrayLike) -> "Points":
+        """Each is x, y, z, red, green and blue."""
+        positions, colors = np.hsplit(np.reshape(rows, (-1, 6)), 2)
+        return Points(positions, colors.astype(np.uint8))
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,14 @@ from ..formats.capture import MeshAxes
 from . import ply
 from .lens import Distortion, Lens, Size
 from .model import Z_UP, CameraFile, Points, Shot, Split
-from .text import number, numbers, parsing, pixels, read_json, read_text, unknown_model
+from .text import SNIFF_BYTES, number, numbers, parsing, pixels, read_json, read_text, unknown_model
 
 FISHEYES = ("OPENCV_FISHEYE", "SIMPLE_RADIAL_FISHEYE", "RADIAL_FISHEYE")
 MODELS = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV", *FISHEYES)
 HELD_OUT: tuple[Split, ...] = ("val", "test")
 NUMBERS = ("w", "h", "fl_x", "fl_y", "cx", "cy", "camera_angle_x", "camera_angle_y")
+LEAST_REDUCTION = 1.5  # of photos, as their principal point tells it: less may be a lens off centre
+REDUCTION_SLACK = 0.1  # by which that may differ between the two axes
 
 
 def _distortion(path: Path, keys: dict[str, Any]) -> Distortion:
@@ -50,7 +52,7 @@ def _unsized_lens(values: dict[str, float], distortion: Distortion, size: Size) 
     """Where the file gives no size, a principal point far off the middle tells that the photos were resized."""
     if "cx" in values and "cy" in values:
         across, down = 2 * values["cx"] / size[0], 2 * values["cy"] / size[1]
-        if across > 1.5 and abs(down / across - 1) < 0.1:
+        if across > LEAST_REDUCTION and abs(down / across - 1) < REDUCTION_SLACK:
             size = size[0] * round(across), size[1] * round(across)
     return _sized_lens(values, distortion, size)
 
@@ -108,7 +110,7 @@ def _shots(path: Path, document: dict[str, Any], split: Split) -> list[Shot]:
 def recognises(path: Path) -> bool:
     if path.suffix.lower() != ".json":
         return False
-    return path.stem.lower().startswith("transforms") or '"transform_matrix"' in read_text(path, 8192)
+    return path.stem.lower().startswith("transforms") or '"transform_matrix"' in read_text(path, SNIFF_BYTES)
 
 
 def read(path: Path) -> CameraFile:

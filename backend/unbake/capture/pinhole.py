@@ -17,6 +17,15 @@ from .upright import roll
 NEGLIGIBLE = 0.25  # pixels: resampling would lose more than this much distortion does
 WIDEST = math.tan(math.radians(60))  # off the axis; further out, a fisheye's pixels are stretched too thin
 MOST_CROP = 1.4  # a photo that differs more than this from the common shape is padded instead
+MOST_RESCALE = 0.1  # by which a photo that is resampled anyway is brought to the common size
+MOST_GROWTH = 2  # of a photo's pixels, by undistorting it
+LEAST_KEPT = 0.05  # of them: a lens that leaves fewer is refused
+GRID_PROBES = 9  # along each side, at which distortion is measured
+EDGE_PROBES = 33  # along each side of a window, which must land in the photo
+LONGEST_RAY = 10  # over its depth, up to which a fold is looked for ...
+FOLD_PROBES = 4000  # ... in this many steps
+WIDEST_STEP = 4  # times half the photo: the most that a window's side moves out
+BISECTIONS = 20
 
 
 @dataclass(frozen=True)
@@ -48,7 +57,9 @@ class Pinhole:
 
     def camera(self, file: str = "") -> Camera:
         """In the capture's coordinates. Blender measures the sensor and the shift along the longer side."""
-        (width, height), (cx, cy), side = self.frame, np.add(self.lens.center, self.offset), max(self.frame)
+        width, height = self.frame
+        cx, cy = np.add(self.lens.center, self.offset)
+        side = max(self.frame)
         rolled = roll(self.photo.upright_turns)
         shift = np.array([width / 2 - cx, cy - height / 2]) @ rolled[:2, :2] / side
         return Camera(
@@ -62,9 +73,10 @@ class Pinhole:
 
 def _square(lens: Lens) -> Lens | None:
     """The lens without its distortion, if that is negligible."""
-    (width, height), (cx, cy) = lens.size, lens.center
+    width, height = lens.size
+    cx, cy = lens.center
     focal = (lens.focal[0] * width + lens.focal[1] * height) / (width + height)
-    u, v = np.meshgrid(np.linspace(0, width, 9), np.linspace(0, height, 9))
+    u, v = np.meshgrid(np.linspace(0, width, GRID_PROBES), np.linspace(0, height, GRID_PROBES))
     true_u, true_v = lens.project((u - cx) / focal, (v - cy) / focal)
     close = np.hypot(true_u - u, true_v - v).max() < NEGLIGIBLE
     return Lens(lens.size, (focal, focal), lens.center) if close else None
@@ -72,7 +84,7 @@ def _square(lens: Lens) -> Lens | None:
 
 def _reach(lens: Lens) -> float:
     """The length of ray at which the polynomial folds back, and would show the photo a second time."""
-    rays = np.linspace(0, 10, 4000)
+    rays = np.linspace(0, LONGEST_RAY, FOLD_PROBES)
     with np.errstate(all="ignore"):
         growing = np.diff(lens.distortion.apply(rays, np.zeros_like(rays))[0]) > 0
     return math.inf if growing.all() else float(rays[np.argmin(growing)])
@@ -80,7 +92,7 @@ def _reach(lens: Lens) -> float:
 
 def _largest(fits: Callable[[float], bool], high: float) -> float:
     low = 0.0
-    for _ in range(20):
+    for _ in range(BISECTIONS):
         middle = (low + high) / 2
         low, high = (middle, high) if fits(middle) else (low, middle)
     return low
@@ -89,8 +101,11 @@ def _largest(fits: Callable[[float], bool], high: float) -> float:
 @functools.lru_cache(maxsize=16)
 def _window(lens: Lens) -> tuple[float, ...]:
     """Left, top, right and bottom of a large rectangle of rays that all land in the photo."""
-    size, focal, reach, along = np.array(lens.size), np.array(lens.focal), _reach(lens), np.linspace(0, 1, 33)
-    middle, half = np.tile((size / 2 - lens.center) / focal, 2), np.tile(size / 2 / focal, 2) * (-1, -1, 1, 1)
+    size, focal = np.array(lens.size), np.array(lens.focal)
+    reach = _reach(lens)
+    along = np.linspace(0, 1, EDGE_PROBES)
+    middle = np.tile((size / 2 - lens.center) / focal, 2)
+    half = np.tile(size / 2 / focal, 2) * (-1, -1, 1, 1)
     widest = max(WIDEST, *np.abs(middle + half)) if lens.distortion.projection == "perspective" else WIDEST
 
     def fits(window: np.ndarray, step: np.ndarray, amount: float) -> bool:
@@ -104,7 +119,7 @@ def _window(lens: Lens) -> tuple[float, ...]:
 
     window = middle
     for step in (half, *np.diag(half)):  # first in the photo's own shape, and then each side by itself
-        window = window + step * _largest(functools.partial(fits, window, step), 4)
+        window = window + step * _largest(functools.partial(fits, window, step), WIDEST_STEP)
     return tuple(window.tolist())
 
 
@@ -113,10 +128,11 @@ def _whole(photo: Photo) -> Pinhole:
     if square := _square(photo.lens):
         return Pinhole(photo, square, resampled=False, frame=square.size)
     left, top, right, bottom = _window(photo.lens)
-    area, focal = (right - left) * (bottom - top), max(photo.lens.focal)
-    focal = min(focal, math.sqrt(2 * math.prod(photo.lens.size) / max(area, 1e-12)))
+    area = (right - left) * (bottom - top)
+    focal = max(photo.lens.focal)
+    focal = min(focal, math.sqrt(MOST_GROWTH * math.prod(photo.lens.size) / max(area, 1e-12)))
     size = int((right - left) * focal), int((bottom - top) * focal)
-    if math.prod(size) < 0.05 * math.prod(photo.lens.size):
+    if math.prod(size) < LEAST_KEPT * math.prod(photo.lens.size):
         raise UnbakeError(
             f"The lens distortion given for {photo.path} leaves next to nothing of it. Solve the capture "
             "again with a simpler camera model."
@@ -138,11 +154,12 @@ def _common_size(wholes: list[Pinhole]) -> Size:
 
 
 def _reshaped(whole: Pinhole, common: Size) -> Pinhole:
-    lens, wanted = whole.lens, turned(common, whole.photo.upright_turns)
+    lens = whole.lens
+    wanted = turned(common, whole.photo.upright_turns)
     scales = sorted(side / other for side, other in zip(lens.size, wanted, strict=True))
     crop = scales[1] / scales[0] < MOST_CROP
     scale = scales[0] if crop else scales[1]
-    if whole.resampled and crop and abs(scale - 1) < 0.1:  # it is resampled anyway, so to the very size
+    if whole.resampled and crop and abs(scale - 1) < MOST_RESCALE:
         cx, cy = ((lens.center[i] - lens.size[i] / 2) / scale + wanted[i] / 2 for i in range(2))
         focal = lens.focal[0] / scale
         return replace(whole, lens=Lens(wanted, (focal, focal), (cx, cy)), frame=wanted)

@@ -10,6 +10,8 @@ from .text import damaged, parsing, read_bytes
 
 TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4", "float": "f4"}
 BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
+LONGEST_HEADER = 1 << 16  # bytes
+GREY = 128.0  # of 255, for points without a colour
 
 
 @dataclass
@@ -26,11 +28,12 @@ def _type(name: str) -> np.dtype:
 
 
 def read_header(path: Path) -> Header:
-    start = read_bytes(path, 1 << 16)
+    start = read_bytes(path, LONGEST_HEADER)
     end = start.find(b"\n", start.find(b"end_header"))
     if not start.startswith(b"ply") or b"end_header" not in start or end < 0:
         raise damaged(path, "it has no whole PLY header")
-    header, element = Header(end + 1), ""
+    header = Header(end + 1)
+    element = ""
     with parsing(path, "header"):
         for line in start[:end].decode(errors="replace").splitlines():
             match line.split():
@@ -70,7 +73,8 @@ def check_length(path: Path) -> None:
 def read_points(path: Path) -> Points:
     check_length(path)
     header = read_header(path)
-    count, body = header.counts.get("vertex", 0), read_bytes(path)[header.length :]
+    count = header.counts.get("vertex", 0)
+    body = read_bytes(path)[header.length :]
     if not count:
         return Points()
     with parsing(path):
@@ -79,7 +83,7 @@ def read_points(path: Path) -> Points:
         else:
             table = np.loadtxt(body.splitlines()[:count], np.dtype(header.vertex), ndmin=1)
         positions = np.stack([table[axis] for axis in "xyz"], 1).astype(float)
-    colors = np.full((count, 3), 128.0)
+    colors = np.full((count, 3), GREY)
     if {"red", "green", "blue"} <= dict(header.vertex).keys():
         colors = np.stack([table[name] for name in ("red", "green", "blue")], 1)
         colors = colors * (255.0 if colors.dtype.kind == "f" else 255 / np.iinfo(colors.dtype).max)

@@ -29,7 +29,11 @@ from .read import read_capture
 from .resample import pinhole_pixels
 from .text import read_bytes
 
-THUMBNAILS, THUMBNAIL_SIDE = 24, 96
+THUMBNAILS = 24  # photos, against which Blender tries the mesh's axes
+THUMBNAIL_SIDE = 96  # pixels
+THUMBNAIL_TAPS = 4  # of the photo's pixels along a side of each
+UPRIGHT = 0.999  # the cosine between a capture's Z and the world's, above which it stands on Z
+MESH_HEADER = 512  # bytes, within which an exporter names itself
 
 
 def _mesh(job: ImportJob, capture: Capture) -> Path | None:
@@ -51,24 +55,26 @@ def _mesh_frames(capture: Capture, mesh: Path, chosen: MeshAxes) -> list[MeshFra
             raise UnbakeError(f"{capture.source} records no transform from original axes. Choose other axes.")
         frames = {chosen: frames[chosen]}
     elif mesh.suffix.lower() != ".ply":
-        stands_on_z = capture.world_from_capture[2, 2] > 0.999 and mesh.suffix.lower() != ".obj"
-        if stands_on_z or b"Blender" in read_bytes(mesh, 512):
+        stands_on_z = capture.world_from_capture[2, 2] > UPRIGHT and mesh.suffix.lower() != ".obj"
+        if stands_on_z or b"Blender" in read_bytes(mesh, MESH_HEADER):
             frames = {"y-up": Z_UP_FROM_Y_UP, **frames}
     return [MeshFrame(name, tuple(matrix.ravel().tolist())) for name, matrix in frames.items()]
 
 
 def _thumbnail(pixels: Pixels) -> np.ndarray:
-    """Each of its pixels is the mean of 4x4 of the photo's, spread over the area that it covers."""
+    """Each of its pixels is the mean of a few of the photo's, spread over the area that it covers."""
     shape = np.array(pixels.values.shape[:2])
     small = np.maximum(shape * min(THUMBNAIL_SIDE, shape.max() // 2) // shape.max(), 1)
     rows, columns = (
-        ((np.arange(4 * n) + 0.5) * old / (4 * n)).astype(int) for n, old in zip(small, shape, strict=True)
+        ((np.arange(THUMBNAIL_TAPS * n) + 0.5) * old / (THUMBNAIL_TAPS * n)).astype(int)
+        for n, old in zip(small, shape, strict=True)
     )
     values = np.nan_to_num(pixels.values[np.ix_(rows, columns)].astype(np.float32) / pixels.white)
     color = values[..., :-1] if pixels.has_alpha else values
     alpha = values[..., -1:] if pixels.has_alpha else np.ones_like(values[..., :1])
     color = np.broadcast_to(srgb_from_linear(color) if pixels.is_float else color, (*alpha.shape[:2], 3))
-    return np.dstack([color, alpha]).reshape(small[0], 4, small[1], 4, 4).mean(1).mean(2, dtype=np.float32)
+    taps = np.dstack([color, alpha]).reshape(small[0], THUMBNAIL_TAPS, small[1], THUMBNAIL_TAPS, 4)
+    return taps.mean(1).mean(2, dtype=np.float32)
 
 
 def _make_folder(copies: Path) -> None:
@@ -88,7 +94,8 @@ def _cameras(views: list[Pinhole], copies: Path, thumbnails: int, monitor: Monit
     cameras = []
     for index, view in enumerate(training):
         monitor.progress("Preparing photos", index / len(training))
-        file, thumbnail = view.photo.path, None
+        file = view.photo.path
+        thumbnail = None
         if index in sampled or not view.is_the_file:
             pixels = pinhole_pixels(view)
             file = file if view.is_the_file else write_pixels(copies / view.photo.name, pixels)
@@ -114,7 +121,8 @@ def prepare(job: ImportJob, monitor: Monitor) -> ImportPlan:
     """Saves the plan as `job.plan`. If it fails, it leaves no copies behind."""
     monitor.progress("Reading cameras", 0)
     photos, masks = (Path(folder) if folder else None for folder in (job.photos, job.masks))
-    capture, copies = _read(job, photos, masks, monitor), Path(job.copies)
+    capture = _read(job, photos, masks, monitor)
+    copies = Path(job.copies)
     mesh = _mesh(job, capture)
     frames = _mesh_frames(capture, mesh, job.mesh_axes) if mesh else []
     views, size = of_one_shape(pinholes(capture.photos))

@@ -21,6 +21,7 @@ from .upright import sideways_turns, world_from_capture
 
 # EXIF orientations as turns. No camera takes a mirror image, so only the turn of a mirrored one counts.
 TURNS = {3: 2, 4: 2, 5: 3, 6: 3, 7: 1, 8: 1}
+LEAST_SCALE_RATIO = 0.98  # of a pose's smallest scale to its largest: below it the pose is sheared
 
 
 class _Misfit(Exception):
@@ -34,7 +35,7 @@ def _absolute(path: Path) -> Path:
 
 def _rigid(source: Path, shot: Shot) -> np.ndarray:
     left, scales, right = np.linalg.svd(shot.capture_from_camera[:3, :3])
-    if not scales[2] > 0.98 * scales[0] or np.linalg.det(left @ right) < 0:
+    if not scales[2] > LEAST_SCALE_RATIO * scales[0] or np.linalg.det(left @ right) < 0:
         raise damaged(source, f"the pose of {shot.path} is mirrored, sheared or empty")
     if not np.allclose(shot.capture_from_camera[3], (0, 0, 0, 1), atol=1e-4):
         raise damaged(source, f"the pose of {shot.path} does not end in the row 0 0 0 1; is it transposed?")
@@ -48,11 +49,14 @@ def _photo(source: Path, shot: Shot, name: str, file: Path) -> Photo:
         raise damaged(source, f"the focal length of {shot.path} is {min(lens.focal):g}")
     tagged, recorded = TURNS.get(orientation, 0), TURNS.get(shot.orientation, 0)
     if same_shape(size, lens.size):  # solved as it is stored
-        file_turns, upright_turns = 0, tagged or recorded
+        file_turns = 0
+        upright_turns = tagged or recorded
     elif same_shape(turned(size, 1), lens.size) and tagged % 2:  # solved as it is shown
-        file_turns, upright_turns = tagged, 0
+        file_turns = tagged
+        upright_turns = 0
     elif same_shape(turned(size, 1), lens.size) and recorded % 2:  # turned upright since it was solved
-        file_turns, upright_turns = -recorded % 4, recorded
+        file_turns = -recorded % 4
+        upright_turns = recorded
     else:
         raise _Misfit(f"{file} is {size[0]}x{size[1]}, but was solved at {lens.size[0]}x{lens.size[1]}")
     return Photo(
@@ -73,7 +77,8 @@ def _names(shots: list[Shot]) -> list[str]:
     depth = 1
     while len({path[-depth:] for path in paths}) < len(set(paths)):
         depth += 1
-    names, taken = [], set()
+    names = []
+    taken = set()
     for path in paths:
         name = wanted = file_name("_".join(path[-depth:]))
         number = 1
@@ -101,7 +106,9 @@ def _mask_finder(source: Path, folder: Path, given: Path | None) -> locate.Masks
 def _with_masks(
     source: Path, folder: Path, pairs: list[tuple[Shot, Photo]], given: Path | None, warnings: list[str]
 ) -> list[Photo]:
-    finder, photos, lacking = _mask_finder(source, folder, given), [], []
+    finder = _mask_finder(source, folder, given)
+    photos = []
+    lacking = []
     for shot, photo in pairs:
         named = locate.as_written(shot.mask, source.parent) if shot.mask and not given else None
         photos.append(replace(photo, mask=named or finder.of(photo.path)))
@@ -167,9 +174,12 @@ def read_capture(
     for kind, given in (("photo", photos), ("mask", masks)):
         if given and not given.is_dir():
             raise UnbakeError(f"The {kind} folder {given} does not exist. Check its path.")
-    capture, photos, masks = _absolute(capture), photos and _absolute(photos), masks and _absolute(masks)
+    capture = _absolute(capture)
+    photos = photos and _absolute(photos)
+    masks = masks and _absolute(masks)
     source, warnings = find.camera_file(capture)
-    folder, content = find.capture_folder(capture, source), find.reader_of(source)(source)
+    folder = find.capture_folder(capture, source)
+    content = find.reader_of(source)(source)
     if not content.shots:
         raise UnbakeError(f"{source} has no camera with a pose. Align the photos, and export it again.")
     check_photos(len(content.shots))

@@ -8,13 +8,16 @@ from pathlib import Path
 from scipy.spatial.transform import Rotation
 
 from ..formats.errors import UnbakeError
-from .lens import Distortion, Lens, Size
+from .lens import FULL_FRAME, Distortion, Lens, Size
 from .model import Z_UP, CameraFile, Shot
-from .text import number, parsing, pose, read_text
+from .text import SNIFF_BYTES, number, parsing, pose, read_text
 
 REQUIRED = ("name", "x", "y", "alt", "heading", "pitch", "roll", "f")
 OPTIONAL = ("px", "py", "k1", "k2", "k3", "k4", "t1", "t2")
 RENAMED = {"z": "alt", "yaw": "heading", "f_35mm": "f", "px_norm": "px", "py_norm": "py"}
+HEADER_LINES = 20  # among which the header is looked for
+HEADER_CHARACTERS = 2000  # of each
+LEAST_COLUMNS = 3  # of REQUIRED, that make a line the header
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -23,11 +26,13 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _header(lines: list[str]) -> tuple[int, str, list[str]] | None:
     """Its line's index, its delimiter and its columns."""
-    for index, line in enumerate(lines[:20]):
+    for index, line in enumerate(lines[:HEADER_LINES]):
         for delimiter in ",;\t|":
-            names = [re.sub(r"^#\s*", "", cell).lower() for cell in _cells(line[:2000], delimiter)]
+            names = [
+                re.sub(r"^#\s*", "", cell).lower() for cell in _cells(line[:HEADER_CHARACTERS], delimiter)
+            ]
             columns = [RENAMED.get(name, name) for name in names]
-            if len(set(columns) & set(REQUIRED)) >= 3:
+            if len(set(columns) & set(REQUIRED)) >= LEAST_COLUMNS:
                 return index, delimiter, columns
     return None
 
@@ -38,7 +43,8 @@ def _lens(row: dict[str, float], size: Size) -> Lens:
     # Its t1 and t2 are OpenCV's p2 and p1.
     distortion = Distortion(radial=tuple(row[f"k{i}"] for i in "1234"), tangential=(row["t2"], row["t1"]))
     center = size[0] / 2 + row["px"] * side, size[1] / 2 + row["py"] * side
-    return Lens(size, (row["f"] * side / 36, row["f"] * side / 36), center, distortion)
+    focal = row["f"] * side / FULL_FRAME
+    return Lens(size, (focal, focal), center, distortion)
 
 
 def _shot(cells: dict[str, str]) -> Shot:
@@ -52,12 +58,13 @@ def _shot(cells: dict[str, str]) -> Shot:
 
 def recognises(path: Path) -> bool:
     """A flight log has the same first columns, but no lens."""
-    header = path.suffix.lower() == ".csv" and _header(read_text(path, 8192).split("\n"))
+    header = path.suffix.lower() == ".csv" and _header(read_text(path, SNIFF_BYTES).split("\n"))
     return bool(header and {"f", "px", "k1"} & set(header[2]))
 
 
 def read(path: Path) -> CameraFile:
-    lines, shots = read_text(path).split("\n"), []
+    lines = read_text(path).split("\n")
+    shots = []
     start, delimiter, columns = _header(lines) or (0, ",", [])
     if lacking := [name for name in REQUIRED if name not in columns]:
         raise UnbakeError(

@@ -17,6 +17,7 @@ from .pinhole import Pinhole
 LINEAR = np.array([[1, 0], [-1, 1]], np.float32)
 CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]], np.float32) / 2
 TILE = 112  # pixels along a side of what is resampled at a time, so that the working arrays stay in the cache
+MOST_THREADS = 8
 
 
 def _stored(values: np.ndarray, like: Pixels) -> np.ndarray:
@@ -29,7 +30,8 @@ def _mask(photo: Photo) -> np.ndarray:
     pixels = read_pixels(photo.mask)
     cut_out = pixels.has_alpha and pixels.values[..., -1].min() < pixels.white
     mask = pixels.values[..., -1] if cut_out else pixels.values[..., : -1 if pixels.has_alpha else 3].max(2)
-    size, (width, height) = (mask.shape[1], mask.shape[0]), photo.lens.size
+    size = (mask.shape[1], mask.shape[0])
+    width, height = photo.lens.size
     # It lies as the photo's file does, or as a program that follows EXIF showed that.
     ways = (photo.file_turns, -photo.upright_turns)
     turns = next((turns for turns in ways if same_shape(turned(size, turns), photo.lens.size)), None)
@@ -66,16 +68,19 @@ def _masked(pixels: Pixels, mask: np.ndarray) -> Pixels:
 def _taps(at: np.ndarray, length: int, taps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Along one axis: the pixels that are read, each sample's first among them, and powers of its fraction."""
     before = np.floor(at - 0.5)
-    t, first = (at - 0.5 - before).astype(np.float32), before.astype(np.int32) - (taps // 2 - 1)
+    t = (at - 0.5 - before).astype(np.float32)
+    first = before.astype(np.int32) - (taps // 2 - 1)
     read = np.arange(first.min(), first.max() + taps).clip(0, length - 1)
     return read, first - first.min(), np.array([np.ones_like(t), t, t * t, t * t * t][:taps]).T
 
 
 def _sample(pixels: Pixels, u: np.ndarray, v: np.ndarray) -> np.ndarray:
     """(n, channels). A cubic keeps detail, but would ring black around the lamps of an HDR photo."""
-    (height, width, channels), basis = pixels.values.shape, LINEAR if pixels.is_float else CATMULL_ROM
+    height, width, channels = pixels.values.shape
+    basis = LINEAR if pixels.is_float else CATMULL_ROM
     taps = len(basis)
-    (across, column, u_powers), (down, row, v_powers) = _taps(u, width, taps), _taps(v, height, taps)
+    across, column, u_powers = _taps(u, width, taps)
+    down, row, v_powers = _taps(v, height, taps)
     patch = pixels.values[down[0] : down[-1] + 1, across[0] : across[-1] + 1]
     patch = patch.take(down - down[0], 0).take(across - across[0], 1).astype(np.float32)
     straight = pixels.has_alpha and not pixels.is_float
@@ -94,7 +99,9 @@ def _sample(pixels: Pixels, u: np.ndarray, v: np.ndarray) -> np.ndarray:
 
 
 def _undistorted(pixels: Pixels, pinhole: Pinhole) -> Pixels:
-    (width, height), (cx, cy), focal = pinhole.lens.size, pinhole.lens.center, pinhole.lens.focal[0]
+    width, height = pinhole.lens.size
+    cx, cy = pinhole.lens.center
+    focal = pinhole.lens.focal[0]
     x, y = (np.arange(width) + 0.5 - cx) / focal, (np.arange(height) + 0.5 - cy) / focal
     result = np.empty((height, width, pixels.values.shape[2]), pixels.values.dtype)
 
@@ -106,14 +113,15 @@ def _undistorted(pixels: Pixels, pinhole: Pinhole) -> Pixels:
                 *u.shape, -1
             )
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
         list(pool.map(fill, range(0, height, TILE)))
     return replace(pixels, values=result)
 
 
 def _framed(pixels: Pixels, pinhole: Pinhole) -> Pixels:
     """Cropped, or padded with transparency, by whole pixels."""
-    (left, top), (width, height) = pinhole.offset, pinhole.frame
+    left, top = pinhole.offset
+    width, height = pinhole.frame
     inner_height, inner_width = pixels.values.shape[:2]
     values = pixels.values
     if pinhole.is_padded:

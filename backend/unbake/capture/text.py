@@ -17,7 +17,8 @@ from ..formats.errors import UnbakeError
 from ..formats.limits import CAMERA_FILE_BYTES
 from ..formats.plain import parse_json
 
-MARKS = (
+SNIFF_BYTES = 8192  # of a file's start, by which its format is told
+BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -39,7 +40,7 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
 
 
 def _decode(data: bytes) -> str:
-    for mark, encoding in MARKS:
+    for mark, encoding in BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
     if 0 in data[:2]:

@@ -14,6 +14,7 @@ from .torch_build import install_torch
 
 STAMP = "unbake-installed.txt"
 FREE_BYTES = {False: 2.5e9, True: 9e9}  # by whether it has CUDA
+PROGRESS_A_LINE = 0.03  # of what is left of a stage
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,15 @@ def installed_stamp(folder: Path) -> str:
 
 class _Installer:
     def __init__(self, channel: Channel) -> None:
-        self.channel, self.stage, self.fraction, self.limit = channel, "", 0.0, 0.0
+        self.channel = channel
+        self.stage = ""
+        self.fraction = 0.0
+        self.limit = 0.0
 
     def begin(self, stage: str, limit: float) -> None:
-        self.stage, self.fraction, self.limit = stage, self.limit, limit
+        self.stage = stage
+        self.fraction = self.limit
+        self.limit = limit
         self.channel.send(Message("progress", stage, self.fraction))
 
     def run(self, command: list[str]) -> None:
@@ -68,7 +74,8 @@ class _Installer:
         ) as child:
             for line in filter(None, map(str.strip, child.stdout or ())):
                 print(line, flush=True)
-                last, self.fraction = line, self.fraction + 0.03 * (self.limit - self.fraction)
+                last = line
+                self.fraction = self.fraction + PROGRESS_A_LINE * (self.limit - self.fraction)
                 self.channel.send(Message("progress", self.stage, self.fraction))
         if child.returncode:
             raise UnbakeError(
@@ -77,7 +84,9 @@ class _Installer:
             )
 
     def install(self, job: InstallJob) -> None:
-        folder, python, build = Path(job.folder), python_in(Path(job.folder)), "cuda" if job.cuda else "cpu"
+        folder = Path(job.folder)
+        python = python_in(Path(job.folder))
+        build = "cuda" if job.cuda else "cpu"
         # An update keeps the large packages. After an interruption any of them may be half written.
         update = (
             not job.fresh

@@ -69,7 +69,8 @@ def install() -> None:
             raise UnbakeError(
                 f"Could not download {WHEEL}. Check the connection, or install LLVM 19 or later."
             )
-        wheel, unpacked = next(Path(scratch).glob("*.whl")), Path(scratch) / "libraries"
+        wheel = next(Path(scratch).glob("*.whl"))
+        unpacked = Path(scratch) / "libraries"
         if hashlib.sha256(wheel.read_bytes()).hexdigest() not in WHEEL_HASHES:
             raise UnbakeError(
                 f"{wheel.name} has an unknown checksum. Try again, or install LLVM 19 or later."
