@@ -53,7 +53,8 @@ def overlap_shares(layouts: list[np.ndarray], side: int = OVERLAP_SIDE) -> np.nd
     bottom = intersect(
         caster, Rays(rays.origin + rays.direction, -rays.direction, rays.length), coherent=True
     )
-    covered, twice = top.valid, top.valid & (top.triangle != bottom.triangle)
+    covered = top.valid
+    twice = covered & (top.triangle != bottom.triangle)
     dr.eval(covered, twice)
     area, overlap = (mask.numpy().reshape(len(layouts), -1).sum(1) for mask in (covered, twice))
     return overlap / np.maximum(area, 1)

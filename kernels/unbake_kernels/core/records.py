@@ -24,7 +24,8 @@ WIDTHS = {"Float": 1, "Vec2": 2, "Vec3": 3, "Vec4": 4}  # floats
 @functools.cache
 def columns(record: Any) -> dict[str, slice]:
     """Where each field lies among a record's floats."""
-    found, start = {}, 0
+    found = {}
+    start = 0
     for field in dataclasses.fields(record):
         found[field.name] = slice(start, start + WIDTHS[str(field.type)])
         start = found[field.name].stop

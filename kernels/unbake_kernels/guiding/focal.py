@@ -60,7 +60,9 @@ class Guided:
     """The guide's density at one point: each focus by the light that it would bring if nothing were in the way."""
 
     def __init__(self, guide: FocalGuide, position: Vec3, normal: Vec3, active: Mask) -> None:
-        self.guide, self.position, self.normal = guide, position, normal
+        self.guide = guide
+        self.position = position
+        self.normal = normal
         self.total = self._sum(None, mi.Float(0)).total
         self.share = dr.select(active & (self.total > 0), load(_Focus, guide.table, mi.UInt32(0)).share, 0)
 
