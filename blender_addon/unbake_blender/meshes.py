@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-MAX_UV_MAPS = 8
+MAX_UV_MAPS = 8  # Blender's limit for one mesh
 UV_MAP = "Unbake"  # the name, or the start of the name, of the UV maps that write-back adds
 
 

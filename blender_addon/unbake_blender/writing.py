@@ -22,7 +22,7 @@ CUT_SHORT = "the file was cut short"
 PROBE_BYTES = 1 << 16  # more than the rest of a file's last block, which even a full disk has room for
 # A compressed .blend is in Zstandard's seekable format: frames, then a table of their sizes.
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
-SEEK_MAGIC = 0x8F92EAB1
+SEEK_MAGIC = 0x8F92EAB1  # the last four bytes of such a file
 SEEK_HEADER = struct.Struct("<II")  # a magic number and the table's size
 SEEK_ENTRY = struct.Struct("<II")  # a frame's size, compressed and plain
 SEEK_FOOTER = struct.Struct("<IBI")  # the number of frames, flags and SEEK_MAGIC

@@ -20,6 +20,8 @@ from .store import FolderFormat
 NO_TEXTURE = -1  # in place of a texture's index: the input is constant
 COLOR_ATTRIBUTE = -2  # likewise: it reads the mesh's colours
 LUMA = (0.2126, 0.7152, 0.0722)  # the luminance of Rec. 709's primaries
+MOSTLY = 0.5  # a material with more metallic or transmission than this counts as metal or glass
+MIRROR_ROUGHNESS = 0.1  # a metal below this is a mirror; recovery fits nothing smoother
 
 
 class Movable(Protocol):
@@ -71,8 +73,10 @@ class Material:
     def is_mirror_or_glass(self) -> bool:
         """Whether recovery leaves it alone: its look is made of the things around it."""
         plain = self.roughness.texture == self.metallic.texture == NO_TEXTURE
-        mirror = plain and self.metallic.constant[0] > 0.5 and self.roughness.constant[0] < 0.1
-        return mirror or self.transmission.constant[0] > 0.5
+        mirror = (
+            plain and self.metallic.constant[0] > MOSTLY and self.roughness.constant[0] < MIRROR_ROUGHNESS
+        )
+        return mirror or self.transmission.constant[0] > MOSTLY
 
 
 @dataclass(frozen=True)

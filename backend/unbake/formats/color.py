@@ -2,6 +2,8 @@
 
 import numpy as np
 
+SECOND_RADIATION_CONSTANT = 1.4388e7  # nanometre kelvins: hc / k, in Planck's law
+
 
 def srgb_from_linear(linear: np.ndarray) -> np.ndarray:
     x = np.clip(linear, 0, 1)
@@ -21,6 +23,7 @@ def blackbody(kelvin: float) -> np.ndarray:
     nm = np.arange(380.0, 781.0, 5)
 
     def lobes(*rows: tuple[float, float, float, float]) -> np.ndarray:
+        """Each row is a Gaussian's height, its peak, and its widths below and above that."""
         return np.sum([a * np.exp(-0.5 * ((nm - m) / np.where(nm < m, s, t)) ** 2) for a, m, s, t in rows], 0)
 
     observer = [
@@ -28,6 +31,6 @@ def blackbody(kelvin: float) -> np.ndarray:
         lobes((0.821, 568.8, 46.9, 40.5), (0.286, 530.9, 16.3, 31.1)),
         lobes((1.217, 437.0, 11.8, 36.0), (0.681, 459.0, 26.0, 13.8)),
     ]
-    xyz = np.array(observer) @ (nm**-5 / np.expm1(1.4388e7 / (nm * kelvin)))
+    xyz = np.array(observer) @ (nm**-5 / np.expm1(SECOND_RADIATION_CONSTANT / (nm * kelvin)))
     rec709_from_xyz = [[3.2405, -1.5371, -0.4985], [-0.9693, 1.8760, 0.0416], [0.0556, -0.2040, 1.0572]]
     return np.maximum(rec709_from_xyz @ (xyz / xyz[1]), 0)

@@ -28,6 +28,15 @@ KEYS = {
 SHAPES = ("RECTANGLE", "SQUARE", "ELLIPSE", "DISK")
 Color = tuple[float, ...]
 
+# For each kind that has one: the key of its angle, and Blender's default in radians.
+ANGLES = {"SPOT": ("spot_size", math.pi / 4), "AREA": ("spread", math.pi), "SUN": ("angle", 0.00918)}
+WIDEST_ANGLE = 3.1416  # radians: pi, as people round it
+SPOT_BLEND = 0.15  # Blender's default
+MOST_STOPS = 32  # of a lamp's exposure, either way
+KELVINS = (800, 20_000)  # the range of a lamp's temperature
+LARGEST_NUMBER = 1e30  # single precision still holds it
+GIMBAL_LOCK = 1e-6  # the cosine of the turn about Y below which those about X and Z are one
+
 
 @dataclass(frozen=True)
 class Lighting:
@@ -45,7 +54,7 @@ def matrix_from_euler(angles: Any) -> np.ndarray:
 
 def euler_from_matrix(m: np.ndarray) -> list[float]:
     level = math.hypot(m[0, 0], m[1, 0])
-    if level < 1e-6:
+    if level < GIMBAL_LOCK:
         return [math.atan2(-m[1, 2], m[1, 1]), math.atan2(-m[2, 0], level), 0.0]
     return [math.atan2(m[2, 1], m[2, 2]), math.atan2(-m[2, 0], level), math.atan2(m[1, 0], m[0, 0])]
 
@@ -62,9 +71,12 @@ def split_power(power: Color) -> tuple[float, list[float]]:
     return watts, [channel / watts if watts else 1.0 for channel in power]
 
 
-def _numbers(entry: dict[str, Any], key: str, default: Any, low: float = -1e30, high: float = 1e30) -> Any:
+def _numbers(
+    entry: dict[str, Any], key: str, default: Any, low: float = -LARGEST_NUMBER, high: float = LARGEST_NUMBER
+) -> Any:
     """A number, or as many as the default has."""
-    value, count = entry.get(key, default), np.size(default)
+    value = entry.get(key, default)
+    count = np.size(default)
     items = value if isinstance(value, list | tuple) else [value] * (2 if key == "size" else 1)
     if len(items) != count or not all(type(item) in (int, float) for item in items):
         raise ValueError(f"{key!r} must be {'a number' if count == 1 else f'a list of {count} numbers'}")
@@ -74,16 +86,16 @@ def _numbers(entry: dict[str, Any], key: str, default: Any, low: float = -1e30, 
 
 
 def _lamp(entry: dict[str, Any], kind: Any, name: str) -> Lamp:
-    if missing := [key for key in ("power", "location")[: 1 if kind == "SUN" else 2] if key not in entry]:
+    required = ("power",) if kind == "SUN" else ("power", "location")
+    if missing := [key for key in required if key not in entry]:
         raise ValueError(f"{missing[0]!r} is missing")
     power = np.array(_numbers(entry, "color", (1, 1, 1), 0)) * _numbers(entry, "power", 0)
-    power *= 2 ** _numbers(entry, "exposure", 0, -32, 32)
+    power *= 2 ** _numbers(entry, "exposure", 0, -MOST_STOPS, MOST_STOPS)
     if "temperature" in entry:
-        power *= blackbody(_numbers(entry, "temperature", 0, 800, 20_000))
-    shape = str(entry.get("shape", SHAPES[0])).upper()
+        power *= blackbody(_numbers(entry, "temperature", 0, *KELVINS))
+    shape = str(entry.get("shape", "RECTANGLE")).upper()
     if shape not in SHAPES or not isinstance(entry.get("soft_falloff", False), bool):
         raise ValueError(f"'shape' must be one of {', '.join(SHAPES)}, and 'soft_falloff' true or false")
-    angles = {"SPOT": ("spot_size", math.pi / 4), "AREA": ("spread", math.pi), "SUN": ("angle", 0.00918)}
     return Lamp(
         str(entry.get("name") or name),
         kind,
@@ -93,10 +105,10 @@ def _lamp(entry: dict[str, Any], kind: Any, name: str) -> Lamp:
         tuple(power.tolist()),
         radius=_numbers(entry, "radius", 0, 0),
         soft_falloff=entry.get("soft_falloff", False),
-        angle=_numbers(entry, *angles[kind], 0, 3.1416) if kind in angles else 0.0,
-        blend=_numbers(entry, "spot_blend", 0.15, 0, 1) if kind == "SPOT" else 0.0,
+        angle=_numbers(entry, *ANGLES[kind], 0, WIDEST_ANGLE) if kind in ANGLES else 0.0,
+        blend=_numbers(entry, "spot_blend", SPOT_BLEND, 0, 1) if kind == "SPOT" else 0.0,
         size=_numbers(entry, "size", (1, 1), 0),
-        ellipse=shape in SHAPES[2:],
+        ellipse=shape in ("ELLIPSE", "DISK"),
     )
 
 
@@ -146,7 +158,8 @@ def read_lights(path: Path, trained: dict[str, Color]) -> Lighting:
 
 
 def _entry(lamp: Lamp, locks: tuple[str, ...]) -> dict[str, Any]:
-    matrix, (watts, color) = np.reshape(lamp.world_from_lamp, (4, 4)), split_power(lamp.power)
+    matrix = np.reshape(lamp.world_from_lamp, (4, 4))
+    watts, color = split_power(lamp.power)
     scale = np.maximum(np.linalg.norm(matrix[:3, :3], axis=0), 1e-12)
     entry = {
         "type": lamp.kind,
@@ -158,7 +171,7 @@ def _entry(lamp: Lamp, locks: tuple[str, ...]) -> dict[str, Any]:
         "radius": lamp.radius,
         "soft_falloff": lamp.soft_falloff,
         "size": (lamp.size * scale[:2]).tolist(),
-        "shape": SHAPES[2 * lamp.ellipse],
+        "shape": "ELLIPSE" if lamp.ellipse else "RECTANGLE",
         "spot_blend": lamp.blend,
         **dict.fromkeys(("spot_size", "spread", "angle"), lamp.angle),
     }

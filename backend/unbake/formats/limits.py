@@ -3,11 +3,13 @@
 from .errors import UnbakeError
 
 TRIANGLES = 50_000_000  # that render, with every instance counted
-PIXELS, SIDE = 300_000_000, 65_535  # of one image
-PHOTOS = 20_000
+PIXELS = 300_000_000  # of one image with four channels
+SIDE = 65_535  # pixels along one side of an image
+PHOTOS = 20_000  # of one capture or job
 NESTING = 64  # of the brackets in JSON, and the elements in XML
-CAMERA_FILE_BYTES = 4 << 30
-INDEX_BYTES, STORED_BYTES = 1 << 28, 1 << 34  # of a stored file's JSON, and of all of it unpacked
+CAMERA_FILE_BYTES = 4 << 30  # of a capture's camera file
+INDEX_BYTES = 1 << 28  # of a stored file's JSON
+STORED_BYTES = 1 << 34  # of a stored ZIP file, unpacked
 
 
 def check_triangles(count: int) -> None:

@@ -17,6 +17,8 @@ from .store import FileFormat
 
 WORLD = ""  # the name of the world's layer; the others are named after their materials
 SUFFIX = ".proxy"
+LOBE_COLUMNS = 18  # of `Transfer.lobes`
+RECEIVERS = 4  # that each facet's bounced light is interpolated from
 REGION_SLACK = 1e-4  # scene units: a lamp that rounding has put this far beyond the region is still in it
 
 
@@ -77,7 +79,10 @@ class Occluders:
 
 @dataclass(frozen=True)
 class Transfer:
-    """See `unbake_kernels.integrators.gbuffer` and `transfer`. The first facets are each pixel's main one, in order."""
+    """A deep G-buffer, and the matrix that carries light from source clusters to its receivers.
+
+    A facet is one of the G-buffer's entries. The first are each pixel's main one, in order.
+    """
 
     occluders: Occluders
     pixel: np.ndarray  # (facets,) int32, rising after the main ones
@@ -88,9 +93,9 @@ class Transfer:
     planes: np.ndarray  # (nodes, 8) float32
     children: np.ndarray  # (nodes, 2) uint32
     cuts: np.ndarray  # (triangles,) uint8: see `Patches`
-    importance: np.ndarray  # (sites, 3) float32
+    importance: np.ndarray  # (patches, 3) float32
     left: np.ndarray  # (3, receivers, rank) float32: the matrix of each colour is left @ right
-    right: np.ndarray  # (3, rank, senders) float32
+    right: np.ndarray  # (3, rank, source clusters) float32
 
 
 @dataclass(frozen=True)
@@ -117,7 +122,8 @@ class Proxy:
 
 
 def _check_transfer(transfer: Transfer, pixels: int) -> None:
-    scene, facets = transfer.occluders, len(transfer.pixel)
+    scene = transfer.occluders
+    facets = len(transfer.pixel)
     check_looks(scene.materials, scene.textures, scene.volumes)
     indices("a triangle's material", scene.slots, len(scene.materials))
     for array, shape in (
@@ -129,9 +135,9 @@ def _check_transfer(transfer: Transfer, pixels: int) -> None:
         shaped("the triangles", array, len(scene.slots), *shape)
     for array, width in (
         (transfer.position, 3),
-        (transfer.lobes, 18),
-        (transfer.receivers, 4),
-        (transfer.weights, 4),
+        (transfer.lobes, LOBE_COLUMNS),
+        (transfer.receivers, RECEIVERS),
+        (transfer.weights, RECEIVERS),
     ):
         shaped("the facets", array, facets, width)
     shaped("the matrix", transfer.left, 3, -1, -1)
@@ -143,7 +149,8 @@ def _check_transfer(transfer: Transfer, pixels: int) -> None:
 
 
 def _check(proxy: Proxy) -> None:
-    (width, height), network = proxy.info.size, proxy.network
+    width, height = proxy.info.size
+    network = proxy.network
     shaped("the picture", proxy.alpha, height, width)
     for layer in proxy.layers.values():
         shaped("a layer", layer, height, width, 3)

@@ -104,7 +104,7 @@ class Look:
     film: Film
     side: Side = "left"
     samples: int = 4
-    drafts: bool = True  # whether rougher pictures come first
+    drafts: bool = True  # whether less refined pictures come first
 
 
 def same_positions(a: Any, b: Any) -> bool:

@@ -39,7 +39,7 @@ class _Share:
     color: tuple[float, ...] = (0.0, 0.0, 0.0)
     passes: Iterator[torch.Tensor | None] | None = None
     refined: int = 0
-    level: int = SETTLED
+    level: int = SETTLED  # its refinement level
     edited: bool = False  # by the last update, so the next one is likely to edit it too
 
     def tint(self) -> torch.Tensor:
@@ -90,7 +90,8 @@ class Relighter:
                     self.model.draft(near), passes=self.model.passes(near), level=DRAFT
                 )
             if share := self._shares.get(key):
-                share.edited, share.color = bool((color != share.color).any()), tuple(color.tolist())
+                share.edited = bool((color != share.color).any())
+                share.color = tuple(color.tolist())
 
     def sample(self, lamps: list[Lamp], pixels: np.ndarray, effort: int = 1) -> torch.Tensor:
         """(lamps, pixels, 3): some pixels under each lamp, for one Watt of white."""
@@ -101,6 +102,7 @@ class Relighter:
 
     @property
     def level(self) -> int:
+        """The refinement level of the least refined lamp."""
         return max((share.level for share in self._shining().values()), default=SETTLED)
 
     @property
@@ -108,18 +110,21 @@ class Relighter:
         return self.level == SETTLED
 
     def refine(self) -> bool:
-        """Do one short piece of what is left, for the roughest lamp. Returns whether there is news to show."""
+        """Do one short piece of what is left, for the least refined lamp. Returns whether there is news to show."""
         share = min(
             (share for share in self._shining().values() if share.passes), key=lambda share: share.refined
         )
         assert share.passes
         try:
-            image, share.refined = next(share.passes), share.refined + 1
+            image = next(share.passes)
         except StopIteration:
-            share.passes, share.level = None, SETTLED
+            share.passes = None
+            share.level = SETTLED
             return True
+        share.refined += 1
         if image is not None:
-            share.image, share.level = image, FULL_SIZE
+            share.image = image
+            share.level = FULL_SIZE
         return image is not None
 
     def compose(self, out: torch.Tensor) -> torch.Tensor:
@@ -131,7 +136,8 @@ class Relighter:
             self._rest.zero_()
             for key in resting:
                 self._rest.addcmul_(shining[key].image, shining[key].tint())
-        total, target = self._rest, out if out.device == self._rest.device else torch.empty_like(self._rest)
+        total = self._rest
+        target = out if out.device == self._rest.device else torch.empty_like(self._rest)
         for share in (share for key, share in shining.items() if key not in resting):
             total = torch.addcmul(total, share.image, share.tint(), out=target)
         return out if total is out else out.copy_(total)

@@ -18,7 +18,15 @@ from ..formats.bundle import Bundle, Camera, listing
 from ..formats.errors import UnbakeError
 from ..scene import Triangles, flatten, view_of
 
-MOST_PIXELS, MOST_PLACES = 3840 * 2160, 2048
+MOST_PIXELS = 3840 * 2160  # of a proxy
+MOST_PLACES = 2048  # that a proxy stores for the solver to start from
+EXPLORING_PATHS = 1 << 14  # from the camera, to find the region and the places
+EXPLORED_SEGMENTS = 3  # the view and two bounces
+OUTLIER_PERCENT = 0.5  # of the hits on each side, which the region leaves out
+ENCLOSED = 0.8  # where this share of the paths meets a second surface, the camera is in a room
+# Margins around the region, as shares of its longest side: lamps stay inside a room, but surround an object.
+ROOM_MARGIN = 0.01
+OBJECT_MARGIN = 0.4
 
 
 @dataclass(frozen=True)
@@ -49,14 +57,14 @@ def set_up(
 ) -> Shot:
     """`region` is in the user's world."""
     region = bundle.region_from_world(region)
-    lens, size = bundle.camera(camera), size or (bundle.film.width, bundle.film.height)
+    lens = bundle.camera(camera)
+    size = size or (bundle.film.width, bundle.film.height)
     if size[0] * size[1] > MOST_PIXELS:
         raise UnbakeError(f"A proxy of {size[0]}x{size[1]} is too large. Choose a size up to 3840x2160.")
-    triangles, cameras = flatten(bundle), Cameras.build([view_of(lens, bundle.film, size)])
-    materials, media = (
-        Materials.build(bundle.materials, bundle.textures),
-        tuple(map(Medium.build, bundle.volumes)),
-    )
+    triangles = flatten(bundle)
+    cameras = Cameras.build([view_of(lens, bundle.film, size)])
+    materials = Materials.build(bundle.materials, bundle.textures)
+    media = tuple(map(Medium.build, bundle.volumes))
     scene = Scene(triangles.geometry(), materials, None, None, None, None, media=media)
     ends, places = _explore(scene, cameras, size[0] * size[1])
     box = _find_region(bundle, lens, ends)
@@ -83,11 +91,14 @@ def _shown_parts(bundle: Bundle, triangles: Triangles, collection: str) -> Float
 
 def _explore(scene: Scene, cameras: Cameras, pixels: int) -> tuple[list[np.ndarray], np.ndarray]:
     """Where some paths are after each of their first three segments, and points along those."""
-    lane = dr.arange(mi.UInt32, 1 << 14)
+    lane = dr.arange(mi.UInt32, EXPLORING_PATHS)
     sampler = Sampler.independent(mi.UInt32(0), lane)
     rays = cameras.rays(mi.UInt32(0), sampler.next_bits() % dr.opaque(mi.UInt32, pixels), None)
-    active, ends, along, reach = dr.full(mi.Bool, True, len(lane)), list[np.ndarray](), [], 1.0
-    for _ in range(3):
+    active = dr.full(mi.Bool, True, len(lane))
+    ends: list[np.ndarray] = []
+    along = []
+    reach = 1.0  # how far a ray that hits nothing is followed
+    for _ in range(EXPLORED_SEGMENTS):
         dr.make_opaque(rays, sampler, active)  # so that every bounce is the same kernel
         vertex, bounce = advance(scene, rays, sampler, active)
         dr.eval(bounce.rays, bounce.weight, sampler, valid := vertex.valid, vertex.position, vertex.distance)
@@ -96,20 +107,22 @@ def _explore(scene: Scene, cameras: Cameras, pixels: int) -> tuple[list[np.ndarr
         lengths = np.where(hit, distance, reach) * sampler.next_1d().numpy()
         along.append((rays.origin.numpy() + rays.direction.numpy() * lengths).T[active.numpy()])
         ends.append(vertex.position.numpy().T[hit])
-        rays, active = bounce.rays, dr.max(bounce.weight) > 0
+        rays = bounce.rays
+        active = dr.max(bounce.weight) > 0
     return ends, np.concatenate(along)
 
 
 def _find_region(bundle: Bundle, camera: Camera, found: list[np.ndarray]) -> np.ndarray:
     """Around the camera, the scene's lamps, and nearly all that the view meets within two bounces."""
-    if not len(found[0]):
+    seen, bounced, *_ = found
+    if not len(seen):
         raise UnbakeError(f"The camera {camera.name!r} sees nothing. Aim it at the scene.")
-    box = np.percentile(np.concatenate(found), (0.5, 99.5), axis=0)
+    box = np.percentile(np.concatenate(found), (OUTLIER_PERCENT, 100 - OUTLIER_PERCENT), axis=0)
     matrices = [
         camera.world_from_camera,
         *(lamp.world_from_lamp for lamp in bundle.lamps if lamp.kind != "SUN"),
     ]
     points = np.concatenate([box, np.reshape(matrices, (-1, 4, 4))[:, :3, 3]])
-    enclosed = len(found[1]) > 0.8 * len(found[0])  # lamps stay inside a room, but surround an object
-    margin = np.ptp(points, axis=0).max() * (0.01 if enclosed else 0.4)
+    enclosed = len(bounced) > ENCLOSED * len(seen)
+    margin = np.ptp(points, axis=0).max() * (ROOM_MARGIN if enclosed else OBJECT_MARGIN)
     return np.array([points.min(0) - margin, points.max(0) + margin])

@@ -17,7 +17,8 @@ from unbake.formats.protocol import Message
 from ..ui import paragraph, redraw
 from .process import Process
 
-POLL_SECONDS = 0.5
+POLL_SECONDS = 0.5  # between two looks at a job's messages
+SHOWN_WARNINGS = 4  # in the panel; the log has the rest
 Kind = Literal["install", "doctor", "photos", "recover", "capture", "train", "compare", "reconstruct", "bake"]
 # These can finish early with what they have.
 STOPPABLE: tuple[Kind, ...] = ("recover", "train", "reconstruct", "bake")
@@ -152,9 +153,9 @@ def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...], shown: Seque
     for line in current.report:
         paragraph(layout, context, line)
     warnings = [warning for warning in current.warnings if warning not in shown]
-    for warning in warnings[:4]:
+    for warning in warnings[:SHOWN_WARNINGS]:
         paragraph(layout, context, warning, "ERROR")
-    if len(warnings) > 4:
+    if len(warnings) > SHOWN_WARNINGS:
         layout.operator("unbake.open_log", text=f"All {len(current.warnings)} Warnings", icon="TEXT")
 
 

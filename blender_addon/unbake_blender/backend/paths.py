@@ -8,7 +8,8 @@ from pathlib import Path
 import bpy
 
 ADDON = __name__.rsplit(".", 2)[0]
-KEPT_JOBS = 8
+KEPT_JOBS = 8  # the newest working folders of each kind
+KEPT_SECONDS = 86_400  # and any that was touched within a day
 
 
 def _user_folder() -> Path:
@@ -37,7 +38,7 @@ def new_folder(kind: str, keep: int | None = KEPT_JOBS) -> Path:
         else []
     )
     for folder in older:
-        if time.time() - folder.stat().st_mtime > 86_400:
+        if time.time() - folder.stat().st_mtime > KEPT_SECONDS:
             shutil.rmtree(folder, ignore_errors=True)
     folder = parent / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
     folder.mkdir(parents=True)

@@ -12,9 +12,23 @@ from unbake.formats.bundle import Camera, listing
 from unbake.formats.capture import ImportPlan, MeshFrame
 from unbake.formats.errors import UnbakeError
 
-SAMPLES = 20_000
+SAMPLES = 20_000  # points on the mesh
 DOUBT = 0.1  # of cost: by how much another frame must beat the likeliest
 DEPTH_CELLS = 24  # along a side of the depth buffer, which the samples must fill
+DEPTH_SLACK = 0.05  # of the mesh's size: a point this far behind the nearest of its cell still counts as seen
+TRANSPARENT = 0.05  # alpha, below which a pixel is outside the mask
+OPAQUE = 0.95  # alpha, above which its colour counts
+LEAST_SHARED = 100  # points that two photos show, for their colours to be compared
+VARIANCE_FLOOR = 1e-4  # so that a mesh of one colour favours no frame
+SPARSE_POINTS = 300  # about as many are compared with the mesh
+NEAREST_SHARE = 0.2  # of those, the ones that should lie on it
+# Weights in a frame's cost, where the discord has 1.
+BLIND_WEIGHT = 3
+OUTSIDE_WEIGHT = 3
+GAP_WEIGHT = 20  # up to a cost of 1
+MOST_BLIND = 0.75  # of the cameras; with more the import stops
+MOST_OUTSIDE = 0.3  # of `Fit.outside`, without a warning
+MOST_GAP = 0.05  # of `Fit.gap`, likewise
 
 
 @dataclass(frozen=True)
@@ -28,14 +42,12 @@ class Fit:
 
 def _project(camera: Camera, aspect: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The indices of the points in the frame, their places from its top left (0 to 1), and their depths."""
-    matrix, (left, bottom, width, height) = (
-        np.reshape(camera.world_from_camera, (4, 4)),
-        camera.window(aspect),
-    )
-    local = (points - matrix[:3, 3]) @ matrix[:3, :3]
-    depth = np.maximum(-local[:, 2], 1e-12)
-    places = np.stack([1 - (local[:, 1] / depth - bottom) / height, (local[:, 0] / depth - left) / width], 1)
-    inside = np.flatnonzero(((places >= 0) & (places < 1)).all(1) & (local[:, 2] < 0))
+    matrix = np.reshape(camera.world_from_camera, (4, 4))
+    left, bottom, width, height = camera.window(aspect)
+    x, y, z = ((points - matrix[:3, 3]) @ matrix[:3, :3]).T
+    depth = np.maximum(-z, 1e-12)
+    places = np.stack([1 - (y / depth - bottom) / height, (x / depth - left) / width], 1)
+    inside = np.flatnonzero(((places >= 0) & (places < 1)).all(1) & (z < 0))
     return inside, places[inside], depth[inside]
 
 
@@ -55,17 +67,20 @@ def _against_photos(plan: ImportPlan, points: np.ndarray, size: float) -> tuple[
             continue
         inside, places, depth = _project(planned.camera, plan.size[0] / plan.size[1], points)
         texels = planned.thumbnail[tuple((places * planned.thumbnail.shape[:2]).astype(int).T)]
-        landed, outside = landed + len(inside), outside + int((texels[:, 3] < 0.05).sum())
-        seen = _in_front(places, depth, 0.05 * size) & (texels[:, 3] > 0.95)
+        color, alpha = texels[:, :3], texels[:, 3]
+        landed += len(inside)
+        outside += int((alpha < TRANSPARENT).sum())
+        seen = _in_front(places, depth, DEPTH_SLACK * size) & (alpha > OPAQUE)
         counts[inside[seen]] += 1
-        sums[inside[seen]] += texels[seen, :3]
-        squares[inside[seen]] += np.square(texels[seen, :3]).sum(1)
-    shared, discord = counts > 1, 1.0
-    if shared.sum() > 100:
+        sums[inside[seen]] += color[seen]
+        squares[inside[seen]] += np.square(color[seen]).sum(1)
+    shared = counts > 1
+    discord = 1.0
+    if shared.sum() > LEAST_SHARED:
         counts, sums, squares = counts[shared], sums[shared], squares[shared]
         within = (squares - np.square(sums).sum(1) / counts).sum() / (counts - 1).sum()
         overall = squares.sum() / counts.sum() - np.square(sums.sum(0) / counts.sum()).sum()
-        discord = (within + 1e-4) / (overall + 1e-4)
+        discord = (within + VARIANCE_FLOOR) / (overall + VARIANCE_FLOOR)
     return outside / max(landed, 1), discord
 
 
@@ -75,9 +90,9 @@ def _gap(sparse: np.ndarray, points: np.ndarray) -> float:
     if not len(sparse):
         return 0.0
     middle = points.mean(0)
-    chosen, points = sparse[:: len(sparse) // 300 + 1] - middle, points - middle
+    chosen, points = sparse[:: len(sparse) // SPARSE_POINTS + 1] - middle, points - middle
     squares = (np.square(points).sum(1) - 2 * chosen @ points.T).min(1) + np.square(chosen).sum(1)
-    return float(np.sqrt(max(np.quantile(squares, 0.2), 0)))
+    return float(np.sqrt(max(np.quantile(squares, NEAREST_SHARE), 0)))
 
 
 def _fit(plan: ImportPlan, frame: MeshFrame, samples: np.ndarray) -> Fit:
@@ -96,20 +111,23 @@ def align(plan: ImportPlan, samples: np.ndarray) -> tuple[np.ndarray, list[str]]
 
     def cost(fit: Fit) -> float:
         doubt = 0 if fit is fits[0] else DOUBT
-        return 3 * len(fit.blind) / cameras + 3 * fit.outside + fit.discord + min(20 * fit.gap, 1) + doubt
+        unseen = BLIND_WEIGHT * len(fit.blind) / cameras + OUTSIDE_WEIGHT * fit.outside
+        return unseen + fit.discord + min(GAP_WEIGHT * fit.gap, 1) + doubt
 
     best = min(fits, key=cost)
     remedy = (
         "Export the mesh and the cameras from one solution in the same coordinates, or set the mesh's axes."
     )
-    if len(best.blind) > 0.75 * cameras:
+    if len(best.blind) > MOST_BLIND * cameras:
         raise UnbakeError(
             f"The poses in {plan.source} do not face the mesh {plan.mesh}: {len(best.blind)} of the {cameras} "
             f"cameras see none of it. {remedy}"
         )
     warnings = [f"These cameras see none of the mesh: {listing(best.blind)}."] if best.blind else []
-    if best.outside > 0.3 or best.gap > 0.05:
-        evidence = "lies far from the sparse points" if best.gap > 0.05 else "reaches far outside the masks"
+    if best.outside > MOST_OUTSIDE or best.gap > MOST_GAP:
+        evidence = (
+            "lies far from the sparse points" if best.gap > MOST_GAP else "reaches far outside the masks"
+        )
         warnings.append(f"The mesh {plan.mesh} {evidence}. Look through a camera to check it. {remedy}")
     if best is not fits[0]:
         warnings.append(f"The mesh's axes are taken as {best.frame.name!r}, which fits the cameras best.")

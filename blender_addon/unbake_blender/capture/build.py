@@ -16,9 +16,13 @@ from .align import SAMPLES, align
 from .scan import data_blocks, import_scan, surface_points
 
 SENSOR = 36.0  # mm; Blender's default, since a capture gives only the ratio to the focal length
-ROUNDED_BEYOND = (
-    1e4  # mesh sizes from zero; there single precision has steps of about a thousandth of the mesh
-)
+ROUNDED_BEYOND = 1e4  # mesh sizes from zero, where single precision has steps of a thousandth of it
+# Shares of the capture's size. Its unit is arbitrary, so Blender's usual range could cut the scan off.
+CLIP_START = 1 / 2000
+CLIP_END = 100
+CAMERA_DISPLAY = 1 / 30
+EMPTY_DISPLAY = 1 / 10
+LONE_CAMERA_SIZE = 10.0  # scene units: the size of a capture that is all in one place
 
 
 class _Root:
@@ -56,8 +60,8 @@ def _camera(camera: Camera, size: float, home: Path | None) -> Any:
     data = bpy.data.cameras.new(camera.name)
     data.sensor_fit, data.sensor_width, data.lens = "AUTO", SENSOR, SENSOR / camera.span
     data.shift_x, data.shift_y = camera.shift
-    # A capture's unit is arbitrary, so Blender's usual range could cut the scan off at either end.
-    data.clip_start, data.clip_end, data.display_size = size / 2000, size * 100, size / 30
+    data.clip_start, data.clip_end = size * CLIP_START, size * CLIP_END
+    data.display_size = size * CAMERA_DISPLAY
     if camera.photo:
         background = data.background_images.new()
         background.image, background.display_depth = _load_photo(Path(camera.photo), home), "FRONT"
@@ -102,8 +106,8 @@ def _build(context: Any, plan: ImportPlan, home: Path | None) -> tuple[list[Any]
             )
     elif len(plan.points):
         collection.objects.link(_sparse_points(plan, root))
-    size = 2 * float(np.linalg.norm(places - places.mean(0), axis=1).max()) or 10.0
-    root.empty.empty_display_size = size / 10
+    size = 2 * float(np.linalg.norm(places - places.mean(0), axis=1).max()) or LONE_CAMERA_SIZE
+    root.empty.empty_display_size = size * EMPTY_DISPLAY
     cameras, groups = [], dict[str, Any]()
     for planned, pose in zip(plan.cameras, poses, strict=True):
         group = f"{plan.name} {'cameras' if planned.camera.photo else 'test views'}"

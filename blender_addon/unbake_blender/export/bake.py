@@ -14,7 +14,14 @@ from ..state import Scratch, enable_nodes
 from .materials import Reading, holes_are_second, shader_sockets
 from .nodes import TextureStore, output_node, scaled, source
 
-TEXELS_A_METRE, SMALLEST, LARGEST = 256, 256, 2048
+TEXELS_A_METRE = 256  # of a baked texture, within the next two
+SMALLEST = 256  # texels along its side
+LARGEST = 2048  # likewise; the faces get half of that area, since their squares are rounded to powers of two
+LEAST_FACE_TEXELS = 16  # a square of 4, of which the rim is margin
+SAMPLES = 2  # for each texel
+MARGIN = 2  # texels by which Cycles extends each face
+DIELECTRIC_GLOSS = 0.05  # a dielectric's specular gives about 0.04 in the glossy pass; the rest is metal's
+EMPTY_PASS = 1e-3  # a pass that is nowhere above this gets no texture
 
 
 def cycles_scene(scratch: Scratch, samples: int) -> Any:
@@ -41,9 +48,9 @@ def face_cells(mesh: Any, scale: float) -> tuple[np.ndarray, int]:
     flat = (flat - low[face]) / np.maximum(high - low, 1e-20)[face]
 
     budget = np.clip(areas.sum() * TEXELS_A_METRE**2, SMALLEST**2, LARGEST**2 / 2)
-    sides = 2 ** np.round(np.log2(np.maximum(areas * budget / max(areas.sum(), 1e-20), 16)) / 2).astype(
-        np.int64
-    )
+    sides = 2 ** np.round(
+        np.log2(np.maximum(areas * budget / max(areas.sum(), 1e-20), LEAST_FACE_TEXELS)) / 2
+    ).astype(np.int64)
     order = np.argsort(-sides, kind="stable")
     codes = np.empty_like(sides)
     codes[order] = np.cumsum(sides[order] ** 2) - sides[order] ** 2
@@ -59,7 +66,7 @@ class Baker:
         self, scratch: Scratch, mesh: Any, matrix: Any, materials: list[Any], store: TextureStore
     ) -> None:
         self.scratch, self.store, self.materials = scratch, store, materials
-        self.scene = cycles_scene(scratch, 2)
+        self.scene = cycles_scene(scratch, SAMPLES)
         self.object = scratch.own(bpy.data.objects.new("Unbake scratch", mesh))
         self.object.matrix_world = matrix
         self.scene.collection.objects.link(self.object)
@@ -94,7 +101,7 @@ class Baker:
             assign(name, self._rec709(pixels) if name in ("base_color", "emission") else pixels, slots)
         if slots := [i for i, reading in enumerate(readings) if reading.opaque_graph]:
             for name, pixels in self._from_passes(slots).items():
-                if pixels[..., :3].max() > 1e-3 or name in ("base_color", "roughness"):
+                if pixels[..., :3].max() > EMPTY_PASS or name in ("base_color", "roughness"):
                     assign(name, pixels, slots)
         return results
 
@@ -103,11 +110,11 @@ class Baker:
         return np.dstack([colors.rec709(pixels), pixels[..., 3]])
 
     def _from_passes(self, slots: list[int]) -> dict[str, np.ndarray]:
-        """Principled inputs with the same colour passes. A dielectric's coat gives about 0.04 of glossy."""
+        """Principled inputs with the same colour passes."""
         diffuse, glossy, glass = (
             self._rec709(self._run(k, slots)) for k in ("DIFFUSE", "GLOSSY", "TRANSMISSION")
         )
-        metal = np.maximum(glossy - 0.05, 0) / 0.95
+        metal = np.maximum(glossy - DIELECTRIC_GLOSS, 0) / (1 - DIELECTRIC_GLOSS)
         total = diffuse + metal + glass
 
         def share(part: np.ndarray) -> np.ndarray:
@@ -147,7 +154,7 @@ class Baker:
                 view_layer.update()
                 self.object.select_set(True, view_layer=view_layer)
                 bpy.ops.object.bake(
-                    type=kind, pass_filter={"COLOR"}, margin=2, margin_type="EXTEND", use_clear=True
+                    type=kind, pass_filter={"COLOR"}, margin=MARGIN, margin_type="EXTEND", use_clear=True
                 )
         return colors.read_pixels(self.image)
 

@@ -11,7 +11,7 @@ from unbake.formats.bundle import Camera, Film, listing
 
 # The standard deviation of each of Cycles' pixel filters, for a width of one.
 FILTER_SIGMAS = {"BLACKMAN_HARRIS": 0.277, "GAUSSIAN": 0.25}
-BOX_SIGMA = 0.289
+BOX_SIGMA = 0.289  # pixels: 1 / sqrt(12), since Cycles' box filter is always one pixel wide
 
 
 def flat(matrix: Any) -> tuple[float, ...]:

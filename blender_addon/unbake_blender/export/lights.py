@@ -15,7 +15,10 @@ from .bake import cycles_scene
 from .cameras import flat
 from .nodes import TextureStore, output_node, source
 
-PANORAMA_WIDTH, WIDEST_WORLD = 1024, 4096
+PANORAMA_WIDTH = 1024  # pixels, at least, of a world that Cycles has to render
+WIDEST_WORLD = 4096  # pixels; a wider image is rendered down to this
+PANORAMA_SAMPLES = 4  # for each of those pixels
+BRIGHTEST = 1e20  # radiance; sums of it stay finite in single precision
 
 
 def _emission_node(light: Any) -> Any:
@@ -90,7 +93,8 @@ def export_world(world: Any, store: TextureStore) -> np.ndarray | None:
             return colors.rec709(color.default_value).reshape(1, 1, 3) * strength
         if _is_plain_panorama(source(color).node):
             return (
-                np.nan_to_num(colors.read_pixels(source(color).node.image)[..., :3]).clip(0, 1e20) * strength
+                np.nan_to_num(colors.read_pixels(source(color).node.image)[..., :3]).clip(0, BRIGHTEST)
+                * strength
             )
     if any(node.type == "LIGHT_PATH" for node in world.node_tree.nodes):
         store.warnings.append(
@@ -113,7 +117,7 @@ def _is_plain_panorama(node: Any) -> bool:
 
 def _render_panorama(world: Any, width: int) -> np.ndarray:
     with Scratch() as scratch:
-        scene = cycles_scene(scratch, 4)
+        scene = cycles_scene(scratch, PANORAMA_SAMPLES)
         lens = scratch.own(bpy.data.cameras.new("Unbake scratch"))
         lens.type, lens.panorama_type = "PANO", "EQUIRECTANGULAR"
         scene.world, scene.camera = world, scratch.own(bpy.data.objects.new("Unbake scratch", lens))

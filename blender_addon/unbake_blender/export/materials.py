@@ -9,7 +9,9 @@ from unbake.formats.bundle import NO_TEXTURE, Input, Material
 from .. import colors
 from .nodes import NeedsBaking, NodeReader, TextureStore, output_node, scaled, source, surface_socket
 
-BLACK, ZERO, ONE = Input((0.0, 0.0, 0.0)), Input((0.0,)), Input((1.0,))
+BLACK = Input((0.0, 0.0, 0.0))
+ZERO = Input((0.0,))
+ONE = Input((1.0,))
 _TINTED = {"base_color": "Color", "roughness": "Roughness", "normal": "Normal"}
 # For each shader node: the sockets behind our inputs, and the inputs that it fixes.
 SHADERS: dict[str, tuple[dict[str, str], dict[str, Input]]] = {

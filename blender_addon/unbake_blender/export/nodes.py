@@ -12,7 +12,7 @@ from unbake.formats.bundle import COLOR_ATTRIBUTE, LUMA, NO_TEXTURE, Input, Text
 from .. import colors
 from ..state import node_tree
 
-HALF_MAX = 65504
+HALF_MAX = 65504  # the largest number in half precision, which textures are stored in
 
 
 class NeedsBaking(Exception):

@@ -21,7 +21,7 @@ from .precision import recentred
 from .volumes import grid_volume, is_only_volume, mesh_volume, world_volume
 
 NOT_MESHES = {"CURVES": "hair", "POINTCLOUD": "a point cloud"}
-MOST_VOLUMES = 8
+MOST_VOLUMES = 8  # that are traced
 
 
 @dataclass

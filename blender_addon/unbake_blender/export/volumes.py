@@ -22,7 +22,11 @@ from ..writing import temporary_file, write_whole
 from .cameras import flat
 from .nodes import output_node, source
 
-MESH_VOXELS, MOST_VOXELS = 48, 192  # along a side
+MESH_VOXELS = 48  # along a side of the grid for a mesh that is no box
+MOST_VOXELS = 192  # along a side of an OpenVDB grid; a finer one is averaged down
+RAY_START = (0.5003, 0.5007, -1)  # voxels: just off a column's centre, where a mesh's edges tend to lie
+STEP_PAST_HIT = 1e-2  # voxels, so that a ray does not find the same face again
+NOTICEABLE_TINT = 0.05  # the spread of the extinction's channels, over the largest
 SHADERS = ("PRINCIPLED_VOLUME", "VOLUME_SCATTER", "VOLUME_ABSORPTION")
 
 
@@ -50,17 +54,15 @@ def _medium(name: str, node: Any, matrix: Any, warnings: list[str]) -> Volume | 
         )
         return None
     color, inputs = colors.rec709(node.inputs["Color"].default_value).clip(0), node.inputs
-    scattering, absorption = (
-        color * (node.type != "VOLUME_ABSORPTION"),
-        (1 - color).clip(0) * (node.type != "VOLUME_SCATTER"),
-    )
+    scattering = color * (node.type != "VOLUME_ABSORPTION")
+    absorption = (1 - color).clip(0) * (node.type != "VOLUME_SCATTER")
     ignored = [socket.name for socket in inputs if source(socket)]
     if node.type == "PRINCIPLED_VOLUME":
         absorption *= (1 - np.sqrt(colors.rec709(inputs["Absorption Color"].default_value))).clip(0)
         ignored += [key for key in ("Emission Strength", "Blackbody Intensity") if inputs[key].default_value]
     extinction = scattering + absorption
     ignored += ["the tint that it gives to light passing through"] * bool(
-        np.ptp(extinction) > 0.05 * extinction.max()
+        np.ptp(extinction) > NOTICEABLE_TINT * extinction.max()
     )
     if ignored:
         warnings.append(f"The volume of {name!r} is approximated without {', '.join(ignored)}.")
@@ -75,11 +77,12 @@ def _inside(mesh: Any, points: np.ndarray, low: np.ndarray, high: np.ndarray) ->
     tree = BVHTree.FromPolygons(points.tolist(), [polygon.vertices for polygon in mesh.polygons])
     grid, size, up = np.zeros((MESH_VOXELS,) * 3, np.float32), (high - low) / MESH_VOXELS, Vector((0, 0, 1))
     for x, y in itertools.product(range(MESH_VOXELS), repeat=2):
-        start = Vector(low + size * (x + 0.5003, y + 0.5007, -1))
+        start = Vector(low + size * np.add((x, y, 0), RAY_START))
         while (found := tree.ray_cast(start, up))[0] is not None:
-            beyond = np.clip(np.arange(1, MESH_VOXELS + 1) - (found[0].z - low[2]) / size[2], 0, 1)
-            grid[x, y] -= np.sign(found[1].z) * beyond
-            start = found[0] + up * float(size[2] * 1e-2 + abs(found[0].z) * 1e-6)
+            hit, normal, *_ = found
+            beyond = np.clip(np.arange(1, MESH_VOXELS + 1) - (hit.z - low[2]) / size[2], 0, 1)
+            grid[x, y] -= np.sign(normal.z) * beyond
+            start = hit + up * float(size[2] * STEP_PAST_HIT + abs(hit.z) * 1e-6)
     return np.abs(grid).clip(0, 1)
 
 
@@ -130,15 +133,18 @@ def grid_volume(name: str, obj: Any, matrix: Any, warnings: list[str]) -> Volume
     material = obj.material_slots[0].material if obj.material_slots else None
     node = volume_shader(material) if material else None
     attribute = (
-        node.inputs["Density Attribute"].default_value if node and node.type == SHADERS[0] else "density"
+        node.inputs["Density Attribute"].default_value
+        if node and node.type == "PRINCIPLED_VOLUME"
+        else "density"
     )
     found = _read_grid(obj.data, attribute)
     if found is None:
         warnings.append(f"{name!r} is left out: this Blender cannot read a grid named {attribute!r} from it.")
         return None
-    volume = _medium(name, node, matrix @ found[1], warnings)
+    grid, object_from_box = found
+    volume = _medium(name, node, matrix @ object_from_box, warnings)
     scale = abs(matrix.determinant()) ** (1 / 3) if obj.data.render.space == "OBJECT" else 1
-    return replace(volume, grid=found[0], density=volume.density / max(scale, 1e-9)) if volume else None
+    return replace(volume, grid=grid, density=volume.density / max(scale, 1e-9)) if volume else None
 
 
 def world_volume(world: Any, corners: np.ndarray, warnings: list[str]) -> Volume | None:

@@ -13,7 +13,9 @@ from unbake.formats.protocol import Target
 from .. import colors
 from ..relight.display import Display
 
-LARGEST = 1024  # a larger target is averaged down first, since undoing the view transform is slow
+LARGEST = 1024  # pixels; a larger target is averaged down first, since undoing the view transform is slow
+FULL_STROKE = 12  # steps of 8 bits: a pixel that has changed by about this much counts as wholly painted
+UNPAINTED = 0.1  # of that; a smaller change is rounding
 
 
 def new_canvas(name: str, picture: np.ndarray, display: Display) -> Any:
@@ -48,7 +50,9 @@ def read_target(item: Any, display: Display, keep: float) -> Target:
     pixels, ceiling = _pixels(item.target), math.inf
     mask = _pixels(item.mask)[..., :3].max(2) if item.mask else None
     if item.original and tuple(item.original.size) == tuple(item.target.size):
-        painted = np.clip(np.abs(pixels - _pixels(item.original)).max(2) * 255 / 12 - 0.1, 0, 1)
+        painted = np.clip(
+            np.abs(pixels - _pixels(item.original)).max(2) * 255 / FULL_STROKE - UNPAINTED, 0, 1
+        )
         if not painted.any():
             raise UnbakeError(
                 f"Nothing is painted on {item.target.name!r} yet. Paint the light that you want."

@@ -12,6 +12,8 @@ from unbake.formats.photos import require_photos
 
 from ..export.cameras import background_image, cameras_by_name, photo_path, scene_cameras
 
+LISTING_SECONDS = 1  # for which a panel trusts its last listing of the folder
+
 _recent: dict[tuple[Any, ...], tuple[float, dict[str, Path], str]] = {}
 
 
@@ -37,7 +39,7 @@ def find_photos(scene: Any) -> tuple[dict[str, Path], list[str]]:
 def photos_for_display(scene: Any) -> tuple[dict[str, Path], str]:
     """Photos by camera name, or why there are none. Panels redraw too often to list a folder each time."""
     key = scene.session_uid, scene.unbake.source, scene.unbake.photos, len(scene.objects)
-    if key not in _recent or time.monotonic() > _recent[key][0] + 1 or bpy.app.background:
+    if key not in _recent or time.monotonic() > _recent[key][0] + LISTING_SECONDS or bpy.app.background:
         _recent.clear()
         try:
             _recent[key] = time.monotonic(), find_photos(scene)[0], ""

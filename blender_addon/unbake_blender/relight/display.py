@@ -14,7 +14,15 @@ from ..state import Scratch
 from ..writing import temporary_file, written_image
 
 # A node of the lattice is TOE * (2 ** (STOPS * u) - 1), for u from 0 to 1.
-SIDE, TOE, STOPS = 49, 2.0**-10, 16
+SIDE = 49  # nodes along each colour's axis
+TOE = 2.0**-10  # radiance, below which they are evenly spaced
+STOPS = 16  # of exposure that they span, up to a radiance of 64
+WHITE_SLACK = 0.004  # one step of 8 bits: a grey this close to the brightest counts as clipped
+# Undoing the table. Lengths are in u.
+NEWTON_STEPS = 8
+DIFFERENCE = 0.01  # about half a cell
+DAMPING = 0.02  # the table is flat where colours clip
+LONGEST_STEP = 0.06  # about one stop
 
 
 def _shaped(linear: np.ndarray) -> np.ndarray:
@@ -51,7 +59,7 @@ class Display:
     def ceiling(self) -> float:
         """The grey above which the screen gets no brighter."""
         greys = self.table[(np.arange(SIDE),) * 3].mean(1)
-        return float(_linear(np.array(np.argmax(greys > greys[-1] - 0.004) / (SIDE - 1))) / self.gain)
+        return float(_linear(np.array(np.argmax(greys > greys[-1] - WHITE_SLACK) / (SIDE - 1))) / self.gain)
 
     def decode(self, encoded: np.ndarray) -> np.ndarray:
         """The light that looks most like these colours, by damped Newton steps from the curve for greys."""
@@ -64,18 +72,18 @@ class Display:
         axis = np.linspace(0, top, 256)
         greys = self._lookup(axis[:, None].repeat(3, 1)).mean(1)
         shaped = np.interp(wanted, np.maximum.accumulate(greys), axis).astype(np.float32)
-        for _ in range(8):
+        for _ in range(NEWTON_STEPS):
             seen = self._lookup(shaped)
             slopes = np.stack(
                 [
-                    (seen - self._lookup(shaped - np.float32(0.01) * e)) / 0.01
+                    (seen - self._lookup(shaped - np.float32(DIFFERENCE) * e)) / DIFFERENCE
                     for e in np.eye(3, dtype=np.float32)
                 ],
                 1,
             )
-            normal = slopes @ slopes.swapaxes(1, 2) + 0.02 * np.eye(3, dtype=np.float32)
+            normal = slopes @ slopes.swapaxes(1, 2) + DAMPING * np.eye(3, dtype=np.float32)
             step = np.linalg.solve(normal, slopes @ (wanted - seen)[..., None])[..., 0]
-            shaped = (shaped + step.clip(-0.06, 0.06)).clip(0, top)
+            shaped = (shaped + step.clip(-LONGEST_STEP, LONGEST_STEP)).clip(0, top)
         return (_linear(shaped) / self.gain)[inverse].reshape(encoded.shape).astype(np.float32)
 
 
@@ -118,15 +126,12 @@ def _bake(scene: Any) -> np.ndarray:
         return colors.read_pixels(saved)[..., :3].reshape(SIDE, SIDE, SIDE, 3).copy()
 
 
-_last: list[Any] = [None, None]
+_last: dict[str, Any] = {}  # the last one, and the settings that it is for
 
 
 def display_of(scene: Any) -> Display:
     """It makes and deletes data-blocks when the settings are new, so it must not be called while drawing."""
-    if _last[0] != _key(scene):
-        _last[:] = _key(scene), _bake(scene)
-    return Display(
-        _last[1],
-        2**scene.view_settings.exposure * getattr(getattr(scene, "cycles", None), "film_exposure", 1),
-        _last[0],
-    )
+    if _last.get("settings") != _key(scene):
+        _last.update(settings=_key(scene), table=_bake(scene))
+    gain = 2**scene.view_settings.exposure * getattr(getattr(scene, "cycles", None), "film_exposure", 1)
+    return Display(_last["table"], gain, _last["settings"])

@@ -21,9 +21,9 @@ _edited: dict[str, float] = {}
 CALM = 0.4  # seconds after an edit until checksums are worth taking again
 VIEW_ROUNDING = 1e-4  # a camera's numbers may differ by this from the trained ones
 VIEW_RELATIVE_ROUNDING = 1e-5  # and by this share of their size
-VIEW_REACH = (
-    1000.0  # scene units, beyond which that share grows no more: at 500 km it would hide a move of 5 m
-)
+# Scene units. Beyond this that share grows no more: at 500 km it would hide a move of 5 m.
+VIEW_REACH = 1000.0
+ASPECT_ROUNDING = 1.5  # pixels, by which a proxy's height may differ from what the render's shape gives
 
 
 def scene_lamps(view_layer: Any, warnings: list[str]) -> list[tuple[Any, Lamp]]:
@@ -92,7 +92,11 @@ def _cached(scene: Any, topic: str, compute: Any) -> Any:
 def _same_view(scene: Any, camera: Any, info: ProxyInfo) -> bool:
     render, then = scene.render, info.camera
     aspect = render.resolution_x / render.resolution_y
-    if camera is None or camera.type != "CAMERA" or abs(info.size[0] / aspect - info.size[1]) > 1.5:
+    if (
+        camera is None
+        or camera.type != "CAMERA"
+        or abs(info.size[0] / aspect - info.size[1]) > ASPECT_ROUNDING
+    ):
         return False
     now = export_camera(camera)
     values = [[*c.world_from_camera, *c.window(aspect), c.orthographic] for c in (now, then)]

@@ -26,7 +26,8 @@ from .display import display_of
 from .files import info_of
 from .lighting import note_edits, read_lighting
 
-POLL_SECONDS = 1 / 120
+POLL_SECONDS = 1 / 120  # twice for each frame of a 60 Hz screen
+LOADING_POLL_SECONDS = 0.2  # until the worker is ready
 
 
 @dataclass
@@ -64,10 +65,10 @@ class Live:
     def index_of(self, item: Any) -> int | None:
         return next((i for i, view in enumerate(self.views) if item and view.path == path_of(item)), None)
 
-    def shows(self, roughness: int = SETTLED) -> bool:
+    def shows(self, refinement_level: int = SETTLED) -> bool:
         """Whether every frame answers the last request."""
         return self.ready and all(
-            view.frames and view.frames.shows(self.request.serial, roughness) for view in self.views
+            view.frames and view.frames.shows(self.request.serial, refinement_level) for view in self.views
         )
 
     def send(self, locks: list[tuple[str, ...]] | None = None, **order: Any) -> None:
@@ -168,7 +169,7 @@ def tick() -> float | None:
         stop()
         redraw()
         return None
-    return POLL_SECONDS if current.ready else 0.2
+    return POLL_SECONDS if current.ready else LOADING_POLL_SECONDS
 
 
 @bpy.app.handlers.persistent

@@ -29,6 +29,8 @@ from . import files, live
 from .compare import PICTURE, CompareJob
 from .properties import active_proxy
 
+THINNEST_REGION = 0.2  # scene units, so that the box around a flat scene can still be scaled
+
 
 class Train(JobOperator):
     """Learn how light travels to the scene's camera, so that lamps can then be moved with no waiting"""
@@ -195,7 +197,9 @@ class AddRegion(Operator):
             if isinstance(info, str)
             else np.reshape(info.region, (2, 3))
         )
-        context.scene.unbake_relight.region = add_box(context.scene, "Lamp Region", corners, 0.1)
+        context.scene.unbake_relight.region = add_box(
+            context.scene, "Lamp Region", corners, THINNEST_REGION / 2
+        )
 
 
 class OpenProxy(Operator, ImportHelper):

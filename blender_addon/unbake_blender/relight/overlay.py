@@ -12,6 +12,8 @@ from unbake.formats.bundle import Lamp
 from ..ui import draw_caption, free_width
 from . import live
 
+AIM_LENGTH = 0.6  # of the line that shows where a lamp aims, in the lamp's own units
+
 _handlers: list[Any] = []
 _RING = np.array([(math.cos(a), math.sin(a), 0) for a in np.linspace(0, 2 * math.pi, 33).repeat(2)[1:-1]])
 _SQUARE = np.array([(-1, -1, 0), (1, -1, 0), (1, 1, 0), (-1, 1, 0)])[[0, 1, 1, 2, 2, 3, 3, 0]]
@@ -45,11 +47,11 @@ def _frame_box(context: Any, camera: Any) -> tuple[float, ...]:
 
 def _outline(lamp: Lamp) -> np.ndarray:
     """Pairs of points in the world: the lamp's shape, and where it aims."""
-    parts = [np.array([(0, 0, 0), (0, 0, -0.6 * (lamp.kind != "POINT"))])]
+    parts = [np.array([(0, 0, 0), (0, 0, -AIM_LENGTH * (lamp.kind != "POINT"))])]
     if lamp.kind == "AREA":
         parts.append((_RING if lamp.ellipse else _SQUARE) * (lamp.size[0] / 2, lamp.size[1] / 2, 0))
     elif lamp.kind == "SPOT":
-        rim = _RING * (0.6 * math.sin(lamp.angle / 2)) - (0, 0, 0.6 * math.cos(lamp.angle / 2))
+        rim = _RING * (AIM_LENGTH * math.sin(lamp.angle / 2)) - (0, 0, AIM_LENGTH * math.cos(lamp.angle / 2))
         parts += [rim, np.stack([0 * rim[::16], rim[::16]], 1).reshape(-1, 3)]
     matrix = np.reshape(lamp.world_from_lamp, (4, 4))
     return np.concatenate(parts) @ matrix[:3, :3].T + matrix[:3, 3]

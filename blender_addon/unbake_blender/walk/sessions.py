@@ -18,27 +18,32 @@ from ..backend.preferences import backend_obstacle, preferences
 from ..stored import path_of, stamp
 from .properties import ENGINE, info_of
 
-POLL_SECONDS, RENDER = 1 / 200, 0  # the last is the key of the render's session
+POLL_SECONDS = 1 / 200  # while a frame is awaited
+IDLE_POLL_SECONDS = 0.03  # while none is
+RENDER = 0  # the key of the render's session; no viewport has this address
 
 
 class Session:
     def __init__(self, scene: Any, largest: tuple[int, int]) -> None:
-        path, self.folder, self.largest = path_of(scene.unbake_light), paths.new_folder("walk"), largest
+        path = path_of(scene.unbake_light)
+        self.folder = paths.new_folder("walk")
+        self.largest = largest
         job = WalkJob(str(self.folder), str(path), largest, preferences(bpy.context).device)
-        self.process, self.stamp = worker(bpy.context, Job(walk=job), self.folder), stamp(path)
+        self.process = worker(bpy.context, Job(walk=job), self.folder)
+        self.stamp = stamp(path)
         self.frames: Frames | None = None
         self.wanted: Look | None = None
         self.sent: Look | None = None
         self.seen, self.failure = 0, ""
 
-    def shows(self, roughness: int = SETTLED) -> bool:
+    def shows(self, refinement_level: int = SETTLED) -> bool:
         """Whether the frame answers what is wanted."""
         sent, frames = self.sent, self.frames
         return bool(
             frames
             and sent
             and replace(sent, serial=0) == self.wanted
-            and frames.shows(sent.serial, roughness)
+            and frames.shows(sent.serial, refinement_level)
         )
 
     def poll(self) -> bool:
@@ -106,7 +111,13 @@ def tick() -> float | None:
         elif sessions[key].poll():
             regions[key].tag_redraw()
     open_ = [session for key, session in list(sessions.items()) if key != RENDER]
-    return None if not open_ else POLL_SECONDS if any(s.frames and not s.shows() for s in open_) else 0.03
+    return (
+        None
+        if not open_
+        else POLL_SECONDS
+        if any(s.frames and not s.shows() for s in open_)
+        else IDLE_POLL_SECONDS
+    )
 
 
 @bpy.app.handlers.persistent

@@ -11,10 +11,11 @@ from ..export.nodes import output_node, source, surface_socket
 from ..state import enable_nodes
 from .images import packed_image
 
+NAME_BYTES = 36  # leaves room for a suffix within the 63 that Blender 4 allows
+
 
 def _short(name: str) -> str:
-    """Leave room for a suffix within the 63 bytes that Blender 4 allows."""
-    return name.encode()[:36].decode(errors="ignore")
+    return name.encode()[:NAME_BYTES].decode(errors="ignore")
 
 
 def _carry_over(tree: Any, old: Any, new: Any, names: tuple[str, ...]) -> None:

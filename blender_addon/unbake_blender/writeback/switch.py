@@ -12,7 +12,7 @@ from ..state import in_order
 from . import own_lamps
 
 KEY = "unbake_looks"
-VERSION = 1
+VERSION = 1  # of that property's layout
 
 
 def _record(owner: Any) -> Any:

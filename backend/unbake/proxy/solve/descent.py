@@ -5,6 +5,7 @@ rays. They serve every model and lamp alike, and unlike a renderer's own they se
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +13,38 @@ from ...formats.bundle import Lamp
 from .goal import Subset
 from .parameters import COLOR, COUNT, SHAPE, Parameters
 
-RATE, BETAS = 0.12, (0.7, 0.9)
-# Factors on the damping and on the length of the steps that Gauss-Newton tries. Noise in the differences adds to
-# the curvature, so that along a shallow valley the plain step falls short.
-TRIES = np.array([(0.05, 2.2), (0.05, 1), (1, 1), (20, 1)])
+# Lengths are in the units of `Parameters`, where 1 is a large change in any number.
+LEARNING_RATE = 0.12  # Adam's first
+DECAY = 0.92  # the rate falls as (1 - DECAY * progress) ** DECAY_POWER
+DECAY_POWER = 1.5
+BETAS = (0.7, 0.9)  # Adam's; a descent has only dozens of steps
+SHORTEST_DIFFERENCE = 0.04  # Adam's differences shrink with its rate, down to this
+COLOR_DIFFERENCE = 1e-3  # it can be tiny, since a colour's effect needs no rays
+
+FIRST_DAMPING = 1e-3  # Levenberg's, as a share of the mean curvature
+LEAST_DAMPING = 1e-5
+MOST_DAMPING = 0.1  # where even this finds no better step, the descent ends
+DAMPING_GROWTH = 300  # after a failure; about the range that the tries have just covered
+LONGEST_STEP = 0.7  # of Gauss-Newton, in any one number
+STALLED = 0.99  # it ends when a step leaves more than this share of the loss
+STALLED_IN_EXTRA = 0.95  # likewise, for the steps beyond those asked for
+
+
+class Try(NamedTuple):
+    """Factors on a step of Gauss-Newton."""
+
+    damping: float
+    length: float
+
+
+# Noise in the differences adds to the curvature, so that along a shallow valley the plain step falls short.
+TRIES = (Try(0.05, 2.2), Try(0.05, 1), Try(1, 1), Try(20, 1))
 
 
 class Descent:
     def __init__(self, parameters: list[Parameters], random: np.random.Generator) -> None:
-        self.parameters, self.random = parameters, random
+        self.parameters = parameters
+        self.random = random
         self.free = np.array([p.free for p in parameters])
         self.steps = np.zeros((len(parameters), COUNT))
 
@@ -32,7 +56,8 @@ class Descent:
         self, subset: Subset, stride: float, effort: int, sides: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The errors, and their derivatives by the free numbers, as (free numbers, errors)."""
-        lamps, (owners, numbers) = self.lamps(), self.free[:, :SHAPE].nonzero()
+        lamps = self.lamps()
+        owners, numbers = self.free[:, SHAPE].nonzero()
         nudges = np.eye(COUNT)[numbers] * (stride * self.random.choice((-1, 1), (len(numbers), 1)))
         if sides == 2:  # a wide difference to one side would be the slope at another place
             nudges *= np.array([p.widths for p in self.parameters])[owners]
@@ -49,17 +74,18 @@ class Descent:
         slopes = (ahead - (behind if sides == 2 else images[owners])) / (sides * nudges.sum(1))[:, None, None]
         changes[owners, numbers] = slopes * powers[owners, None]
         for i, p in enumerate(self.parameters):
-            tints = (p.power(self.steps[i] + 1e-3 * np.eye(COUNT)[COLOR]) - p.power(self.steps[i])) / 1e-3
+            tinted = p.power(self.steps[i] + COLOR_DIFFERENCE * np.eye(COUNT)[COLOR])
+            tints = (tinted - p.power(self.steps[i])) / COLOR_DIFFERENCE
             changes[i, COLOR] = images[i] * tints[:, None]
-        errors, slope = subset.errors(subset.radiance(lamps, images))
-        return errors.ravel(), (changes[self.free] * slope).reshape(self.free.sum(), -1)
+        errors, error_by_radiance = subset.errors(subset.radiance(lamps, images))
+        return errors.ravel(), (changes[self.free] * error_by_radiance).reshape(self.free.sum(), -1)
 
     def adam(self, draw: Callable[[], Subset], iterations: int) -> Iterator[None]:
         """The paper's optimiser, with a new subset of pixels for each step."""
         mean, square = np.zeros((2, self.free.sum()))
         for index in range(iterations):
-            rate = RATE * (1 - 0.92 * index / iterations) ** 1.5
-            errors, jacobian = self._linearise(draw(), max(rate, 0.04), 1, 1)
+            rate = LEARNING_RATE * (1 - DECAY * index / iterations) ** DECAY_POWER
+            errors, jacobian = self._linearise(draw(), max(rate, SHORTEST_DIFFERENCE), effort=1, sides=1)
             gradient = jacobian @ errors
             mean, square = (
                 b * m + (1 - b) * g
@@ -76,26 +102,29 @@ class Descent:
 
         Up to `extra` more steps follow for as long as each lowers the loss by a twentieth.
         """
-        damping = 1e-3
+        damping = FIRST_DAMPING
         for index in range(iterations + extra):
-            errors, jacobian = self._linearise(subset, stride, effort, 2)
-            curvature, loss = jacobian.astype(float) @ jacobian.T, np.square(errors).mean()
+            errors, jacobian = self._linearise(subset, stride, effort, sides=2)
+            curvature = jacobian.astype(float) @ jacobian.T
+            loss = np.square(errors).mean()
             trials = np.repeat(self.steps[None], len(TRIES), 0)
-            dampings = damping * TRIES[:, 0]
-            for trial, value, length in zip(trials, dampings, TRIES[:, 1], strict=True):
-                ridge = np.eye(len(curvature)) * (value * curvature.diagonal().mean() + 1e-20)
-                step = length * np.linalg.solve(curvature + ridge, jacobian @ errors)
-                trial[self.free] -= np.clip(step, -0.7, 0.7)
+            for trial, factors in zip(trials, TRIES, strict=True):
+                ridge = np.eye(len(curvature)) * (
+                    damping * factors.damping * curvature.diagonal().mean() + 1e-20
+                )
+                step = factors.length * np.linalg.solve(curvature + ridge, jacobian @ errors)
+                trial[self.free] -= np.clip(step, -LONGEST_STEP, LONGEST_STEP)
             sets = [self.lamps(trial) for trial in trials]
             images = np.split(subset.images([lamp for lamps in sets for lamp in lamps], effort), len(sets))
             losses = [subset.loss(subset.radiance(*pair)) for pair in zip(sets, images, strict=True)]
             best = int(np.argmin(losses))
             if losses[best] < loss:
-                self.steps, damping = trials[best], max(dampings[best], 1e-5)
-            elif damping > 0.1:
+                self.steps = trials[best]
+                damping = max(damping * TRIES[best].damping, LEAST_DAMPING)
+            elif damping > MOST_DAMPING:
                 return
             else:
-                damping *= 300
+                damping *= DAMPING_GROWTH
             yield
-            if loss > losses[best] > (0.99 if index + 1 < iterations else 0.95) * loss:
+            if loss > losses[best] > (STALLED if index + 1 < iterations else STALLED_IN_EXTRA) * loss:
                 return

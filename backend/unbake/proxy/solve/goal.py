@@ -12,6 +12,11 @@ from ...formats.protocol import Target
 from ..relighter import Relighter
 
 MIDDLE = 0.4  # the target's mean luminance is exposed to this before tone mapping
+SHAPE_TOLERANCE = 0.02  # by this share a target's aspect may differ from the proxy's
+BRIGHTEST = 6e4  # stands in for infinite pixels; about the most that half precision holds
+CLIPPED = 0.995  # of the ceiling: about one step of 8 bits below it
+FAINTEST_MASK = 1e-3  # a mask that is nowhere above this is empty
+BLACK = 1e-9  # the mean radiance of a target that shows nothing
 
 
 @dataclass(frozen=True)
@@ -26,12 +31,12 @@ class Goal:
 def _fitted(image: np.ndarray, size: tuple[int, ...], what: str) -> np.ndarray:
     """(pixels, channels), at the proxy's size."""
     height, width = image.shape[:2]
-    if abs(width * size[1] - height * size[0]) > max(0.02 * width * size[1], size[0]):
+    if abs(width * size[1] - height * size[0]) > max(SHAPE_TOLERANCE * width * size[1], size[0]):
         raise UnbakeError(
             f"The {what} is {width}x{height}, which is another shape than the proxy's {size[0]}x{size[1]}. "
             f"Crop it to {width}x{round(width * size[1] / size[0])} or {round(height * size[0] / size[1])}x{height}."
         )
-    image = np.ascontiguousarray(np.nan_to_num(image, posinf=6e4).clip(0), np.float32)
+    image = np.ascontiguousarray(np.nan_to_num(image, posinf=BRIGHTEST).clip(0), np.float32)
     if (width, height) != tuple(size):
         area = oiio.ROI(0, size[0], 0, size[1], 0, 1, 0, image.shape[2])
         image = oiio.ImageBufAlgo.resize(oiio.ImageBuf(image), filtername="triangle", roi=area).get_pixels()
@@ -41,13 +46,15 @@ def _fitted(image: np.ndarray, size: tuple[int, ...], what: str) -> np.ndarray:
 def make_goal(view: Relighter, lighting: Lighting, wanted: Target) -> Goal:
     """Where the mask is 0, or the target transparent, the picture is kept as it is under `lighting`."""
     image = _fitted(wanted.image, view.info.size, "target")
-    covered, opacity = view.alpha.ravel(), np.minimum(image[:, 3], 1)
+    color, alpha = np.split(image[:, :4], [3], axis=1)
+    covered = view.alpha.ravel()
+    opacity = np.minimum(alpha.ravel(), 1)
     mask = np.minimum(opacity / np.maximum(covered, 1e-3), 1)
-    target = image[:, :3] * (covered / np.maximum(opacity, 1e-4))[:, None]
+    target = color * (covered / np.maximum(opacity, 1e-4))[:, None]
     if wanted.mask is not None:
-        mask = mask * _fitted(wanted.mask[..., None], view.info.size, "mask")[:, 0].clip(0, 1)
+        mask = mask * _fitted(wanted.mask[..., None], view.info.size, "mask").ravel().clip(0, 1)
     weights, kept = mask * covered, (1 - mask) * covered
-    if not (weights > 1e-3).any():
+    if not (weights > FAINTEST_MASK).any():
         raise UnbakeError(
             "The mask is empty, so nothing should change. Paint the parts that the lamps should match."
         )
@@ -56,11 +63,9 @@ def make_goal(view: Relighter, lighting: Lighting, wanted: Target) -> Goal:
         # A small scribble counts for more than its area, or the rest of the picture would always outvote it.
         kept = kept / kept.sum() * wanted.keep * min(kept.sum() / (mask * covered).sum(), 1)
         share = (weights / np.maximum(weights + kept, 1e-30))[:, None]
-        target, weights = (
-            target * share + view.render(lighting)[..., :3].reshape(-1, 3) * (1 - share),
-            weights + kept,
-        )
-    if weights @ target.max(1) <= 1e-9:
+        target = target * share + view.render(lighting)[..., :3].reshape(-1, 3) * (1 - share)
+        weights = weights + kept
+    if weights @ target.max(1) <= BLACK:
         raise UnbakeError(
             "The target is black, so the lamps would only go out. Use a picture with light in it."
         )
@@ -89,7 +94,7 @@ class Subset:
             [goal.layers[pixels] * exposure for goal, exposure, pixels in self.views]
         )
         self.clipped = np.concatenate(
-            [goal.target[pixels] >= 0.995 * goal.ceiling for goal, _, pixels in self.views]
+            [goal.target[pixels] >= CLIPPED * goal.ceiling for goal, _, pixels in self.views]
         )
 
     def images(self, lamps: list[Lamp], effort: int = 1) -> np.ndarray:
@@ -100,15 +105,15 @@ class Subset:
         return np.nan_to_num(np.concatenate(parts, 1))
 
     def errors(self, radiance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Equation 6's differences after Reinhard's curve, and their slopes."""
+        """Equation 6's differences after Reinhard's curve, and their derivatives by the radiance."""
         radiance = np.maximum(radiance, 0)
         counts = ~(self.clipped & (radiance > self.target))
-        return (radiance / (1 + radiance) - self.target / (1 + self.target)) * counts, counts / np.square(
-            1 + radiance
-        )
+        differences = radiance / (1 + radiance) - self.target / (1 + self.target)
+        return differences * counts, counts / np.square(1 + radiance)
 
     def loss(self, radiance: np.ndarray) -> np.ndarray:
-        return np.square(self.errors(radiance)[0]).mean((-2, -1))
+        differences, _ = self.errors(radiance)
+        return np.square(differences).mean((-2, -1))
 
     def radiance(self, lamps: list[Lamp], images: np.ndarray) -> np.ndarray:
         return self.layers + np.einsum(

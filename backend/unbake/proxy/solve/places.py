@@ -12,41 +12,52 @@ from ..relighter import white
 from .goal import Subset
 from .parameters import POSITION, TURN, Locks, allowed_power, free_numbers, matrix_of
 
+NNLS_STEPS = 200  # for each lamp, at most
+UNUSED_POWER = 1e-6  # the share that a useless lamp keeps, and with it the hue that a lock may need later
+BATCH = 192  # candidates that are evaluated at once
+MOST_GAIN = 2  # the other lamps may get this much brighter, to suit a candidate
+
 
 def fit_colors(subset: Subset, lamps: list[Lamp], locks: list[Locks], images: np.ndarray) -> list[Lamp]:
     """The best colours for all lamps together, to first order in the tone curve."""
     weight = 1 / np.square(1 + subset.target)
     free = [i for i, lock in enumerate(locks) if "power" not in lock]
     rest = [replace(lamp, power=(0.0, 0.0, 0.0)) if i in free else lamp for i, lamp in enumerate(lamps)]
-    wanted, lamps = (subset.target - subset.radiance(rest, images)) * weight, list(lamps)
+    wanted = (subset.target - subset.radiance(rest, images)) * weight
+    lamps = list(lamps)
     if free:
         basis = (images[free] * weight).astype(float)
         norms = np.linalg.norm(basis, axis=(1, 2)) + 1e-30
         colors = [
-            nnls(basis[..., c].T / norms, wanted[:, c], maxiter=200 * len(free))[0] / norms for c in range(3)
+            nnls(basis[..., c].T / norms, wanted[:, c], maxiter=NNLS_STEPS * len(free))[0] / norms
+            for c in range(3)
         ]
         for i, color in zip(free, np.transpose(colors), strict=True):
             if color.any():
                 lamps[i] = replace(lamps[i], power=tuple(allowed_power(color, lamps[i], locks[i]).tolist()))
-            else:  # it keeps its hue, which a lock may need later
-                lamps[i] = replace(lamps[i], power=tuple(1e-6 * c for c in lamps[i].power))
+            else:
+                lamps[i] = replace(lamps[i], power=tuple(UNUSED_POWER * c for c in lamps[i].power))
     return lamps
 
 
 class Places:
     def __init__(self, subset: Subset, points: np.ndarray, count: int, random: np.random.Generator) -> None:
         """`points` are where lamps can plausibly be."""
-        self.subset, self.points, self.count, self.random = subset, points, count, random
+        self.subset = subset
+        self.points = points
+        self.count = count
+        self.random = random
         self._tried: dict[object, tuple[list[Lamp], np.ndarray]] = {}
 
     def _candidates(self, lamp: Lamp, free: np.ndarray) -> tuple[list[Lamp], np.ndarray]:
         """Lamps of one kind share theirs, unless a lock ties them to where they are."""
-        turns = free[TURN].any()
-        shared = (free[0] or lamp.kind == "SUN") and (turns or lamp.kind == "POINT")
+        moves, turns = free[POSITION].any(), free[TURN].any()
+        shared = (moves or lamp.kind == "SUN") and (turns or lamp.kind == "POINT")
         key = lamp.kind if shared else white(lamp)
         if key not in self._tried:
-            count, matrix = self.count * (2 if turns and free[0] else 1), matrix_of(lamp)
-            positions = self.random.choice(self.points, count) if free[0] else [matrix[:3, 3]] * count
+            count = self.count * (2 if turns and moves else 1)
+            matrix = matrix_of(lamp)
+            positions = self.random.choice(self.points, count) if moves else [matrix[:3, 3]] * count
             axes = Rotation.from_quat(self.random.normal(size=(count, 4))).as_matrix()
             axes = axes * np.linalg.norm(matrix[:3, :3], axis=0) if turns else [matrix[:3, :3]] * count
             lamps = [
@@ -54,7 +65,7 @@ class Places:
             ]
             self._tried[key] = (
                 lamps,
-                np.concatenate([self.subset.images(lamps[i : i + 192]) for i in range(0, count, 192)]),
+                np.concatenate([self.subset.images(lamps[i : i + BATCH]) for i in range(0, count, BATCH)]),
             )
         return self._tried[key]
 
@@ -62,27 +73,32 @@ class Places:
         self, lamp: Lamp, locks: Locks, others: np.ndarray, rank: int = 0
     ) -> tuple[Lamp, np.ndarray] | None:
         """The lamp where it best adds to the radiance of the others, or in the next best place; and its image."""
-        free, subset = free_numbers(lamp, locks), self.subset
+        subset = self.subset
+        free = free_numbers(lamp, locks)
         if not (self.count and (free[POSITION].any() or free[TURN].any())):
             return None
         lamps, images = self._candidates(lamp, free)
         weighted = images / (1 + subset.target) ** 4
         # The others' brightness is fitted too, or they would leave nothing for this lamp to explain.
-        own, wanted, rest = (weighted * images).sum(1), subset.target - subset.layers, others - subset.layers
-        overlap, size = (weighted * rest).sum(1), (rest * rest / (1 + subset.target) ** 4).sum(0) + 1e-20
+        wanted = subset.target - subset.layers
+        rest = others - subset.layers
+        own = (weighted * images).sum(1)
+        overlap = (weighted * rest).sum(1)
+        size = (rest * rest / (1 + subset.target) ** 4).sum(0) + 1e-20
         fit = (rest * wanted / (1 + subset.target) ** 4).sum(0)
         colors = np.maximum((weighted * wanted).sum(1) - overlap * fit / size, 0) / np.maximum(
             own - overlap**2 / size, 1e-30
         )
         colors = allowed_power(colors, lamp, locks)
-        gains = np.clip((fit - overlap * colors) / size, 0, 2)
+        gains = np.clip((fit - overlap * colors) / size, 0, MOST_GAIN)
         losses = subset.loss(subset.layers + rest * gains[:, None] + images * colors[:, None])
         chosen = int(np.argsort(losses)[min(rank, len(losses) - 1)])
-        found, mine = matrix_of(lamps[chosen]), np.linalg.norm(matrix_of(lamp)[:3, :3], axis=0)
+        found = matrix_of(lamps[chosen])
+        mine = np.linalg.norm(matrix_of(lamp)[:3, :3], axis=0)
         linear = (
             found[:3, :3] / np.linalg.norm(found[:3, :3], axis=0) * mine
             if free[TURN].any()
             else matrix_of(lamp)[:3, :3]
         )
-        matrix = placement(found[:3, 3] if free[0] else matrix_of(lamp)[:3, 3], linear)
+        matrix = placement(found[:3, 3] if free[POSITION].any() else matrix_of(lamp)[:3, 3], linear)
         return replace(lamp, world_from_lamp=matrix), images[chosen]
