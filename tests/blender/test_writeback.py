@@ -11,7 +11,7 @@ from unbake.formats.result import RecoveredMaterial, Recovery
 from unbake.layout.images import pad
 from unbake.layout.plan import plan_layout
 from unbake.layout.raster import rasterize
-from unbake.layout.unwrap import Sightings
+from unbake.layout.unwrap import Coverage
 from unbake.recover.finish.deliver import recovered_meshes
 from unbake.scene import flatten, mesh_starts
 from unbake_blender.export.scene import export_scene
@@ -22,7 +22,7 @@ from unbake_blender.writeback.apply import apply_recovery
 def paint_by_position(bundle):
     """A recovery whose base colour is the world position of a mesh's first instance, over 6 plus a half."""
     triangles, count = flatten(bundle), mesh_starts(bundle)[-1]
-    seen = Sightings(np.zeros(count), np.zeros(count), 1500)
+    seen = Coverage(np.zeros(count), np.zeros(count), 1500)
     layout = plan_layout(
         bundle, triangles, seen, [not m.is_mirror_or_glass() for m in bundle.materials], 512, lambda _: None
     )
