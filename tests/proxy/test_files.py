@@ -96,7 +96,7 @@ def test_a_bad_proxy_gets_one_clear_message(run, tmp_path, proxy_file):
     )
     assert "receiver is impossible" in error()
     with zipfile.ZipFile(bad, "w") as archive:
-        archive.writestr("proxy.json", '{"version": 2}')
+        archive.writestr("proxy.json", '{"version": 99}')
     assert "from a newer Unbake" in error()
 
 
