@@ -21,7 +21,9 @@ from unbake.formats.bundle import Bundle
 from unbake.formats.photos import require_photos
 from unbake.formats.settings import RecoverSettings
 
-SIZE, SAMPLES, DEPTH = (480, 270), 8, 5
+SIZE = (480, 270)  # pixels
+SAMPLES = 8  # a pixel
+DEPTH = 5  # segments of a path, which Blender counts as two bounces fewer
 
 
 def seconds(action: Callable[[int], Any], repeats: int = 5) -> float:
@@ -65,15 +67,15 @@ def forward(folder: Path, truth: Bundle) -> None:
     from unbake_kernels.scene.camera import Cameras
     from unbake_kernels.scene.materials import Materials
 
-    film, camera, triangles = replace(truth.film, max_bounces=DEPTH - 2), truth.camera(None), flatten(truth)
+    film = replace(truth.film, max_bounces=DEPTH - 2)
+    camera = truth.camera(None)
+    triangles = flatten(truth)
     scene = lit_scene(
         truth, triangles, triangles.geometry(), Materials.build(truth.materials, truth.textures)
     )
-    exposure, paths = (
-        FilmAccumulator(Cameras.build([view_of(camera, film, SIZE)]), SIZE, film),
-        SIZE[0] * SIZE[1] * SAMPLES,
-    )
-    ours = paths / seconds(lambda seed: exposure.add(scene, SAMPLES, seed), 3)
+    accumulator = FilmAccumulator(Cameras.build([view_of(camera, film, SIZE)]), SIZE, film)
+    paths = SIZE[0] * SIZE[1] * SAMPLES
+    ours = paths / seconds(lambda seed: accumulator.add(scene, SAMPLES, seed), 3)
     theirs, plain = (
         paths / seconds(lambda seed, peer=peer: mi.render(peer, spp=SAMPLES, seed=seed).numpy(), 3)  # type: ignore[misc]
         for peer in peer_scenes(truth, SIZE, "path")
@@ -143,7 +145,8 @@ def recovery(folder: Path, truth: Bundle, minutes: float, out: Path) -> None:
     api.write_back(folder / "task.blend", found, out)
     show(seconds_to_result=time.monotonic() - start, relit_psnr=score(folder, out)[0]["relit_psnr"])
     fit = conclude.call_args.args[0].fit
-    fit.batch, texels = 1 << 14, len(fit.model().metallic)
+    fit.batch = 1 << 14
+    texels = len(fit.model().metallic)
     with taking_turns():
         ours = seconds(lambda index: fit.step(10_000 + index, 0.9), 15)
     rays = fit.batch * fit.rays

@@ -8,7 +8,8 @@ import numpy as np
 
 from unbake_kernels.core.arrays import Float, UInt, xyzw
 from unbake_kernels.core.sampler import Sampler
-from unbake_kernels.integrators.path import PathIntegrator, Termination
+from unbake_kernels.integrators.path import PathIntegrator
+from unbake_kernels.integrators.step import Path, PathStep
 from unbake_kernels.scene.camera import Cameras
 from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.media import Medium
@@ -20,12 +21,13 @@ from .formats.settings import RenderSettings
 from .monitor import Monitor
 from .scene import flatten, lit_scene, view_of
 
-PATHS_A_PASS = 1 << 20
+PATHS_A_PASS = 1 << 20  # about; progress is reported between passes
+COLOR, ALBEDO, NORMAL = range(3)  # a film's layers, of four floats a pixel; the colour's fourth is alpha
 
 
 def _render_pass(
     scene: Scene,
-    rules: Termination,
+    max_bounces: UInt,
     cameras: Cameras,
     backdrop: bool,
     pixels: int,
@@ -34,20 +36,20 @@ def _render_pass(
     seed: UInt,
     shown: Float | None,
 ) -> list[Float]:
-    """Sums over each pixel's samples: colour with alpha, then the denoiser's albedo and normal."""
+    """The film's layers, as sums over each pixel's samples."""
     lane = dr.arange(mi.UInt32, pixels * samples)
     pixel = lane // samples
     sampler = Sampler.stratified(seed, pixel, first + lane % samples)
     rays = cameras.rays(mi.UInt32(0), pixel, sampler.next_2d())
-    estimate = PathIntegrator(scene, rules, backdrop).trace(rays, sampler)
-    color = estimate.seen + estimate.reflected
+    sample = PathIntegrator(scene, max_bounces, backdrop).trace(rays, sampler)
+    color = sample.radiance
     if shown is not None:
-        hit = scene.next_hit(rays, sampler.next_bits(), mi.Bool(True))
-        color *= dr.gather(mi.Float, shown, scene.surface(hit, rays.direction).part, hit.valid)
+        first_vertex = PathStep(scene).next_surface(Path.start(rays, sampler))
+        color *= dr.gather(mi.Float, shown, first_vertex.surface.part, first_vertex.hit.valid)
     layers = (
-        xyzw(dr.select(dr.isfinite(color), color, 0), 1 if backdrop else estimate.covered),
-        xyzw(dr.minimum(estimate.base_color * estimate.reach + estimate.seen, 1), 0),
-        xyzw(estimate.normal, 0),
+        xyzw(dr.select(dr.isfinite(color), color, 0), 1 if backdrop else sample.coverage),
+        xyzw(dr.minimum(sample.albedo + sample.seen, 1), 0),
+        xyzw(sample.normal, 0),
     )
     sums = [dr.zeros(mi.Float, 4 * pixels) for _ in layers]
     for total, layer in zip(sums, layers, strict=True):
@@ -61,32 +63,40 @@ class FilmAccumulator:
     def __init__(
         self, cameras: Cameras, size: tuple[int, int], film: Film, shown: Float | None = None
     ) -> None:
-        self.cameras, self.size, self.shown = cameras, size, shown
-        self.backdrop, self.rules = (
-            not film.transparent and shown is None,
-            Termination.plain(film.max_bounces),
-        )
-        self.total, self.samples = np.zeros((3, size[1], size[0], 4), np.float32), 0
+        self.cameras = cameras
+        self.size = size
+        self.shown = shown
+        self.backdrop = not film.transparent and shown is None
+        self.max_bounces = dr.opaque(mi.UInt32, film.max_bounces)
+        self.total = np.zeros((3, size[1], size[0], 4), np.float32)
+        self.samples = 0
         self._pass = dr.freeze(_render_pass)
 
     def add(self, scene: Scene, samples: int, seed: int) -> None:
         counters = dr.opaque(mi.UInt32, self.samples), dr.opaque(mi.UInt32, seed)
         pixels = self.size[0] * self.size[1]
         sums = self._pass(
-            scene, self.rules, self.cameras, self.backdrop, pixels, samples, *counters, self.shown
+            scene, self.max_bounces, self.cameras, self.backdrop, pixels, samples, *counters, self.shown
         )
         for layer, values in zip(self.total, sums, strict=True):
             layer += values.numpy().reshape(layer.shape)
         self.samples += samples
 
     def image(self, denoised: bool) -> np.ndarray:
-        image, albedo, normal = self.total / self.samples
+        """(height, width, 4)."""
+        layers = self.total / self.samples
         if denoised:
-            image[..., :3] = denoise(image[..., :3], albedo[..., :3], normal[..., :3])
-        return image
+            rgb = layers[..., :3]
+            rgb[COLOR] = denoise(rgb[COLOR], rgb[ALBEDO], rgb[NORMAL])
+        return layers[COLOR]
+
+    @property
+    def is_black(self) -> bool:
+        return not self.total[COLOR, ..., :3].any()
 
     def clear(self) -> None:
-        self.total[:], self.samples = 0, 0
+        self.total[:] = 0
+        self.samples = 0
 
 
 def render(
@@ -97,7 +107,8 @@ def render(
     monitor: Monitor | None = None,
 ) -> np.ndarray:
     """Linear, premultiplied RGBA with the top row first. Select a device first."""
-    monitor, film = monitor or Monitor(), bundle.film
+    monitor = monitor or Monitor()
+    film = bundle.film
     width, height = size or (film.width, film.height)
     cameras = Cameras.build([view_of(bundle.camera(camera), film, (width, height))])
     triangles = flatten(bundle)
@@ -111,8 +122,8 @@ def render(
 
     most = min(max(PATHS_A_PASS // (width * height), 1), settings.samples)
     samples = next(n for n in range(most, 0, -1) if settings.samples % n == 0)  # all passes share one kernel
-    exposure = FilmAccumulator(cameras, (width, height), film)
-    while exposure.samples < settings.samples:
-        exposure.add(scene, samples, settings.seed)
-        monitor.progress("Rendering", exposure.samples / settings.samples)
-    return exposure.image(settings.denoise)
+    accumulator = FilmAccumulator(cameras, (width, height), film)
+    while accumulator.samples < settings.samples:
+        accumulator.add(scene, samples, settings.seed)
+        monitor.progress("Rendering", accumulator.samples / settings.samples)
+    return accumulator.image(settings.denoise)

@@ -14,12 +14,15 @@ from unbake_kernels.lights.patches import Patches
 from unbake_kernels.scene.camera import View
 from unbake_kernels.scene.geometry import Geometry
 from unbake_kernels.scene.materials import Materials
-from unbake_kernels.scene.scene import Scene
+from unbake_kernels.scene.scene import LightKind, Scene
 
 from .formats.bundle import NO_TEXTURE, Bundle, Camera, Film, Material, listing
 from .formats.color import linear_from_srgb
 from .formats.errors import UnbakeError
 from .formats.limits import check_image, check_triangles
+
+SMALLEST_AREA = 1e-18  # scene units squared: a smaller triangle is degenerate
+SHARE_BY_POWER = 0.6  # of light samples; the rest is divided evenly between the kinds of light that shine
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,10 @@ def mesh_starts(bundle: Bundle) -> np.ndarray:
 
 def _place(bundle: Bundle, index: int, start: int, colored: bool) -> dict[str, np.ndarray]:
     instance = bundle.instances[index]
-    mesh, matrix = bundle.meshes[instance.mesh], np.reshape(instance.world_from_object, (4, 4))
-    count, linear = len(mesh.triangles), matrix[:3, :3]
+    mesh = bundle.meshes[instance.mesh]
+    count = len(mesh.triangles)
+    matrix = np.reshape(instance.world_from_object, (4, 4))
+    linear = matrix[:3, :3]
     corners = (mesh.positions @ linear.T + matrix[:3, 3]).astype(np.float32)[mesh.triangles]
     # The cofactor matrix turns normals as it turns the triangles' winding, under negative scale too.
     normals = np.nan_to_num(mesh.normals @ np.cross(linear[[1, 2, 0]], linear[[2, 0, 1]]).T)
@@ -97,10 +102,11 @@ def _place(bundle: Bundle, index: int, start: int, colored: bool) -> dict[str, n
 
 def flatten(bundle: Bundle) -> Triangles:
     check_triangles(sum(len(bundle.meshes[one.mesh].triangles) for one in bundle.instances))
-    starts, colored = mesh_starts(bundle), any(mesh.colors is not None for mesh in bundle.meshes)
+    starts = mesh_starts(bundle)
+    colored = any(mesh.colors is not None for mesh in bundle.meshes)
     with np.errstate(invalid="ignore", over="ignore"):
         placed = [_place(bundle, i, starts[one.mesh], colored) for i, one in enumerate(bundle.instances)]
-    usable = [np.isfinite(p["areas"]) & (p["areas"] > 1e-18) for p in placed]
+    usable = [np.isfinite(p["areas"]) & (p["areas"] > SMALLEST_AREA) for p in placed]
     if not any(u.any() for u in usable):
         raise UnbakeError("The scene has no faces to render. Add a mesh, or enable one for rendering.")
     columns = {
@@ -127,12 +133,16 @@ def view_of(camera: Camera, film: Film, size: tuple[int, int]) -> View:
 
 def light_shares(lamps: float, surfaces: float, world: float) -> np.ndarray:
     """How to divide light samples, given rough powers. Each kind that shines at all gets a fair part."""
-    power = np.array([lamps, surfaces, world, 0.0])
-    return (0.6 * power / power.sum() + 0.4 * (power > 0) / (power > 0).sum()) if power.any() else power
+    power = np.zeros(4)
+    power[[LightKind.LAMP, LightKind.SURFACE, LightKind.WORLD]] = lamps, surfaces, world
+    if not power.any():
+        return power
+    return SHARE_BY_POWER * power / power.sum() + (1 - SHARE_BY_POWER) * (power > 0) / (power > 0).sum()
 
 
 def _mean_emission(material: Material, bundle: Bundle) -> float:
-    emission, texel = material.emission, float(material.emission.texture != NO_TEXTURE)
+    emission = material.emission
+    texel = float(emission.texture != NO_TEXTURE)
     if emission.texture >= 0:
         texture = bundle.textures[emission.texture]
         colors = texture.pixels[..., :3].astype(np.float32)
@@ -147,7 +157,7 @@ def lit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, material
     powers = np.array(
         [np.abs(lamp.power).mean() * (cross_section if lamp.kind == "SUN" else 1) for lamp in shining]
     )
-    scene = Scene(geometry, materials, Lamps.build(shining, powers) if shining else None, None, None, None)
+    scene = Scene(geometry, materials, Lamps.build(shining, powers) if shining else None)
 
     surface_power = world_power = 0.0
     emission = np.array([_mean_emission(material, bundle) for material in bundle.materials])[

@@ -14,9 +14,14 @@ from ..scene import lit_scene
 from ..training.loop import Budget
 from .shot import Shot
 
-MOST_LAYERS, MOST_SAMPLES, PATHS_A_PASS = 24, 256, 1 << 17
+MOST_LAYERS = 24  # emissive materials with a layer of their own; smaller ones share one
+MOST_SAMPLES = 256  # a pixel of a layer, which is then denoised
+PATHS_A_PASS = 1 << 17  # about; the time is checked between passes
+MOST_SAMPLES_A_PASS = 64  # a pixel, for a small picture
+MIDDLE_GREY = 0.2  # the mean radiance of a preview
 REST = "Other Emission"
-DARK, WHITE = Input((0.0, 0.0, 0.0)), (1.0, 1.0, 1.0)
+DARK = Input((0.0, 0.0, 0.0))
+WHITE = (1.0, 1.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,8 @@ class Layer:
 
 def find_layers(shot: Shot, monitor: Monitor) -> dict[str, Layer]:
     """A light of one colour is traced in white, so that it can take any other later."""
-    bundle, layers = shot.bundle, {}
+    bundle = shot.bundle
+    layers = {}
     areas = np.bincount(shot.triangles.materials, shot.triangles.areas, len(bundle.materials))
     emissive = [i for i in np.argsort(-areas) if areas[i] and not bundle.materials[i].emission.is_zero()]
     names = list(dict.fromkeys(bundle.materials[i].name for i in emissive))
@@ -59,25 +65,26 @@ def render_layers(
     shot: Shot, layers: dict[str, Layer], budget: Budget, seconds: float, seed: int, monitor: Monitor
 ) -> dict[str, np.ndarray]:
     """Each gets an equal part of the time, and one pass at least."""
-    exposure, images = FilmAccumulator(shot.cameras, shot.size, shot.bundle.film, shot.shown), {}
-    samples, end, denoising = min(max(PATHS_A_PASS // shot.pixels, 1), 64), budget.spent + seconds, 0.0
+    film = FilmAccumulator(shot.cameras, shot.size, shot.bundle.film, shot.shown)
+    samples = min(max(PATHS_A_PASS // shot.pixels, 1), MOST_SAMPLES_A_PASS)
+    end = budget.spent + seconds
+    denoising = 0.0  # seconds that the last layer's took
+    images = {}
     for index, (name, layer) in enumerate(layers.items()):
         materials = Materials.build(layer.bundle.materials, shot.scene.materials.textures)
         scene = lit_scene(layer.bundle, shot.triangles, shot.scene.geometry, materials)
         scene.media = shot.scene.media
         deadline = budget.spent + (end - budget.spent) / (len(layers) - index) - denoising
-        exposure.clear()
-        while not exposure.samples or (
-            exposure.samples < MOST_SAMPLES
+        film.clear()
+        while not film.samples or (
+            film.samples < MOST_SAMPLES
             and not monitor.stop_requested
-            and (exposure.samples < budget.steps if budget.steps else budget.spent < deadline)
+            and (film.samples < budget.steps if budget.steps else budget.spent < deadline)
         ):
-            exposure.add(scene, samples, seed)
+            film.add(scene, samples, seed)
             budget.report(monitor, "Tracing layers")
         before = budget.spent
-        images[name] = (
-            np.ascontiguousarray(exposure.image(denoised=True)[..., :3]) * exposure.total[0, ..., :3].any()
-        )
+        images[name] = np.ascontiguousarray(film.image(denoised=True)[..., :3]) * (not film.is_black)
         denoising = budget.spent - before
         if monitor.wants_previews:
             monitor.preview(
@@ -88,5 +95,5 @@ def render_layers(
 
 def exposed(image: np.ndarray) -> np.ndarray:
     """For a preview: brought to middle grey, with soft highlights."""
-    image = image * (0.2 / max(float(image.mean()), 1e-20))
+    image = image * (MIDDLE_GREY / max(float(image.mean()), 1e-20))
     return image / (1 + image)

@@ -16,7 +16,7 @@ from unbake_kernels.integrators.cache_query import (
     CacheQueryIntegrator,
     Incident,
     SurfaceInteractions,
-    scatter_spots,
+    training_points,
 )
 from unbake_kernels.lights.patches import Patches
 from unbake_kernels.scene.materials import Materials
@@ -32,14 +32,14 @@ from .models import Model, part_keys, stacked
 def _scatter(
     scene: Scene, patches: Patches, eyes: Float, eye_count: UInt, seed: UInt, count: int
 ) -> SurfaceInteractions:
-    return scatter_spots(
+    return training_points(
         scene, patches, eyes, eye_count, Sampler.independent(seed, dr.arange(mi.UInt32, count))
     )
 
 
 def _incident(
     scene: Scene,
-    spots: SurfaceInteractions,
+    points: SurfaceInteractions,
     guide: Float | None,
     seed: UInt,
     group: UInt,
@@ -47,17 +47,17 @@ def _incident(
     samples: int,
 ) -> Incident:
     lane = dr.arange(mi.UInt32, count * samples)
-    point, parts = lane // samples, (spots.triangle, spots.barycentric, spots.direction, spots.valid)
+    point = lane // samples
     return CacheQueryIntegrator(scene).incident(
-        SurfaceInteractions(*(dr.gather(type(part), part, point) for part in parts)),
+        dr.gather(SurfaceInteractions, points, point),
         Sampler.stratified(seed, lane // group, lane % group),
         None if guide is None else Mixture.at(guide, point),
     )
 
 
-def radiance_along(landing: CacheQuery, reflected: Tensor) -> Tensor:
-    """(3, rays), given (lobes, 3, rays) reflected light at the spots."""
-    known, throughput = stacked([landing.known, landing.throughput]).nan_to_num_(0, 0, 0)
+def radiance_along(query: CacheQuery, reflected: Tensor) -> Tensor:
+    """(3, rays), given (lobes, 3, rays) reflected light at its surface interactions."""
+    known, throughput = stacked([query.known, query.throughput]).nan_to_num_(0, 0, 0)
     return torch.addcmul(known, throughput, reflected.sum(0))
 
 
@@ -74,10 +74,8 @@ class Transport:
     def __init__(self, bundle: Bundle) -> None:
         self.triangles = triangles = flatten(bundle)
         materials = Materials.build(bundle.materials, bundle.textures)
-        self.scene, self.keys = (
-            lit_scene(bundle, triangles, triangles.geometry(), materials),
-            part_keys(bundle, triangles),
-        )
+        self.scene = lit_scene(bundle, triangles, triangles.geometry(), materials)
+        self.keys = part_keys(bundle, triangles)
         if not (self.scene.lamps or self.scene.patches or self.scene.environment):
             raise UnbakeError("The scene has no light to bake. Add a lamp, an emissive material or a world.")
         self._patches = Patches.build(triangles.areas, 0)
@@ -86,9 +84,11 @@ class Transport:
         )
         self._eyes = upload([np.reshape(c.world_from_camera, (4, 4))[:, 3] for c in bundle.cameras])
         self._eye_count = dr.opaque(mi.UInt32, len(bundle.cameras))
-        self._scatter, self._incident = dr.freeze(_scatter), dr.freeze(_incident)
+        self._scatter = dr.freeze(_scatter)
+        self._incident = dr.freeze(_incident)
 
     def scatter(self, count: int, seed: int) -> SurfaceInteractions:
+        """Points to train at."""
         return self._scatter(
             self.scene, self._patches, self._eyes, self._eye_count, dr.opaque(mi.UInt32, seed), count
         )
@@ -96,7 +96,7 @@ class Transport:
     def right_side(
         self,
         model: Model | None,
-        spots: SurfaceInteractions,
+        points: SurfaceInteractions,
         samples: int,
         seed: int,
         group: int = 0,
@@ -105,11 +105,11 @@ class Transport:
         """Each `group` of a point's samples is stratified, and independent of the next. No model means darkness."""
         numbers = (dr.opaque(mi.UInt32, x) for x in (seed, group or samples))
         lobes = None if guide is None else to_kernel(guide)
-        found = self._incident(self.scene, spots, lobes, *numbers, dr.width(spots.direction), samples)
-        direct, weights = stacked([found.direct, found.weights]).nan_to_num_(0, 0, 0)
+        incident = self._incident(self.scene, points, lobes, *numbers, dr.width(points.direction), samples)
+        direct, weights = stacked([incident.direct, incident.weights]).nan_to_num_(0, 0, 0)
         arriving = radiance_along(
-            found.landing, model(found.landing.spots) if model else torch.zeros_like(direct)
+            incident.query, model(incident.query.interactions) if model else torch.zeros_like(direct)
         )
         return RightSide(
-            direct.unflatten(2, (-1, samples)), (weights * arriving).unflatten(2, (-1, samples)), found
+            direct.unflatten(2, (-1, samples)), (weights * arriving).unflatten(2, (-1, samples)), incident
         )

@@ -1,4 +1,4 @@
-"""Pictures from a cache: its own values where rays land (the left-hand side), or one more bounce (the right)."""
+"""Pictures from a cache: its own values where camera rays end (the left-hand side), or one more bounce (the right)."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -13,7 +13,12 @@ from torch.nn import functional
 
 from unbake_kernels.core.arrays import Bool, UInt, Vec2
 from unbake_kernels.core.sampler import Sampler
-from unbake_kernels.integrators.cache_query import SPLITS, CacheQuery, CacheQueryIntegrator, Splitter
+from unbake_kernels.integrators.cache_query import (
+    SPLITS,
+    CacheQuery,
+    CacheQueryIntegrator,
+    SplittingIntegrator,
+)
 from unbake_kernels.scene.camera import Cameras
 from unbake_kernels.scene.scene import Scene
 
@@ -22,16 +27,28 @@ from ..device import to_kernel, to_torch, torch_device
 from ..formats.bundle import Camera, Film
 from ..formats.radiosity import Side
 from ..scene import view_of
+from . import models
 from .film import Pattern, edges
-from .models import Describer, Model, stacked
+from .models import AttributeReader, Model, stacked
 from .transport import Transport, radiance_along
 
 CHUNK = {"cpu": 1 << 15, "cuda": 1 << 20}  # rays between two chances to stop
-REPEATS = 8
+REPEATS = 8  # rays for each branch of a pixel's sample that meets a mirror or glass, at most
 EVERY_PIXEL = 5  # one sample in this many is taken everywhere, and the others at edges alone
+FEWEST_LANES = 16  # to which a launch is padded
+BLOCK = 4  # pixels along the side of a block whose rays are traced together, and so meet the same things
+SPIRAL_START = 0.07  # turns: the angle of a pixel's first pair of samples
+SPIRAL_STEP = 0.309  # turns from each pair to the next: the golden section of a half turn
+
+# The rows of a picture. The last two guide the denoiser.
+COLOR = slice(0, 3)
+ALPHA = 3
+RGBA = slice(0, 4)
+ALBEDO = slice(4, 7)
+NORMAL = slice(7, 10)
 
 
-def _land(
+def _query(
     scene: Scene,
     cameras: Cameras,
     backdrop: Bool,
@@ -42,27 +59,24 @@ def _land(
     seed: UInt,
 ) -> CacheQuery:
     """A ray's variants take other ways through mirrors and glass: `REPEATS` of them for each branch."""
-    sampler = Sampler.stratified(seed, pixel, index)
-    lander, rays = CacheQueryIntegrator(scene, backdrop), cameras.rays(mi.UInt32(0), pixel, within)
-    if variant is not None:
-        lander = Splitter(scene, backdrop, variant // REPEATS)
-        sampler = Sampler.stratified(seed + 1, pixel, index * REPEATS + variant % REPEATS)
-    return lander.land(lander.begin(rays, sampler), coherent=True)
+    rays = cameras.rays(mi.UInt32(0), pixel, within)
+    if variant is None:
+        return CacheQueryIntegrator(scene, backdrop).trace(rays, Sampler.stratified(seed, pixel, index))
+    sampler = Sampler.stratified(seed + 1, pixel, index * REPEATS + variant % REPEATS)
+    return SplittingIntegrator(scene, backdrop, variant // REPEATS).trace(rays, sampler)
 
 
 def _within_pixel(index: int, samples: int) -> Vec2:
     """Opposite pairs on a spiral, which all pixels share. An odd one out lies in the centre."""
     radius = (index // 2 + 0.5) / (samples // 2) if index < samples // 2 * 2 else 0.0
-    return dr.opaque(mi.Vector2f, [radius, 0.07 + index // 2 * 0.309 + index % 2 / 2])
+    return dr.opaque(mi.Vector2f, [radius, SPIRAL_START + index // 2 * SPIRAL_STEP + index % 2 / 2])
 
 
 @functools.lru_cache(4)
 def _in_tiles(width: int, height: int) -> Tensor:
-    """Every pixel, in blocks of 4x4: rays that are traced together then meet the same things."""
-    y, x = (
-        torch.arange(-(-height // 4) * 4).view(-1, 1, 4, 1),
-        torch.arange(-(-width // 4) * 4).view(-1, 1, 4),
-    )
+    """Every pixel, block by block."""
+    y = torch.arange(-(-height // BLOCK) * BLOCK).view(-1, 1, BLOCK, 1)
+    x = torch.arange(-(-width // BLOCK) * BLOCK).view(-1, 1, BLOCK)
     return (y * width + x)[(y < height) & (x < width)].to(torch_device())
 
 
@@ -80,26 +94,31 @@ class Viewer:
     """Pictures are (4, height, width): linear, premultiplied RGBA, with the top row first."""
 
     def __init__(self, transport: Transport, model: Model) -> None:
-        self.transport, self.model, self.chunk = transport, model, CHUNK[torch_device().type]
-        self._land, self._describe = dr.freeze(_land), Describer(transport.scene)
+        self.transport = transport
+        self.model = model
+        self.chunk = CHUNK[torch_device().type]
+        self._query = dr.freeze(_query)
+        self._attributes = AttributeReader(transport.scene)
 
     @torch.no_grad()
-    def _shade(self, landing: CacheQuery, side: Side, seed: int, guides: bool) -> Tensor:
+    def _shade(self, query: CacheQuery, side: Side, seed: int, guides: bool) -> Tensor:
         """Colour and alpha, and on request the denoiser's albedo and normal."""
         if side == "left":
-            reflected = self.model(landing.spots)
+            reflected = self.model(query.interactions)
         else:
-            right = self.transport.right_side(self.model, landing.spots, 1, seed)
+            right = self.transport.right_side(self.model, query.interactions, 1, seed)
             reflected = (right.direct + right.bounced)[..., 0]
-        layers = [radiance_along(landing, reflected).clamp_min_(0), stacked([landing.covered])]
+        layers = [radiance_along(query, reflected).clamp_min_(0), stacked([query.coverage])]
         if guides:
-            inputs = self._describe(landing.spots)
-            layers += [radiance_along(landing, inputs[None, 9:12]).clamp_max(1), inputs[6:9] * inputs[-1]]
+            attributes = self._attributes(query.interactions)
+            layers.append(radiance_along(query, attributes[None, models.BASE_COLOR]).clamp_max(1))
+            layers.append(attributes[models.NORMAL] * attributes[models.VALID])
         return torch.cat(layers)
 
     def _cast(self, shot: _Shot, pixels: Tensor, variants: Tensor, index: int) -> tuple[Tensor, Tensor]:
         """Each ray's layers and bounces. The right-hand side is recorded anew for each length, so it gets only one."""
-        count, size = len(pixels), self.chunk if shot.side == "right" else max(len(pixels), 16)
+        count = len(pixels)
+        size = self.chunk if shot.side == "right" else max(count, FEWEST_LANES)
         pixel, variant = (to_kernel(functional.pad(x, (0, size - count))) for x in (pixels, variants))
         given = (
             self.transport.scene,
@@ -108,16 +127,16 @@ class Viewer:
             pixel,
             variant if shot.side == "left" else None,
         )
-        landing = self._land(
+        query = self._query(
             *given,
             shot.within,
             dr.opaque(mi.UInt32, index),
             dr.opaque(mi.UInt32, shot.seed),
         )
         layers = self._shade(
-            landing, shot.side, hash((shot.seed, index, int(pixels[0]))) % (1 << 31), shot.denoised
+            query, shot.side, hash((shot.seed, index, int(pixels[0]))) % (1 << 31), shot.denoised
         )
-        return layers[:, :count], to_torch(mi.Int32(landing.bounces))[:count]
+        return layers[:, :count], to_torch(mi.Int32(query.bounces))[:count]
 
     def _take_sample(
         self, shot: _Shot, total: Tensor, order: Tensor, index: int, repeats: int
@@ -129,30 +148,37 @@ class Viewer:
         for count, pixels in enumerate(order.split(self.chunk), 1):
             layers, bounces = self._cast(shot, pixels, 0 * pixels, index)
             again.append(pixels[(bounces > 0) & (shot.side == "left")])
-            layers[:3] *= (bounces == 0) | (shot.side == "right")
+            layers[COLOR] *= (bounces == 0) | (shot.side == "right")
             total.index_copy_(1, pixels, layers)
             yield min(count * self.chunk, len(order))
-        shiny, branches = torch.cat(again), 1 + SPLITS * self.transport.scene.materials.has_glass
+        shiny = torch.cat(again)
+        branches = 1 + SPLITS * self.transport.scene.materials.has_glass
         repeats = int(np.clip(total.shape[1] / (branches * len(shiny) + 1), 1, repeats))
         ways = order.new_tensor([b * REPEATS + r for b in range(branches) for r in range(repeats)])
         for lanes in torch.cartesian_prod(ways, shiny).split(self.chunk) if len(shiny) else ():
-            layers, bounces = self._cast(shot, lanes[:, 1], lanes[:, 0], index)
-            total[:3].index_add_(
-                1, lanes[:, 1], layers[:3] * (bounces >= lanes[:, 0] // REPEATS), alpha=1 / repeats
+            variants, pixels = lanes.T
+            layers, bounces = self._cast(shot, pixels, variants, index)
+            total[COLOR].index_add_(
+                1, pixels, layers[COLOR] * (bounces >= variants // REPEATS), alpha=1 / repeats
             )
 
-    def expose(
+    def accumulate(
         self, camera: Camera, film: Film, side: Side, samples: int, seed: int = 0, denoised: bool = False
     ) -> Iterator[Tensor | float]:
         """Yields the progress after each chunk, and then the picture.
 
         The denoiser needs pixels whose noise is their own, so for it the rays are drawn from the filter instead.
         """
-        view, order = view_of(camera, film, (film.width, film.height)), _in_tiles(film.width, film.height)
+        view = view_of(camera, film, (film.width, film.height))
+        order = _in_tiles(film.width, film.height)
         pattern = None if denoised else Pattern.of(samples, view.filter_sigma)
-        backdrop, repeats = dr.opaque(mi.Bool, not film.transparent), min(max(samples // 2, 1), REPEATS)
-        picture = torch.zeros(10 if denoised else 4, film.height, film.width, device=order.device)
-        sample, pixels = torch.empty_like(picture), order
+        backdrop = dr.opaque(mi.Bool, not film.transparent)
+        repeats = min(max(samples // 2, 1), REPEATS)
+        picture = torch.zeros(
+            (NORMAL if denoised else RGBA).stop, film.height, film.width, device=order.device
+        )
+        sample = torch.empty_like(picture)
+        pixels = order
         for index in range(samples):
             cameras = Cameras.build([pattern.shifted(view, index) if pattern else view])
             within = _within_pixel(0, 1) if pattern else _within_pixel(index, samples)
@@ -165,11 +191,15 @@ class Viewer:
                 yield (index + done / len(pixels)) / samples
             picture += pattern.share(sample, index) if pattern else sample / samples
         if not film.transparent:
-            picture[3] = 1
+            picture[ALPHA] = 1
         if denoised:
-            color, albedo, normal = (picture[i : i + 3].permute(1, 2, 0).cpu().numpy() for i in (0, 4, 7))
-            picture[:3] = picture.new_tensor(denoise(color, albedo, normal)).permute(2, 0, 1)
-        yield picture[:4]
+            color, albedo, normal = (
+                picture[rows].permute(1, 2, 0).cpu().numpy() for rows in (COLOR, ALBEDO, NORMAL)
+            )
+            picture[COLOR] = picture.new_tensor(denoise(color, albedo, normal)).permute(2, 0, 1)
+        yield picture[RGBA]
+
+    expose = accumulate
 
     def picture(
         self,
@@ -181,12 +211,12 @@ class Viewer:
         denoised: bool = False,
         report: Callable[[float], None] = lambda _: None,
     ) -> np.ndarray:
-        """The whole exposure, as (height, width, 4)."""
-        for found in self.expose(camera, film, side, samples, seed, denoised):
-            if isinstance(found, float):
-                report(found)
-        assert isinstance(found, Tensor)
-        return found.permute(1, 2, 0).cpu().numpy()
+        """The finished picture, as (height, width, 4)."""
+        for result in self.accumulate(camera, film, side, samples, seed, denoised):
+            if isinstance(result, float):
+                report(result)
+        assert isinstance(result, Tensor)
+        return result.permute(1, 2, 0).cpu().numpy()
 
 
 def resized(film: Film, size: tuple[int, int]) -> Film:

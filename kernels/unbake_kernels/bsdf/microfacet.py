@@ -3,16 +3,41 @@
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple, TypeVar, cast
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import Float, UInt, Vec2, Vec3, Vec4, row, unit, xyz
+from ..core.arrays import Float, UInt, Vec2, Vec3, Vec4, row, unit
 
-TABLE_SIZE = 32
-# Smoother lobes are drawn this wide: it is finer than a pixel, and it spares a second code path.
-MIN_ALPHA = 5e-4
+MIN_ALPHA = (
+    5e-4  # smoother lobes are drawn this wide: it is finer than a pixel, and spares a second code path
+)
+TABLE_SIZE = 32  # entries of an albedo table along roughness, and along the view's cosine
+TABLE_SAMPLES = 256  # visible normals that are averaged for each entry
+GOLDEN_TURN = 0.6180339887  # turns between the points of a Fibonacci lattice
+
+# The columns of an entry. They take two loads of four floats, so that a scene without glass skips the second.
+MIRROR, MEAN_MIRROR, FRESNEL_RISE, _, GLASS_OUTSIDE, GLASS_INSIDE = range(6)
+COLUMNS = 8
+
+Number = TypeVar("Number", Float, float)
+
+
+class LobeAlbedos(NamedTuple):
+    """What Cycles' layering and multiple scattering need to know of a GGX lobe."""
+
+    mirror: Float  # of a white mirror, with single scattering
+    mean_mirror: Float  # the same over all views
+    fresnel_rise: Float  # how far the mean Fresnel term has risen from its lowest towards 1
+    glass_outside: Float  # of white glass, seen from outside
+    glass_inside: Float
+
+
+def reflect(view: Vec3, normal: Vec3) -> Vec3:
+    """In any frame. Both directions point away from the surface."""
+    return 2 * dr.dot(view, normal) * normal - view
 
 
 def distribution(h: Vec3, alpha: Float) -> Float:
@@ -44,33 +69,40 @@ def fresnel(cosine: Float, eta: Float) -> tuple[Float, Float]:
     return 0.5 * (dr.square(s) + dr.square(p)), inner
 
 
-def normal_reflectance(eta: Float) -> Float:
+def mean_fresnel(eta: Float) -> Float:
+    """A rational fit of a dielectric's reflectance, averaged over the hemisphere."""
+    return dr.abs(eta - 1) / (4.08567 + 1.00071 * eta)
+
+
+def schlick_weight(cosine: Float) -> Float:
+    """Schlick's blend from the reflectance at normal incidence to that at grazing incidence."""
+    return dr.square(dr.square(1 - cosine)) * (1 - cosine)
+
+
+def normal_reflectance(eta: Number) -> Number:
     return ((eta - 1) / (eta + 1)) ** 2
 
 
-def specular_eta(ior: Float, level: Float) -> Float:
+def specular_eta(ior: Number, level: Number) -> Number:
     """The index whose reflectance is that of `ior`, scaled by twice the Specular IOR Level."""
-    root = dr.sqrt(dr.clip(normal_reflectance(ior) * 2 * level, 0, 0.99))
+    root = dr.sqrt(dr.clip(cast(Float, normal_reflectance(ior) * 2 * level), 0, 0.99))
     eta = (1 + root) / (1 - root)
-    return dr.select(ior < 1, 1 / eta, eta)
+    return cast(Number, dr.select(ior < 1, 1 / eta, eta))  # Dr.Jit's functions take Python's floats too
 
 
 @functools.cache
 def albedo_table(eta: float, ior: float) -> np.ndarray:
-    """(roughness, view cosine, 8): what Cycles' layering and multiple scattering need to know of a lobe.
-
-    The channels are the albedo of a white GGX mirror, its mean over views, how far the Fresnel term of `eta`
-    has risen from its lowest towards 1, and the albedo of white glass of `ior` from outside and inside.
-    """
-    count, cells = 256, TABLE_SIZE**2
-    lane = dr.arange(mi.UInt32, cells * count)
-    index, cell = mi.Float(lane % count), lane // count
+    """(roughness, view cosine, COLUMNS) `LobeAlbedos`, of a specular layer of `eta` and of glass of `ior`."""
+    lane = dr.arange(mi.UInt32, TABLE_SIZE**2 * TABLE_SAMPLES)
+    index = mi.Float(lane % TABLE_SAMPLES)
+    cell = lane // TABLE_SAMPLES
     alpha = dr.maximum(dr.square(mi.Float(cell // TABLE_SIZE) / (TABLE_SIZE - 1)), MIN_ALPHA)
     cosine = dr.maximum(mi.Float(cell % TABLE_SIZE) / (TABLE_SIZE - 1), 1e-3)
     view = mi.Vector3f(dr.safe_sqrt(1 - dr.square(cosine)), 0, cosine)
-    turn = index * 0.6180339887
-    h = sample_visible_normal(view, alpha, mi.Vector2f(turn - dr.floor(turn), (index + 0.5) / count))
-    along, masking = dr.dot(view, h), 1 + smith_lambda(cosine, alpha)
+    turn = index * GOLDEN_TURN
+    h = sample_visible_normal(view, alpha, mi.Vector2f(turn - dr.floor(turn), (index + 0.5) / TABLE_SAMPLES))
+    along = dr.dot(view, h)
+    masking = 1 + smith_lambda(cosine, alpha)
 
     def survives(z: Float) -> Float:
         return dr.select(z > 0, masking / (masking + smith_lambda(z, alpha)), 0)
@@ -82,17 +114,22 @@ def albedo_table(eta: float, ior: float) -> np.ndarray:
         through = survives(cosine / relative - (along / relative - inner) * h.z)
         columns.append(reflected * mirror + (1 - reflected) * through)
     dr.eval(columns)
-    white, coated, outside, inside = (c.numpy().reshape(TABLE_SIZE, TABLE_SIZE, -1).mean(2) for c in columns)
+    white, specular, outside, inside = (
+        c.numpy().reshape(TABLE_SIZE, TABLE_SIZE, -1).mean(2) for c in columns
+    )
     weights = np.linspace(0, 1, TABLE_SIZE) * np.r_[np.ones(TABLE_SIZE - 1), 0.5]
-    table = np.zeros((TABLE_SIZE, TABLE_SIZE, 8), np.float32)
-    table[..., 0], table[..., 1] = white, (white @ weights / weights.sum())[:, None]
-    table[..., 2] = np.clip((coated / white - normal_reflectance(eta)) / (1 - normal_reflectance(eta)), 0, 1)
-    table[..., 4], table[..., 5] = outside, inside
+    lowest = normal_reflectance(eta)
+    table = np.zeros((TABLE_SIZE, TABLE_SIZE, COLUMNS), np.float32)
+    table[..., MIRROR] = white
+    table[..., MEAN_MIRROR] = (white @ weights / weights.sum())[:, None]
+    table[..., FRESNEL_RISE] = np.clip((specular / white - lowest) / (1 - lowest), 0, 1)
+    table[..., GLASS_OUTSIDE] = outside
+    table[..., GLASS_INSIDE] = inside
     return table
 
 
-def read_albedo(tables: Float, which: UInt, roughness: Float, cosine: Float) -> tuple[Vec3, Vec4]:
-    """Both halves of an `albedo_table` entry, interpolated, and differentiable in roughness."""
+def read_albedo(tables: Float, which: UInt, roughness: Float, cosine: Float) -> LobeAlbedos:
+    """An entry of an `albedo_table`, interpolated, and differentiable in roughness."""
     y, x = (dr.clip(t, 0, 1) * (TABLE_SIZE - 1.0001) for t in (roughness, cosine))
     low_y, low_x = mi.UInt32(dr.detach(y)), mi.UInt32(dr.detach(x))
     first = (which * TABLE_SIZE + low_y) * TABLE_SIZE + low_x
@@ -103,4 +140,5 @@ def read_albedo(tables: Float, which: UInt, roughness: Float, cosine: Float) -> 
             dr.lerp(a, b, x - mi.Float(low_x)), dr.lerp(c, d, x - mi.Float(low_x)), y - mi.Float(low_y)
         )
 
-    return xyz(read(0)), read(1)
+    entry = [*read(0), *read(1)]
+    return LobeAlbedos(*(entry[i] for i in (MIRROR, MEAN_MIRROR, FRESNEL_RISE, GLASS_OUTSIDE, GLASS_INSIDE)))

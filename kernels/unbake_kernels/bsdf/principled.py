@@ -1,4 +1,8 @@
-"""The Principled BSDF, as Cycles layers it: metal, else glass, else a specular coat over diffuse."""
+"""The Principled BSDF, as Cycles layers it: metal, else glass, else a specular layer over diffuse.
+
+This is the only file of the kernels that knows the lobes. The approximations beside it are built from
+`reflectances`, `albedo`, `diffuse_albedo` and `Shading.opaque`.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +11,19 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, basis, divide, if_any, mean, unit
+from ..core.arrays import Bool, Float, Floats, UInt, Vec2, Vec3, basis, divide, if_any, mean, unit
 from . import microfacet as ggx
+from .interface import BSDFEval
+from .lambert import cosine_direction, cosine_pdf
+
+MEAN_SCHLICK_WEIGHT = 1 / 21  # the cosine-weighted mean of `schlick_weight` over the hemisphere
+LEAST_ALBEDO = 0.01  # callers divide by `albedo`
+
+# A lobe is chosen by about its albedo. The floors keep every lobe sampled that a gradient step could raise.
+METAL_FLOOR = 0.1  # albedo
+DIELECTRIC_FLOOR = 0.02  # albedo, of the specular and of the diffuse lobe
+DIFFUSE_FLOOR = 1e-3  # albedo, even on metal and glass
+SPECULAR_PREFERENCE = 1.5  # samples of the specular layer, over what its albedo would get
 
 
 @dataclass
@@ -27,26 +42,40 @@ class Shading:
     unmapped_normal: Vec3 | None  # None where the scene has no normal map
     face_normal: Vec3
     backfacing: Bool
-    bump_frame: tuple[Vec3, Vec3] | None = None  # where a learned normal map has leant `normal`
+    bump_frame: tuple[Vec3, Vec3] | None = None  # the axes of a learned normal map's offset
 
-
-@dataclass
-class BSDFEval:
-    value: Vec3  # the BSDF times the cosine
-    pdf: Float
-    slope: Vec3  # the derivative of each channel by its base colour, with multiple scattering held fixed
+    def opaque(self, base_color: Vec3, roughness: Float, metallic: Float) -> Shading:
+        """The same point with only the lobes that recovery fits: metal, specular and diffuse."""
+        return Shading(
+            base_color=base_color,
+            roughness=roughness,
+            metallic=metallic,
+            specular=self.specular,
+            transmission=None,
+            ior=self.ior,
+            multiscatter=self.multiscatter,
+            table=self.table,
+            normal=self.normal,
+            unmapped_normal=self.unmapped_normal,
+            face_normal=self.face_normal,
+            backfacing=self.backfacing,
+        )
 
 
 def _bend_above_face(normal: Vec3, face: Vec3, view: Vec3) -> Vec3:
     """Turn a shading normal just enough that its mirror reflection leaves the triangle."""
-    reflected = 2 * dr.dot(normal, view) * normal - view
-    floor, height = dr.minimum(0.9 * dr.dot(view, face), 0.01), dr.dot(reflected, face)
+    reflected = ggx.reflect(view, normal)
+    floor = dr.minimum(0.9 * dr.dot(view, face), 0.01)
+    height = dr.dot(reflected, face)
     lifted = unit(reflected - height * face) * dr.safe_sqrt(1 - dr.square(floor)) + floor * face
     return dr.select(height < floor, unit(view + lifted), normal)
 
 
 class Principled:
-    """The BSDF for one view direction. Values are differentiable in base colour, roughness and metallic."""
+    """The BSDF for one view direction. Values are differentiable in base colour, roughness and metallic.
+
+    `metal`, `specular`, `diffuse` and `glass` weigh the lobes, and `p_*` are the chances of sampling them.
+    """
 
     def __init__(self, shading: Shading, view: Vec3, tables: Float) -> None:
         self.shading = s = shading
@@ -56,56 +85,69 @@ class Principled:
         self.view = mi.Vector3f(local.x, local.y, dr.maximum(local.z, 1e-5))
         self.alpha = dr.maximum(dr.square(s.roughness), ggx.MIN_ALPHA)
         self.masking = 1 + ggx.smith_lambda(self.view.z, self.alpha)
-        (albedo, mean_albedo, rise), glass = ggx.read_albedo(tables, s.table, s.roughness, self.view.z)
+        albedos = ggx.read_albedo(tables, s.table, s.roughness, self.view.z)
 
-        def regained(fresnel: Vec3, albedo: Float) -> Vec3:
+        def regained(mean_fresnel: Floats, albedo: Float) -> Floats:
             """The factor that adds the light which bounces between microfacets (Turquin 2019)."""
-            return 1 + s.multiscatter * (1 / albedo - 1) * fresnel * mean_albedo / (
-                1 - fresnel * (1 - mean_albedo)
+            return 1 + s.multiscatter * (1 / albedo - 1) * mean_fresnel * albedos.mean_mirror / (
+                1 - mean_fresnel * (1 - albedos.mean_mirror)
             )
 
         self.eta = ggx.specular_eta(s.ior, s.specular)
         self.tint = dr.minimum(s.base_color, 1)
-        self.metal = s.metallic * regained(dr.lerp(self.tint, 1, 1 / 21), albedo)
+        self.metal = s.metallic * regained(dr.lerp(self.tint, 1, MEAN_SCHLICK_WEIGHT), albedos.mirror)
         opaque = (1 - s.metallic) * (1 if s.transmission is None else 1 - s.transmission)
-        self.coat = opaque * regained(dr.abs(self.eta - 1) / (4.08567 + 1.00071 * self.eta), albedo)
-        coat_albedo = dr.lerp(ggx.normal_reflectance(self.eta), 1, rise) * dr.select(self.eta == 1, 0, 1)
-        darkening = self.coat * dr.lerp(1, albedo, s.multiscatter)
-        self.diffuse = opaque - darkening * coat_albedo
+        self.specular = opaque * regained(ggx.mean_fresnel(self.eta), albedos.mirror)
+        specular_albedo = dr.lerp(ggx.normal_reflectance(self.eta), 1, albedos.fresnel_rise)
+        specular_albedo *= dr.select(self.eta == 1, 0, 1)
+        darkening = self.specular * dr.lerp(1, albedos.mirror, s.multiscatter)
+        self.diffuse = opaque - darkening * specular_albedo
 
-        # The floors keep every lobe sampled whose weight a gradient step could raise.
-        reflect = dr.detach(s.metallic * (mean(self.tint) + 0.1) + opaque * (1.5 * coat_albedo + 0.02))
-        scatter = dr.detach(opaque * (mean(self.tint) + 0.02)) + 1e-3
+        reflect = dr.detach(
+            s.metallic * (mean(self.tint) + METAL_FLOOR)
+            + opaque * (SPECULAR_PREFERENCE * specular_albedo + DIELECTRIC_FLOOR)
+        )
+        scatter = dr.detach(opaque * (mean(self.tint) + DIELECTRIC_FLOOR)) + DIFFUSE_FLOOR
         refract = mi.Float(0)
         if s.transmission is not None:
             weight = (1 - s.metallic) * s.transmission
             self.glass_eta = dr.select(s.backfacing, 1 / s.ior, s.ior)
             self.glass_tint = dr.sqrt(dr.maximum(self.tint, 1e-8))
-            self.glass = weight * regained(self.glass_tint, dr.select(s.backfacing, glass.y, glass.x))
+            glass_albedo = dr.select(s.backfacing, albedos.glass_inside, albedos.glass_outside)
+            self.glass = weight * regained(self.glass_tint, glass_albedo)
             refract = dr.detach(weight)
         total = reflect + scatter + refract
-        self.p_reflect, self.p_diffuse, self.p_glass = reflect / total, scatter / total, refract / total
+        self.p_reflect = reflect / total
+        self.p_diffuse = scatter / total
+        self.p_glass = refract / total
+
+    def sample_reflection_only(self) -> None:
+        """Give all samples to the GGX reflection from now on."""
+        self.p_reflect = mi.Float(1)
+        self.p_diffuse = mi.Float(0)
+        self.p_glass = mi.Float(0)
 
     def reflectances(self) -> tuple[Vec3, Float]:
         """Of all glossy reflection together, at normal and at grazing incidence."""
-        facing, grazing = self.metal * self.tint + self.coat * ggx.normal_reflectance(self.eta), self.metal
-        grazing = grazing + dr.select(self.eta == 1, 0, self.coat)
+        facing = self.metal * self.tint + self.specular * ggx.normal_reflectance(self.eta)
+        grazing = self.metal + dr.select(self.eta == 1, 0, self.specular)
         if self.shading.transmission is not None:
-            facing, grazing = (
-                facing + self.glass * ggx.normal_reflectance(self.glass_eta),
-                grazing + self.glass,
-            )
+            facing = facing + self.glass * ggx.normal_reflectance(self.glass_eta)
+            grazing = grazing + self.glass
         return facing, mean(grazing)
+
+    def diffuse_albedo(self) -> Vec3:
+        return self.shading.base_color * self.diffuse
 
     def albedo(self) -> Vec3:
         """Roughly what it scatters of light from all around, and never quite zero."""
         s = self.shading
         glass = 0 if s.transmission is None else (1 - s.metallic) * s.transmission
-        coat = 1 - s.metallic - glass - self.diffuse
-        return dr.maximum(s.base_color * self.diffuse + coat + self.tint * s.metallic + glass, 0.01)
+        specular = 1 - s.metallic - glass - self.diffuse
+        return dr.maximum(self.diffuse_albedo() + specular + self.tint * s.metallic + glass, LEAST_ALBEDO)
 
     def refracted_share(self) -> Float:
-        """Of a smooth surface's samples. `sample` gives them the largest choices."""
+        """Of a smooth surface's samples. `sample` gives them the largest choices, and diffuse the smallest."""
         if self.shading.transmission is None:
             return mi.Float(0)
         return self.p_glass * (1 - ggx.fresnel(self.view.z, self.glass_eta)[0])
@@ -113,31 +155,33 @@ class Principled:
     def _local(self, v: Vec3) -> Vec3:
         return mi.Vector3f(dr.dot(v, self.tangent), dr.dot(v, self.bitangent), dr.dot(v, self.normal))
 
-    def _cosine(self, direction: Vec3) -> Float:
-        return dr.maximum(dr.dot(direction, self.shading.normal), 0) * dr.inv_pi
-
-    def diffuse_lobe(self, direction: Vec3) -> Float:
-        """With its cosine, for a white base colour."""
+    def _white_diffuse(self, direction: Vec3) -> Float:
         above = dr.dot(direction, self.shading.face_normal) > 0
-        return dr.select(above, self.diffuse * self._cosine(direction) * self._softened(direction), 0)
+        lambert = cosine_pdf(self.shading.normal, direction)
+        return dr.select(above, self.diffuse * lambert * self._softened(direction), 0)
+
+    def evaluate_diffuse(self, direction: Vec3) -> Vec3:
+        """The diffuse lobe's part of `evaluate`'s value."""
+        return self.shading.base_color * self._white_diffuse(direction)
 
     def evaluate(self, direction: Vec3) -> BSDFEval:
-        s, light = self.shading, self._local(direction)
+        s = self.shading
+        light = self._local(direction)
         above = dr.dot(direction, s.face_normal) > 0
-        cosine, diffuse = self._cosine(direction), self.diffuse_lobe(direction)
+        diffuse = self._white_diffuse(direction)
 
         h = unit(self.view + light)
         along = dr.clip(dr.dot(self.view, h), 0, 1)
         visible = dr.select(light.z > 0, ggx.distribution(h, self.alpha) / (4 * self.view.z), 0)
         shadowing = self.masking + ggx.smith_lambda(light.z, self.alpha)
         lobe = dr.select(above, visible / shadowing, 0)
-        schlick = dr.square(dr.square(1 - along)) * (1 - along)
+        schlick = ggx.schlick_weight(along)
         reflectance = (
-            self.metal * dr.lerp(self.tint, 1, schlick) + self.coat * ggx.fresnel(along, self.eta)[0]
+            self.metal * dr.lerp(self.tint, 1, schlick) + self.specular * ggx.fresnel(along, self.eta)[0]
         )
         value = s.base_color * diffuse + reflectance * lobe
-        slope = diffuse + self.metal * ((1 - schlick) * lobe)
-        pdf = self.p_diffuse * cosine + self.p_reflect * visible / self.masking
+        by_albedo = diffuse + self.metal * ((1 - schlick) * lobe)
+        pdf = self.p_diffuse * cosine_pdf(s.normal, direction) + self.p_reflect * visible / self.masking
         if s.transmission is not None:
             mirrored, through = if_any(
                 self.p_glass > 0,
@@ -148,9 +192,9 @@ class Principled:
                 mirrored * lobe + dr.select(above, 0, self.glass_tint * (through / shadowing))
             )
             pdf += self.p_glass * (mirrored * visible + through) / self.masking
-        return BSDFEval(value, dr.detach(pdf), dr.detach(slope))
+        return BSDFEval(value, dr.detach(pdf), dr.detach(by_albedo))
 
-    def _softened(self, direction: Vec3) -> Float:
+    def _softened(self, direction: Vec3) -> Float | float:
         """Cycles' fade of diffuse light towards the terminator of a normal-mapped surface."""
         smooth = self.shading.unmapped_normal
         if smooth is None:
@@ -165,7 +209,8 @@ class Principled:
         """The refracted lobe without its shadowing term. As in Cycles, radiance is not scaled by eta squared."""
         sum_ = self.view + light * self.glass_eta
         h = unit(sum_) * dr.sign(sum_.z)
-        along, inner = dr.dot(self.view, h), -dr.dot(light, h)
+        along = dr.dot(self.view, h)
+        inner = -dr.dot(light, h)
         jacobian = dr.square(self.glass_eta) * inner / dr.maximum(dr.squared_norm(sum_), 1e-12)
         density = ggx.distribution(h, self.alpha) * along * jacobian / self.view.z
         passed = 1 - ggx.fresnel(along, self.glass_eta)[0]
@@ -173,12 +218,11 @@ class Principled:
 
     def sample(self, choice: Float, sample: Vec2) -> Vec3:
         """A direction with the density that `evaluate` reports, or the zero vector for a wasted sample."""
-        s = self.shading
         h = ggx.sample_visible_normal(self.view, dr.detach(self.alpha), sample)
-        along = dr.dot(self.view, h)
-        light = 2 * along * h - self.view
+        light = ggx.reflect(self.view, h)
         valid = light.z > 0
-        if s.transmission is not None:
+        if self.shading.transmission is not None:
+            along = dr.dot(self.view, h)
             mirrored, inner = ggx.fresnel(along, self.glass_eta)
             refract = divide(1 - choice, self.p_glass) <= 1 - mirrored
             refract &= (self.p_glass > 0) & (mirrored < 1)
@@ -189,7 +233,4 @@ class Principled:
         glossy = dr.select(
             valid, self.tangent * light.x + self.bitangent * light.y + self.normal * light.z, 0
         )
-        spread = mi.warp.square_to_cosine_hemisphere(mi.Point2f(sample))
-        tangent, bitangent = basis(s.normal)
-        diffuse = tangent * spread.x + bitangent * spread.y + s.normal * spread.z
-        return dr.select(choice < self.p_diffuse, diffuse, glossy)
+        return dr.select(choice < self.p_diffuse, cosine_direction(self.shading.normal, sample), glossy)

@@ -1,29 +1,42 @@
-"""Rays that end where a radiance cache can answer, and the rendering equation's right-hand side there.
+"""Rays that end where a radiance cache can answer, and the rendering equation's right-hand side there:
 
-The cache holds reflected light alone, on rough surfaces. So a ray gathers emission, lamps and the world by
-itself, and passes mirrors and glass, before it lands.
+    R = 1 / M * sum over directions of  f |cos| / p * L(what the ray meets)        (Cho and Cho 2024, eq. 4)
+
+The cache holds reflected light alone, on rough surfaces. So a ray gathers emission, lamps and the world by itself,
+with next-event estimation, and passes mirrors and glass before it asks. Only the cache's answer is left to the
+caller, and only that can have a gradient. Media are left out, and so are the longest specular chains.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
 
-from ..bsdf.principled import BSDFEval, Principled
-from ..core.arrays import FAR, Bool, Float, UInt, Vec2, Vec3, basis, divide, repeat, row, when, xyz
+from ..bsdf.guided import GuidedBSDF
+from ..bsdf.interface import BSDFEval
+from ..bsdf.lambert import cosine_direction
+from ..bsdf.principled import Principled
+from ..core.arrays import FAR, Bool, Float, Mask, UInt, Vec2, Vec3, divide, repeat, row, when, xyz
 from ..core.sampler import Sampler
 from ..guiding.mixture import Mixture
 from ..lights.patches import Patches
 from ..scene.camera import Rays
 from ..scene.geometry import Surface
 from ..scene.scene import Scene
-from .path import Path, PathIntegrator, Termination
+from .step import ROULETTE_THROUGHPUT, Path, PathStep, Vertex
 
-SPECULAR_BOUNCES, SPLITS = 10, 2
+SPECULAR_BOUNCES = 10  # off mirrors and glass, after which a ray is given up
 GUIDED = 0.5  # of the directions that would go to the diffuse lobe
-BY_AREA, MOST_HOPS, MOST_TRIES = 1 / 3, 3, 6
+
+SPLITS = 2  # bounces at which a camera ray takes both reflection and refraction
+NEGLIGIBLE_DIFFUSE = 2e-3  # a chance of the diffuse lobe that is only the BSDF's floor
+CHOICE_MARGIN = 0.01  # of a lobe's range of choices, left out at either end
+
+BY_AREA = 1 / 3  # of the training points; the others end a walk from a camera
+MOST_HOPS = 3  # rough surfaces on such a walk
+MOST_TRIES = 6  # rays on such a walk, with those that miss or meet a mirror or glass
 
 
 @dataclass
@@ -35,166 +48,198 @@ class SurfaceInteractions:
     direction: Vec3
     valid: Bool
 
+    @staticmethod
+    def none(lanes: int) -> SurfaceInteractions:
+        return SurfaceInteractions(
+            dr.zeros(mi.UInt32, lanes),
+            dr.zeros(mi.Vector2f, lanes),
+            dr.zeros(mi.Vector3f, lanes),
+            dr.zeros(mi.Bool, lanes),
+        )
+
+    @staticmethod
+    def at(vertex: Vertex) -> SurfaceInteractions:
+        hit = vertex.hit
+        return dr.copy(
+            SurfaceInteractions(hit.triangle, hit.barycentric, vertex.rays.direction, vertex.rough)
+        )
+
     def surface(self, scene: Scene) -> Surface:
         return scene.geometry.surface(self.triangle, self.barycentric, self.direction)
 
     def bsdf(self, scene: Scene, surface: Surface) -> Principled:
-        return Principled(scene.materials.shading(surface), -self.direction, scene.materials.albedo_tables)
+        return scene.bsdf(scene.materials.shading(surface), self.direction)
 
 
 @dataclass
 class CacheQuery:
-    """A ray's radiance is `known + throughput * cache(spots)`."""
+    """A ray's radiance is `known + throughput * cache(interactions)`."""
 
     known: Vec3
     throughput: Vec3
-    spots: SurfaceInteractions
-    covered: Float  # 1 where the ray itself hits a surface
+    interactions: SurfaceInteractions
+    coverage: Float  # 1 where the ray itself hits a surface
     bounces: UInt
 
 
 @dataclass
 class Incident:
-    """One sample of equation 4: lobe i, diffuse or glossy, reflects `direct[i] + weights[i] * radiance(landing)`."""
+    """One sample of equation 4: lobe i, diffuse or glossy, reflects `direct[i] + weights[i] * radiance(query)`."""
 
     direct: list[Vec3]
     weights: list[Vec3]
-    landing: CacheQuery
+    query: CacheQuery
     direction: Vec3
 
 
-@dataclass
-class _Flight:
-    path: Path
-    spots: SurfaceInteractions
+@dataclass(kw_only=True)
+class _QueryPath(Path):
+    known: Vec3
+    interactions: SurfaceInteractions
+    coverage: Float
 
-
-class CacheQueryIntegrator(PathIntegrator):
-    def __init__(self, scene: Scene, backdrop: Bool = True) -> None:
-        never = mi.UInt32(1 << 30)
-        super().__init__(scene, Termination(mi.UInt32(SPECULAR_BOUNCES), never, mi.Float(0), never), backdrop)
-
-    def _fly(self, flight: _Flight, coherent: bool = False) -> None:
-        path = flight.path
-        hit, surface, _, _ = self._meet(path, coherent)
-        rough = hit.valid & ~self.scene.materials.is_mirror_or_glass(surface)
-        flight.spots = SurfaceInteractions(
-            hit.triangle, hit.barycentric, mi.Vector3f(path.rays.direction), rough
+    @staticmethod
+    def along(rays: Rays, sampler: Sampler) -> _QueryPath:
+        lanes = dr.width(rays.direction)
+        return _QueryPath.start(
+            rays,
+            sampler,
+            known=dr.zeros(mi.Vector3f, lanes),
+            interactions=SurfaceInteractions.none(lanes),
+            coverage=dr.zeros(mi.Float, lanes),
         )
-        path.estimate.covered = dr.select(path.bounces == 0, mi.Float(hit.valid), path.estimate.covered)
-        path.active = hit.valid & ~rough & (path.bounces <= self.rules.max_bounces)
-        no = mi.Bool(False)
-        when(path.active, path, lambda path: self._scatter(path, surface, no, no))
 
-    def land(self, path: Path, coherent: bool = False) -> CacheQuery:
-        kinds = mi.UInt32, mi.Vector2f, mi.Vector3f, mi.Bool
-        flight = _Flight(
-            path, SurfaceInteractions(*(dr.zeros(kind, dr.width(path.active)) for kind in kinds))
-        )
-        repeat(flight, lambda flight: flight.path.active, lambda flight: self._fly(flight, coherent))
-        path, spots = flight.path, flight.spots
-        throughput = dr.select(spots.valid, path.throughput, 0)
-        return CacheQuery(path.estimate.seen, throughput, spots, path.estimate.covered, path.bounces)
 
-    def incident(self, spots: SurfaceInteractions, sampler: Sampler, guide: Mixture | None) -> Incident:
+class CacheQueryIntegrator:
+    roulette_throughput = ROULETTE_THROUGHPUT
+
+    def __init__(self, scene: Scene, backdrop: Mask = True) -> None:
+        """`backdrop` says whether camera rays see the world."""
+        self.scene = scene
+        self.step = PathStep(scene)
+        self.backdrop = backdrop
+
+    def trace(self, rays: Rays, sampler: Sampler) -> CacheQuery:
+        """For camera rays."""
+        return self._follow(_QueryPath.along(rays, sampler), coherent=True)
+
+    def incident(self, points: SurfaceInteractions, sampler: Sampler, guide: Mixture | None) -> Incident:
         """One sample of the lights and one of the BSDF or the guide, weighted by MIS."""
-        scene, surface = self.scene, spots.surface(self.scene)
-        bsdf, choices = spots.bsdf(scene, surface), sampler.next_2d()
-        guided = GUIDED * bsdf.p_diffuse if guide else mi.Float(0)
+        surface = points.surface(self.scene)
+        bsdf = points.bsdf(self.scene, surface)
+        sampled = GuidedBSDF(bsdf, guide, GUIDED * bsdf.p_diffuse) if guide else bsdf
 
-        def respond(direction: Vec3) -> tuple[BSDFEval, list[Vec3]]:
-            response, diffuse = (
-                bsdf.evaluate(direction),
-                bsdf.shading.base_color * bsdf.diffuse_lobe(direction),
-            )
-            pdf = dr.lerp(response.pdf, guide.pdf(direction), guided) if guide else response.pdf
-            return replace(response, pdf=pdf), [diffuse, dr.maximum(response.value - diffuse, 0)]
+        def lobes(direction: Vec3, whole: BSDFEval) -> list[Vec3]:
+            diffuse = bsdf.evaluate_diffuse(direction)
+            return [diffuse, dr.maximum(whole.value - diffuse, 0)]
 
-        light, sample = scene.sample_light(surface.position, choices.x, sampler.next_2d()), sampler.next_2d()
-        direction = bsdf.sample(divide(choices.y - guided, 1 - guided), sample)
-        if guide:
-            direction = dr.select(
-                choices.y < guided, guide.sample(divide(choices.y, guided), sample), direction
-            )
-        (lit, direct), (bounce, lobes) = respond(light.direction), respond(direction)
-        path = self.begin(Rays(surface.towards(direction), direction, mi.Float(FAR)), sampler)
-        arriving = self._light_arriving(path, scene.shadow_ray(surface, light), light, lit, spots.valid)
-        goes = spots.valid & (dr.max(bounce.value) > 0) & (dr.squared_norm(direction) > 0)
-        path.active, path.pdf, path.bounces = mi.Bool(goes), mi.Float(bounce.pdf), mi.UInt32(1)
-        weights = [dr.select(goes, divide(lobe, bounce.pdf), 0) for lobe in lobes]
-        return Incident([lobe * arriving for lobe in direct], weights, self.land(path), direction)
+        light_choice, lobe_choice = sampler.next_2d()
+        light = self.scene.sample_light(surface.position, light_choice, sampler.next_2d())
+        bounce = self.step.sample_bsdf(surface, sampled, lobe_choice, sampler.next_2d())
+        direction = mi.Vector3f(bounce.rays.direction)
+        path = _QueryPath.along(bounce.rays, sampler)
+        event = self.step.next_event(path, surface, sampled, light, points.valid)
+        direct = [lobe * event.incident for lobe in lobes(light.direction, event.bsdf)]
+
+        path.extend(bounce)
+        path.active = path.active & points.valid
+        path.throughput = mi.Vector3f(1)  # the first bounce's weight is returned, lobe by lobe
+        weights = [
+            dr.select(path.active, divide(lobe, bounce.bsdf.pdf), 0) for lobe in lobes(direction, bounce.bsdf)
+        ]
+        return Incident(direct, weights, self._follow(path, coherent=False), direction)
+
+    def _follow(self, path: _QueryPath, coherent: bool) -> CacheQuery:
+        repeat(path, lambda path: path.active, lambda path: self._advance(path, coherent))
+        throughput = dr.select(path.interactions.valid, path.throughput, 0)
+        return CacheQuery(path.known, throughput, path.interactions, path.coverage, path.bounces)
+
+    def _advance(self, path: _QueryPath, coherent: bool) -> None:
+        vertex = self.step.next_surface(path, coherent)
+        path.known = path.known + self.step.emission(path, vertex, self.backdrop).radiance
+        path.interactions = SurfaceInteractions.at(vertex)
+        path.coverage = dr.select(path.bounces == 0, mi.Float(vertex.valid), path.coverage)
+        path.active = vertex.specular & (path.bounces <= SPECULAR_BOUNCES)
+        when(path.active, path, lambda path: self._scatter(path, vertex))
+
+    def _scatter(self, path: _QueryPath, vertex: Vertex) -> None:
+        """Off a mirror or glass."""
+        step, sampler = self.step, path.sampler
+        bsdf = step.bsdf(vertex, step.shading(path, vertex)[0])
+        light_choice, lobe_choice = sampler.next_2d()
+        light = self.scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d())
+        path.known = path.known + step.next_event(path, vertex.surface, bsdf, light).contribution
+
+        lobe_choice = self._choose_lobe(path, bsdf, lobe_choice)
+        path.extend(step.sample_bsdf(vertex.surface, bsdf, lobe_choice, sampler.next_2d()))
+        path.roulette(self.roulette_throughput, plays=path.bounces > 1)
+
+    def _choose_lobe(self, path: _QueryPath, bsdf: Principled, choice: Float) -> Float:
+        return choice
 
 
-class Splitter(CacheQueryIntegrator):
+class SplittingIntegrator(CacheQueryIntegrator):
     """For camera rays without noise on smooth glass. Branch 0 always takes the likelier of reflection and refraction.
 
     Branch n takes the other at bounce n. The branches up to `SPLITS` add up to all but the faintest light.
     """
 
-    faint = 1e-9
+    roulette_throughput = 1e-9  # in effect none, since it would bring the noise back
 
-    def __init__(self, scene: Scene, backdrop: Bool, branch: UInt) -> None:
+    def __init__(self, scene: Scene, backdrop: Mask, branch: UInt) -> None:
         super().__init__(scene, backdrop)
         self.branch = branch
 
-    def _choose_lobe(self, path: Path, bsdf: Principled, choice: Float) -> Float:
-        share, turns = bsdf.refracted_share(), path.bounces + 1 == self.branch
-        refracts, unused = (share > 0.5) ^ turns, dr.select(bsdf.p_diffuse < 2e-3, bsdf.p_diffuse, 0)
+    def _choose_lobe(self, path: _QueryPath, bsdf: Principled, choice: Float) -> Float:
+        share = bsdf.refracted_share()
+        turns = path.bounces + 1 == self.branch
+        refracts = (share > 0.5) ^ turns
+        unused = dr.select(bsdf.p_diffuse < NEGLIGIBLE_DIFFUSE, bsdf.p_diffuse, 0)
         width = dr.select(refracts, share, 1 - share - unused)
         splits = path.bounces < dr.select(self.branch > 0, self.branch, SPLITS)
         path.throughput = path.throughput * dr.select(splits, width, 1)
-        path.estimate.seen = dr.select(turns, 0, path.estimate.seen)
-        return dr.select(refracts, 1 - share, unused) + width * dr.lerp(0.01, 0.99, choice)
+        path.known = dr.select(turns, 0, path.known)  # branch 0 has gathered that
+        return dr.select(refracts, 1 - share, unused) + width * dr.lerp(
+            CHOICE_MARGIN, 1 - CHOICE_MARGIN, choice
+        )
 
 
-@dataclass
-class _Walk:
-    spots: SurfaceInteractions
-    origin: Vec3
-    direction: Vec3
+@dataclass(kw_only=True)
+class _Walk(Path):
+    last: SurfaceInteractions
     hops: UInt  # that are left
-    tries: UInt
-    sampler: Sampler
 
 
-def _around(normal: Vec3, sample: Vec2) -> Vec3:
-    local, (tangent, bitangent) = mi.warp.square_to_cosine_hemisphere(mi.Point2f(sample)), basis(normal)
-    return tangent * local.x + bitangent * local.y + normal * local.z
+def _any_direction(sampler: Sampler) -> Vec3:
+    return mi.Vector3f(mi.warp.square_to_uniform_sphere(mi.Point2f(sampler.next_2d())))
 
 
-def scatter_spots(
+def training_points(
     scene: Scene, patches: Patches, eyes: Float, eye_count: UInt, sampler: Sampler
 ) -> SurfaceInteractions:
-    """Where to train: anywhere by area, or at the end of a short random walk from one of the `eyes`.
+    """Anywhere by area, or at the end of a short random walk from one of the `eyes`, which heeds no material.
 
     The walks spend no time on the outside of a room or the inside of a cupboard.
     """
     triangle, barycentric = patches.point(patches.distribution.sample(sampler.next_1d()), sampler.next_2d())
-
-    def anywhere(sampler: Sampler) -> Vec3:
-        return mi.Vector3f(mi.warp.square_to_uniform_sphere(mi.Point2f(sampler.next_2d())))
-
-    side = scene.geometry.surface(triangle, barycentric, anywhere(sampler))
-    rough = ~scene.materials.is_mirror_or_glass(side)
-    first = SurfaceInteractions(triangle, barycentric, -_around(side.face_normal, sampler.next_2d()), rough)
+    side = scene.geometry.surface(triangle, barycentric, _any_direction(sampler))
+    arriving = -cosine_direction(side.face_normal, sampler.next_2d())
+    by_area = SurfaceInteractions(triangle, barycentric, arriving, ~scene.materials.is_mirror_or_glass(side))
     eye = xyz(row(eyes, sampler.next_bits() % dr.maximum(eye_count, 1)))
     walks = (sampler.next_1d() > BY_AREA) & (eye_count > 0)
 
     def hop(walk: _Walk) -> None:
-        direction = mi.Vector3f(walk.direction)
-        hit = scene.next_hit(
-            Rays(walk.origin, direction, mi.Float(FAR)), walk.sampler.next_bits(), mi.Bool(True)
-        )
-        surface, random = scene.surface(hit, direction), anywhere(walk.sampler)
-        lands = hit.valid & ~scene.materials.is_mirror_or_glass(surface)
-        walk.spots = dr.select(
-            lands, SurfaceInteractions(hit.triangle, hit.barycentric, direction, lands), walk.spots
-        )
-        walk.direction = dr.select(lands, _around(surface.face_normal, walk.sampler.next_2d()), random)
-        walk.origin = dr.select(hit.valid, surface.towards(walk.direction), walk.origin)
-        walk.hops, walk.tries = walk.hops - dr.select(lands, mi.UInt32(1), 0), walk.tries + 1
+        vertex = PathStep(scene).next_surface(walk)
+        anywhere = _any_direction(walk.sampler)
+        diffuse = cosine_direction(vertex.surface.face_normal, walk.sampler.next_2d())
+        direction = dr.select(vertex.rough, diffuse, anywhere)
+        origin = dr.select(vertex.hit.valid, vertex.surface.towards(direction), walk.rays.origin)
+        walk.rays = Rays(origin, direction, mi.Float(FAR))
+        walk.last = dr.select(vertex.rough, SurfaceInteractions.at(vertex), walk.last)
+        walk.hops = walk.hops - dr.select(vertex.rough, mi.UInt32(1), 0)
+        walk.bounces = walk.bounces + 1
 
     hops = dr.select(walks, 1 + sampler.next_bits() % MOST_HOPS, 0)
-    walk = _Walk(first, eye, anywhere(sampler), hops, mi.UInt32(0), sampler)
-    repeat(walk, lambda walk: (walk.hops > 0) & (walk.tries < MOST_TRIES), hop)
-    return walk.spots
+    walk = _Walk.start(Rays(eye, _any_direction(sampler), mi.Float(FAR)), sampler, last=by_area, hops=hops)
+    repeat(walk, lambda walk: (walk.hops > 0) & (walk.bounces < MOST_TRIES), hop)
+    return walk.last

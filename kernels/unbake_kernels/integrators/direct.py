@@ -1,36 +1,48 @@
-"""Direct light on facets, without noise: an unshadowed sum over fixed points of the lamp, times visibility.
+"""Direct light on a deep G-buffer, without noise, by the ratio estimator of Heitz et al. 2018:
 
-Visibility is a ratio of lit to all samples (Heitz et al. 2018). Neighbouring pixels aim at different parts of
-the lamp, so one ray each and a small filter already give a smooth penumbra; more rays then sharpen it.
+    L = (sum over fixed points of the lamp of  f cos Le / p)  *  (weight of shadow rays that arrive / weight of all)
+
+Neighbouring pixels sample different parts of the lamp, so one ray each and a small filter already give a smooth
+penumbra; more rays then sharpen it. The shadow rays' weights leave out the BSDF, so a highlight is shadowed as
+diffuse light is.
 """
 
 from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from typing import Generic, NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 
-from ..bsdf import microfacet as ggx
-from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, divide, repeat, unit
+from ..core.arrays import Bool, Float, Floats, UInt, Vec2, Vec3, divide, repeat
 from ..core.sampler import mix_bits
 from ..lights.lamps import LampView
 from ..scene.camera import Rays
-from ..scene.media import phase, transmittance
+from ..scene.media import transmittance
 from ..scene.scene import Scene
 from .gbuffer import DeepGBuffer
 
 TAPS = tuple(itertools.product(range(-2, 3), repeat=2))  # (down, across), in the order of a mask's bits
+R2_STEP = (0.7548776662, 0.5698402910)  # of the R2 sequence, which is even however many points are taken
+NEIGHBOUR_COSINE = 0.9  # between the normals of fragments that share shadow rays, at least
+NEIGHBOUR_SINE = 0.25  # of the angle by which one lies off the other's plane, at most
 
 
 @dataclass
-class _Sum:
+class _Sum(Generic[Floats]):
     index: UInt
-    total: Vec3 | Vec2
+    total: Floats
 
 
-def fraction(x: Float | Vec2) -> Float | Vec2:
+class _LampSample(NamedTuple):
+    rays: Rays
+    radiance: Float  # of the first channel
+    solid_angle: Float  # one over the density
+
+
+def fraction(x: Floats) -> Floats:
     return x - dr.floor(x)
 
 
@@ -40,38 +52,28 @@ def lattice(index: UInt, count: UInt) -> Vec2:
     return mi.Vector2f((mi.Float(index) + 0.5) / mi.Float(count), turn)
 
 
-def _towards(f: DeepGBuffer, lamps: Float, lamp: UInt, sample: Vec2) -> tuple[Rays, Float, Float]:
-    """A ray to one point of the lamp, the lamp's radiance along it, and the solid angle that it stands for."""
-    origin = f.position + f.view * (f.extent * (fraction(sample.x + 3 * sample.y) - 0.5))
+def _sample_lamp(fragments: DeepGBuffer, lamps: Float, lamp: UInt, sample: Vec2) -> _LampSample:
+    origin = fragments.point(fraction(sample.x + 3 * sample.y))
     view = LampView(lamps, lamp, origin)
-    direction = view.aim(sample)
+    direction = view.sample_direction(sample)
     distance, radiance, pdf, _ = view.along(direction)
-    return Rays(origin, direction, distance), radiance.x, dr.select(distance > 0, divide(1, pdf), 0)
+    return _LampSample(
+        Rays(origin, direction, distance), radiance.x, dr.select(distance > 0, divide(1, pdf), 0)
+    )
 
 
-def unshadowed(f: DeepGBuffer, lamps: Float, lamp: UInt, samples: UInt) -> Vec3:
-    """For a white lamp. Each point widens the specular lobe by the part of the lamp that it stands for."""
-    view_cosine = dr.maximum(dr.dot(f.normal, f.view), 1e-3)
-    flat = LampView(lamps, lamp, f.position).flat
+def unshadowed(fragments: DeepGBuffer, lamps: Float, lamp: UInt, samples: UInt) -> Vec3:
+    """For a white lamp."""
+    flat = LampView(lamps, lamp, fragments.position).flat
 
-    def add(s: _Sum) -> None:
-        rays, radiance, angle = _towards(f, lamps, lamp, lattice(s.index, samples))
+    def add(s: _Sum[Vec3]) -> None:
+        rays, radiance, angle = _sample_lamp(fragments, lamps, lamp, lattice(s.index, samples))
         angle /= mi.Float(samples)
         angle = dr.select(flat, angle / (1 + dr.square(angle * dr.inv_pi)), angle)  # no hot spots near it
-        cosine, h = dr.maximum(dr.dot(f.normal, rays.direction), 0), unit(rays.direction + f.view)
-        alpha = dr.sqrt(dr.minimum(dr.square(f.alpha) + angle * (0.5 * dr.inv_four_pi), 1))
-        height = dr.dot(h, f.normal)
-        lobe = ggx.distribution(mi.Vector3f(dr.norm(h - f.normal * height), 0, height), alpha)
-        lobe /= (
-            4 * view_cosine * (1 + ggx.smith_lambda(view_cosine, f.alpha) + ggx.smith_lambda(cosine, f.alpha))
-        )
-        slant = 1 - dr.clip(dr.dot(h, f.view), 0, 1)
-        reflectance = dr.lerp(f.facing, f.grazing, dr.square(dr.square(slant)) * slant)
-        value = dr.select(cosine > 0, f.diffuse * (cosine * dr.inv_pi) + reflectance * lobe, 0)
-        value = dr.select(f.extent > 0, f.diffuse * phase(-dr.dot(f.view, rays.direction), f.alpha), value)
-        s.index, s.total = s.index + 1, s.total + value * (radiance * angle)
+        s.total = s.total + fragments.evaluate(rays.direction, angle) * (radiance * angle)
+        s.index = s.index + 1
 
-    state = _Sum(dr.zeros(mi.UInt32, dr.width(f.position)), mi.Vector3f(0))
+    state = _Sum(dr.zeros(mi.UInt32, dr.width(fragments.position)), mi.Vector3f(0))
     repeat(state, lambda s: s.index < samples, add)
     return state.total
 
@@ -85,7 +87,7 @@ def interleaved(pixel: UInt, width: UInt) -> Vec2:
 
 def visibility(
     scene: Scene,
-    f: DeepGBuffer,
+    fragments: DeepGBuffer,
     lamps: Float,
     lamp: UInt,
     shift: Vec2,
@@ -95,45 +97,48 @@ def visibility(
 ) -> Vec2:
     """Of `count` shadow rays, the weight of those that arrive and of all."""
 
-    def add(s: _Sum) -> None:
-        sample = fraction(shift + mi.Vector2f(0.7548776662, 0.5698402910) * mi.Float(s.index))
-        rays, radiance, angle = _towards(f, lamps, lamp, sample)
-        weight = (
-            radiance * angle * dr.select(f.extent > 0, 1, dr.maximum(dr.dot(f.normal, rays.direction), 0))
+    def add(s: _Sum[Vec2]) -> None:
+        sample = fraction(shift + mi.Vector2f(*R2_STEP) * mi.Float(s.index))
+        rays, radiance, angle = _sample_lamp(fragments, lamps, lamp, sample)
+        cosine = dr.select(
+            fragments.in_medium, 1, dr.maximum(dr.dot(fragments.bsdf.normal, rays.direction), 0)
         )
+        weight = radiance * angle * cosine
         bits = mix_bits(dr.reinterpret_array(mi.UInt32, sample.x + 3 * sample.y))
         arrives = (weight > 0) & ~scene.is_blocked(rays, bits, weight > 0, coherent=True)
         lit = dr.select(arrives, weight * transmittance(scene.media, rays, arrives), 0)
-        s.index, s.total = s.index + 1, s.total + mi.Vector2f(lit, weight)
+        s.total = s.total + mi.Vector2f(lit, weight)
+        s.index = s.index + 1
 
-    state = _Sum(first + dr.zeros(mi.UInt32, dr.width(f.position)), mi.Vector2f(0))
+    state = _Sum(first + dr.zeros(mi.UInt32, dr.width(fragments.position)), mi.Vector2f(0))
     repeat(state, lambda s: active & (s.index < first + count), add)
     return state.total
 
 
-def neighbour_masks(f: DeepGBuffer, pixel: UInt, width: int, height: int) -> UInt:
-    """A bit for each of `TAPS`: whether that pixel's main facet, whose index is the pixel's, is on this surface."""
-    y, mask = mi.Int32(pixel // width), mi.UInt32(0)
+def neighbour_masks(fragments: DeepGBuffer, pixel: UInt, width: int, height: int) -> UInt:
+    """A bit for each of `TAPS`: whether that pixel's main fragment, whose index is the pixel's, is on this surface."""
+    own_normal = fragments.bsdf.normal
+    y = mi.Int32(pixel // width)
     x = mi.Int32(pixel) - y * width
+    mask = mi.UInt32(0)
     for bit, (down, across) in enumerate(TAPS):
         inside = (x + across >= 0) & (x + across < width) & (y + down >= 0) & (y + down < height)
         other = mi.UInt32(mi.Int32(pixel) + down * width + across)
-        normal, position = (
-            dr.gather(mi.Vector3f, values, other, inside) for values in (f.normal, f.position)
-        )
-        level = dr.abs(dr.dot(position - f.position, f.normal)) <= 0.25 * dr.norm(position - f.position)
-        similar = (
-            inside & level & (dr.dot(normal, f.normal) > 0.9) & (other != dr.arange(mi.UInt32, len(pixel)))
-        )
-        mask |= dr.select(similar, mi.UInt32(1 << bit), 0)
+        normal = dr.gather(mi.Vector3f, own_normal, other, inside)
+        apart = dr.gather(mi.Vector3f, fragments.position, other, inside) - fragments.position
+        level = dr.abs(dr.dot(apart, own_normal)) <= NEIGHBOUR_SINE * dr.norm(apart)
+        similar = inside & level & (dr.dot(normal, own_normal) > NEIGHBOUR_COSINE)
+        mask |= dr.select(similar & (other != dr.arange(mi.UInt32, len(pixel))), mi.UInt32(1 << bit), 0)
     return mask
 
 
 def filtered(counts: Vec2, pixel: UInt, mask: UInt, width: UInt, kernel: Vec2) -> Float:
-    """The lit share around each facet. `kernel` weighs the pixels that are one and two steps away."""
-    total, weights = mi.Vector2f(counts), (1, kernel.x, kernel.y)
+    """The lit share around each fragment. `kernel` weighs the pixels that are one and two steps away."""
+    total = mi.Vector2f(counts)
+    weights = mi.Float(1), kernel.x, kernel.y
     for bit, (down, across) in enumerate(TAPS):
         weight = weights[abs(down)] * weights[abs(across)]
         other = mi.UInt32(mi.Int32(pixel) + down * mi.Int32(width) + across)
         total += dr.gather(mi.Vector2f, counts, other, ((mask >> bit) & 1 != 0) & (weight > 0)) * weight
-    return divide(total.x, total.y)
+    lit, cast = total
+    return divide(lit, cast)

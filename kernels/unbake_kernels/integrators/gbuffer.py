@@ -1,172 +1,226 @@
-"""What each pixel sees, as a few facets: surface points with their lobes, weighted by their share of the pixel.
+"""A deep G-buffer: each pixel as a few fragments, which are surface points with a prefiltered BSDF.
 
-Many camera rays are merged into each facet, so that shading it once gives smooth edges and filtered textures.
-Rays go on through smooth mirrors and glass, which keep a facet of their own for the lamps' reflections.
+    pixel = sum over fragments of  the light that the fragment reflects,  its share of the pixel being in its BSDF
+
+Many camera rays are merged into each fragment, so that shading it once gives smooth edges and filtered textures.
+The bias is that all of them are lit as that one point is. Rays go on through smooth mirrors and glass, which keep
+a fragment of their own for the lamps' reflections.
 """
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
 
-from ..bsdf.principled import Principled
-from ..core.arrays import FAR, Bool, Float, UInt, Vec3, divide, mean, repeat, unit
+from ..bsdf.prefiltered import PrefilteredBSDF
+from ..core.arrays import Bool, Float, UInt, Vec3, mean, repeat, unit
 from ..core.sampler import Sampler
-from ..scene.camera import Cameras, Rays
-from ..scene.media import Medium, transmittance
+from ..scene.camera import Cameras
+from ..scene.media import OPAQUE_DEPTH, Medium, phase, transmittance
 from ..scene.scene import Scene
+from .step import Path, PathStep, Vertex
 
-SLOTS, STRATA = 5, 4  # facets a pixel, on surfaces and in each medium
-SMOOTH, LONGEST_CHAIN = 0.1, 8
+SURFACE_FRAGMENTS = 5  # a pixel, at most
+MEDIUM_FRAGMENTS = 4  # a pixel, in each medium
+SMOOTH = 0.1  # the roughness below which a ray goes on through a mirror or glass
+LONGEST_CHAIN = 8  # bounces off those
+LIFT = 4  # times a ray's usual offset from its surface: where a fragment's shadow rays start
+CLIPPED_SHARE = 0.002  # of a medium's scattering, left out at either end so that its fragments stay short
+SHORTEST_EXTENT = 1e-4  # scene units: a positive extent is what marks a fragment as in a medium
+
+# A sample joins the fragment for which the sum of these is least, or takes a free one if that is over 1.
+NORMAL_COST = 12  # for one minus the cosine between their normals
+MATERIAL_COST = 1.5  # for another material
+DEPTH_COST = 0.5  # for each pixel's width between them along the normal
+DISTANCE_COST = 0.02  # for each pixel's width between them
 
 
 @dataclass
 class DeepGBuffer:
+    """One fragment a lane. In a medium, `bsdf` has no normal and no specular lobe, and its alpha is the anisotropy."""
+
     position: Vec3  # lifted off the surface
-    normal: Vec3  # zero in a medium
     view: Vec3
-    diffuse: Vec3  # the four colours include the facet's share of its pixel
-    facing: Vec3  # specular reflectance at normal incidence,
-    grazing: Float  # and at grazing incidence
-    albedo: Vec3  # what bounced light is multiplied by
-    alpha: Float  # GGX's; in a medium, the anisotropy
+    bsdf: PrefilteredBSDF
     extent: Float  # in a medium, the length of view ray that it stands for; otherwise 0
+
+    @staticmethod
+    def black(lanes: int) -> DeepGBuffer:
+        position, view = dr.zeros(mi.Vector3f, lanes), dr.zeros(mi.Vector3f, lanes)
+        return DeepGBuffer(position, view, PrefilteredBSDF.black(lanes), dr.zeros(mi.Float, lanes))
+
+    @property
+    def in_medium(self) -> Bool:
+        return self.extent > 0
+
+    @property
+    def anisotropy(self) -> Float:
+        return self.bsdf.alpha
+
+    def point(self, u: Float) -> Vec3:
+        """Uniform along its extent."""
+        return self.position + self.view * (self.extent * (u - 0.5))
+
+    def evaluate(self, direction: Vec3, solid_angle: Float) -> Vec3:
+        """The BSDF times the cosine, or the phase function times the albedo."""
+        scattered = self.bsdf.diffuse * phase(-dr.dot(self.view, direction), self.anisotropy)
+        return dr.select(self.in_medium, scattered, self.bsdf.evaluate(self.view, direction, solid_angle))
 
 
 @dataclass
 class _Slot:
     sums: DeepGBuffer  # position and view are those of the sample nearest to the pixel's centre
     weight: Float
-    offset: Float
-    key: UInt
+    offset: Float  # of that sample from the centre
+    material: UInt  # of that sample
+
+    @staticmethod
+    def free(lanes: int) -> _Slot:
+        weight, offset = dr.zeros(mi.Float, lanes), dr.zeros(mi.Float, lanes)
+        return _Slot(DeepGBuffer.black(lanes), weight, offset, dr.zeros(mi.UInt32, lanes))
+
+    def cost(self, new: _Slot, pixel_width: Float) -> Float:
+        normal = unit(self.sums.bsdf.normal)
+        apart = new.sums.position - self.sums.position
+        cost = NORMAL_COST * (1 - dr.dot(normal, unit(new.sums.bsdf.normal)))
+        cost += dr.select(self.material == new.material, 0, MATERIAL_COST)
+        cost += (dr.abs(dr.dot(apart, normal)) * DEPTH_COST + dr.norm(apart) * DISTANCE_COST) / pixel_width
+        return dr.select(self.weight > 0, cost, 1)
+
+    def add(self, new: _Slot, similar: Bool, active: Bool) -> None:
+        leads = active & ((self.weight == 0) | ((new.offset < self.offset) & similar))
+        self.sums.position = dr.select(leads, new.sums.position, self.sums.position)
+        self.sums.view = dr.select(leads, new.sums.view, self.sums.view)
+        self.offset = dr.select(leads, new.offset, self.offset)
+        self.material = dr.select(leads, new.material, self.material)
+        self.sums.bsdf.add(new.sums.bsdf, active)
+        self.weight = self.weight + dr.select(active, new.weight, 0)
 
 
-@dataclass
-class _Pixel:
+@dataclass(kw_only=True)
+class _PixelPath(Path):
+    """A lane takes all of its pixel's samples in turn."""
+
     slots: list[_Slot]
-    rays: Rays
-    sampler: Sampler
-    throughput: Vec3
-    offset: Float
     sample: UInt
-    chain: UInt
+    offset: Float
     coverage: Float
 
-
-def _merge(slots: list[_Slot], new: _Slot, reach: Float, active: Bool) -> None:
-    """Into the most similar slot, or into a free one if none is similar. `reach` is a pixel's width there."""
-    costs = []
-    for slot in slots:
-        normal, apart = unit(slot.sums.normal), new.sums.position - slot.sums.position
-        cost = 12 * (1 - dr.dot(normal, unit(new.sums.normal))) + dr.select(slot.key == new.key, 0, 1.5)
-        cost += (dr.abs(dr.dot(apart, normal)) * 0.5 + dr.norm(apart) * 0.02) / reach
-        costs.append(dr.select(slot.weight > 0, cost, 1))
-    best = dr.min(costs)
-    for slot, cost in zip(slots, costs, strict=True):
-        chosen = active & (cost == best)
-        active = active & ~chosen
-        leads = chosen & ((slot.weight == 0) | ((new.offset < slot.offset) & (best < 1)))
-        for name in ("position", "view"):
-            setattr(slot.sums, name, dr.select(leads, getattr(new.sums, name), getattr(slot.sums, name)))
-        for name in ("normal", "diffuse", "facing", "grazing", "albedo", "alpha"):
-            setattr(slot.sums, name, getattr(slot.sums, name) + dr.select(chosen, getattr(new.sums, name), 0))
-        slot.offset, slot.key = dr.select(leads, new.offset, slot.offset), dr.select(leads, new.key, slot.key)
-        slot.weight = slot.weight + dr.select(chosen, new.weight, 0)
+    def merge(self, new: _Slot, pixel_width: Float, active: Bool) -> None:
+        costs = [slot.cost(new, pixel_width) for slot in self.slots]
+        least = dr.min(costs)
+        for slot, cost in zip(self.slots, costs, strict=True):
+            chosen = active & (cost == least)
+            active = active & ~chosen
+            slot.add(new, least < 1, chosen)
 
 
-def surface_facets(
-    scene: Scene, cameras: Cameras, pixel: UInt, samples: UInt, shown: Float | None
-) -> tuple[list[DeepGBuffer], Float]:
-    """`SLOTS` facets for each pixel, some of them black, and its alpha. `shown` is 0 for parts held out."""
-    view = mi.UInt32(0)
-    centre, corner = cameras.rays(view, pixel, None), cameras.rays(view, pixel, mi.Vector2f(0.9, 0))
+class GBufferIntegrator:
+    def __init__(self, scene: Scene, cameras: Cameras, pixel: UInt, shown: Float | None) -> None:
+        """`shown` is 0 for the parts that are held out."""
+        self.scene = scene
+        self.step = PathStep(scene)
+        self.cameras = cameras
+        self.pixel = pixel
+        self.shown = shown
+        self.centre = cameras.rays(mi.UInt32(0), pixel, None)
+        self.rim = cameras.rays(mi.UInt32(0), pixel, mi.Vector2f(0.9, 0))  # 90% of the filter lies within
 
-    def step(p: _Pixel) -> None:
-        hit = scene.next_hit(p.rays, p.sampler.next_bits(), mi.Bool(True), coherent=True)
-        surface, direction = scene.surface(hit, p.rays.direction), p.rays.direction
-        valid = hit.valid
-        if shown is not None:
-            valid = valid & ((p.chain > 0) | (dr.gather(mi.Float, shown, surface.part) > 0))
-        p.coverage = p.coverage + dr.select(valid & (p.chain == 0), mi.Float(1), 0)
-        throughput = p.throughput * transmittance(
-            scene.media, Rays(p.rays.origin, direction, hit.distance), valid
+    def on_surfaces(self, samples: UInt) -> tuple[list[DeepGBuffer], Float]:
+        """`SURFACE_FRAGMENTS` for each pixel, some of them black, and its alpha."""
+        lanes = dr.width(self.pixel)
+        first = dr.zeros(mi.UInt32, lanes)
+        path = _PixelPath.start(
+            self.centre,
+            _shared_sampler(first),
+            slots=[_Slot.free(lanes) for _ in range(SURFACE_FRAGMENTS)],
+            sample=first,
+            offset=mi.Float(0),
+            coverage=mi.Float(0),
         )
-        shading = scene.materials.shading(surface)
-        bsdf = Principled(shading, -direction, scene.materials.albedo_tables)
-        smooth = scene.materials.is_mirror_or_glass(surface) & (shading.roughness < SMOOTH)
-        (facing, grazing), weight = bsdf.reflectances(), mean(throughput)
-        sums = DeepGBuffer(
-            surface.position + (surface.towards(-direction) - surface.position) * 4,
-            bsdf.normal * weight,
-            -direction,
-            dr.select(smooth, 0, throughput * shading.base_color * bsdf.diffuse),
-            throughput * facing,
-            weight * grazing,
-            dr.select(smooth, 0, throughput * bsdf.albedo()),
-            weight * bsdf.alpha,
-            mi.Float(0),
-        )
-        distance = dr.norm(surface.position - centre.origin)
-        reach = dr.norm(corner.origin - centre.origin + (corner.direction - centre.direction) * distance)
-        new = _Slot(sums, weight, p.offset, surface.material)
-        _merge(p.slots, new, reach + 1e-9, valid & (weight > 0) & (~smooth | (p.chain == 0)))
+        repeat(path, lambda path: path.sample < samples, self._advance)
+        count = mi.Float(samples)
+        fragments = [
+            replace(slot.sums, bsdf=slot.sums.bsdf.averaged(slot.weight, count)) for slot in path.slots
+        ]
+        return fragments, path.coverage / count
 
-        choices = p.sampler.next_2d()
-        onwards = bsdf.sample(choices.x, mi.Vector2f(choices.y, 0.5))
-        response = bsdf.evaluate(onwards)
-        goes_on = valid & smooth & (p.chain < LONGEST_CHAIN) & (dr.squared_norm(onwards) > 0)
-        p.sample = dr.select(goes_on, p.sample, p.sample + 1)
-        fresh = Sampler.stratified(mi.UInt32(0), mi.UInt32(0), p.sample)  # one pattern for all: no grain
+    def _advance(self, path: _PixelPath) -> None:
+        vertex = self.step.next_surface(path, coherent=True)
+        from_camera = path.bounces == 0
+        valid = vertex.hit.valid
+        if self.shown is not None:
+            valid = valid & (~from_camera | (dr.gather(mi.Float, self.shown, vertex.surface.part) > 0))
+        path.coverage = path.coverage + dr.select(valid & from_camera, mi.Float(1), 0)
+        segment = replace(vertex.rays, length=vertex.hit.distance)
+        path.throughput = path.throughput * transmittance(self.scene.media, segment, valid)
+
+        bsdf = self.step.bsdf(vertex)
+        smooth = vertex.specular & (bsdf.shading.roughness < SMOOTH)
+        new = self._sample(path, vertex, PrefilteredBSDF.of(bsdf, path.throughput, highlights_only=smooth))
+        path.merge(new, self._pixel_width(vertex), valid & (new.weight > 0) & (~smooth | from_camera))
+
+        goes_on = valid & smooth & (path.bounces < LONGEST_CHAIN)
+        lobe_choice, turn = path.sampler.next_2d()
+        path.extend(self.step.sample_bsdf(vertex.surface, bsdf, lobe_choice, mi.Vector2f(turn, 0.5)))
+        path.active = path.active & goes_on
+        self._regenerate(path)
+
+    @staticmethod
+    def _sample(path: _PixelPath, vertex: Vertex, bsdf: PrefilteredBSDF) -> _Slot:
+        surface, view = vertex.surface, -vertex.rays.direction
+        position = surface.position + (surface.towards(view) - surface.position) * LIFT
+        fragment = DeepGBuffer(position, view, bsdf, mi.Float(0))
+        return _Slot(fragment, mean(path.throughput), path.offset, surface.material)
+
+    def _pixel_width(self, vertex: Vertex) -> Float:
+        centre, rim = self.centre, self.rim
+        distance = dr.norm(vertex.surface.position - centre.origin)
+        return dr.norm(rim.origin - centre.origin + (rim.direction - centre.direction) * distance) + 1e-9
+
+    def _regenerate(self, path: _PixelPath) -> None:
+        """Where the path has ended, take the pixel's next sample."""
+        path.sample = dr.select(path.active, path.sample, path.sample + 1)
+        fresh = _shared_sampler(path.sample)
         jitter = fresh.next_2d()
-        p.rays = dr.select(
-            goes_on, Rays(surface.towards(onwards), onwards, mi.Float(FAR)), cameras.rays(view, pixel, jitter)
-        )
-        p.sampler, p.offset = dr.select(goes_on, p.sampler, fresh), dr.select(goes_on, p.offset, jitter.x)
-        p.throughput = dr.select(goes_on, throughput * divide(response.value, response.pdf), 1)
-        p.chain = dr.select(goes_on, p.chain + 1, 0)
+        path.sampler = dr.select(path.active, path.sampler, fresh)
+        path.offset = dr.select(path.active, path.offset, jitter.x)
+        path.regenerate(self.cameras.rays(mi.UInt32(0), self.pixel, jitter))
 
-    lanes = dr.width(pixel)
-    zero = dr.zeros(mi.UInt32, lanes)
-    slots = [
-        _Slot(black(lanes), *(dr.zeros(k, lanes) for k in (mi.Float, mi.Float, mi.UInt32)))
-        for _ in range(SLOTS)
-    ]
-    sampler = Sampler.stratified(mi.UInt32(0), zero, zero)
-    state = _Pixel(
-        slots, dr.copy(centre), sampler, mi.Vector3f(1), mi.Float(0), zero, mi.UInt32(0), mi.Float(0)
-    )
-    repeat(state, lambda p: p.sample < samples, step)
-    count = mi.Float(samples)
-    for slot in state.slots:
-        f = slot.sums
-        f.normal, f.alpha = unit(f.normal), divide(f.alpha, slot.weight)
-        f.diffuse, f.facing, f.grazing, f.albedo = (
-            x / count for x in (f.diffuse, f.facing, f.grazing, f.albedo)
-        )
-    return [slot.sums for slot in state.slots], state.coverage / count
+    def in_medium(self, medium: Medium) -> list[DeepGBuffer]:
+        """Stretches of the ray through each pixel's centre, which scatter equal shares of it."""
+        path = Path.start(self.centre, _shared_sampler(mi.UInt32(0)))
+        rays = replace(path.rays, length=self.step.closest_hit(path, self.pixel, coherent=True).distance)
+        scattered = 1 - dr.exp(-medium.march(rays, mi.Float(OPAQUE_DEPTH), path.active)[1])
+        shares = [
+            min(max(i / MEDIUM_FRAGMENTS, CLIPPED_SHARE), 1 - CLIPPED_SHARE)
+            for i in range(MEDIUM_FRAGMENTS + 1)
+        ]
+        ends = [medium.march(rays, 1e-9 - dr.log(1 - scattered * share), path.active)[0] for share in shares]
+        albedo, anisotropy = medium.optics()
+        others = [other for other in self.scene.media if other is not medium]
+        fragments = []
+        for near, far in itertools.pairwise(ends):
+            middle = dr.select(scattered > 0, (near + far) / 2, 0)
+            weight = (
+                scattered
+                / MEDIUM_FRAGMENTS
+                * transmittance(others, replace(rays, length=middle), path.active)
+            )
+            black = PrefilteredBSDF.black(dr.width(self.pixel))
+            bsdf = replace(
+                black, diffuse=albedo * weight, albedo=albedo * weight, alpha=black.alpha + anisotropy
+            )
+            extent = dr.maximum(far - near, SHORTEST_EXTENT)
+            fragments.append(
+                DeepGBuffer(rays.origin + rays.direction * middle, -rays.direction, bsdf, extent)
+            )
+        return fragments
 
 
-def black(lanes: int) -> DeepGBuffer:
-    v, f = mi.Vector3f, mi.Float
-    return DeepGBuffer(*(dr.zeros(kind, lanes) for kind in (v, v, v, v, v, f, v, f, f)))
-
-
-def medium_facets(scene: Scene, cameras: Cameras, pixel: UInt, medium: Medium) -> list[DeepGBuffer]:
-    """Stretches of the ray through each pixel's centre, which scatter equal shares of it."""
-    rays, yes = cameras.rays(mi.UInt32(0), pixel, None), mi.Bool(True)
-    rays.length = scene.next_hit(rays, pixel, yes, coherent=True).distance
-    scattered = 1 - dr.exp(-medium.march(rays, mi.Float(80), yes)[1])
-    shares = [min(max(i / STRATA, 0.002), 0.998) for i in range(STRATA + 1)]
-    ends = [medium.march(rays, 1e-9 - dr.log(1 - scattered * share), yes)[0] for share in shares]
-    (albedo, anisotropy), others, facets = medium.optics(), [m for m in scene.media if m is not medium], []
-    for near, far in itertools.pairwise(ends):
-        f, middle = black(dr.width(pixel)), dr.select(scattered > 0, (near + far) / 2, 0)
-        weight = scattered / STRATA * transmittance(others, Rays(rays.origin, rays.direction, middle), yes)
-        f.position, f.view = rays.origin + rays.direction * middle, -rays.direction
-        f.diffuse, f.albedo = albedo * weight, albedo * weight
-        f.alpha, f.extent = f.alpha + anisotropy, dr.maximum(far - near, 1e-4)
-        facets.append(f)
-    return facets
+def _shared_sampler(sample: UInt) -> Sampler:
+    """One pattern for all pixels, which leaves no grain."""
+    return Sampler.stratified(mi.UInt32(0), mi.UInt32(0), sample)

@@ -1,30 +1,42 @@
-"""Gradients by path replay (Vicini et al. 2021): memory does not grow with the depth.
+"""Path replay backpropagation (PRB, Vicini et al. 2021) of the cache blending estimator.
 
-The replay draws the same random numbers as the first pass. What a path has yet to gather is that pass's
-total less what the replay has gathered so far. Sampling decisions and MIS weights are detached, which leaves
-the gradients unbiased. The end of a path is a step function of alpha, and that step has no gradient.
+The replay draws the same random numbers as the first pass. What a path has yet to gather, L_rest, is that pass's
+total less what the replay has gathered so far, so no graph of the path is kept. With the loss's derivative dL:
+
+    material at j     dL * (incident light * df_light + L_rest * df_bounce / f_bounce)
+    ln C_j            dL * throughput * alpha_j C_j
+    logit of alpha_j  dL * alpha_j * ((1 - alpha_j) * throughput * C_j - L_rest)
+    world, lamps      dL * their sample's weight
+
+Sampled directions, densities and MIS weights are detached, which leaves these unbiased. Left out are the step
+by which alpha ends a path, all derivatives by geometry, and those of `Estimate.seen` by a material.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 
-from ..bsdf.principled import BSDFEval, Shading
-from ..core.arrays import Bool, Float, UInt, Vec3, Vec4, divide, if_any, xyzw
+from ..bsdf.interface import BSDF
+from ..bsdf.principled import Shading
+from ..core.arrays import Bool, Float, Mask, Vec3, Vec4, divide, if_any, xyzw
 from ..core.sampler import Sampler, mix_bits, to_unit
 from ..fields.cache import Cache
+from ..lights.restir import Reservoir
 from ..scene.camera import Rays
 from ..scene.geometry import Surface
-from ..scene.scene import LightSample, Scene
-from .path import Answer, Blend, Path, PathIntegrator, Termination
-from .tape import Tape
+from ..scene.scene import LearnedTexel, LightSample, Scene
+from .cache_blending import BlendedPath, CacheBlendingIntegrator, CacheTerm, CacheUse, Termination
+from .step import Bounce, Emission, NextEvent, Vertex
+from .tape import Tape, TapedStep
 
-LEARNED_LAMPS = 4  # at most. Bounced rays must pass them by, since only light sampling gives them a gradient.
+LEARNED_LAMPS = (
+    4  # at most. Bounced rays must pass them by: only next-event estimation gives them a gradient.
+)
+ROUNDING = 1e-5  # of a path's total: an L_rest below this is the rounding of the subtraction
 
 
 @dataclass
@@ -36,10 +48,18 @@ class Adjoint:
     reflected_for_cache: Vec3
     reflected_for_alpha: Vec3
     raw_cache: Vec4
-    consistency: Vec3  # the weight of the pull on an untrusted cache towards its own material branch
+    consistency: Vec3  # the weight of the pull on a cache of low alpha towards its own material branch
     local_target: Vec3 | None = None  # with `local_weight`, turns on Appendix B's loss at inner vertices
     local_weight: Vec3 | None = None
     reflected_for_world: Vec3 | None = None  # besides `reflected`
+
+
+@dataclass
+class FirstPass:
+    """What a replay needs of `CacheBlendingIntegrator.trace`. With the tape, it casts no ray and reads no cache."""
+
+    reflected: Vec3
+    tape: Tape
 
 
 class Gradients(NamedTuple):
@@ -55,136 +75,157 @@ class Gradients(NamedTuple):
     bumps: Float | None = None
 
 
-def _spare_random(path: Path, salt: int) -> Float:
+def _spare_random(path: BlendedPath, salt: int) -> Float:
     """A random number that leaves the path's own sequence as the first pass had it."""
     return to_unit(mix_bits(path.sampler.key ^ (0x68BC21EB * salt % 2**32)))
 
 
-class PathReplay(PathIntegrator):
+class PathReplay(CacheBlendingIntegrator):
+    """Each override takes a term of the estimate again, and backpropagates through it."""
+
     def __init__(
         self,
         scene: Scene,
-        rules: Termination,
-        backdrop: bool,
-        total: Vec3,
+        termination: Termination,
+        cache_use: CacheUse,
+        backdrop: Mask,
+        restir_sample: Reservoir | None,
+        first_pass: FirstPass,
         adjoint: Adjoint,
-        tape: Tape | None = None,
     ) -> None:
-        """`total` is the first pass's `reflected`. The world is learned where the light is unknown.
+        """The world and the lamps are learned where the cache emits, since the light is unknown there."""
+        super().__init__(scene, termination, cache_use, backdrop, restir_sample)
+        self.step = TapedStep(scene, first_pass.tape, replays=True)
+        self.total = first_pass.reflected
+        self.adjoint = adjoint
 
-        With the first pass's `tape`, no ray is cast and the cache is not read.
-        """
-        super().__init__(scene, rules, backdrop)
-        assert scene.learned
-        self.total, self.adjoint, self.tape = total, adjoint, tape
-        self.color_roughness = dr.zeros(mi.Float, len(scene.learned.color_roughness))
-        self.metallic = dr.zeros(mi.Float, len(scene.learned.metallic))
-        self.bumps = None if scene.learned.bumps is None else dr.zeros(mi.Float, len(scene.learned.bumps))
-        self.world = (
-            dr.zeros(mi.Float, len(scene.environment.texels))
-            if scene.environment and rules.cache_emits
-            else None
-        )
-        self.lamps = dr.zeros(mi.Float, 4 * LEARNED_LAMPS) if scene.lamps and rules.cache_emits else None
-        self.cache = scene.cache.zero_gradients() if isinstance(scene.cache, Cache) else None
+        learned, world = scene.learned, scene.environment
+        assert learned
+        self.d_color_roughness = dr.zeros(mi.Float, len(learned.color_roughness))
+        self.d_metallic = dr.zeros(mi.Float, len(learned.metallic))
+        self.d_bumps = None if learned.bumps is None else dr.zeros(mi.Float, len(learned.bumps))
+        self.d_world = dr.zeros(mi.Float, len(world.texels)) if world and cache_use.emits else None
+        self.d_lamps = dr.zeros(mi.Float, 4 * LEARNED_LAMPS) if scene.lamps and cache_use.emits else None
+        self.d_cache = scene.cache.zero_gradients() if isinstance(scene.cache, Cache) else None
 
-    def gradients(self, rays: Rays, sampler: Sampler, aim: Vec4 | None = None) -> Gradients:
-        self.trace(rays, sampler, aim)
-        parts, features = (self.cache.parts, self.cache.features) if self.cache else (None, None)
-        weights = dr.grad(self.cache.mlp.weights) if self.cache and self.cache.mlp else None
+    def gradients(self, rays: Rays, sampler: Sampler) -> Gradients:
+        self.trace(rays, sampler)
+        cache = self.d_cache
         return Gradients(
-            self.color_roughness, self.metallic, self.world, parts, features, weights, self.lamps, self.bumps
+            color_roughness=self.d_color_roughness,
+            metallic=self.d_metallic,
+            world=self.d_world,
+            parts=cache.parts if cache else None,
+            features=cache.features if cache else None,
+            weights=dr.grad(cache.mlp.weights) if cache and cache.mlp else None,
+            lamps=self.d_lamps,
+            bumps=self.d_bumps,
         )
 
-    def ask(self, path: Path, answer: Answer, find: Callable[[], Vec4], active: Bool) -> Vec4:
-        return self.tape.read(path, answer, active) if self.tape else find()
-
-    def _remaining(self, path: Path) -> Vec3:
+    def _rest(self, path: BlendedPath) -> Vec3:
         rest = self.total - path.estimate.reflected
-        return dr.select(rest > 1e-5 * self.total, rest, 0)  # what is below that is rounding
+        return dr.select(rest > ROUNDING * self.total, rest, 0)
 
-    def _add_to_cache(
-        self, path: Path, surface: Surface, direction: Vec3, gradient: Vec4, active: Bool
+    def add_emission(self, path: BlendedPath, vertex: Vertex) -> Emission:
+        emission = super().add_emission(path, vertex)
+        weight = path.throughput * emission.world_mis_weight
+        self._backward_world(path, vertex.rays.direction, weight, emission.escaped)
+        return emission
+
+    def add_cache(self, path: BlendedPath, vertex: Vertex, emission: Emission) -> CacheTerm:
+        term = super().add_cache(path, vertex, emission)
+        adjoint, blend = self.adjoint, term.blend
+        # (1 - alpha) times the difference of the branches: nothing on a lamp, equation 4 where alpha is 0.
+        inconsistency = (1 - blend.alpha) * path.throughput * blend.radiance - self._rest(path)
+        pull = dr.select(blend.follows_alpha, adjoint.consistency * inconsistency, 0)
+        d_log_radiance = adjoint.reflected_for_cache * term.contribution + pull
+        d_logit = dr.select(blend.follows_alpha, self._d_logit(path, term), 0)
+        gradient = dr.select(path.is_first_rough(vertex), adjoint.raw_cache, xyzw(d_log_radiance, d_logit))
+        self._backward_cache(path, vertex.surface, vertex.rays.direction, gradient, term.active)
+        return term
+
+    def _d_logit(self, path: BlendedPath, term: CacheTerm) -> Float:
+        adjoint, alpha, rest = self.adjoint, term.blend.alpha, self._rest(path)
+        if adjoint.local_target is None or adjoint.local_weight is None:
+            return dr.dot(adjoint.reflected_for_alpha, alpha * ((1 - alpha) * term.arriving - rest))
+        # Equation 15, with the light that earlier vertices gathered taken off the pixel.
+        wanted = adjoint.local_target - (path.estimate.reflected - term.contribution)
+        excess = dr.square(wanted - term.arriving) - dr.square(wanted - divide(rest, 1 - alpha))
+        return dr.dot(adjoint.local_weight, excess) * alpha * (1 - alpha)
+
+    def shading(self, path: BlendedPath, vertex: Vertex) -> tuple[Shading, LearnedTexel]:
+        shading, texel = super().shading(path, vertex)
+        dr.enable_grad(shading.base_color, shading.roughness, shading.metallic)
+        if shading.bump_frame:
+            dr.enable_grad(shading.normal)
+        return shading, texel
+
+    def next_event(
+        self, path: BlendedPath, vertex: Vertex, bsdf: BSDF, light: LightSample, active: Bool
+    ) -> NextEvent:
+        event = super().next_event(path, vertex, bsdf, light, active)
+        weight = event.weight * dr.detach(event.bsdf.value)
+        self._backward_world(path, light.direction, weight, event.visible & light.on_world)
+        if self.d_lamps is not None:
+            d_radiance = dr.select(path.depth == 0, self.adjoint.seen, self.adjoint.reflected)
+            gradient = weight * light.lamp_radiance * d_radiance
+            dr.scatter_add(self.d_lamps, xyzw(gradient, 0), light.lamp, dr.all(dr.isfinite(gradient)))
+        return event
+
+    def cache_at_light(self, path: BlendedPath, event: NextEvent, surface: Surface) -> CacheTerm:
+        term = super().cache_at_light(path, event, surface)
+        gathered = event.weight * dr.detach(event.bsdf.value) * term.contribution
+        d_logit = dr.dot(self.adjoint.reflected_for_alpha, gathered) * (1 - term.blend.alpha)
+        gradient = xyzw(
+            self.adjoint.reflected_for_cache * gathered, dr.select(term.blend.follows_alpha, d_logit, 0)
+        )
+        self._backward_cache(path, surface, event.light.direction, gradient, term.active)
+        return term
+
+    def extend(
+        self, path: BlendedPath, bounce: Bounce, event: NextEvent, shading: Shading, texel: LearnedTexel
     ) -> None:
-        cache, target, u = self.scene.cache, self.cache, _spare_random(path, 1)
+        onward = divide(self._rest(path), dr.detach(bounce.bsdf.value))
+        reflected = event.incident * event.bsdf.value + onward * bounce.bsdf.value
+        dr.backward_from(dr.dot(self.adjoint.reflected, reflected))
+        self._backward_material(shading, texel)
+        super().extend(path, bounce, event, shading, texel)
+
+    def _backward_material(self, shading: Shading, texel: LearnedTexel) -> None:
+        d_color_roughness = xyzw(dr.grad(shading.base_color), dr.grad(shading.roughness))
+        d_metallic = dr.grad(shading.metallic)
+        active = texel.valid & dr.all(dr.isfinite(d_color_roughness)) & dr.isfinite(d_metallic)
+        dr.scatter_add(self.d_color_roughness, d_color_roughness, texel.place, active)
+        dr.scatter_add(self.d_metallic, d_metallic, texel.place, active)
+        if shading.bump_frame:
+            normal, d_normal = dr.detach(shading.normal), dr.grad(shading.normal)
+            u, v = (dr.dot(d_normal - normal * dr.dot(normal, d_normal), axis) for axis in shading.bump_frame)
+            dr.scatter_add(self.d_bumps, mi.Vector4f(u, v, 0, 0), texel.place, active & dr.isfinite(u + v))
+
+    def _backward_cache(
+        self, path: BlendedPath, surface: Surface, direction: Vec3, gradient: Vec4, active: Bool
+    ) -> None:
+        cache, target = self.scene.cache, self.d_cache
         if not (isinstance(cache, Cache) and target):  # one that was solved beforehand is not learned
             return
+        u = _spare_random(path, 1)
         if cache.mlp:  # its weights' gradient cannot leave a branch
             cache.backward(target, surface, direction, gradient, u, active)
         else:
             if_any(active, lambda: cache.backward(target, surface, direction, gradient, u, active), None)
 
-    def on_cache(
-        self, path: Path, surface: Surface, blend: Blend, arriving: Vec3, rough: Bool, first: Bool
-    ) -> None:
-        adjoint, alpha, rest = self.adjoint, blend.alpha, self._remaining(path)
-        logit = dr.dot(adjoint.reflected_for_alpha, alpha * ((1 - alpha) * arriving - rest))
-        if adjoint.local_target is not None:
-            # Equation 15, with the light that earlier vertices gathered taken off the pixel.
-            wanted = adjoint.local_target - (path.estimate.reflected - arriving * blend.cache_weight)
-            excess = dr.square(wanted - arriving) - dr.square(wanted - divide(rest, 1 - alpha))
-            logit = dr.dot(adjoint.local_weight, excess) * alpha * (1 - alpha)
-        # (1 - alpha) times the difference of the branches: nothing on a lamp, equation 4 where alpha is 0.
-        pull = dr.select(
-            blend.blends, adjoint.consistency * ((1 - alpha) * path.throughput * blend.radiance - rest), 0
+    def _backward_world(self, path: BlendedPath, direction: Vec3, weight: Vec3, active: Bool) -> None:
+        """The world's radiance along `direction` was gathered with this weight."""
+        world, adjoint = self.scene.environment, self.adjoint
+        if self.d_world is None or not world:
+            return
+        d_reflected = adjoint.reflected
+        if adjoint.reflected_for_world is not None:
+            d_reflected = d_reflected + adjoint.reflected_for_world
+        gradient = weight * dr.select(path.depth == 0, adjoint.seen, d_reflected)
+        jitter = mi.Vector2f(_spare_random(path, 2), _spare_random(path, 3))
+        if_any(
+            active & dr.all(dr.isfinite(gradient)),
+            lambda: dr.scatter_add(self.d_world, xyzw(gradient, 0), world.texel(direction, jitter)),
+            None,
         )
-        radiance = adjoint.reflected_for_cache * arriving * blend.cache_weight + pull
-        inner = xyzw(radiance, dr.select(blend.blends, logit, 0))
-        self._add_to_cache(
-            path, surface, path.rays.direction, dr.select(first, adjoint.raw_cache, inner), rough
-        )
-
-    def on_sampled_cache(
-        self, path: Path, light: LightSample, blend: Blend, gathered: Vec3, active: Bool
-    ) -> None:
-        assert light.surface
-        logit = dr.select(
-            blend.blends, dr.dot(self.adjoint.reflected_for_alpha, gathered) * (1 - blend.alpha), 0
-        )
-        gradient = xyzw(self.adjoint.reflected_for_cache * gathered, logit)
-        self._add_to_cache(path, light.surface, light.direction, gradient, active)
-
-    def on_world(self, path: Path, direction: Vec3, weight: Vec3, active: Bool) -> None:
-        if self.world is not None and self.scene.environment:
-            more = 0 if self.adjoint.reflected_for_world is None else self.adjoint.reflected_for_world
-            gradient = weight * dr.select(path.depth == 0, self.adjoint.seen, self.adjoint.reflected + more)
-            jitter, world = mi.Vector2f(*(_spare_random(path, i) for i in (2, 3))), self.scene.environment
-            if_any(
-                active & dr.all(dr.isfinite(gradient)),
-                lambda: dr.scatter_add(self.world, xyzw(gradient, 0), world.texel(direction, jitter)),
-                None,
-            )
-
-    def on_lamp(self, path: Path, light: LightSample, gathered: Vec3) -> None:
-        if self.lamps is not None:
-            gradient = gathered * dr.select(path.depth == 0, self.adjoint.seen, self.adjoint.reflected)
-            dr.scatter_add(self.lamps, xyzw(gradient, 0), light.lamp, dr.all(dr.isfinite(gradient)))
-
-    def on_shading(self, shading: Shading) -> None:
-        dr.enable_grad(shading.base_color, shading.roughness, shading.metallic)
-        if shading.bump_frame:
-            dr.enable_grad(shading.normal)
-
-    def on_scatter(
-        self,
-        path: Path,
-        shading: Shading,
-        texel: tuple[UInt, Bool],
-        arriving: Vec3,
-        lit: BSDFEval,
-        bounce: BSDFEval,
-    ) -> None:
-        onward = divide(self._remaining(path), dr.detach(bounce.value))
-        dr.backward_from(dr.dot(self.adjoint.reflected, arriving * lit.value + onward * bounce.value))
-        gradient, metallic = (
-            xyzw(dr.grad(shading.base_color), dr.grad(shading.roughness)),
-            dr.grad(shading.metallic),
-        )
-        index, active = texel
-        active = active & dr.all(dr.isfinite(gradient)) & dr.isfinite(metallic)
-        dr.scatter_add(self.color_roughness, gradient, index, active)
-        dr.scatter_add(self.metallic, metallic, index, active)
-        if shading.bump_frame:
-            normal, turn = dr.detach(shading.normal), dr.grad(shading.normal)
-            u, v = (dr.dot(turn - normal * dr.dot(normal, turn), axis) for axis in shading.bump_frame)
-            dr.scatter_add(self.bumps, mi.Vector4f(u, v, 0, 0), index, active & dr.isfinite(u + v))

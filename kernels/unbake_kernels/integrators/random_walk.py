@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 
-from ..bsdf.principled import Principled
-from ..core.arrays import FAR, Bool, Float, UInt, Vec3, divide
+from ..core.arrays import FAR, Bool, Float, UInt, Vec3, divide, mean, repeat, when
 from ..core.sampler import Sampler
 from ..scene.camera import Rays
-from ..scene.geometry import Hit
-from ..scene.media import collide, sample_phase
+from ..scene.geometry import Hit, Surface
 from ..scene.scene import Scene
+from .step import Bounce, Path, PathStep, Vertex
+
+LONGEST_SPECULAR_CHAIN = 6  # bounces off mirrors and glass, after which a ray is given up
 
 
 @dataclass
-class Vertex:
-    """Where a ray ends: on a surface, in a medium or, if neither, nowhere."""
+class Interaction:
+    """A point on a surface, in a medium or, if neither, nowhere. Unlike a `Vertex`, it needs no ray."""
 
     hit: Hit
     in_medium: Bool
@@ -27,54 +29,96 @@ class Vertex:
     position: Vec3
     normal: Vec3  # of the face, on the side that matters to a lamp; zero in a medium
     backfacing: Bool  # whether that is the back
-    clear: Bool  # a mirror or glass
+    specular: Bool  # on a mirror or glass
+
+    @staticmethod
+    def on_surface(hit: Hit, surface: Surface, specular: Bool) -> Interaction:
+        place = surface.position, surface.face_normal, surface.backfacing
+        return Interaction(hit, mi.Bool(False), mi.UInt32(0), hit.distance, *place, specular)
+
+    @staticmethod
+    def inside(medium: UInt, position: Vec3, distance: Float) -> Interaction:
+        place = position, mi.Vector3f(0), mi.Bool(False)
+        return Interaction(_miss(distance), mi.Bool(True), medium, distance, *place, mi.Bool(False))
 
     @property
     def valid(self) -> Bool:
         return self.hit.valid | self.in_medium
 
+    def flip(self, where: Bool) -> None:
+        """To the other side of the surface."""
+        self.normal = dr.select(where, -self.normal, self.normal)
+        self.backfacing = self.backfacing ^ where
 
-@dataclass
-class Bounce:
-    rays: Rays
-    weight: Vec3  # zero where the path ends
+
+def _miss(distance: Float) -> Hit:
+    return Hit(mi.Bool(False), distance, mi.UInt32(0), mi.Vector2f(0))
+
+
+class Scattering(NamedTuple):
+    point: Interaction
+    bounce: Bounce  # its weight is zero where the ray has left the scene
     albedo: Vec3
 
 
-def surface_vertex(scene: Scene, hit: Hit, direction: Vec3) -> Vertex:
-    surface = scene.surface(hit, direction)
-    clear = hit.valid & scene.materials.is_mirror_or_glass(surface)
-    place = surface.position, surface.face_normal, surface.backfacing
-    return Vertex(hit, mi.Bool(False), mi.UInt32(0), hit.distance, *place, clear)
+def scatter(scene: Scene, path: Path) -> Scattering:
+    """The path's next vertex, and a ray onwards from it, for the caller to `extend` the path by."""
+    step = PathStep(scene)
+    vertex = step.next_surface(path)
+    bsdf = step.bsdf(vertex)
+    sample = path.sampler.next_2d()
+    bounce = step.sample_bsdf(vertex.surface, bsdf, path.sampler.next_1d(), sample)
+    bounce.weight = dr.select(vertex.hit.valid, bounce.weight, 0)
+    point = Interaction.on_surface(vertex.hit, vertex.surface, vertex.specular)
+    if not scene.media:
+        return Scattering(point, bounce, bsdf.albedo())
+    vertex = step.free_flight(path, vertex)
+    collision = vertex.collision
+    inside = Interaction.inside(collision.medium, vertex.medium_position, collision.distance)
+    return Scattering(
+        dr.select(collision.valid, inside, point),
+        dr.select(collision.valid, step.sample_phase(vertex, sample), bounce),
+        dr.select(collision.valid, collision.albedo, bsdf.albedo()),
+    )
 
 
-def medium_vertex(medium: UInt, position: Vec3, distance: Float) -> Vertex:
-    no = mi.Bool(False)
-    miss = Hit(no, distance, mi.UInt32(0), mi.Vector2f(0))
-    return Vertex(miss, mi.Bool(True), medium, distance, position, mi.Vector3f(0), mi.Bool(no), mi.Bool(no))
+def advance(scene: Scene, rays: Rays, sampler: Sampler, active: Bool) -> tuple[Interaction, Bounce]:
+    return scatter(scene, Path(rays, sampler, active))[:2]
 
 
-def advance(scene: Scene, rays: Rays, sampler: Sampler, active: Bool) -> tuple[Vertex, Bounce]:
-    """The next vertex, and a ray onwards from it. What a caller leaves unread is never computed."""
-    hit = scene.next_hit(rays, sampler.next_bits(), active)
-    vertex, surface = surface_vertex(scene, hit, rays.direction), scene.surface(hit, rays.direction)
-    bsdf = Principled(scene.materials.shading(surface), -rays.direction, scene.materials.albedo_tables)
-    sample = sampler.next_2d()
-    direction = bsdf.sample(sampler.next_1d(), sample)
-    response = bsdf.evaluate(direction)
-    weight = dr.select(hit.valid & (dr.squared_norm(direction) > 0), divide(response.value, response.pdf), 0)
-    bounce = Bounce(Rays(surface.towards(direction), direction, mi.Float(FAR)), weight, bsdf.albedo())
-    if scene.media:
-        found = collide(scene.media, Rays(rays.origin, rays.direction, hit.distance), sampler, active)
-        position = rays.origin + rays.direction * dr.select(found.valid, found.distance, 0)
-        onwards = Rays(position, sample_phase(rays.direction, found.anisotropy, sample), mi.Float(FAR))
-        vertex = dr.select(found.valid, medium_vertex(found.medium, position, found.distance), vertex)
-        bounce = dr.select(found.valid, Bounce(onwards, found.albedo, found.albedo), bounce)
-    return vertex, bounce
+@dataclass(kw_only=True)
+class SpecularChain(Path):
+    """A ray after any mirrors and glass: on a rough surface, in the sky or, with no weight, nowhere."""
+
+    hit: Hit
+
+    @property
+    def weight(self) -> Float:
+        """The throughput is grey: a mirror's or a pane's tint is averaged."""
+        return self.throughput.x
 
 
-def roulette(throughput: Vec3, threshold: Float, sampler: Sampler) -> tuple[Vec3, Bool]:
-    """Paths darker than the threshold end or are raised to it. Returns the throughput, and who goes on."""
-    survival = dr.minimum(dr.max(throughput) / threshold, 1)
-    survives = (sampler.next_1d() < survival) & dr.all(dr.isfinite(throughput))
-    return dr.select(survives, divide(throughput, survival), 0), survives
+def follow_specular_chain(scene: Scene, rays: Rays, sampler: Sampler, active: Bool) -> SpecularChain:
+    """It passes through media."""
+    step = PathStep(scene)
+
+    def bounce_off(path: SpecularChain, vertex: Vertex) -> None:
+        bsdf = step.bsdf(vertex)
+        bounce = step.sample_bsdf(vertex.surface, bsdf, path.sampler.next_1d(), path.sampler.next_2d())
+        grey = dr.select(
+            bounce.valid & (path.bounces < LONGEST_SPECULAR_CHAIN),
+            divide(mean(bounce.bsdf.value), bounce.bsdf.pdf),
+            0,
+        )
+        path.extend(replace(bounce, weight=mi.Vector3f(grey)))
+
+    def advance(path: SpecularChain) -> None:
+        vertex = step.next_surface(path)
+        path.hit = dr.copy(vertex.hit)
+        path.active = mi.Bool(vertex.specular)
+        when(path.active, path, lambda path: bounce_off(path, vertex))
+
+    throughput = mi.Vector3f(mi.Float(active))
+    path = SpecularChain.start(rays, sampler, active, throughput=throughput, hit=_miss(mi.Float(FAR)))
+    repeat(path, lambda path: path.active, advance)
+    return path

@@ -1,5 +1,7 @@
 """Stored paths and the light that they gather (Sancho et al. 2026, sections 3.1 and 4.2).
 
+    pixel = 1 / paths * sum over segments of  throughput * the radiance of the lamp, if the segment meets it
+
 Each pixel has the same number of vertices, in which its paths lie end to end. A vertex takes ten bytes: its
 position in half precision, and the throughput of the segment that leads to it as rgb9e5. The path that no
 longer fits is dropped, which favours short paths by about one part in the pixel's number of paths.
@@ -12,21 +14,24 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Bool, Float, UInt, Vec3, Vec4, divide, repeat, xyz
+from ..core.arrays import Float, Mask, UInt, Vec3, Vec4, divide, repeat, xyz
 from ..core.sampler import Sampler
 from ..lights.lamps import LampView
 from ..scene.camera import Cameras, Rays
 from ..scene.scene import Scene
-from .random_walk import advance, roulette
+from .random_walk import scatter
+from .step import Path
 
-VERTEX_BYTES = 10
-ESCAPE = 4.0  # how far a ray that leaves the scene is drawn, in units of the frame's scale
-ROULETTE_THROUGHPUT = 0.4
+VERTEX_BYTES = 10  # three half floats and one rgb9e5
+ESCAPE = 4.0  # in units of the frame's scale: how far a ray that leaves the scene is drawn
+ROULETTE_THROUGHPUT = 0.4  # below which a path plays Russian roulette for its next slot
+LARGEST_HALF = 6e4  # a round number that half precision still holds
+LARGEST_RGB9E5 = 65408  # 511 / 512 * 2**16
 
 
 def pack_rgb9e5(color: Vec3) -> UInt:
     """Three mantissas of nine bits under one exponent of five, as in OpenGL's shared-exponent format."""
-    color = dr.fmin(dr.fmax(color, 0), 65408)
+    color = dr.fmin(dr.fmax(color, 0), LARGEST_RGB9E5)
     # The nudge lifts a mantissa that would round up to 512 into the next exponent.
     biased = dr.reinterpret_array(mi.UInt32, dr.max(color) * (1 + 2**-10) + 2**-30) >> 23
     exponent = dr.maximum(biased, 111) - 111
@@ -40,12 +45,8 @@ def unpack_rgb9e5(bits: UInt) -> Vec3:
     return mi.Vector3f(*(mi.Float(mi.Int32((bits >> shift) & 511)) for shift in (0, 9, 18))) * scale
 
 
-@dataclass
-class _Writer:
-    rays: Rays
-    sampler: Sampler
-    throughput: Vec3
-    bounces: UInt
+@dataclass(kw_only=True)
+class _Writer(Path):
     slot: UInt
     used: UInt  # slots that finished paths take
     paths: UInt
@@ -72,38 +73,41 @@ class StoredPaths:
     ) -> StoredPaths:
         """SamplePaths. The segment from the camera is left out, since the camera does not see lamps."""
         positions = [dr.empty(mi.Float16, slots * pixels) for _ in range(3)]
-        throughputs, pixel = dr.empty(mi.UInt32, slots * pixels), dr.arange(mi.UInt32, pixels)
+        throughputs = dr.empty(mi.UInt32, slots * pixels)
+        pixel = dr.arange(mi.UInt32, pixels)
         dr.eval(positions, throughputs)
 
         def camera_rays(sampler: Sampler) -> Rays:
             return cameras.rays(mi.UInt32(0), pixel, sampler.next_2d())
 
-        def write(w: _Writer) -> None:
-            vertex, bounce = advance(scene, w.rays, w.sampler, mi.Bool(True))
-            end = dr.select(
-                vertex.valid, vertex.position, w.rays.origin + w.rays.direction * (ESCAPE * frame.w)
-            )
-            index = w.slot * pixels + pixel
-            for target, value in zip(
-                positions, dr.clip((end - xyz(frame)) / frame.w, -6e4, 6e4), strict=True
-            ):
+        def write(path: _Writer) -> None:
+            point, bounce, _ = scatter(scene, path)
+            far_away = path.rays.origin + path.rays.direction * (ESCAPE * frame.w)
+            end = (dr.select(point.valid, point.position, far_away) - xyz(frame)) / frame.w
+            index = path.slot * pixels + pixel
+            for target, value in zip(positions, dr.clip(end, -LARGEST_HALF, LARGEST_HALF), strict=True):
                 dr.scatter(target, mi.Float16(value), index)
-            dr.scatter(throughputs, pack_rgb9e5(dr.select(w.bounces > 0, w.throughput, 0)), index)
-            throughput, goes_on = roulette(w.throughput * bounce.weight, ROULETTE_THROUGHPUT, w.sampler)
-            goes_on &= w.bounces <= max_bounces
-            w.slot = w.slot + 1
-            w.used, w.paths = dr.select(goes_on, w.used, w.slot), dr.select(goes_on, w.paths, w.paths + 1)
-            w.rays = dr.select(goes_on, bounce.rays, camera_rays(w.sampler))
-            w.throughput, w.bounces = dr.select(goes_on, throughput, 1), dr.select(goes_on, w.bounces + 1, 0)
+            dr.scatter(throughputs, pack_rgb9e5(dr.select(path.bounces > 0, path.throughput, 0)), index)
+            path.slot = path.slot + 1
+
+            scatters = path.bounces <= max_bounces
+            path.extend(bounce)
+            path.roulette(ROULETTE_THROUGHPUT)
+            path.active = path.active & scatters
+            path.used = dr.select(path.active, path.used, path.slot)
+            path.paths = dr.select(path.active, path.paths, path.paths + 1)
+            path.regenerate(camera_rays(path.sampler))
 
         sampler = Sampler.independent(seed, pixel)
-        writer = _Writer(camera_rays(sampler), sampler, mi.Vector3f(1), *(mi.UInt32(0) for _ in range(4)))
-        repeat(writer, lambda w: w.slot < dr.full(mi.UInt32, slots, pixels), write)
+        writer = _Writer.start(
+            camera_rays(sampler), sampler, slot=mi.UInt32(0), used=mi.UInt32(0), paths=mi.UInt32(0)
+        )
+        repeat(writer, lambda path: path.slot < dr.full(mi.UInt32, slots, pixels), write)
         stored = StoredPaths(positions, throughputs, writer.used, writer.paths, frame)
         dr.eval(stored)
         return stored
 
-    def vertex(self, slot: UInt, pixel: UInt, active: Bool = True) -> tuple[Vec3, Vec3]:
+    def vertex(self, slot: UInt, pixel: UInt, active: Mask = True) -> tuple[Vec3, Vec3]:
         """Its position, and the throughput of the segment that ends there."""
         index = slot * len(self.used) + pixel
         position = mi.Vector3f(*(mi.Float(dr.gather(mi.Float16, p, index, active)) for p in self.positions))
@@ -121,7 +125,8 @@ class StoredPaths:
                 divide(end - r.start, length)
             )
             r.total = r.total + dr.select(hit & (distance < length), radiance * throughput, 0)
-            r.slot, r.start = r.slot + 1, end
+            r.slot = r.slot + 1
+            r.start = end
 
         reader = _Reader(dr.zeros(mi.UInt32, len(self.used)), mi.Vector3f(0), mi.Vector3f(0))
         repeat(reader, lambda r: r.slot < self.used, read)

@@ -2,45 +2,89 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Bool, Float, UInt, Vec4, row
+from ..core.arrays import Bool, Float, Mask, UInt, Vec4, row
+from ..scene.camera import Rays
+from ..scene.geometry import Hit
 from ..scene.scene import Scene
-from .path import Answer, Path, PathIntegrator, Termination
+from .step import Path, PathStep
 
-BLOCK = 16  # lanes whose answers to one question lie side by side
+BLOCK = 16  # lanes whose answers to one query lie side by side, so that a packet reads one run of memory
+
+
+class Query(enum.IntEnum):
+    """What is asked at a vertex, at most once each. An answer is four floats."""
+
+    HIT = 0
+    CACHE = 1
+    SHADOW = 2
+    CACHE_AT_LIGHT = 3
 
 
 @dataclass
 class Tape:
-    values: Float  # (blocks, vertices, answers, BLOCK, 4); only what a path wrote is ever read
+    values: Float  # (blocks, vertices, queries, BLOCK, 4); only what a path wrote is ever read
     lane: UInt
     vertices: int
 
     @staticmethod
     def blank(lanes: int, max_bounces: int) -> Tape:
         vertices = max_bounces + 2
-        values = dr.empty(mi.Float, -(-lanes // BLOCK) * vertices * len(Answer) * BLOCK * 4)
+        values = dr.empty(mi.Float, -(-lanes // BLOCK) * vertices * len(Query) * BLOCK * 4)
         return Tape(values, dr.arange(mi.UInt32, lanes), vertices)
 
-    def place(self, path: Path, answer: Answer, active: Bool) -> tuple[UInt, Bool]:
-        line = (self.lane // BLOCK * self.vertices + path.bounces) * len(Answer) + answer.value
+    def _place(self, path: Path, query: Query, active: Bool) -> tuple[UInt, Bool]:
+        line = (self.lane // BLOCK * self.vertices + path.bounces) * len(Query) + query.value
         return line * BLOCK + self.lane % BLOCK, active & (path.bounces < self.vertices)
 
-    def read(self, path: Path, answer: Answer, active: Bool) -> Vec4:
-        return row(self.values, *self.place(path, answer, active))
+    def write(self, path: Path, query: Query, answer: Vec4, active: Bool) -> None:
+        dr.scatter(self.values, answer, *self._place(path, query, active))
+
+    def read(self, path: Path, query: Query, active: Bool) -> Vec4:
+        return row(self.values, *self._place(path, query, active))
 
 
-class Recorder(PathIntegrator):
-    def __init__(self, scene: Scene, rules: Termination, backdrop: Bool, tape: Tape) -> None:
-        super().__init__(scene, rules, backdrop)
+class TapedStep(PathStep):
+    """The path step, which writes its answers to the tape if it has one, or with `replays` reads them from it."""
+
+    def __init__(self, scene: Scene, tape: Tape | None, replays: bool = False) -> None:
+        super().__init__(scene)
         self.tape = tape
+        self.replays = replays
 
-    def ask(self, path: Path, answer: Answer, find: Callable[[], Vec4], active: Bool) -> Vec4:
-        value = find()
-        dr.scatter(self.tape.values, value, *self.tape.place(path, answer, active))
-        return value
+    def answer(self, path: Path, query: Query, compute: Callable[[], Vec4], active: Bool) -> Vec4:
+        if self.tape is None:
+            return compute()
+        if self.replays:
+            return self.tape.read(path, query, active)
+        answer = compute()
+        self.tape.write(path, query, answer, active)
+        return answer
+
+    def closest_hit(self, path: Path, bits: UInt, coherent: Mask) -> Hit:
+        cast = super().closest_hit
+        return _unpack(self.answer(path, Query.HIT, lambda: _pack(cast(path, bits, coherent)), path.active))
+
+    def is_blocked(self, path: Path, shadow: Rays, bits: UInt, active: Bool) -> Bool:
+        def cast() -> Vec4:
+            return mi.Vector4f(mi.Float(PathStep.is_blocked(self, path, shadow, bits, active)))
+
+        return self.answer(path, Query.SHADOW, cast, active).x != 0
+
+
+def _pack(hit: Hit) -> Vec4:
+    """Triangles count from 1, so that the zeros which an idle lane reads are a miss."""
+    number = dr.reinterpret_array(mi.Float, dr.select(hit.valid, hit.triangle + 1, 0))
+    return mi.Vector4f(*hit.barycentric, hit.distance, number)
+
+
+def _unpack(packed: Vec4) -> Hit:
+    u, v, distance, bits = packed
+    number = dr.reinterpret_array(mi.UInt32, bits)
+    return Hit(number > 0, distance, dr.maximum(number, 1) - 1, mi.Vector2f(u, v))

@@ -1,38 +1,27 @@
-"""Bounced light is linear in where a lamp's light first lands. These kernels measure both halves of that.
+"""Indirect light is linear in where a lamp's light first lands. These kernels measure both halves of that.
 
-Training follows paths from the facets. Each vertex after the first adds its throughput to the matrix entry
-of its receiver and its sender (a cluster of the scene), and to its site (one side of a small patch, or a cell
-of a medium), whose sum per area is the site's importance w. A lamp with irradiance E then gives
+Training follows paths from the deep G-buffer. Each vertex after the first adds its throughput to the matrix entry of
+its receiver and its source cluster (a part of the scene), and to its patch (one side of a piece of a triangle, or a
+cell of a medium), whose sum per area is the patch's importance w. A lamp with irradiance E then gives
 
-    bounced[receiver] = sum over senders of  matrix[receiver, sender] / totals[sender] * integral of E w / pi
+    indirect[receiver] = sum over clusters of  matrix[receiver, cluster] / totals[cluster] * integral of E w / pi
 
-The bias: within a sender, light is taken to spread alike from every point, and to leave rough surfaces as if
-they were diffuse. Senders on mirrors and glass are also clustered by direction, and so keep blurred caustics.
+The bias: within a cluster, light is taken to spread alike from every point, and to leave rough surfaces as if they
+were diffuse. Clusters on mirrors and glass are also split by direction, and so keep blurred caustics. Throughputs
+are clamped.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import (
-    FAR,
-    Bool,
-    Float,
-    UInt,
-    Vec2,
-    Vec3,
-    Vec4,
-    basis,
-    divide,
-    mean,
-    repeat,
-    row,
-    unit,
-    xyzw,
-)
+from ..bsdf.lambert import cosine_direction
+from ..core.arrays import FAR, Bool, Float, UInt, Vec2, Vec3, Vec4, divide, mean, repeat, row, unit, xyzw
 from ..core.distribution import Distribution
 from ..core.sampler import Sampler
 from ..lights.lamps import LampView
@@ -43,210 +32,234 @@ from ..scene.media import sample_phase, slab, transmittance
 from ..scene.scene import Scene
 from .direct import fraction, lattice
 from .gbuffer import DeepGBuffer
-from .random_walk import Vertex, advance, medium_vertex, roulette, surface_vertex
+from .random_walk import Interaction, scatter
+from .step import Path
 
-CELLS = 24  # sites along each side of a medium
-LEAF = 1 << 30
-ROULETTE_THROUGHPUT = 0.5
+CELLS = 24  # patches along each side of a medium. Stored proxies depend on it.
+LEAF = 1 << 30  # added to a cluster's number among a tree's nodes. Stored proxies depend on it.
+ROULETTE_THROUGHPUT = 0.5  # below which a path plays Russian roulette
+MOST_THROUGHPUT = 20  # the clamp on a path's throughput, which has been divided by its fragment's albedo
+RECORDED_BOUNCES = 8  # of a path whose vertices are kept for clustering
+MEDIUM_COSINE = 0.25  # a sphere's cross-section over its area, which stands for the cosine in a medium
+SHADOW_OFFSET = 4e-5  # of the largest coordinate plus one: where a shadow ray starts above its patch
+
+# The columns of `features`, and of `ImportanceIntegrator.record_vertices`.
+FEATURE_POSITION = slice(0, 3)
+FEATURE_SPECULAR = 3
+FEATURE_SIDE = slice(4, 7)  # the normal, or on a mirror or glass the direction to the lamp
+FEATURE_WEIGHT = 7  # 1 for a plane's offset; in a record, the throughput
+FEATURES = 8
 
 
-def features(vertex: Vertex, to_lamp: Vec3) -> tuple[Vec4, Vec4]:
-    """What senders are clustered by; the last number is 1."""
-    side = dr.select(vertex.clear, to_lamp, vertex.normal)
-    return xyzw(vertex.position, mi.Float(vertex.clear)), xyzw(side, 1)
+def features(point: Interaction, to_lamp: Vec3) -> tuple[Vec4, Vec4]:
+    """What sources are clustered by."""
+    side = dr.select(point.specular, to_lamp, point.normal)
+    return xyzw(point.position, mi.Float(point.specular)), xyzw(side, 1)
 
 
 @dataclass
-class Tree:
+class ClusterTree:
     """Each node is a plane in the space of `features`, with two children. A leaf's number includes `LEAF`."""
 
     planes: Float
     children: UInt
 
-    def classify(self, vertex: Vertex, to_lamp: Vec3, active: Bool) -> UInt:
-        first, second = features(vertex, to_lamp)
+    def classify(self, point: Interaction, to_lamp: Vec3, active: Bool) -> UInt:
+        first, second = features(point, to_lamp)
 
         def descend(node: list[UInt]) -> None:
-            side = dr.dot(row(self.planes, node[0] * 2), first) + dr.dot(
-                row(self.planes, node[0] * 2 + 1), second
-            )
-            node[0] = dr.gather(mi.UInt32, self.children, node[0] * 2 + dr.select(side > 0, mi.UInt32(1), 0))
+            index = node[0] * 2
+            side = dr.dot(row(self.planes, index), first) + dr.dot(row(self.planes, index + 1), second)
+            node[0] = dr.gather(mi.UInt32, self.children, index + dr.select(side > 0, mi.UInt32(1), 0))
 
         node = [dr.select(active, dr.zeros(mi.UInt32, dr.width(first)), LEAF)]
         repeat(node, lambda node: node[0] < LEAF, descend)
         return node[0] - LEAF
 
 
-def site_of(scene: Scene, patches: Patches, vertex: Vertex) -> UInt:
-    site = patches.locate(vertex.hit.triangle, vertex.hit.barycentric) * 2 + mi.UInt32(vertex.backfacing)
+def _patch_of(scene: Scene, patches: Patches, point: Interaction) -> UInt:
+    """Both sides of each of `patches` come first, and then each medium's cells."""
+    patch = patches.locate(point.hit.triangle, point.hit.barycentric) * 2 + mi.UInt32(point.backfacing)
     for index, medium in enumerate(scene.media):
         x, y, z = (
-            mi.UInt32(dr.fmin(dr.fmax(c * CELLS, 0), CELLS - 1)) for c in medium.to_box(vertex.position)
+            mi.UInt32(dr.fmin(dr.fmax(c * CELLS, 0), CELLS - 1)) for c in medium.to_box(point.position)
         )
         cell = 2 * patches.count + ((index * CELLS + x) * CELLS + y) * CELLS + z
-        site = dr.select(vertex.in_medium & (vertex.medium == index), cell, site)
-    return site
+        patch = dr.select(point.in_medium & (point.medium == index), cell, patch)
+    return patch
 
 
-def _point_on(scene: Scene, patches: Patches, site: UInt, sample: Vec2) -> Vertex:
-    triangle, barycentric = patches.point(dr.minimum(site >> 1, patches.count - 1), sample)
-    vertex = surface_vertex(scene, Hit(mi.Bool(True), mi.Float(0), triangle, barycentric), mi.Vector3f(0))
-    _turn(vertex, (site & 1) == 1)
+def _point_on(scene: Scene, patches: Patches, patch: UInt, sample: Vec2) -> Interaction:
+    hit = Hit(mi.Bool(True), mi.Float(0), *patches.point(dr.minimum(patch >> 1, patches.count - 1), sample))
+    surface = scene.surface(hit, mi.Vector3f(0))
+    point = Interaction.on_surface(hit, surface, scene.materials.is_mirror_or_glass(surface))
+    point.flip((patch & 1) == 1)
     for index, medium in enumerate(scene.media):
-        cell = site - (2 * patches.count + index * CELLS**3)
+        cell = patch - (2 * patches.count + index * CELLS**3)
         corner = mi.Vector3f(*(mi.Float(cell // CELLS**power % CELLS) for power in (2, 1, 0)))
         position = medium.to_world((corner + mi.Vector3f(*sample, fraction(sample.x * 7))) / CELLS)
-        vertex = dr.select(cell < CELLS**3, medium_vertex(mi.UInt32(index), position, mi.Float(0)), vertex)
-    return vertex
-
-
-def _turn(vertex: Vertex, condition: Bool) -> None:
-    vertex.normal = dr.select(condition, -vertex.normal, vertex.normal)
-    vertex.backfacing = vertex.backfacing ^ condition
+        point = dr.select(cell < CELLS**3, Interaction.inside(mi.UInt32(index), position, mi.Float(0)), point)
+    return point
 
 
 @dataclass
-class _Path:
-    rays: Rays
-    sampler: Sampler
-    throughput: Vec3
-    bounces: UInt
-    active: Bool
+class TransferSums:
+    matrix: Float  # (receivers, clusters, 3)
+    totals: Float  # (clusters, 4): RGB and a spare
+    patches: Float  # likewise
+
+
+@dataclass(kw_only=True)
+class _ImportancePath(Path):
     ambient: Vec3
 
 
-class Survey:
-    """Paths from facets, which are divided by the facet's albedo. Subclasses note the vertices."""
+class _Source(NamedTuple):
+    """A vertex, as a place where a lamp's light could land first."""
 
-    def __init__(self, scene: Scene, region: tuple[Vec3, Vec3], max_bounces: int) -> None:
-        self.scene, self.region, self.max_bounces = scene, region, max_bounces
-
-    def follow(self, f: DeepGBuffer, sampler: Sampler) -> Vec3:
-        """Returns the bounced light of lamps that fill the region evenly, by the track-length estimator."""
-        in_medium = f.extent > 0
-        direction = dr.select(in_medium, sample_phase(-f.view, f.alpha, sampler.next_2d()), -f.view)
-        origin = f.position + f.view * (f.extent * (sampler.next_1d() - 0.5))
-        rays = Rays(origin, direction, mi.Float(FAR))
-        path = _Path(rays, sampler, mi.Vector3f(1), mi.UInt32(in_medium), mean(f.albedo) > 0, mi.Vector3f(0))
-        repeat(path, lambda path: path.active, self._step)
-        return path.ambient
-
-    def _step(self, path: _Path) -> None:
-        vertex, bounce = advance(self.scene, path.rays, path.sampler, path.active)
-        low, size = self.region
-        near, far = slab((path.rays.origin - low) / size, path.rays.direction / size, vertex.distance)
-        path.ambient = path.ambient + dr.select(
-            (path.bounces > 1) & (far > near), path.throughput * (far - near), 0
-        )
-        throughput = path.throughput * dr.select(
-            path.bounces == 0, bounce.weight / bounce.albedo, bounce.weight
-        )
-        throughput = dr.select(path.bounces <= self.max_bounces, dr.minimum(throughput, 20), 0)
-        _turn(vertex, dr.dot(vertex.normal, bounce.rays.direction) < 0)
-        self.note(
-            path, vertex, bounce.rays.direction, throughput, (path.bounces > 0) & (mean(throughput) > 0)
-        )
-        path.throughput, path.active = roulette(throughput, ROULETTE_THROUGHPUT, path.sampler)
-        path.rays, path.bounces = bounce.rays, path.bounces + 1
-
-    def note(self, path: _Path, vertex: Vertex, to_lamp: Vec3, throughput: Vec3, active: Bool) -> None:
-        raise NotImplementedError
-
-
-class Pilot(Survey):
-    """Keeps every vertex: its features, with its throughput in place of the last."""
-
-    def vertices(self, f: DeepGBuffer, sampler: Sampler) -> Float:
-        self.lane = dr.arange(mi.UInt32, dr.width(f.position))
-        self.depth = min(self.max_bounces, 8)
-        self.kept = dr.zeros(mi.Float, 8 * max(self.depth, 1) * len(self.lane))
-        self.follow(f, sampler)
-        return self.kept
-
-    def note(self, path: _Path, vertex: Vertex, to_lamp: Vec3, throughput: Vec3, active: Bool) -> None:
-        first, second = features(vertex, to_lamp)
-        second.w, index = mean(throughput), (self.lane * self.depth + path.bounces - 1) * 2
-        for half, values in enumerate((first, second)):
-            dr.scatter(self.kept, values, index + half, active & (path.bounces <= self.depth))
+    point: Interaction
+    to_lamp: Vec3
+    throughput: Vec3
+    bounces: UInt  # before it
+    active: Bool
 
 
 @dataclass
-class Sums:
-    matrix: Float  # (receivers, senders, 3)
-    totals: Float  # (senders, 4): RGB and a spare
-    sites: Float  # likewise
+class ImportanceIntegrator:
+    """Random walks from the fragments, with throughputs divided by the fragment's albedo."""
 
+    scene: Scene
+    region_corner: Vec3  # of the box in which lamps may be
+    region_size: Vec3
+    max_bounces: int
 
-class Tally(Survey):
-    def add(
-        self, f: DeepGBuffer, first_entry: UInt, sampler: Sampler, tree: Tree, patches: Patches, sums: Sums
+    def record_vertices(self, fragments: DeepGBuffer, sampler: Sampler) -> Float:
+        """(vertices, FEATURES), to cluster. Unused rows are zero."""
+        lane = dr.arange(mi.UInt32, dr.width(fragments.position))
+        depth = min(self.max_bounces, RECORDED_BOUNCES)
+        records = dr.zeros(mi.Float, FEATURES * max(depth, 1) * len(lane))
+
+        def record(source: _Source, _: Sampler) -> None:
+            first, second = features(source.point, source.to_lamp)
+            second.w = mean(source.throughput)
+            index = (lane * depth + source.bounces - 1) * 2
+            for half, values in enumerate((first, second)):
+                dr.scatter(records, values, index + half, source.active & (source.bounces <= depth))
+
+        self._trace(fragments, sampler, record)
+        return records
+
+    def accumulate(
+        self,
+        fragments: DeepGBuffer,
+        first_entry: UInt,
+        sampler: Sampler,
+        tree: ClusterTree,
+        patches: Patches,
+        sums: TransferSums,
     ) -> Vec3:
-        """`first_entry` is each facet's receiver times the number of senders."""
-        self.first_entry, self.tree, self.patches, self.sums = first_entry, tree, patches, sums
-        return self.follow(f, sampler)
+        """Add one path from each fragment. `first_entry` is its receiver times the number of clusters.
 
-    def note(self, path: _Path, vertex: Vertex, to_lamp: Vec3, throughput: Vec3, active: Bool) -> None:
-        sender, sums = self.tree.classify(vertex, to_lamp, active), self.sums
-        for channel, value in enumerate(throughput):  # far too large for a copy for each thread
-            index = (self.first_entry + sender) * 3 + channel
-            dr.scatter_add(sums.matrix, value, index, active, mode=dr.ReduceMode.Direct)
-        dr.scatter_add(sums.sites, xyzw(throughput, 0), site_of(self.scene, self.patches, vertex), active)
-        # A site's importance knows no direction, so a total counts what it would send in every direction alike.
-        local = mi.warp.square_to_cosine_hemisphere(
-            mi.Point2f(path.sampler.next_1d(), path.sampler.next_1d())
+        Returns the indirect light of lamps that fill the region evenly, by the track-length estimator.
+        """
+
+        def add(source: _Source, sampler: Sampler) -> None:
+            point, to_lamp, throughput, _, active = source
+            cluster = tree.classify(point, to_lamp, active)
+            for channel, value in enumerate(throughput):  # far too large for a copy for each thread
+                index = (first_entry + cluster) * 3 + channel
+                dr.scatter_add(sums.matrix, value, index, active, mode=dr.ReduceMode.Direct)
+            dr.scatter_add(sums.patches, xyzw(throughput, 0), _patch_of(self.scene, patches, point), active)
+            # A patch's importance knows no direction, so a total counts what it would send in every direction alike.
+            anywhere = cosine_direction(point.normal, mi.Vector2f(sampler.next_1d(), sampler.next_1d()))
+            spread = tree.classify(point, anywhere, active & point.specular)
+            dr.scatter_add(
+                sums.totals, xyzw(throughput, 0), dr.select(point.specular, spread, cluster), active
+            )
+
+        return self._trace(fragments, sampler, add)
+
+    def _trace(
+        self, fragments: DeepGBuffer, sampler: Sampler, visit: Callable[[_Source, Sampler], None]
+    ) -> Vec3:
+        # On a surface the first ray finds the fragment's own material again. In a medium it has scattered already.
+        scattered = sample_phase(-fragments.view, fragments.anisotropy, sampler.next_2d())
+        direction = dr.select(fragments.in_medium, scattered, -fragments.view)
+        rays = Rays(fragments.point(sampler.next_1d()), direction, mi.Float(FAR))
+        path = _ImportancePath.start(
+            rays,
+            sampler,
+            mean(fragments.bsdf.albedo) > 0,
+            bounces=mi.UInt32(fragments.in_medium),
+            ambient=mi.Vector3f(0),
         )
-        s, t = basis(vertex.normal)
-        anywhere = s * local.x + t * local.y + vertex.normal * local.z
-        spread = self.tree.classify(vertex, anywhere, active & vertex.clear)
-        dr.scatter_add(sums.totals, xyzw(throughput, 0), dr.select(vertex.clear, spread, sender), active)
+        repeat(path, lambda path: path.active, lambda path: self._advance(path, visit))
+        return path.ambient
+
+    def _advance(self, path: _ImportancePath, visit: Callable[[_Source, Sampler], None]) -> None:
+        point, bounce, albedo = scatter(self.scene, path)
+        rays, bounces = path.rays, path.bounces
+        origin = (rays.origin - self.region_corner) / self.region_size
+        near, far = slab(origin, rays.direction / self.region_size, point.distance)
+        path.ambient = path.ambient + dr.select(
+            (bounces > 1) & (far > near), path.throughput * (far - near), 0
+        )
+
+        bounce.weight = dr.select(bounces == 0, bounce.weight / albedo, bounce.weight)
+        path.extend(bounce)
+        path.throughput = dr.select(
+            bounces <= self.max_bounces, dr.minimum(path.throughput, MOST_THROUGHPUT), 0
+        )
+        to_lamp = bounce.rays.direction
+        point.flip(dr.dot(point.normal, to_lamp) < 0)
+        indirect = (bounces > 0) & (mean(path.throughput) > 0)
+        visit(_Source(point, to_lamp, path.throughput, bounces, indirect), path.sampler)
+        path.roulette(ROULETTE_THROUGHPUT)
 
 
 @dataclass
 class SourceClusters:
-    tree: Tree
+    tree: ClusterTree
     patches: Patches
-    importance: Float  # per area, for each site: RGB and their mean, whose integral is 1
+    importance: Float  # per area, for each patch: RGB and their mean, whose integral is 1
     by_importance: Distribution
     count: int
 
     def light(self, scene: Scene, lamps: Float, lane: UInt, rays: UInt, target: Float) -> None:
-        """Add the integral of E w / pi to `target`, (lamps, senders, 4). Each white lamp has `rays` lanes.
+        """Add the integral of E w / pi to `target`, (lamps, clusters, 4). Each white lamp has `rays` lanes.
 
         Photons find the bright pool of a near or narrow lamp, and shadow rays from important points find a far
         lamp or the sun. The balance heuristic joins them. Both use fixed patterns, so frames do not flicker.
         """
-        lamp = lane // rays
-        index = lane - lamp * rays
-        sample, sampler = lattice(index, rays), Sampler.independent(mi.UInt32(0), index)
-        spot = mi.Vector2f(sampler.next_1d(), sampler.next_1d())
-        source = LampView(lamps, lamp, mi.Vector3f(0))
-        origin = source.point(spot)
+        which = lane // rays
+        index = lane - which * rays
+        sample = lattice(index, rays)
+        sampler = Sampler.independent(mi.UInt32(0), index)
+        on_lamp = mi.Vector2f(sampler.next_1d(), sampler.next_1d())
+        lamp = LampView(lamps, which, mi.Vector3f(0))
+        origin = lamp.point(on_lamp)
 
-        def deposit(
-            vertex: Vertex, site: UInt, to_lamp: Vec3, distance: Float, share: Float, active: Bool
-        ) -> None:
-            intensity, density = source.intensity(-to_lamp)
-            cosine = dr.select(vertex.in_medium, 0.25, dr.dot(vertex.normal, to_lamp))
-            falloff = dr.select(source.sun, cosine, divide(cosine, dr.square(distance)))
-            active = active & (cosine > 0) & (~vertex.clear | source.reflected)
-            w = row(self.importance, site, active)
-            value = w * divide(
-                intensity * falloff * share, (density * falloff + w.w) * mi.Float(rays) * dr.pi
-            )
-            sender = self.tree.classify(vertex, to_lamp, active)
-            index, finite = lamp * self.count + sender, dr.isfinite(value.w)
-            dr.scatter_add(target, value, index, active & finite, mode=dr.ReduceMode.Direct)
+        def deposit(point: Interaction, patch: UInt, to_lamp: Rays, passed: Float, active: Bool) -> None:
+            intensity, photon_pdf = lamp.intensity(-to_lamp.direction)
+            cosine = dr.select(point.in_medium, MEDIUM_COSINE, dr.dot(point.normal, to_lamp.direction))
+            falloff = dr.select(lamp.sun, cosine, divide(cosine, dr.square(to_lamp.length)))
+            active = active & (cosine > 0) & (~point.specular | lamp.reflected)
+            importance = row(self.importance, patch, active)
+            both_pdfs = photon_pdf * falloff + importance.w  # per area
+            value = importance * divide(intensity * falloff * passed, both_pdfs * mi.Float(rays) * dr.pi)
+            entry = which * self.count + self.tree.classify(point, to_lamp.direction, active)
+            dr.scatter_add(target, value, entry, active & dr.isfinite(value.w), mode=dr.ReduceMode.Direct)
 
-        direction = source.emit(sample)
-        vertex = advance(scene, Rays(origin, direction, mi.Float(FAR)), sampler, ~source.sun)[0]
-        site = site_of(scene, self.patches, vertex)
-        deposit(vertex, site, -direction, vertex.distance, mi.Float(1), vertex.valid)
+        direction = lamp.emit(sample)
+        point = scatter(scene, Path(Rays(origin, direction, mi.Float(FAR)), sampler, ~lamp.sun)).point
+        back = Rays(point.position, -direction, point.distance)
+        deposit(point, _patch_of(scene, self.patches, point), back, mi.Float(1), point.valid)
 
-        site = self.by_importance.sample(sample.x)
-        vertex = _point_on(scene, self.patches, site, mi.Vector2f(sample.y, sampler.next_1d()))
-        start = vertex.position + vertex.normal * ((1 + dr.max(dr.abs(vertex.position))) * 4e-5)
-        to_lamp = dr.select(source.sun, source.aim(spot), unit(origin - start))
-        shadow = Rays(start, to_lamp, dr.select(source.sun, FAR, dr.norm(origin - start)))
-        faces = (dr.dot(vertex.normal, to_lamp) >= 0) & (source.intensity(-to_lamp)[0] > 0)
+        patch = self.by_importance.sample(sample.x)
+        point = _point_on(scene, self.patches, patch, mi.Vector2f(sample.y, sampler.next_1d()))
+        start = point.position + point.normal * ((1 + dr.max(dr.abs(point.position))) * SHADOW_OFFSET)
+        to_lamp = dr.select(lamp.sun, lamp.sample_direction(on_lamp), unit(origin - start))
+        shadow = Rays(start, to_lamp, dr.select(lamp.sun, FAR, dr.norm(origin - start)))
+        faces = (dr.dot(point.normal, to_lamp) >= 0) & (lamp.intensity(-to_lamp)[0] > 0)
         lit = faces & ~scene.is_blocked(shadow, sampler.next_bits(), faces)
-        deposit(vertex, site, to_lamp, shadow.length, transmittance(scene.media, shadow, lit), lit)
+        deposit(point, patch, shadow, transmittance(scene.media, shadow, lit), lit)

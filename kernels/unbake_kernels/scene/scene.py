@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 
-from ..bsdf.principled import Shading
-from ..core.arrays import FAR, Bool, Float, UInt, Vec2, Vec3, Vec4, divide, if_any, repeat, row, unit, xyz
+from ..bsdf.principled import Principled, Shading
+from ..core.arrays import FAR, Bool, Float, Mask, UInt, Vec2, Vec3, divide, if_any, repeat, row, unit, xyz
 from ..core.sampler import mix_bits, to_unit
 from ..fields.cache import Cache
 from ..fields.cells import CellCache
@@ -21,23 +23,49 @@ from .geometry import Geometry, Hit, Surface, intersect, occluded
 from .materials import LearnedTextures, Materials, tangent_frame
 from .media import Medium
 
-RESERVOIR_GAIN = 3.0  # about how much denser than the world's own samples a reservoir's are where they count
+CUTOUT_OFFSET = (
+    2e-5  # of the largest coordinate plus one: a ray goes on this far behind a surface that it passes
+)
+SHADOW_REACH = 0.9999  # of the way to a sampled surface, which must not shadow itself
+
+
+class LightKind(enum.IntEnum):
+    """The columns of `Scene.shares`."""
+
+    LAMP = 0
+    SURFACE = 1
+    WORLD = 2
 
 
 @dataclass
 class LightSample:
-    """A direction towards a lamp, the world or a bright surface, whose radiance is left to the caller."""
+    """A direction towards a lamp, the world or a bright surface. The last two's radiance is left to the caller."""
 
     direction: Vec3
     distance: Float
-    pdf: Float
+    pdf: Float  # per solid angle, with the choice of the light; for MIS
+    inverse_pdf: Float  # for the estimate. Resampling gives an unbiased estimate of it, and no density.
+    bsdf_finds_it: Bool  # if not, the sample's MIS weight is 1
+    lamp: UInt
     lamp_radiance: Vec3
-    shared: Bool  # whether BSDF sampling finds this light too
     on_world: Bool
     on_surface: Bool
-    surface: Surface | None
-    lamp: UInt = None
-    reservoir: Float = None  # where this is not negative, it takes the place of one over `pdf`
+    surface: Surface | None  # None where the scene samples no surfaces
+
+    def shadow_ray(self, origin: Vec3) -> Rays:
+        if self.surface is None:
+            return Rays(origin, self.direction, self.distance)
+        offset = self.surface.towards(-self.direction) - origin
+        direction = dr.select(self.on_surface, unit(offset), self.direction)
+        length = dr.select(self.on_surface, dr.norm(offset) * SHADOW_REACH, self.distance)
+        return Rays(origin, direction, length)
+
+
+class LearnedTexel(NamedTuple):
+    """Where a material's inputs came from, and so where their gradients go."""
+
+    place: UInt
+    valid: Bool
 
 
 @dataclass
@@ -48,51 +76,52 @@ class _Search:
     active: Bool
 
 
-def power_heuristic(pdf: Float, other: Float) -> Float:
-    return dr.select(pdf > 0, dr.rcp(1 + dr.square(divide(other, pdf))), 0)
-
-
 @dataclass
 class Scene:
     geometry: Geometry
     materials: Materials
-    lamps: Lamps | None
-    patches: Patches | None
-    environment: Environment | None
-    shares: Float  # how often light sampling picks a lamp, a patch and the world
+    lamps: Lamps | None = None
+    patches: Patches | None = None
+    environment: Environment | None = None
+    shares: Float | None = None  # how often next-event estimation picks each `LightKind`
     learned: LearnedTextures | None = None
     cache: Cache | CellCache | None = None
-    media: tuple[Medium, ...] = ()  # a path that is replayed, or that asks a cache, must meet none
-    guide: FocalGuide | None = None  # takes a share of the rays that leave the first rough vertex
+    media: tuple[Medium, ...] = ()
+    guide: FocalGuide | None = None
 
     def surface(self, hit: Hit, direction: Vec3) -> Surface:
         return self.geometry.surface(hit.triangle, hit.barycentric, direction)
 
-    def shading(self, surface: Surface, jitter: Vec2) -> tuple[Shading, tuple[UInt, Bool]]:
-        """The material's inputs, and the learned texel that they came from, if any."""
-        shading, learned = self.materials.shading(surface), self.learned
+    def bsdf(self, shading: Shading, direction: Vec3) -> Principled:
+        """For a ray that arrives along `direction`."""
+        return Principled(shading, -direction, self.materials.albedo_tables)
+
+    def shading(self, surface: Surface, jitter: Vec2) -> tuple[Shading, LearnedTexel]:
+        """The material's inputs, with learned ones in their place. `jitter` filters those stochastically."""
+        shading = self.materials.shading(surface)
+        learned = self.learned
         if learned is None:
-            return shading, (mi.UInt32(0), mi.Bool(False))
+            return shading, LearnedTexel(mi.UInt32(0), mi.Bool(False))
         tile, has_tile = self.materials.tile(surface)
         texel = learned.texel(tile, surface.learned_uv, jitter, has_tile)
-        values = row(learned.color_roughness, texel, has_tile)
-        shading.base_color = dr.select(has_tile, xyz(values), shading.base_color)
-        shading.roughness = dr.select(has_tile, values.w, shading.roughness)
-        shading.metallic = dr.select(
-            has_tile, dr.gather(mi.Float, learned.metallic, texel, has_tile), shading.metallic
-        )
+        color_roughness = row(learned.color_roughness, texel, has_tile)
+        metallic = dr.gather(mi.Float, learned.metallic, texel, has_tile)
+        shading.base_color = dr.select(has_tile, xyz(color_roughness), shading.base_color)
+        shading.roughness = dr.select(has_tile, color_roughness.w, shading.roughness)
+        shading.metallic = dr.select(has_tile, metallic, shading.metallic)
         if learned.bumps is not None:
-            lean = row(learned.bumps, texel, has_tile)
+            normal_offset = row(learned.bumps, texel, has_tile)
             u, v = tangent_frame(surface, surface.learned_tangent, surface.learned_bitangent)
-            offset_normal = shading.normal + u * lean.x + v * lean.y
+            offset_normal = shading.normal + u * normal_offset.x + v * normal_offset.y
             # Normalising shortens a step of the offset by this much, and so its gradient too.
             shrink = dr.rsqrt(dr.squared_norm(offset_normal))
             shading.bump_frame = u * shrink, v * shrink
-            shading.normal, shading.unmapped_normal = unit(offset_normal), surface.normal
-        return shading, (texel, has_tile)
+            shading.normal = unit(offset_normal)
+            shading.unmapped_normal = surface.normal
+        return shading, LearnedTexel(texel, has_tile)
 
-    def next_hit(self, rays: Rays, bits: UInt, active: Bool, coherent: Bool = False) -> Hit:
-        """The first surface along the rays. One that is partly transparent is passed at random."""
+    def next_hit(self, rays: Rays, bits: UInt, active: Mask, coherent: Mask = False) -> Hit:
+        """The first surface along the rays. One that is partly transparent is passed at random, by `bits`."""
         hit = intersect(self.geometry.caster, rays, active, coherent)
         if not self.materials.has_cutouts:
             return hit
@@ -103,7 +132,7 @@ class Scene:
 
         def go_on(search: _Search) -> None:
             here = rays.origin + rays.direction * search.hit.distance
-            search.start = search.hit.distance + (1 + dr.max(dr.abs(here))) * 2e-5
+            search.start = search.hit.distance + (1 + dr.max(dr.abs(here))) * CUTOUT_OFFSET
             rest = Rays(
                 rays.origin + rays.direction * search.start, rays.direction, rays.length - search.start
             )
@@ -117,31 +146,32 @@ class Scene:
         repeat(search, lambda search: search.active, go_on)
         return search.hit
 
-    def is_blocked(self, rays: Rays, bits: UInt, active: Bool, coherent: bool = False) -> Bool:
+    def is_blocked(self, rays: Rays, bits: UInt, active: Mask, coherent: bool = False) -> Bool:
+        """Every shadow ray is cast here."""
         if self.materials.has_cutouts:
             return self.next_hit(rays, bits, active, coherent).valid
         return occluded(self.geometry.caster, rays, active, coherent)
 
-    def share(self, kind: int) -> Float:
-        return row(self.shares, mi.UInt32(0))[kind]
+    def share(self, kind: LightKind) -> Float:
+        assert self.shares is not None
+        return row(self.shares, mi.UInt32(0))[kind.value]
 
     def patch_pdf(self, patch: UInt, distance: Float, cosine: Float) -> Float:
         assert self.patches
-        return self.share(1) * self.patches.density(patch) * divide(dr.square(distance), dr.abs(cosine))
+        per_area = self.share(LightKind.SURFACE) * self.patches.density(patch)
+        return per_area * divide(dr.square(distance), dr.abs(cosine))
 
     def world_pdf(self, direction: Vec3) -> Float:
         assert self.environment
-        return self.share(2) * self.environment.pdf(direction)
+        return self.share(LightKind.WORLD) * self.environment.pdf(direction)
+
+    def _choose(self, kind: LightKind, choice: Float) -> tuple[Bool, Float]:
+        """Whether `choice` falls on that kind of light, and where within its share."""
+        u = divide(choice - sum(self.share(other) for other in LightKind if other < kind), self.share(kind))
+        return (self.share(kind) > 0) & (u >= 0) & (u < 1), dr.clip(u, 0, 1)
 
     def sample_light(self, origin: Vec3, choice: Float, sample: Vec2) -> LightSample:
-        no = mi.Bool(False)
-        light = LightSample(
-            mi.Vector3f(0, 0, 1), mi.Float(FAR), mi.Float(0), mi.Vector3f(0), ~no, no, no, None
-        )
-
-        def pick(kind: int) -> tuple[Bool, Float]:
-            u = divide(choice - sum(self.share(i) for i in range(kind)), self.share(kind))
-            return (self.share(kind) > 0) & (u >= 0) & (u < 1), dr.clip(u, 0, 1)
+        light = _no_light()
 
         def take(chosen: Bool, direction: Vec3, distance: Float, pdf: Float) -> None:
             light.direction = dr.select(chosen, direction, light.direction)
@@ -149,13 +179,14 @@ class Scene:
             light.pdf = dr.select(chosen, pdf, light.pdf)
 
         if self.lamps:
-            chosen, u = pick(0)
+            on_lamp, u = self._choose(LightKind.LAMP, choice)
             lamp = self.lamps.sample(origin, u, sample)
+            take(on_lamp, lamp.direction, lamp.distance, lamp.pdf * self.share(LightKind.LAMP))
             light.lamp = lamp.index
-            take(chosen, lamp.direction, lamp.distance, lamp.pdf * self.share(0))
-            light.lamp_radiance, light.shared = dr.select(chosen, lamp.radiance, 0), lamp.reflected | ~chosen
+            light.lamp_radiance = dr.select(on_lamp, lamp.radiance, 0)
+            light.bsdf_finds_it = lamp.reflected | ~on_lamp
         if self.patches:
-            light.on_surface, u = pick(1)
+            light.on_surface, u = self._choose(LightKind.SURFACE, choice)
             patch = self.patches.distribution.sample(u)
             triangle, barycentric = self.patches.point(patch, sample)
             offset = self.geometry.position(triangle, barycentric) - origin
@@ -163,9 +194,8 @@ class Scene:
             light.surface = self.geometry.surface(triangle, barycentric, direction)
             pdf = self.patch_pdf(patch, dr.norm(offset), dr.dot(direction, light.surface.face_normal))
             take(light.on_surface, direction, dr.norm(offset), pdf)
-        if self.environment:
-            light.on_world, u = pick(2)
-            environment = self.environment
+        if environment := self.environment:
+            light.on_world, u = self._choose(LightKind.WORLD, choice)
 
             def towards_world() -> tuple[Vec3, Float]:
                 direction = environment.sample(u, sample)
@@ -173,21 +203,20 @@ class Scene:
 
             direction, pdf = if_any(light.on_world, towards_world, (mi.Vector3f(0), mi.Float(0)))
             take(light.on_world, direction, mi.Float(FAR), pdf)
+        light.inverse_pdf = divide(1, light.pdf)
         return light
 
-    def take_reservoir(self, light: LightSample, aim: Vec4, active: Bool) -> None:
-        """Where the world was chosen. MIS needs only a likeness of the density, and takes the world's own."""
-        chosen = active & light.on_world
-        light.direction = dr.select(chosen, xyz(aim), light.direction)
-        light.pdf = dr.select(chosen, RESERVOIR_GAIN * self.world_pdf(xyz(aim)), light.pdf)
-        light.reservoir = dr.select(chosen, divide(aim.w, self.share(2)), -1)
 
-    def shadow_ray(self, surface: Surface, light: LightSample) -> Rays:
-        return self.ray_to(surface.towards(light.direction), light)
-
-    def ray_to(self, origin: Vec3, light: LightSample) -> Rays:
-        if light.surface is None:
-            return Rays(origin, light.direction, light.distance)
-        offset = light.surface.towards(-light.direction) - origin
-        direction = dr.select(light.on_surface, unit(offset), light.direction)
-        return Rays(origin, direction, dr.select(light.on_surface, dr.norm(offset) * 0.9999, light.distance))
+def _no_light() -> LightSample:
+    return LightSample(
+        direction=mi.Vector3f(0, 0, 1),
+        distance=mi.Float(FAR),
+        pdf=mi.Float(0),
+        inverse_pdf=mi.Float(0),
+        bsdf_finds_it=mi.Bool(True),
+        lamp=mi.UInt32(0),
+        lamp_radiance=mi.Vector3f(0),
+        on_world=mi.Bool(False),
+        on_surface=mi.Bool(False),
+        surface=None,
+    )

@@ -17,9 +17,13 @@ from ...formats.lights import placement
 from ...formats.settings import ProxySettings
 from ...scene import view_of
 from ..shot import Shot
+from .model import ALBEDO, NORMAL
 
-# Vertices a pixel. The paper's 512 paths of up to 6 segments are the most.
-FEWEST_SLOTS, MOST_SLOTS = 64, 3072
+FEWEST_SLOTS = 64  # vertices a pixel, below which the picture shrinks instead
+MOST_SLOTS = 3072  # vertices a pixel: the paper's 512 paths of up to 6 segments
+SMALLEST_LAMP = 0.015  # of the region's median side: a random lamp's radius, or half its width
+LARGEST_LAMP = 0.08  # likewise
+PLACES = 1 << 16  # points on the stored paths, from which lamps are placed
 
 
 def path_layout(size: tuple[int, int], vertices: float) -> tuple[tuple[int, int], int]:
@@ -32,42 +36,48 @@ def path_layout(size: tuple[int, int], vertices: float) -> tuple[tuple[int, int]
 class Targets:
     def __init__(self, shot: Shot, settings: ProxySettings, affordable: float, features: np.ndarray) -> None:
         """`affordable` is how many vertices there is time for. `features` guide the denoiser."""
-        self.settings, self.region, self.random = settings, shot.region, np.random.default_rng(settings.seed)
+        self.settings = settings
+        self.region = shot.region
+        self.random = np.random.default_rng(settings.seed)
         vertices = min(settings.path_memory * 2**20 / VERTEX_BYTES, affordable)
         (width, height), slots = path_layout(shot.size, vertices)
-        self.shape, extent = (height, width, 3), np.ptp(shot.region, axis=0)
+        self.shape = height, width, 3
+        extent = np.ptp(shot.region, axis=0)
         y, x = (
             ((np.arange(n) + 0.5) * full / n).astype(int)
             for n, full in zip(self.shape, shot.size[::-1], strict=False)
         )
         self.pixels = (y[:, None] * shot.size[0] + x).ravel()  # where its own pixels lie in the proxy
-        self.guides = [features[self.pixels, part].reshape(self.shape) for part in (slice(0, 3), slice(4, 7))]
+        self.albedo = features[self.pixels, ALBEDO].reshape(self.shape)
+        self.normal = features[self.pixels, NORMAL].reshape(self.shape)
         self.alpha = np.ones((1, 1), np.float32)  # of a layer, which holds the rest out
-        self.radii = 0.015 * float(np.median(extent)), 0.08 * float(np.median(extent))
+        self.radii = SMALLEST_LAMP * float(np.median(extent)), LARGEST_LAMP * float(np.median(extent))
         cameras = Cameras.build([view_of(shot.camera, shot.bundle.film, (width, height))])
         frame = dr.opaque(mi.Vector4f, [*shot.region.mean(0), extent.max()])
-        seed, bounces = dr.opaque(mi.UInt32, settings.seed), shot.bundle.film.max_bounces
+        seed = dr.opaque(mi.UInt32, settings.seed)
+        bounces = shot.bundle.film.max_bounces
         self.paths = StoredPaths.trace(shot.scene, cameras, width * height, slots, frame, bounces, seed)
-        self._gather, self._places = dr.freeze(StoredPaths.gather), self._places_on_segments()
+        self._gather = dr.freeze(StoredPaths.gather)
+        self._places = self._places_on_segments()
 
-    def _places_on_segments(self, count: int = 1 << 16) -> np.ndarray:
+    def _places_on_segments(self) -> np.ndarray:
         """Uniform points on uniformly chosen segments, as far as they are in the region."""
-        pixel = self.random.integers(len(self.pixels), size=count)
-        slot = self.random.random(count) * np.maximum(self.paths.used.numpy()[pixel].astype(int) - 1, 0)
+        pixel = self.random.integers(len(self.pixels), size=PLACES)
+        slot = self.random.random(PLACES) * np.maximum(self.paths.used.numpy()[pixel].astype(int) - 1, 0)
         ends = [
             self.paths.vertex(mi.UInt32(slot.astype(np.uint32) + i), mi.UInt32(pixel.astype(np.uint32)))
             for i in (0, 1)
         ]
-        start, end = (position.numpy().T for position, _ in ends)
-        points = start + (end - start) * self.random.random((count, 1))
-        return points[ends[1][1].numpy().any(0) & (points == points.clip(*self.region)).all(1)]
+        (start, _), (end, throughput) = ([x.numpy().T for x in vertex] for vertex in ends)
+        points = start + (end - start) * self.random.random((PLACES, 1))
+        return points[throughput.any(1) & (points == points.clip(*self.region)).all(1)]
 
     def random_lamp(self, kind: str) -> Lamp:
         on_segment = self.settings.light_sampling == "segments" and len(self._places)
         position = self.random.choice(self._places) if on_segment else self.random.uniform(*self.region)
-        halves = self.random.uniform(*self.radii, 3).tolist()
+        radius, half_width, half_height = self.random.uniform(*self.radii, 3).tolist()
         if kind == "POINT":
-            return Lamp("", "POINT", placement(position), (1.0,) * 3, radius=halves[0])
+            return Lamp("", "POINT", placement(position), (1.0,) * 3, radius=radius)
         # The network is not told how a quad is turned about its normal, so it takes the shortest turn from +Z.
         turn = Rotation.align_vectors(self.random.normal(size=3), (0, 0, 1))[0].as_matrix()
         return Lamp(
@@ -76,12 +86,12 @@ class Targets:
             placement(position, turn),
             (1.0,) * 3,
             angle=math.pi,
-            size=(2 * halves[1], 2 * halves[2]),
+            size=(2 * half_width, 2 * half_height),
         )
 
     def picture(self, lamp: Lamp, denoised: bool) -> np.ndarray:
         """(pixels, 3)."""
         image = np.nan_to_num(self._gather(self.paths, lamp_table([lamp])).numpy().T).reshape(self.shape)
         if denoised and image.any():
-            image = denoise(image / image.mean(), self.guides[0], self.guides[1], fast=True) * image.mean()
+            image = denoise(image / image.mean(), self.albedo, self.normal, fast=True) * image.mean()
         return image.reshape(-1, 3) * self.alpha

@@ -7,6 +7,10 @@ import numpy as np
 
 from unbake_kernels.integrators.transfer import LEAF
 
+TWO_MEANS_ROUNDS = 3  # that refine each halving
+SMALLEST_HALF = 1e-6  # of a cluster's weight, or it is not halved
+FEWEST_POINTS = 4  # of a cluster that is halved
+
 
 @dataclass(frozen=True)
 class Clusters:
@@ -20,22 +24,26 @@ def _halve(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
     centre = weights @ points / weights.sum()
     offsets = points - centre
     weighted = offsets * weights[:, None]
-    normal, middle = np.linalg.eigh(weighted.T @ offsets)[1][:, -1], 0.0
-    for turn in range(4):
+    normal = np.linalg.eigh(weighted.T @ offsets)[1][:, -1]
+    middle = 0.0
+    for turn in range(TWO_MEANS_ROUNDS + 1):
         side = offsets @ normal > middle
         share = weights @ side / weights.sum()
-        if not 1e-6 < share < 1 - 1e-6:
+        if not SMALLEST_HALF < share < 1 - SMALLEST_HALF:
             return None
-        if turn < 3:
+        if turn < TWO_MEANS_ROUNDS:
             high = side @ weighted / (weights @ side)
             low = high * (share / (share - 1))
-            normal, middle = high - low, (high - low) @ (high + low) / 2
+            normal = high - low
+            middle = normal @ (high + low) / 2
     return np.r_[normal, -middle - normal @ centre], side
 
 
 def cluster(points: np.ndarray, weights: np.ndarray, count: int) -> Clusters:
     """Up to `count` clusters. The one with the largest weighted squared error is always halved next."""
-    planes, children, centres = [np.zeros(points.shape[1] + 1)], [[0, 0]], list[np.ndarray]()
+    planes = [np.zeros(points.shape[1] + 1)]
+    children = [[0, 0]]
+    centres: list[np.ndarray] = []
     heap: list[tuple[float, int, int, np.ndarray, np.ndarray]] = []
 
     def push(node: int, side: int, points: np.ndarray, weights: np.ndarray) -> None:
@@ -45,15 +53,17 @@ def cluster(points: np.ndarray, weights: np.ndarray, count: int) -> Clusters:
     push(0, 0, points.astype(np.float64), weights.astype(np.float64))
     while heap:
         _, node, side, points, weights = heapq.heappop(heap)
-        halves = _halve(points, weights) if len(heap) + len(centres) + 1 < count and len(points) > 3 else None
+        may_halve = len(heap) + len(centres) + 1 < count and len(points) >= FEWEST_POINTS
+        halves = _halve(points, weights) if may_halve else None
         if halves is None:
             children[node][side] = LEAF + len(centres)
             centres.append(weights @ points / weights.sum())
             continue
+        plane, second = halves
         children[node][side] = len(planes)
-        for half, chosen in enumerate((~halves[1], halves[1])):
+        for half, chosen in enumerate((~second, second)):
             push(len(planes), half, points[chosen], weights[chosen])
-        planes.append(halves[0])
+        planes.append(plane)
         children.append([0, 0])
     children[0][1] = children[0][0]  # the root only leads to the first real node
     return Clusters(np.array(planes, np.float32), np.array(children, np.uint32), np.array(centres))

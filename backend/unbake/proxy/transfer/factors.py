@@ -10,16 +10,17 @@ import torch
 from scipy import sparse
 from scipy.optimize import nnls
 
-RANK = 256
+RANK = 256  # components that are kept
 BLURS = (0, 1, 3, 9)  # passes of the neighbour filter, of which each component takes a mix
 NOISE_MARGIN = 1.3  # the components were picked for being large, so they hold more noise than the average
+TRACE_PROBES = 8  # random sign vectors, from which each filter's trace is estimated
 
 
 def _neighbour_filter(receivers: np.ndarray, weights: np.ndarray, mass: np.ndarray) -> sparse.csr_array:
-    """Receivers are neighbours as far as facets share them. The filter keeps a smooth component as it is."""
-    facets = np.repeat(np.arange(len(receivers)), 4)
+    """Receivers are neighbours as far as fragments share them. The filter keeps a smooth component as it is."""
+    fragments = np.repeat(np.arange(len(receivers)), receivers.shape[1])
     uses = sparse.csr_array(
-        (np.sqrt(weights.ravel().astype(np.float32)), (facets, receivers.ravel())),
+        (np.sqrt(weights.ravel().astype(np.float32)), (fragments, receivers.ravel())),
         (len(receivers), len(mass)),
     )
     links = (uses.T @ uses).tocsr()
@@ -42,7 +43,7 @@ def _evened(matrix: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Ten
 def factorise(
     matrix: np.ndarray, receivers: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(receivers, senders, 3) as (3, receivers, rank) times (3, rank, senders).
+    """(receivers, source clusters, 3) as (3, receivers, rank) times (3, rank, source clusters).
 
     The colours share their components and filters, so that what noise is left has no tint.
     """
@@ -59,7 +60,7 @@ def factorise(
         else 0.0
     )
 
-    probes = np.random.default_rng(0).choice((-1.0, 1.0), (len(even), 8)).astype(np.float32)
+    probes = np.random.default_rng(0).choice((-1.0, 1.0), (len(even), TRACE_PROBES)).astype(np.float32)
     traces = np.einsum("brk,rk->b", _blurred(blur, probes), probes) / probes.shape[1]
     stages = _blurred(blur, components.numpy()).astype(float)
     gram = np.einsum("ark,brk->kab", stages, stages)

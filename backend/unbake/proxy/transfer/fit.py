@@ -6,7 +6,18 @@ import numpy as np
 
 from unbake_kernels.core.arrays import upload
 from unbake_kernels.core.sampler import Sampler
-from unbake_kernels.integrators.transfer import Pilot, Sums, Tally, Tree
+from unbake_kernels.integrators.gbuffer import DeepGBuffer
+from unbake_kernels.integrators.stored_paths import LARGEST_HALF
+from unbake_kernels.integrators.transfer import (
+    FEATURE_POSITION,
+    FEATURE_SIDE,
+    FEATURE_SPECULAR,
+    FEATURE_WEIGHT,
+    FEATURES,
+    ClusterTree,
+    ImportanceIntegrator,
+    TransferSums,
+)
 from unbake_kernels.lights.patches import Patches
 
 from ...denoise import denoise
@@ -19,76 +30,112 @@ from ..layers import exposed
 from ..shot import Shot
 from .clusters import Clusters, cluster
 from .factors import factorise
-from .occluders import site_areas, strip
-from .view import ALBEDO, NORMAL, View, columns, place_receivers, trace_view
+from .occluders import patch_areas, strip
+from .view import ALBEDO, NORMAL, View, index_lanes, place_receivers, trace_view
 
-MOST_SENDERS, MOST_PATCHES = 2048, 200_000
-PATHS_A_STEP, PILOT_PATHS = 1 << 20, 1 << 16
-PRIOR_HITS = 4  # a site with fewer hits than this takes its importance mostly from the rest of its part
+PATHS_A_STEP = 1 << 20  # about
+MOST_SAMPLES_A_STEP = 32  # paths from each fragment, for a small picture
+MOST_PATCHES = 200_000  # besides one for each triangle
+PATCHES_A_PIXEL = 2  # likewise, for a small picture
+PRIOR_HITS = 4  # a patch with fewer hits than this takes its importance mostly from the rest of its part
+HIT_THROUGHPUT = 0.4  # about what each hit brings
+
+MOST_CLUSTERS = 2048  # columns of the matrix
+CLUSTERING_PATHS = 1 << 16  # whose vertices are clustered, at most ...
+CLUSTERING_PATHS_A_PIXEL = 4  # ... and for a small picture
+VERTICES_A_CLUSTER = 60  # at least, on average
+FALLOFF_POWER = (
+    4  # of a vertex's weight beyond the region: lamps are dim and even there, so few clusters will do
+)
+TURN_DISTANCE = 3  # cluster spacings that count as much as a turn of one radian
+SPECULAR_TURNS = 4  # radians that count as much as being on a mirror or glass
+
+DETAIL_FLOOR = 0.01  # of the mean indirect light, added to both sides of a pixel's ratio
+DETAIL_RANGE = (0.1, 3)  # of that ratio
+
+VIEW_RAYS_A_SECOND = 3e5  # of the budget: the G-buffer then takes a fifth of the time, on two cores
+VIEW_SAMPLES = (8, 128)  # camera rays a pixel, at least and at most
+FIXED_VIEW_SAMPLES = 32  # where the budget is in steps, so that the result does not depend on the clock
 
 
 class TransferFit:
     def __init__(self, shot: Shot, view: View, seed: int, earlier: Tallies | None = None) -> None:
-        self.shot, self.view, self.seed, random = shot, view, seed, np.random.default_rng(seed)
+        self.shot = shot
+        self.view = view
+        self.seed = seed
+        random = np.random.default_rng(seed)
         self.receivers, self.weights = (
             (earlier.receivers, earlier.weights) if earlier else place_receivers(view, shot, random)
         )
-        self.order = np.argsort(self.receivers[:, 0], kind="stable")  # keeps a row of the matrix in the cache
-        self.facets = view.subset(self.order).upload()
-        region = (dr.opaque(mi.Vector3f, list(v)) for v in (shot.region[0], np.ptp(shot.region, axis=0)))
-        self.survey = shot.scene, tuple(region), shot.bundle.film.max_bounces
-        self.senders = earlier.senders if earlier else self._place_senders(random)
-        self.tree = Tree(upload(self.senders.planes), upload(self.senders.children, mi.UInt32))
-        self.patches = Patches.build(shot.triangles.areas, min(MOST_PATCHES, 2 * shot.pixels))
-        self.areas = site_areas(self.patches, shot.bundle.volumes)
-        self.shape = int(self.receivers.max()) + 1, len(self.senders.centres), 3
-        self.first_entry = columns(self.receivers[self.order, 0].astype(np.int64) * self.shape[1], mi.UInt32)
-        self.matrix = dr.zeros(mi.Float, int(np.prod(self.shape)))
-        self.totals, self.sites = np.zeros((self.shape[1], 3)), np.zeros((len(self.areas), 3))
-        self.ambient, self.samples = np.zeros((len(self.order), 3), np.float32), 0
+        self.nearest = self.receivers[:, 0]
+        self.order = np.argsort(self.nearest, kind="stable")  # keeps a row of the matrix in the cache
+        self.fragments = view.subset(self.order).upload()
+        corner, size = (
+            dr.opaque(mi.Vector3f, list(v)) for v in (shot.region[0], np.ptp(shot.region, axis=0))
+        )
+        self.integrator = ImportanceIntegrator(shot.scene, corner, size, shot.bundle.film.max_bounces)
+        self.clusters = earlier.senders if earlier else self._place_clusters(random)
+        self.tree = ClusterTree(upload(self.clusters.planes), upload(self.clusters.children, mi.UInt32))
+        self.patches = Patches.build(shot.triangles.areas, min(MOST_PATCHES, PATCHES_A_PIXEL * shot.pixels))
+        self.areas = patch_areas(self.patches, shot.bundle.volumes)
+        self.rows = int(self.receivers.max()) + 1
+        self.columns = len(self.clusters.centres)
+        self.first_entry = index_lanes(self.nearest[self.order].astype(np.int64) * self.columns)
+
+        self.matrix = dr.zeros(mi.Float, self.rows * self.columns * 3)
+        self.totals = np.zeros((self.columns, 3))
+        self.patch_sums = np.zeros((len(self.areas), 3))
+        self.ambient = np.zeros((len(self.order), 3), np.float32)
+        self.samples = 0
         if earlier:
-            matrix, self.totals, self.sites, self.ambient = earlier.sums
-            self.matrix, self.samples = upload(matrix, padded=False), earlier.samples
+            matrix, self.totals, self.patch_sums, self.ambient = earlier.sums
+            self.matrix = upload(matrix, padded=False)
+            self.samples = earlier.samples
 
     def tallies(self, alpha: np.ndarray) -> Tallies:
-        sums = [self.matrix.numpy(), self.totals, self.sites, self.ambient]
-        return Tallies(self.view, alpha, self.receivers, self.weights, self.senders, sums, self.samples)
+        sums = [self.matrix.numpy(), self.totals, self.patch_sums, self.ambient]
+        return Tallies(self.view, alpha, self.receivers, self.weights, self.clusters, sums, self.samples)
 
-    def _place_senders(self, random: np.random.Generator) -> Clusters:
-        count = min(PILOT_PATHS, 4 * self.shot.pixels)
-        facets = self.view.subset(random.integers(len(self.view.pixel), size=count)).upload()
-        sampler = Sampler.independent(dr.opaque(mi.UInt32, self.seed), dr.arange(mi.UInt32, count))
-        vertices = Pilot(*self.survey).vertices(facets, sampler).numpy().reshape(-1, 8)
-        vertices = vertices[vertices[:, 7] > 0]
-        if not len(vertices):  # light that leaves the facets meets nothing
-            vertices = np.ones((1, 8), np.float32)
-        count = int(np.clip(len(vertices) // 60, 1, MOST_SENDERS))
-        # Far from the region lamps are dim and even, so few senders will do there.
-        beyond = np.linalg.norm(vertices[:, :3] - vertices[:, :3].clip(*self.shot.region), axis=1)
-        weights = vertices[:, 7] / (1 + beyond / np.ptp(self.shot.region, axis=0).mean()) ** 4
-        spread = np.linalg.norm(np.subtract(*np.percentile(vertices[:, :3], (90, 10), axis=0))) + 1e-6
-        turn = 3 * spread / np.sqrt(count)  # the distance that counts as much as a turn of one radian
-        scale = np.array([1, 1, 1, 4 * turn, turn, turn, turn, 1], np.float32)
-        found = cluster((vertices * scale)[:, :7], weights, count)
-        return Clusters(found.planes * scale, found.children, found.centres)
+    def _place_clusters(self, random: np.random.Generator) -> Clusters:
+        region = self.shot.region
+        paths = min(CLUSTERING_PATHS, CLUSTERING_PATHS_A_PIXEL * self.shot.pixels)
+        fragments = self.view.subset(random.integers(len(self.view.pixel), size=paths)).upload()
+        sampler = Sampler.independent(dr.opaque(mi.UInt32, self.seed), dr.arange(mi.UInt32, paths))
+        vertices = self.integrator.record_vertices(fragments, sampler).numpy().reshape(-1, FEATURES)
+        vertices = vertices[vertices[:, FEATURE_WEIGHT] > 0]
+        if not len(vertices):  # light that leaves the fragments meets nothing
+            vertices = np.ones((1, FEATURES), np.float32)
+        count = int(np.clip(len(vertices) // VERTICES_A_CLUSTER, 1, MOST_CLUSTERS))
+        position = vertices[:, FEATURE_POSITION]
+        beyond = np.linalg.norm(position - position.clip(*region), axis=1)
+        weights = vertices[:, FEATURE_WEIGHT] / (1 + beyond / np.ptp(region, axis=0).mean()) ** FALLOFF_POWER
+        spread = np.linalg.norm(np.subtract(*np.percentile(position, (90, 10), axis=0))) + 1e-6
+        turn = TURN_DISTANCE * spread / np.sqrt(count)
+        scale = np.ones(FEATURES, np.float32)
+        scale[FEATURE_SPECULAR] = SPECULAR_TURNS * turn
+        scale[FEATURE_SIDE] = turn
+        scaled = cluster((vertices * scale)[:, :FEATURE_WEIGHT], weights, count)
+        return Clusters(scaled.planes * scale, scaled.children, scaled.centres)
 
     def step(self, index: int, progress: float) -> None:
         count = len(self.order)
-        samples = min(max(PATHS_A_STEP // count, 1), 32)
+        samples = min(max(PATHS_A_STEP // count, 1), MOST_SAMPLES_A_STEP)
         lane = dr.arange(mi.UInt32, count * samples)
-        facet = lane // samples
+        fragment = lane // samples
         counter = dr.opaque(mi.UInt32, self.samples) + lane % samples
-        sampler = Sampler.stratified(dr.opaque(mi.UInt32, self.seed), facet, counter)
-        sums = Sums(
-            self.matrix, dr.zeros(mi.Float, 4 * len(self.totals)), dr.zeros(mi.Float, 4 * len(self.sites))
+        sampler = Sampler.stratified(dr.opaque(mi.UInt32, self.seed), fragment, counter)
+        sums = TransferSums(
+            self.matrix,
+            dr.zeros(mi.Float, 4 * len(self.totals)),
+            dr.zeros(mi.Float, 4 * len(self.patch_sums)),
         )
-        facets = dr.gather(type(self.facets), self.facets, facet)
-        first_entry = dr.gather(mi.UInt32, self.first_entry, facet)
-        ambient = Tally(*self.survey).add(facets, first_entry, sampler, self.tree, self.patches, sums)
+        fragments = dr.gather(DeepGBuffer, self.fragments, fragment)
+        first_entry = dr.gather(mi.UInt32, self.first_entry, fragment)
+        ambient = self.integrator.accumulate(fragments, first_entry, sampler, self.tree, self.patches, sums)
         dr.eval(ambient, sums)
         self.ambient[self.order] += np.nan_to_num(ambient.numpy()).reshape(3, count, samples).sum(2).T
         self.totals += sums.totals.numpy().reshape(-1, 4)[:, :3]
-        self.sites += sums.sites.numpy().reshape(-1, 4)[:, :3]
+        self.patch_sums += sums.patches.numpy().reshape(-1, 4)[:, :3]
         self.samples += samples
 
     def preview(self) -> np.ndarray:
@@ -99,22 +146,19 @@ class TransferFit:
         """Per area. Tiny patches are seldom hit, so each is drawn towards the mean of its side of its part."""
         parts = self.shot.triangles.parts[self.patches.triangle.numpy()[: self.patches.count]]
         groups = (parts[:, None] * 2 + (0, 1)).ravel()
-        groups = np.pad(groups, (0, len(self.sites) - len(groups)), constant_values=groups.max() + 1)
-        sums = np.stack([np.bincount(groups, channel) for channel in self.sites.T], 1)
+        groups = np.pad(groups, (0, len(self.patch_sums) - len(groups)), constant_values=groups.max() + 1)
+        sums = np.stack([np.bincount(groups, channel) for channel in self.patch_sums.T], 1)
         mean = (sums / np.maximum(np.bincount(groups, self.areas), 1e-30)[:, None])[groups]
-        prior = (
-            PRIOR_HITS * 0.4 / np.maximum(mean.mean(1), 1e-20)
-        )  # an area; a hit brings a throughput of about 0.4
-        density = (self.sites + prior[:, None] * mean) / (self.areas + prior)[:, None]
-        density[~self.sites.any(1) & (self.areas > prior)] = 0
+        prior = PRIOR_HITS * HIT_THROUGHPUT / np.maximum(mean.mean(1), 1e-20)  # an area
+        density = (self.patch_sums + prior[:, None] * mean) / (self.areas + prior)[:, None]
+        density[~self.patch_sums.any(1) & (self.areas > prior)] = 0
         return (density / max(density.mean(1) @ self.areas, 1e-30)).astype(np.float32)
 
     def _detail(self, paths: np.ndarray) -> np.ndarray:
-        """For each pixel, how its own bounced light differs from what its receivers give: corners are darker."""
-        view, albedo = self.view, self.view.lobes[:, ALBEDO]
-        means = (
-            np.stack([np.bincount(self.receivers[:, 0], c, len(paths)) for c in self.ambient.T], 1) / paths
-        )
+        """For each pixel, how its own indirect light differs from what its receivers give: corners are darker."""
+        view = self.view
+        albedo = view.lobes[:, ALBEDO]
+        means = np.stack([np.bincount(self.nearest, c, len(paths)) for c in self.ambient.T], 1) / paths
         smooth = view.image(albedo * np.einsum("fk,fkc->fc", self.weights, means[self.receivers]))
         normals = view.lobes[: self.shot.pixels, NORMAL]
         layers = view.image(albedo * self.ambient) / self.samples, view.image(albedo), normals
@@ -122,23 +166,25 @@ class TransferFit:
         noisy, color, normal = (x.reshape(*self.shot.size[::-1], 3) for x in layers)
         own = denoise(noisy / level, color, normal).reshape(-1, 3)
         own *= layers[0].sum(0) / level / np.maximum(own.sum(0), 1e-20)  # denoising loses some light
-        return np.clip((own + 0.01) / (smooth / level + 0.01), 0.1, 3)
+        return np.clip((own + DETAIL_FLOOR) / (smooth / level + DETAIL_FLOOR), *DETAIL_RANGE)
 
     def result(self) -> Transfer:
-        view, lobes = self.view, self.view.lobes.copy()
-        paths = np.bincount(self.receivers[:, 0], lobes[:, ALBEDO].sum(1) > 0, self.shape[0])[:, None]
+        view = self.view
+        lobes = view.lobes.copy()
+        paths = np.bincount(self.nearest, lobes[:, ALBEDO].sum(1) > 0, self.rows)[:, None]
         paths = np.maximum(paths * self.samples, 1)
         lobes[:, ALBEDO] *= self._detail(paths)[view.pixel]
-        left, right = factorise(self.matrix.numpy().reshape(self.shape), self.receivers, self.weights)
+        matrix = self.matrix.numpy().reshape(self.rows, self.columns, 3)
+        left, right = factorise(matrix, self.receivers, self.weights)
         return Transfer(
             strip(self.shot),
             view.pixel,
             np.ascontiguousarray(view.position),
-            lobes.clip(-6e4, 6e4).astype(np.float16),
+            lobes.clip(-LARGEST_HALF, LARGEST_HALF).astype(np.float16),
             self.receivers,
             self.weights,
-            self.senders.planes,
-            self.senders.children,
+            self.clusters.planes,
+            self.clusters.children,
             self.patches.cuts.numpy()[: len(self.shot.triangles.areas)].astype(np.uint8),
             self._importance(),
             left / paths.astype(np.float32),
@@ -152,10 +198,9 @@ def fit_transfer(
 ) -> tuple[Transfer, np.ndarray]:
     """The model, and each pixel's alpha."""
     budget.report(monitor, "Tracing the view")
-    affordable = 2 ** int(
-        np.log2(max(budget.left * 3e5 / shot.pixels, 1))
-    )  # a fifth of the time, on two cores
-    earlier, samples = kept.state.tallies, 32 if budget.steps else int(np.clip(affordable, 8, 128))
+    affordable = 2 ** int(np.log2(max(budget.left * VIEW_RAYS_A_SECOND / shot.pixels, 1)))
+    samples = FIXED_VIEW_SAMPLES if budget.steps else int(np.clip(affordable, *VIEW_SAMPLES))
+    earlier = kept.state.tallies
     view, alpha = (earlier.view, earlier.alpha) if earlier else trace_view(shot, samples)
     before = budget.spent
     fit = TransferFit(shot, view, settings.seed, earlier)

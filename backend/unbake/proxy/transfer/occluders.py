@@ -44,11 +44,12 @@ def scene_of(o: Occluders) -> Scene:
     geometry = Geometry.build(
         o.corners, none, none[..., :2] if o.uv is None else o.uv, o.slots, o.slots, o.colors
     )
-    materials, media = Materials.build(o.materials, o.textures), tuple(map(Medium.build, o.volumes))
-    return Scene(geometry, materials, None, None, None, None, media=media)
+    return Scene(
+        geometry, Materials.build(o.materials, o.textures), media=tuple(map(Medium.build, o.volumes))
+    )
 
 
-def site_areas(patches: Patches, volumes: list[Volume]) -> np.ndarray:
+def patch_areas(patches: Patches, volumes: list[Volume]) -> np.ndarray:
     """A cell of a medium stops as much even light as a surface of four times its extinction times its volume."""
     areas = [patches.area.numpy()[: patches.count].repeat(2)]
     for volume in volumes:

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import drjit as dr
+import mitsuba as mi
 import numpy as np
 import torch
 from torch import Tensor
 
-from unbake_kernels.integrators.path import PathIntegrator, Termination
+from unbake_kernels.integrators.path import PathIntegrator
 from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.scene import Scene
 
@@ -28,6 +29,10 @@ from ..methods.estimator import sampling
 from ..problem import Problem
 
 DARKNESS = Input((0.0, 0.0, 0.0))
+SEED = 9  # the same for every retake, so that all of them show the same pixels
+GAINS = 201  # that are tried, evenly spaced in their logarithm; an odd number includes 1
+LOG_FLOOR = 1e-3  # of a pixel's own brightness, added before taking logarithms
+SAMPLING_FLOOR = 0.05  # of the mean emission, added to each triangle's so that all can be sampled
 
 
 def _texture(image: np.ndarray, most: int) -> Texture:
@@ -46,10 +51,13 @@ def _written_scene(
     lamps: list[Lamp],
 ) -> Scene:
     bundle, triangles, layout = problem.bundle, problem.triangles, problem.layout
-    materials, textures = [replace(m, emission=DARKNESS) for m in bundle.materials], list(bundle.textures)
-    strength, most = float(emission.max()) + 1e-20, problem.fit.config.retake.side
+    materials = [replace(m, emission=DARKNESS) for m in bundle.materials]
+    textures = list(bundle.textures)
+    strength = float(emission.max()) + 1e-20
+    most = problem.fit.config.retake.side
     for material, glow in zip(recovered, np.split(emission, np.cumsum(layout.sides**2)[:-1]), strict=True):
-        color, first = linear_from_srgb(material.base_color / np.float32(255)), len(textures)
+        first = len(textures)
+        color = linear_from_srgb(material.base_color / np.float32(255))
         finish = np.dstack([material.roughness, material.metallic, material.metallic]) / np.float32(255)
         textures += [_texture(x, most) for x in (color, finish, glow.reshape(color.shape) / strength)]
         materials.append(
@@ -74,16 +82,17 @@ def _written_scene(
         Materials.build(materials, textures),
     )
     if scene.patches:  # a scan is one material, of which few triangles glow
-        level, count = emission[texels.covered].mean(1), len(triangles.areas)
+        count = len(triangles.areas)
+        level = emission[texels.covered].mean(1)
         level = np.bincount(texels.triangle, level, count) / np.bincount(texels.triangle, None, count).clip(1)
-        scene.patches.weigh(level + 0.05 * np.average(level, weights=triangles.areas))
+        scene.patches.weigh(level + SAMPLING_FLOOR * np.average(level, weights=triangles.areas))
     return scene
 
 
 def _best_gain(photos: Tensor, fixed: Tensor, free: Tensor, config: RetakeConfig) -> Tensor:
     """(3,), from (blocks, 3) radiance. It stays near 1 where `free` has little to say."""
-    logs = torch.linspace(-1, 1, 201, device=photos.device)[:, None] * np.log(config.most_gain)
-    errors = ((fixed + logs.exp()[..., None] * free + 1e-3) / (photos + 1e-3)).log().abs().mean(1)
+    logs = torch.linspace(-1, 1, GAINS, device=photos.device)[:, None] * np.log(config.most_gain)
+    errors = ((fixed + logs.exp()[..., None] * free + LOG_FLOOR) / (photos + LOG_FLOOR)).log().abs().mean(1)
     return logs[(errors + config.prior * logs.abs()).argmin(0), 0].exp()
 
 
@@ -91,12 +100,14 @@ class _Retake:
     """Some unclipped pixels of the photos, and the same of the recovered materials under any light."""
 
     def __init__(self, problem: Problem, texels: Texels, recovered: Sequence[RecoveredMaterial]) -> None:
-        self.problem, self.texels, self.recovered = problem, texels, recovered
+        self.problem = problem
+        self.texels = texels
+        self.recovered = recovered
         self.photos = photos = problem.fit.photos
         self.config = problem.fit.config.retake
         among = photos.training[~photos.clipped[photos.training].any(1)]
         count = self.config.blocks * self.config.pixels_a_block
-        self.pixels = photos.draw(count, torch.Generator().manual_seed(9), among) if len(among) else among
+        self.pixels = photos.draw(count, torch.Generator().manual_seed(SEED), among) if len(among) else among
         self.color = photos.color[self.pixels]
 
     def by_block(self, radiance: Tensor) -> Tensor:
@@ -107,13 +118,13 @@ class _Retake:
     def render(self, emission: np.ndarray, world: np.ndarray | None, lamps: list[Lamp]) -> Tensor:
         """(2, pixels, 3): the light that is seen directly, and the light that is reflected."""
         paths = self.config.paths
-        rays = pixel_rays(self.photos, self.pixels, paths, 9, stratify=True)
+        rays = pixel_rays(self.photos, self.pixels, paths, SEED, stratify=True)
         scene = _written_scene(self.problem, self.texels, self.recovered, emission, world, lamps)
-        found = PathIntegrator(scene, Termination.plain(self.config.bounces), self.photos.backdrop).trace(
-            rays, sampling(9, paths).sampler(rays)
-        )
-        dr.eval(found.seen, found.reflected)
-        parts = torch.stack([to_torch(found.seen).T, to_torch(found.reflected).T]).nan_to_num(0, 0, 0)
+        integrator = PathIntegrator(scene, dr.opaque(mi.UInt32, self.config.bounces), self.photos.backdrop)
+        sample = integrator.trace(rays, sampling(SEED, paths).sampler(rays))
+        reflected = sample.radiance - sample.seen
+        dr.eval(sample.seen, reflected)
+        parts = torch.stack([to_torch(sample.seen).T, to_torch(reflected).T]).nan_to_num(0, 0, 0)
         return parts.reshape(2, -1, paths, 3).mean(2)
 
 

@@ -1,4 +1,4 @@
-"""The path tracer as a torch function of the model."""
+"""The cache blending integrator as a torch function of the model, whose backward pass is path replay."""
 
 from __future__ import annotations
 
@@ -12,19 +12,20 @@ import mitsuba as mi
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from unbake_kernels.core.arrays import Float, UInt, Vec3, Vec4, upload
+from unbake_kernels.core.arrays import Float, UInt, upload
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.fields.cache import Cache, decode
 from unbake_kernels.fields.cells import BEAMS, CellCache
 from unbake_kernels.fields.hashgrid import HashGrid
 from unbake_kernels.fields.mlp import Mlp
-from unbake_kernels.integrators.path import Estimate, PathIntegrator, Termination
-from unbake_kernels.integrators.prb import Adjoint, PathReplay
-from unbake_kernels.integrators.tape import Recorder, Tape
+from unbake_kernels.integrators.cache_blending import CacheBlendingIntegrator, CacheUse, Estimate, Termination
+from unbake_kernels.integrators.prb import Adjoint, FirstPass, PathReplay
+from unbake_kernels.integrators.tape import Tape
 from unbake_kernels.lights.environment import Environment, solid_angles
-from unbake_kernels.lights.lamps import ROWS, Lamps
-from unbake_kernels.lights.restir import proposal_for
+from unbake_kernels.lights.lamps import RADIANCE, ROWS, Lamps
+from unbake_kernels.lights.restir import Reservoir, proposal_for
 from unbake_kernels.scene.camera import Rays
 from unbake_kernels.scene.materials import LearnedTextures
 from unbake_kernels.scene.scene import Scene
@@ -37,44 +38,58 @@ from . import model
 from .model import Values
 from .recipes import Recipe
 
-# Bounces off mirrors and glass that a path may take besides its rough ones.
-SPECULAR_BOUNCES = 6
-# A surface is aimed at by how far it outshines this multiple of the photos' typical radiance.
-EMITTER_THRESHOLD = 2.0
+SPECULAR_BOUNCES = 6  # off mirrors and glass, which a path may take besides its rough ones
+PAPER_THRESHOLD = 0.5  # of the product of (1 - alpha), below which a path ends: Appendix C's
+EMITTER_THRESHOLD = (
+    2.0  # times the photos' typical radiance: a surface is sampled by how far it outshines this
+)
+LEAST_WORLD_LIGHT = 0.05  # of the light from bright surfaces: a dimmer world is not sampled
+LAMP_PREFERENCE = 2  # times all other light: the power that lamps count with, since no bounced ray finds them
+LEAST_LAMP_POWER = 0.1  # of all light, for each lamp beside a solved sky; for the same reason
+ALPHA_MARGIN = 1e-4  # from 0 and 1, so that a solved alpha has a logit
+DARKEST = 1e-12  # radiance, so that a solved cache has a logarithm
 
 
 @dataclass
 class Sampling:
     seed: UInt
     group: UInt  # consecutive lanes that are stratified together; 1 keeps all independent
-    restir_sample: Vec4 | None = None  # from reservoirs
+    restir_sample: Reservoir | None = None
 
     def sampler(self, rays: Rays) -> Sampler:
         lane = dr.arange(mi.UInt32, dr.width(rays.direction))
         return Sampler.stratified(self.seed, lane // self.group, lane % self.group)
 
 
-def _trace(scene: Scene, rules: Termination, backdrop: bool, rays: Rays, sampling: Sampling) -> Estimate:
-    return PathIntegrator(scene, rules, backdrop).trace(rays, sampling.sampler(rays), sampling.restir_sample)
+@dataclass
+class _Launch:
+    """All that the first pass and its replay both read, as `dr.freeze` wants it among their inputs."""
+
+    scene: Scene
+    termination: Termination
+    cache_use: CacheUse
+    backdrop: bool
+    rays: Rays
+    sampling: Sampling
+
+    def options(self) -> tuple[Scene, Termination, CacheUse, bool, Reservoir | None]:
+        return self.scene, self.termination, self.cache_use, self.backdrop, self.sampling.restir_sample
+
+    def sampler(self) -> Sampler:
+        return self.sampling.sampler(self.rays)
 
 
-def _record(
-    scene: Scene, rules: Termination, backdrop: bool, rays: Rays, sampling: Sampling, lanes: int, bounces: int
-) -> tuple[Estimate, Tape]:
-    tape = Tape.blank(lanes, bounces)
-    return Recorder(scene, rules, backdrop, tape).trace(
-        rays, sampling.sampler(rays), sampling.restir_sample
-    ), tape
+def _trace(launch: _Launch) -> Estimate:
+    return CacheBlendingIntegrator(*launch.options()).trace(launch.rays, launch.sampler())
 
 
-def _replay(
-    scene: Scene, rules: Termination, backdrop: bool, rays: Rays, sampling: Sampling, *first_pass: Any
-) -> tuple[Float | None, ...]:
-    return tuple(
-        PathReplay(scene, rules, backdrop, *first_pass).gradients(
-            rays, sampling.sampler(rays), sampling.restir_sample
-        )
-    )
+def _record(launch: _Launch, lanes: int, max_bounces: int) -> tuple[Estimate, Tape]:
+    tape = Tape.blank(lanes, max_bounces)
+    return CacheBlendingIntegrator(*launch.options(), tape).trace(launch.rays, launch.sampler()), tape
+
+
+def _replay(launch: _Launch, first_pass: FirstPass, adjoint: Adjoint) -> tuple[Float | None, ...]:
+    return tuple(PathReplay(*launch.options(), first_pass, adjoint).gradients(launch.rays, launch.sampler()))
 
 
 def _patch_radiance(scene: Scene, seed: UInt) -> Float:
@@ -86,12 +101,9 @@ def _patch_radiance(scene: Scene, seed: UInt) -> Float:
     brightest = mi.Float(0)
     for direction in (normal, -normal):
         surface = scene.geometry.surface(triangle, barycentric, direction)
-        radiance, _ = decode(
-            scene.cache.lookup(surface, direction, ~scene.materials.is_mirror_or_glass(surface))
-        )
-        brightest = dr.maximum(
-            brightest, dr.select(scene.materials.is_mirror_or_glass(surface), 0, dr.mean(radiance))
-        )
+        specular = scene.materials.is_mirror_or_glass(surface)
+        radiance, _ = decode(scene.cache.lookup(surface, direction, ~specular))
+        brightest = dr.maximum(brightest, dr.select(specular, 0, dr.mean(radiance)))
     return brightest
 
 
@@ -117,18 +129,33 @@ class Traced:
 @dataclass
 class Request:
     rays: Rays
-    rules: Termination
+    termination: Termination
     sampling: Sampling
     consistency: Tensor | None = None  # (3, rays); see `Adjoint`
     local: tuple[Tensor, Tensor] | None = None  # the target and weight of Appendix B's losses
     for_world: Tensor | None = None  # (3, rays): a derivative by `reflected` that moves the world alone
 
+    @property
+    def rules(self) -> Termination:
+        return self.termination
+
+    @rules.setter
+    def rules(self, termination: Termination) -> None:
+        self.termination = termination
+
 
 class _Trace(torch.autograd.Function):
+    """Its outputs are the fields of `Traced`."""
+
     @staticmethod
     def forward(ctx: Any, estimator: Estimator, request: Request, *values: Tensor) -> tuple[Tensor, ...]:
         estimate, tape = estimator.record(request)
-        ctx.replay = estimator, request, estimate.reflected, tape, [value.shape for value in values]
+        ctx.replay = (
+            estimator,
+            request,
+            FirstPass(estimate.reflected, tape),
+            [value.shape for value in values],
+        )
         outputs = estimate.seen, estimate.reflected, estimate.raw_cache, estimate.reach, estimate.direct
         guides = estimate.radiance_by_albedo, estimate.base_color, estimate.normal
         seen, reflected, raw, *fixed = (to_torch(x).nan_to_num(0, 0, 0) for x in (*outputs, *guides))
@@ -136,19 +163,21 @@ class _Trace(torch.autograd.Function):
         return seen, reflected, reflected.clone(), reflected.clone(), raw, *fixed
 
     @staticmethod
-    def backward(ctx: Any, *adjoints: Tensor) -> tuple[Tensor | None, ...]:
-        estimator, request, total, tape, shapes = ctx.replay
-        consistency = torch.zeros_like(adjoints[0]) if request.consistency is None else request.consistency
-        adjoint = Adjoint(*map(to_vectors, (*adjoints[:5], consistency, *(request.local or ()))))
+    def backward(ctx: Any, *derivatives: Tensor) -> tuple[Tensor | None, ...]:
+        estimator, request, first_pass, shapes = ctx.replay
+        seen, reflected, for_cache, for_alpha, raw_cache, *_ = derivatives
+        consistency = torch.zeros_like(seen) if request.consistency is None else request.consistency
+        adjoint = Adjoint(*map(to_vectors, (seen, reflected, for_cache, for_alpha, raw_cache, consistency)))
+        if request.local:
+            adjoint.local_target, adjoint.local_weight = map(to_vectors, request.local)
         if request.for_world is not None:
             adjoint.reflected_for_world = to_vectors(request.for_world)
-        arrays = estimator.replay(request, total, adjoint, tape)
-        arrays = [a if wanted else None for a, wanted in zip(arrays, ctx.needs_input_grad[2:], strict=True)]
-        return (
-            None,
-            None,
-            *(a if a is None else to_torch(a).view(s) for a, s in zip(arrays, shapes, strict=True)),
+        arrays = estimator.replay(request, first_pass, adjoint)
+        gradients = (
+            to_torch(array).view(shape) if wanted and array is not None else None
+            for array, shape, wanted in zip(arrays, shapes, ctx.needs_input_grad[2:], strict=True)
         )
+        return None, None, *gradients
 
 
 class Estimator:
@@ -167,45 +196,43 @@ class Estimator:
         lamps: Sequence[Lamp] = (),
     ) -> None:
         """`lamps` were found in the photos, and their power is learned."""
-        self.lamps, self.extent = list(lamps), extent
+        self.scene = scene
+        self.recipe = recipe
+        self.extent = extent
+        self.known_light = known_light
+        self.mlp = mlp
+        self.backdrop = backdrop
+        self.lamps = list(lamps)
         if lamps:
             scene.lamps = Lamps.build(lamps, np.ones(len(lamps)))
-            self._lamp_rows = to_torch(scene.lamps.table).view(-1, ROWS, 4).clone()
-        self.scene, self.recipe, self.known_light, self.mlp, self.backdrop = (
-            scene,
-            recipe,
-            known_light,
-            mlp,
-            backdrop,
-        )
+            self._lamp_table = to_torch(scene.lamps.table).view(-1, 4 * ROWS).clone()
         self.scales = upload(np.geomspace(*model.GRID_CELLS, model.GRID_LEVELS) / extent)
         self.tiles = tile_table(sides)
-        freeze = dr.freeze(enabled=not mlp)  # Dr.Jit cannot record the packing of the decoder's matrices
-        self._trace, self._replay, self._patch_radiance = map(freeze, (_trace, _replay, _patch_radiance))
-        self._record = freeze(_record)
+        self.proposal: Environment | None = None  # for ReSTIR
+        self._cache_use = CacheUse(not known_light, recipe.additive, recipe.fixed_alpha)
         self._bounces = recipe.max_depth + SPECULAR_BOUNCES if recipe.bounces is None else recipe.bounces
         self._brightness: np.ndarray | None = None
-        self.proposal: Environment | None = None  # for the reservoirs
+        freeze = dr.freeze(enabled=not mlp)  # Dr.Jit cannot record the packing of the decoder's matrices
+        self._trace = freeze(_trace)
+        self._record = freeze(_record)
+        self._replay = freeze(_replay)
+        self._patch_radiance = freeze(_patch_radiance)
 
     def use_solution(self, solution: Solution) -> None:
-        """Let paths end in the solved cache, and aim them as the solve did."""
-        scene, world = self.scene, solution.world.cpu().numpy()
-        alpha, reflects = (
-            torch.nn.functional.pad(x, (0, 1))[:, None]
-            for x in (solution.cache.alpha, solution.cache.reflects)
-        )
-        radiance = solution.cache.radiance * (1 - reflects if self.recipe.bounces == 0 else 1)
-        raw = torch.cat([radiance.clamp_min(1e-12).log(), alpha.logit(1e-4)], 1)
-        first_beam = upload(np.append(solution.cache.window.cpu().numpy(), 0) * BEAMS, mi.UInt32)
-        beams = upload(torch.nn.functional.pad(solution.cache.beams.log(), (0, 1)).cpu().numpy())
-        scene.cache = CellCache(solution.cache.index, upload(raw.cpu().numpy()), first_beam, beams)
+        """Let paths end in the solved cache, and guide them as the solve did."""
+        scene, cache = self.scene, solution.cache
+        alpha, reflects = (pad(x, (0, 1))[:, None] for x in (cache.alpha, cache.reflects))
+        radiance = cache.radiance * (1 - reflects if self.recipe.bounces == 0 else 1)
+        raw = torch.cat([radiance.clamp_min(DARKEST).log(), alpha.logit(ALPHA_MARGIN)], 1)
+        first_beam = upload(np.append(cache.window.cpu().numpy(), 0) * BEAMS, mi.UInt32)
+        beams = upload(pad(cache.beams.log(), (0, 1)).cpu().numpy())
+        scene.cache = CellCache(cache.index, upload(raw.cpu().numpy()), first_beam, beams)
         scene.guide = solution.guide
+        world = solution.world.cpu().numpy()
         scene.environment = Environment.build(world)
         self.proposal = proposal_for(world) if self.recipe.reservoirs else None
-        # No bounced ray finds a lamp, so lamps always get their share.
-        scene.shares = upload(
-            light_shares(len(self.lamps) * max(1 - solution.sky_share, 0.1), 0, solution.sky_share)
-        )
+        lamps = len(self.lamps) * max(1 - solution.sky_share, LEAST_LAMP_POWER)
+        scene.shares = upload(light_shares(lamps, 0, solution.sky_share))
 
     def load(self, values: Values) -> None:
         """The kernels share memory with these tensors, so call this again after they change."""
@@ -229,20 +256,25 @@ class Estimator:
             environment = scene.environment or Environment.build(_world_image(values))
             scene.environment = replace(environment, texels=to_kernel(values.world))
         if self.lamps and scene.lamps:
-            rows = self._lamp_rows.clone()
-            rows[:, 1, :3] *= values.lamps.detach()[: len(rows), :3].exp()  # the radiance
-            scene.lamps.table = to_kernel(rows)
+            table = self._lamp_table.clone()
+            table[:, RADIANCE] *= self._lamp_gains(values)
+            scene.lamps.table = to_kernel(table)
+
+    def _lamp_gains(self, values: Values) -> Tensor:
+        """(lamps, 3), on the power that each was found with."""
+        return values.lamps.detach()[: len(self.lamps), :3].exp()
 
     def fitted_lamps(self, values: Values) -> list[Lamp]:
-        gains = values.lamps.detach()[: len(self.lamps), :3].exp().cpu().numpy()
+        gains = self._lamp_gains(values).cpu().numpy()
         return [
             replace(x, power=tuple((gain * x.power).tolist()))
             for x, gain in zip(self.lamps, gains, strict=True)
         ]
 
     def find_emitters(self, values: Values, typical: float, openness: float, seed: int) -> None:
-        """Aim light sampling at what is bright in the cache and the world as they are now."""
-        scene, world = self.scene, _world_image(values)
+        """Point next-event estimation at what is bright in the cache and the world as they are now."""
+        scene = self.scene
+        world = _world_image(values)
         assert scene.environment
         scene.environment = replace(Environment.build(world), texels=scene.environment.texels)
         self.proposal = proposal_for(world) if self.recipe.reservoirs else None
@@ -255,36 +287,37 @@ class Estimator:
         # The mean radiance that each kind of light sends to a surface.
         surfaces = (1 - openness) * excess / float(dr.sum(scene.patches.area)[0])
         sky = openness * float((world.mean(2) * solid_angles(*world.shape[:2])).sum()) / (4 * np.pi)
-        lamps = max(2 * (surfaces + sky), 1e-9) * bool(self.lamps)  # no bounced ray finds them
-        scene.shares = upload(light_shares(lamps, surfaces, sky if sky > 0.05 * surfaces else 0))
+        lamps = max(LAMP_PREFERENCE * (surfaces + sky), 1e-9) * bool(self.lamps)
+        scene.shares = upload(light_shares(lamps, surfaces, sky if sky > LEAST_WORLD_LIGHT * surfaces else 0))
 
-    def rules(self, min_depth: int, threshold: float = 0.5, from_start: bool = False) -> Termination:
-        recipe = self.recipe
+    def termination(
+        self, min_depth: int, threshold: float = PAPER_THRESHOLD, from_start: bool = False
+    ) -> Termination:
         return Termination(
             max_bounces=dr.opaque(mi.UInt32, self._bounces),
             min_depth=dr.opaque(mi.UInt32, min_depth),
             threshold=dr.opaque(mi.Float, threshold),
-            max_depth=dr.opaque(mi.UInt32, recipe.max_depth),
-            cache_emits=not self.known_light,
-            additive=recipe.additive,
-            fixed_alpha=recipe.fixed_alpha,
-            trust_from_start=from_start,
+            max_depth=dr.opaque(mi.UInt32, self.recipe.max_depth),
+            product_from_start=from_start,
+        )
+
+    rules = termination
+
+    def _launch(self, request: Request) -> _Launch:
+        return _Launch(
+            self.scene, request.termination, self._cache_use, self.backdrop, request.rays, request.sampling
         )
 
     def trace(self, request: Request) -> Estimate:
-        return self._trace(self.scene, request.rules, self.backdrop, request.rays, request.sampling)
+        return self._trace(self._launch(request))
 
     def record(self, request: Request) -> tuple[Estimate, Tape]:
         """`trace`, with a tape for `replay`."""
-        sizes = dr.width(request.rays.direction), self._bounces
-        return self._record(self.scene, request.rules, self.backdrop, request.rays, request.sampling, *sizes)
+        return self._record(self._launch(request), dr.width(request.rays.direction), self._bounces)
 
-    def replay(
-        self, request: Request, total: Vec3, adjoint: Adjoint, tape: Tape | None = None
-    ) -> tuple[Float | None, ...]:
-        return self._replay(
-            self.scene, request.rules, self.backdrop, request.rays, request.sampling, total, adjoint, tape
-        )
+    def replay(self, request: Request, first_pass: FirstPass, adjoint: Adjoint) -> tuple[Float | None, ...]:
+        """The fields of `Gradients`, which are in the order of `Values`."""
+        return self._replay(self._launch(request), first_pass, adjoint)
 
     def differentiate(self, request: Request, values: Values) -> Traced:
         """Trace with gradients to `values`, which must be the ones loaded."""

@@ -1,0 +1,24 @@
+"""What the path step asks of a BSDF. Directions are in world space, and point away from the surface."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ..core.arrays import Float, Vec2, Vec3
+
+
+@dataclass
+class BSDFEval:
+    value: Vec3  # the BSDF times the cosine
+    pdf: Float  # per solid angle; detached
+    by_albedo: Vec3  # each channel's derivative by its base colour, with multiple scattering held fixed
+
+
+class BSDF(Protocol):
+    """At one point, for one view direction."""
+
+    def evaluate(self, direction: Vec3) -> BSDFEval: ...
+
+    def sample(self, choice: Float, sample: Vec2) -> Vec3:
+        """A direction with the density that `evaluate` reports, or the zero vector for a wasted sample."""
