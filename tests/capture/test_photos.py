@@ -170,3 +170,15 @@ def test_a_copy_has_only_valid_pixels_and_most_of_them(tmp_path, k):
     values, _ = copy_of(tmp_path, "a.exr", ramps, ("SIMPLE_RADIAL", (130, 86, 55, k)))
     assert np.diff(values[..., 0], axis=1).min() > 0 and np.diff(values[..., 1], axis=0).min() > 0
     assert np.ptp(values[..., 0]) * np.ptp(values[..., 1]) > (0.5 if k == -0.6 else 0.93) * 160 * 120
+
+
+def test_photos_that_differ_only_in_case_keep_their_own_masks(tmp_path):
+    for name in ("a.png", "A.png"):
+        (tmp_path / name).touch()
+    if len(list(tmp_path.iterdir())) < 2:
+        pytest.skip("this file system does not tell them apart")
+    masks = Masks([tmp_path])
+    assert [masks.of(tmp_path / name) for name in ("a.jpg", "A.jpg")] == [
+        tmp_path / "a.png",
+        tmp_path / "A.png",
+    ]

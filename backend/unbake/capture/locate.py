@@ -143,6 +143,8 @@ class Masks:
             if name.folders[len(name.folders) - len(folders) :] == folders and file != photo
         ]
         if fitting:
+            # Of masks that differ only in spelling, the one that is spelled like the photo.
+            fitting.sort(key=lambda pair: not pair[1].name.startswith(photo.stem))
             return max(fitting, key=lambda pair: pair[0])[1]
         beside = photo.with_name(f"{photo.name}.mask.png"), photo.with_name(f"{photo.stem}_mask.png")
         return next((file for file in beside if file.is_file()), None)
