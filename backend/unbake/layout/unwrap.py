@@ -45,9 +45,6 @@ class Coverage:
         )
 
 
-Sightings = Coverage
-
-
 def power_of_two(side: float, largest: int) -> int:
     """Rounds up unless the side is just above one."""
     return int(

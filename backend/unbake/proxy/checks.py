@@ -12,7 +12,7 @@ from .network.model import ENTRIES, KINDS, LEVELS, PIXEL_FEATURES, layer_sizes
 
 # The columns of a transfer's arrays; see `formats.proxy.Transfer`.
 LOBE_COLUMNS = 18
-RECEIVERS_A_FACET = 4
+RECEIVERS_A_FRAGMENT = 4
 PLANE_COLUMNS = 8
 MOST_LAYERS = 63  # of a network
 
@@ -55,7 +55,7 @@ def _check_transfer(t: Transfer, pixels: int) -> None:
     shapes = [a.shape for a in (t.position, t.lobes, t.receivers, t.weights)]
     _require(
         "G-buffer's arrays",
-        shapes == [(count, width) for width in (3, LOBE_COLUMNS, RECEIVERS_A_FACET, RECEIVERS_A_FACET)],
+        shapes == [(count, width) for width in (3, LOBE_COLUMNS, RECEIVERS_A_FRAGMENT, RECEIVERS_A_FRAGMENT)],
         _within(t.pixel, pixels),
         count >= pixels,
     )

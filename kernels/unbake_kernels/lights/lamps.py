@@ -174,8 +174,6 @@ class LampView:
         point = self.offset + self._on_plane(sample)
         return dr.select(self.sun | (self.shape == SPHERE), cone(self.axis, self.depth, sample), unit(point))
 
-    aim = sample_direction
-
     def along(self, direction: Vec3) -> tuple[Float, Vec3, Float, Bool]:
         """Distance, radiance and the density of `sample_direction`; and whether the direction meets the lamp at all."""
         normal = dr.select(self.flat, self._lamp.z_axis, self.axis)
