@@ -10,6 +10,8 @@ import OpenImageIO as oiio
 import pytest
 from captures import DOTS, TILT, assert_dots_reproject, brown, import_capture, orbit, photograph
 
+from unbake.capture.locate import Masks
+
 BARREL = "SIMPLE_RADIAL", (130, 86, 55, -0.2)
 
 

@@ -7,11 +7,10 @@ import numpy as np
 from unbake_kernels.fields.hashgrid import FEATURES
 from unbake_kernels.integrators.transfer import CELLS, LEAF
 
-from ..formats.proxy import Network, Occluders, Proxy, Transfer
+from ..formats.proxy import LOBE_COLUMNS, Network, Occluders, Proxy, Transfer
 from .network.model import ENTRIES, KINDS, LEVELS, PIXEL_FEATURES, layer_sizes
 
 # The columns of a transfer's arrays; see `formats.proxy.Transfer`.
-LOBE_COLUMNS = 18
 RECEIVERS_A_FRAGMENT = 4
 PLANE_COLUMNS = 8
 MOST_LAYERS = 63  # of a network
