@@ -59,6 +59,7 @@ def varied_scene(scene):
     tree.links.new(volume.outputs[0], tree.get_output_node("ALL").inputs["Volume"])
     primitive("cone", smoke)
     tree, background = sky()
+    scene.world.cycles.sampling_method = "NONE"  # an importance map would take seconds
     noise_into(tree, background.inputs["Color"])
 
 
