@@ -8,7 +8,8 @@ import numpy as np
 
 from unbake_kernels.core.arrays import Float, upload
 from unbake_kernels.core.sampler import Sampler
-from unbake_kernels.integrators.random_walk import advance
+from unbake_kernels.integrators.random_walk import scatter
+from unbake_kernels.integrators.step import Path
 from unbake_kernels.scene.camera import Cameras
 from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.media import Medium
@@ -65,7 +66,7 @@ def set_up(
     cameras = Cameras.build([view_of(lens, bundle.film, size)])
     materials = Materials.build(bundle.materials, bundle.textures)
     media = tuple(map(Medium.build, bundle.volumes))
-    scene = Scene(triangles.geometry(), materials, None, None, None, None, media=media)
+    scene = Scene(triangles.geometry(), materials, media=media)
     ends, places = _explore(scene, cameras, size[0] * size[1])
     box = _find_region(bundle, lens, ends)
     if region:
@@ -100,7 +101,7 @@ def _explore(scene: Scene, cameras: Cameras, pixels: int) -> tuple[list[np.ndarr
     reach = 1.0  # how far a ray that hits nothing is followed
     for _ in range(EXPLORED_SEGMENTS):
         dr.make_opaque(rays, sampler, active)  # so that every bounce is the same kernel
-        vertex, bounce = advance(scene, rays, sampler, active)
+        vertex, bounce, _ = scatter(scene, Path(rays, sampler, active))
         dr.eval(bounce.rays, bounce.weight, sampler, valid := vertex.valid, vertex.position, vertex.distance)
         hit, distance = valid.numpy(), vertex.distance.numpy()
         reach = reach if ends or not hit.any() else float(np.median(distance[hit]))
