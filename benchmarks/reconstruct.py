@@ -15,11 +15,11 @@ from pathlib import Path
 
 import igl
 import numpy as np
+from unbake.commands.shared import Terminal
 
 from unbake.blender import Blender
 from unbake.capture.read import read_capture
 from unbake.commands import reconstruct
-from unbake.commands.shared import Terminal
 from unbake.formats.bundle import BUNDLE, Bundle
 from unbake.formats.color import srgb_from_linear
 from unbake.formats.reconstruction import Solid

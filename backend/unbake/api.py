@@ -1,25 +1,24 @@
-"""Each job as one function. They choose the device themselves, and raise `UnbakeError` for bad input.
+"""Each job as one function: the adapter between Python and the runner. docs/api.md has examples.
 
-docs/api.md has examples. A `scene` is a `Bundle`, or the path of a .blend or of a bundle's folder.
+They choose the device themselves, and raise `UnbakeError` for bad input. A `scene` is a `Bundle`, or the path of a
+.blend or of a bundle's folder. A long job keeps its work in progress beside `out`, or in the folder `checkpoint`,
+and `resume` goes on from there.
 """
 
-import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import device
-from .blender import Blender
-from .formats.bundle import BUNDLE, Bundle
-from .formats.errors import UnbakeError
+from .capture.spec import Import
+from .formats.bundle import Bundle
+from .formats.capture import ImportPlan, MeshAxes
 from .formats.lights import Lighting
-from .formats.photos import require_photos
 from .formats.protocol import Target
-from .formats.proxy import PROXY
-from .formats.radiosity import LIGHT_CACHE, Side
+from .formats.radiosity import Side
 from .formats.reconstruction import Reconstruction
-from .formats.result import RECOVERY, Recovery
+from .formats.result import Pin, Recovery
 from .formats.settings import (
     ProxySettings,
     RadiositySettings,
@@ -29,38 +28,68 @@ from .formats.settings import (
     Settings,
     SolveSettings,
 )
+from .jobs import runner
 from .monitor import Monitor
+from .proxy.spec import TrainProxy
+from .radiosity.spec import BakeLight
+from .reconstruct.spec import ReconstructScene, Refine
+from .recover.spec import Recover, WriteBack
+from .registry import job_named
+from .scene_jobs import Export, Render
 
 if TYPE_CHECKING:
     from .proxy.relighter import Relighter
 
 File = str | Path
 Scene = Bundle | File
+Box = tuple[float, ...]  # the lowest corner, then the highest
+
+
+def _path(file: File | None) -> Path | None:
+    return Path(file) if file else None
+
+
+def _scene(scene: Scene) -> Bundle | Path:
+    return scene if isinstance(scene, Bundle) else Path(scene)
+
+
+def run(command: str, *, monitor: Monitor | None = None, **options: Any) -> Any:
+    """Any job, by its command and that command's options. Returns what it computed."""
+    return runner.run(job_named(command).from_options(options), monitor)
 
 
 def load_scene(scene: Scene, frame: int | None = None, originals: bool = False) -> Bundle:
-    """`originals` looks past the materials of an earlier recovery."""
+    """`originals` looks past the materials of an earlier recovery. A bundle has only one frame."""
     if isinstance(scene, Bundle):
         return scene
-    if Path(scene).is_dir():
-        return BUNDLE.load(Path(scene))
-    with tempfile.TemporaryDirectory(prefix="unbake-") as folder:
-        Blender().export(Path(scene), Path(folder) / "bundle", originals, frame)
-        return BUNDLE.load(Path(folder) / "bundle")
+    frame = None if Path(scene).is_dir() else frame
+    return runner.run(Export(scene=Path(scene), frame=frame, originals=originals))
 
 
-def _begin(settings: Settings, monitor: Monitor | None) -> Monitor:
-    monitor = monitor or Monitor()
-    device.select(settings.device, monitor.warn)
-    return monitor
-
-
-def _photos(bundle: Bundle, folder: File | None, monitor: Monitor) -> dict[str, Path]:
-    files, warnings = require_photos(
-        {c.name: c.photo for c in bundle.cameras}, Path(folder) if folder else None
+def import_capture(
+    capture: File,
+    out: File,
+    *,
+    mesh: File | None = None,
+    with_mesh: bool = True,
+    mesh_axes: MeshAxes = "auto",
+    photos: File | None = None,
+    masks: File | None = None,
+    overwrite: bool = False,
+    monitor: Monitor | None = None,
+) -> ImportPlan:
+    """Make the .blend `out` from posed photos and a scanned mesh."""
+    job = Import(
+        capture=Path(capture),
+        out=Path(out),
+        mesh=_path(mesh),
+        no_mesh=not with_mesh,
+        mesh_axes=mesh_axes,
+        photos=_path(photos),
+        masks=_path(masks),
+        overwrite=overwrite,
     )
-    monitor.warn(*warnings)
-    return files
+    return runner.run(job, monitor)
 
 
 def render(
@@ -74,13 +103,15 @@ def render(
     monitor: Monitor | None = None,
 ) -> np.ndarray:
     """(height, width, 4) linear RGBA: path-traced, or from the light cache in that file."""
-    monitor = _begin(settings, monitor)
-    from .radiosity.job import render_cached
-    from .render import render as trace
-
-    if cache:
-        return render_cached(load_scene(scene), Path(cache), settings, camera, size, side, monitor)
-    return trace(load_scene(scene), settings, camera, size, monitor)
+    job = Render(
+        scene=_scene(scene),
+        settings=settings,
+        camera=camera,
+        size=size,
+        cache=_path(cache),
+        side=side if cache else None,
+    )
+    return runner.run(job, monitor)
 
 
 def recover(
@@ -88,24 +119,23 @@ def recover(
     photos: File | None = None,
     settings: RecoverSettings = RecoverSettings(),
     *,
+    pin: Pin | None = None,
+    out: File | None = None,
+    checkpoint: File | None = None,
+    resume: bool = False,
     monitor: Monitor | None = None,
 ) -> Recovery:
     """`photos` is a folder; without it they are the cameras' background images."""
-    monitor, bundle = _begin(settings, monitor), load_scene(scene, originals=True)
-    from .recover.job import recover as fit
-
-    return fit(bundle, _photos(bundle, photos, monitor), settings, monitor)
+    job = Recover(
+        scene=_scene(scene), photos=_path(photos), settings=settings, pin=pin, out=_path(out), resume=resume
+    )
+    return runner.run(job, monitor, folder=_path(checkpoint))
 
 
 def write_back(blend: File, recovery: Recovery, out: File) -> list[str]:
     """Save a copy of the .blend that was recovered, with the recovery applied. Returns warnings."""
-    if Path(out).exists() and Path(out).samefile(blend):
-        raise UnbakeError(f"{out} is the input, which is never changed. Choose another name.")
-    with tempfile.TemporaryDirectory(prefix="unbake-") as name:
-        bundle, result = Path(name) / "bundle", Path(name) / "recovery"
-        Blender().export(Path(blend), bundle, originals=True)
-        RECOVERY.save(recovery, result)
-        return Blender().write_back(Path(blend), bundle, result, Path(out))
+    runner.run(WriteBack(scene=Path(blend), recovery=recovery, out=Path(out)), monitor := Monitor())
+    return monitor.warnings
 
 
 def reconstruct(
@@ -113,13 +143,31 @@ def reconstruct(
     photos: File | None = None,
     settings: ReconstructSettings = ReconstructSettings(),
     *,
+    region: Box | None = None,
+    checkpoint: File | None = None,
+    resume: bool = False,
     monitor: Monitor | None = None,
 ) -> Reconstruction:
     """A mesh with materials, from the scene's cameras and their photos."""
-    monitor, bundle = _begin(settings, monitor), load_scene(scene)
-    from .reconstruct.job import reconstruct as fit
+    job = ReconstructScene(
+        scene=_scene(scene), photos=_path(photos), settings=settings, region=region, resume=resume
+    )
+    return runner.run(job, monitor, folder=_path(checkpoint))
 
-    return fit(bundle, _photos(bundle, photos, monitor), settings, monitor)
+
+def refine(
+    scene: Scene,
+    photos: File | None = None,
+    settings: ReconstructSettings = ReconstructSettings(),
+    *,
+    out: File | None = None,
+    checkpoint: File | None = None,
+    resume: bool = False,
+    monitor: Monitor | None = None,
+) -> Reconstruction:
+    """Offsets that move the meshes' vertices to fit the photos. In a .blend `out` they are shape keys."""
+    job = Refine(scene=_scene(scene), photos=_path(photos), settings=settings, out=_path(out), resume=resume)
+    return runner.run(job, monitor, folder=_path(checkpoint))
 
 
 def train_proxy(
@@ -129,33 +177,44 @@ def train_proxy(
     *,
     camera: str | None = None,
     size: tuple[int, int] | None = None,
+    region: Box | None = None,
+    collection: str = "",
+    resume: bool = False,
     monitor: Monitor | None = None,
 ) -> None:
-    PROXY.check_destination(Path(out))
-    monitor = _begin(settings, monitor)
-    from .proxy.job import train_proxy as fit
-
-    PROXY.save(fit(load_scene(scene), settings, camera, size, monitor=monitor), Path(out))
+    job = TrainProxy(
+        scene=_scene(scene),
+        out=Path(out),
+        settings=settings,
+        camera=camera,
+        size=size,
+        region=region,
+        collection=collection,
+        resume=resume,
+    )
+    runner.run(job, monitor)
 
 
 def open_proxy(path: File, settings: Settings = Settings()) -> "Relighter":
     """Its `render(lighting)` gives the picture under any `Lighting`."""
-    _begin(settings, None)
+    device.select(settings.device, Monitor().warn)
     from .proxy.relighter import Relighter
 
     return Relighter.open(Path(path))
 
 
 def solve(
-    proxy: "Relighter", target: np.ndarray, start: Lighting, settings: SolveSettings = SolveSettings()
+    proxy: "Relighter",
+    target: np.ndarray,
+    start: Lighting,
+    settings: SolveSettings = SolveSettings(),
+    *,
+    monitor: Monitor | None = None,
 ) -> Lighting:
     """The lamps under which the proxy looks like the target, which is linear RGBA."""
-    from .proxy.solve.solver import Solver
+    from .proxy.job import solve_lamps
 
-    solver = Solver([(proxy, Target(target))], start, settings)
-    for _ in solver.run():
-        pass
-    return solver.result()
+    return solve_lamps([(proxy, Target(target))], start, settings, monitor or Monitor())
 
 
 def bake_light(
@@ -164,11 +223,11 @@ def bake_light(
     settings: RadiositySettings = RadiositySettings(),
     *,
     earlier: File | None = None,
+    resume: bool = False,
     monitor: Monitor | None = None,
 ) -> None:
     """`earlier` is a cache of this scene, perhaps from before an edit, to go on from."""
-    LIGHT_CACHE.check_destination(Path(out))
-    monitor, before = _begin(settings, monitor), LIGHT_CACHE.load(Path(earlier)) if earlier else None
-    from .radiosity.job import bake_light as fit
-
-    LIGHT_CACHE.save(fit(load_scene(scene), settings, monitor, before), Path(out))
+    job = BakeLight(
+        scene=_scene(scene), out=Path(out), settings=settings, earlier=_path(earlier), resume=resume
+    )
+    runner.run(job, monitor)

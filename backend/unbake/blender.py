@@ -2,14 +2,15 @@
 
 import importlib.util
 import json
+import os
 import shutil
 import subprocess
 import sys
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
 from .formats.errors import UnbakeError
+from .scratch import scratch_folder
 
 # Loads both packages by their location alone: the rest of this environment must stay out of Blender's Python.
 BOOTSTRAP = """
@@ -61,8 +62,8 @@ class Blender:
         return [sys.executable, str(script)]
 
     def _run(self, action: str, frame: int | None = None, **paths: Path) -> list[str]:
-        with tempfile.TemporaryDirectory(prefix="unbake-") as folder:
-            script, answer = Path(folder) / "run.py", Path(folder) / "answer.json"
+        with scratch_folder() as folder:
+            script, answer = folder / "run.py", folder / "answer.json"
             request = {
                 "action": action,
                 "answer": str(answer),
@@ -73,7 +74,12 @@ class Blender:
             script.write_text(BOOTSTRAP.format(packages=packages, request=request), encoding="utf-8")
             try:
                 done = subprocess.run(
-                    self._command(script), capture_output=True, stdin=subprocess.DEVNULL, check=False
+                    self._command(script),
+                    capture_output=True,
+                    stdin=subprocess.DEVNULL,
+                    check=False,
+                    # Blender's own temporary files then go with the folder, even if it is killed.
+                    env=os.environ | dict.fromkeys(("TMPDIR", "TMP", "TEMP"), str(folder)),
                 )
             except OSError as error:
                 raise UnbakeError(

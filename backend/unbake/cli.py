@@ -1,19 +1,20 @@
-"""The `unbake` command. Each of its commands is a module of `unbake.commands`."""
+"""The `unbake` command: the adapter between a terminal and the runner."""
 
 import argparse
 import contextlib
-import errno
 import sys
-import tempfile
-from pathlib import Path
 from typing import Any
 
 from . import __version__
-from .commands import COMMANDS
-from .commands.shared import Terminal
-from .formats.errors import UnbakeError
+from .commands import batch, doctor
+from .commands.terminal import Terminal, Terminated, ending_cleanly, say
+from .jobs import runner
+from .jobs.outputs import figures_text
+from .options import add_jobs, job_of
 
 __all__ = ["Terminal", "main"]
+
+INTERRUPTED = 130  # the shell's exit code for Ctrl+C
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,33 +26,33 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="unbake", description="PBR materials from photos under unknown light.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in COMMANDS:
-        command.add_parser(commands)
+    doctor.add_parser(commands)
+    add_jobs(commands)
+    batch.add_parser(commands)
     return parser
+
+
+def _run_job(args: argparse.Namespace, terminal: Terminal) -> int:
+    job = job_of(args)
+    result = runner.run(job, terminal)
+    terminal.close()
+    if job.out and (summary := job.summary(result)):
+        figures = figures_text(getattr(result, "figures", {}))
+        say(f"Wrote {job.out}: {summary}{f' ({figures})' if figures else ''}.", *job.remarks(result, job.out))
+    return 0
 
 
 def main(arguments: list[str] | None = None) -> int:
     args, terminal = _parser().parse_args(arguments), Terminal()
     try:
-        if "scene" in args and not args.scene.exists():
-            raise UnbakeError(f"{args.scene} does not exist. Give a .blend file or a scene bundle.")
-        with tempfile.TemporaryDirectory(prefix="unbake-") as scratch, contextlib.closing(terminal):
-            return int(args.run(args, Path(scratch), terminal))
-    except UnbakeError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        with ending_cleanly(), contextlib.closing(terminal):
+            return int(getattr(args, "run", _run_job)(args, terminal))
+    except Exception as error:
+        if (message := runner.explain(error)) is None:
             raise
-        print(
-            f"error: The disk is full ({error}). Free some space, also in {tempfile.gettempdir()}.",
-            file=sys.stderr,
-        )
-        return 1
-    except MemoryError:
-        print(
-            "error: There is not enough memory. Close other programs, or use smaller sizes.", file=sys.stderr
-        )
+        say(f"error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        return 130
+        return INTERRUPTED
+    except Terminated as ending:
+        return ending.exit_code

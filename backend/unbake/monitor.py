@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -26,6 +28,11 @@ class Monitor:
 
     def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
         pass
+
+    @contextlib.contextmanager
+    def stopping_gently(self) -> Iterator[None]:
+        """Around the part of a job that heeds `stop_requested`."""
+        yield
 
     def preview(self, layers: np.ndarray) -> None:
         """(layers, height, width, 3), linear, with the top row first."""

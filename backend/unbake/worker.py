@@ -1,32 +1,41 @@
-"""The process that Blender starts for a job: `python -m unbake.worker`. See `formats.protocol`."""
+"""The process that Blender starts for a job: `python -m unbake.worker`. See `formats.protocol`.
+
+It is the adapter between that protocol and the runner.
+"""
 
 import contextlib
 import faulthandler
-import functools
 import json
 import os
 import shutil
+import sys
 import time
 import traceback
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
 from . import device, doctor
-from .formats.bundle import BUNDLE
+from .capture.spec import PlanImport
 from .formats.capture import ImportJob
 from .formats.color import srgb_from_linear, to_bytes
 from .formats.errors import UnbakeError
-from .formats.protocol import Channel, Job, JobFolder, LiveJob, Message, RecoverJob, TrainJob, encode
-from .formats.proxy import PROXY
-from .formats.radiosity import LIGHT_CACHE, BakeJob, WalkJob
-from .formats.reconstruction import RECONSTRUCTION, Reconstruction, ReconstructJob
-from .formats.result import RECOVERY
-from .formats.store import atomic, write_text
+from .formats.protocol import Channel, CommandJob, JobFolder, LiveJob, Message, RecoverJob, TrainJob, encode
+from .formats.protocol import Job as Order
+from .formats.radiosity import BakeJob, WalkJob
+from .formats.reconstruction import ReconstructJob
+from .formats.store import atomic
+from .jobs import runner
+from .jobs.job import Job
 from .monitor import Monitor
+from .options import JobParser
+from .proxy.spec import TrainProxy
+from .radiosity.spec import BakeLight
+from .reconstruct.spec import FindRegion, ReconstructScene, Refine
+from .recover.spec import Recover
 
-OUT_OF_MEMORY = "The backend ran out of memory. Close other programs, or lower Texture Size under Advanced."
+PROGRESS_SECONDS = 0.25  # between two messages of one stage; Blender polls at half that rate
 
 
 class Reporter(Monitor):
@@ -41,7 +50,7 @@ class Reporter(Monitor):
         self.channel.send(Message("warning", message))
 
     def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
-        if stage != self._last[0] or time.monotonic() > self._last[1] + 0.25:
+        if stage != self._last[0] or time.monotonic() > self._last[1] + PROGRESS_SECONDS:
             self._last = stage, time.monotonic()
             self.channel.send(Message("progress", stage, fraction, seconds_left))
 
@@ -53,105 +62,84 @@ class Reporter(Monitor):
             self.channel.send(Message("preview"))
 
 
-def _begin(
-    job: RecoverJob | ReconstructJob | TrainJob | BakeJob, channel: Channel
-) -> tuple[JobFolder, Reporter]:
-    folder = JobFolder(Path(job.folder))
-    reporter = Reporter(channel, folder)
-    reporter.progress("Starting", 0)
-    device.select(job.settings.device, reporter.warn)
-    return folder, reporter
-
-
-def _photos(job: RecoverJob | ReconstructJob, folder: JobFolder) -> dict[str, Path]:
-    if not job.resume:
-        folder.photos.write_bytes(encode(job.photos))
+def _photos(order: RecoverJob | ReconstructJob, folder: JobFolder) -> dict[str, Path]:
+    if not order.resume:
+        folder.photos.write_bytes(encode(order.photos))
     return {camera: Path(file) for camera, file in json.loads(folder.photos.read_bytes()).items()}
 
 
-def _reconstruct(job: ReconstructJob, channel: Channel) -> str:
-    folder, reporter = _begin(job, channel)
-    from .reconstruct.job import find_region, reconstruct, refine_shape
+def _job_of(order: Any, folder: JobFolder) -> Job[Any]:
+    """A new job needs nothing here: it comes as a `CommandJob`."""
+    scene = folder.bundle
+    match order:
+        case CommandJob():
+            return JobParser()(order.arguments)
+        case ImportJob():
+            return PlanImport(order=order)
+        case TrainJob():
+            width, height = order.size
+            view: dict[str, Any] = {
+                "camera": order.camera,
+                "size": (width, height),
+                "collection": order.collection,
+            }
+            return TrainProxy(
+                scene=scene, out=Path(order.out), settings=order.settings, region=order.region, **view
+            )
+        case BakeJob():
+            earlier = Path(order.earlier) if order.earlier else None
+            return BakeLight(
+                scene=scene, out=Path(order.out), settings=order.settings, earlier=earlier, insists=False
+            )
+    fit = {
+        "scene": scene,
+        "photos": _photos(order, folder),
+        "settings": order.settings,
+        "resume": order.resume,
+    }
+    if isinstance(order, RecoverJob):
+        return Recover(out=folder.recovery, report=folder.report, pin=order.pin, **fit)
+    if order.goal == "offsets":
+        return Refine(out=folder.reconstruction, **fit)
+    kind = FindRegion if order.goal == "region" else ReconstructScene
+    return kind(out=folder.reconstruction, region=order.region, **fit)
 
-    channel.listen(lambda: setattr(reporter, "stop_requested", True))
-    bundle, photos = BUNDLE.load(folder.bundle), _photos(job, folder)
-    if job.goal == "region":
-        result = Reconstruction(find_region(bundle, photos, reporter))
-    elif job.goal == "offsets":
-        result = refine_shape(bundle, photos, job.settings, reporter, folder.checkpoint, job.resume)
-    else:
-        result = reconstruct(
-            bundle, photos, job.settings, reporter, folder.checkpoint, job.resume, job.region
-        )
-    RECONSTRUCTION.save(result, folder.reconstruction)
-    return f"{'Stopped' if reporter.stop_requested else 'Done'}: {result.summary()}."
 
+def _run(order: Any, channel: Channel) -> str:
+    folder = JobFolder(Path(order.folder))
+    reporter = Reporter(channel, folder)
+    reporter.progress("Starting", 0)
+    job = _job_of(order, folder)
+    # These stay in Blender's folder, for its Continue. The others go on by themselves after a crash.
+    continued = isinstance(order, RecoverJob | ReconstructJob)
 
-def _recover(job: RecoverJob, channel: Channel) -> str:
-    folder, reporter = _begin(job, channel)
-    from .recover.job import recover
+    def on_loaded() -> None:
+        if isinstance(order, TrainJob | BakeJob):
+            shutil.rmtree(folder.bundle, ignore_errors=True)
+        # Only now: on Windows, loading some libraries waits for as long as a thread is reading a pipe.
+        channel.listen(lambda: setattr(reporter, "stop_requested", True))
 
-    # Only now: on Windows, loading some libraries waits for as long as a thread is reading a pipe.
-    channel.listen(lambda: setattr(reporter, "stop_requested", True))
-    photos = _photos(job, folder)
-    recovery = recover(
-        BUNDLE.load(folder.bundle), photos, job.settings, reporter, folder.checkpoint, job.resume, job.pin
+    result = runner.run(
+        job,
+        reporter,
+        folder=folder.path if continued else None,
+        keep_folder=continued,
+        resume_if_possible=not continued,
+        on_loaded=on_loaded,
     )
-    RECOVERY.save(recovery, folder.recovery)
-    write_text(folder.report, recovery.report)
-    return (
-        f"{'Stopped' if reporter.stop_requested else 'Done'}: {len(recovery.materials)} materials to apply."
-    )
+    summary = job.summary(result)
+    return ("Stopped" if reporter.stop_requested else "Done") + (f": {summary}." if summary else ".")
 
 
-def _import(job: ImportJob, channel: Channel) -> str:
-    from .capture.prepare import prepare
+def _serve(order: LiveJob | WalkJob, channel: Channel) -> NoReturn:
+    device.select(order.device, Reporter(channel, JobFolder(Path(order.folder))).warn)
+    if isinstance(order, LiveJob):
+        from .proxy import live
 
-    channel.listen()
-    return prepare(job, Reporter(channel, JobFolder(Path(job.folder)))).summary()
+        live.serve(order, channel)
+    from .radiosity import walk
 
-
-def _train(job: TrainJob, channel: Channel) -> str:
-    folder, reporter = _begin(job, channel)
-    from .proxy.job import train_proxy
-
-    channel.listen(lambda: setattr(reporter, "stop_requested", True))
-    bundle, size = BUNDLE.load(folder.bundle), (job.size[0], job.size[1])
-    shutil.rmtree(folder.bundle, ignore_errors=True)
-    PROXY.save(
-        train_proxy(bundle, job.settings, job.camera, size, job.region, job.collection, reporter),
-        Path(job.out),
-    )
-    return f"The proxy of {job.camera!r} is ready."
-
-
-def _live(job: LiveJob, channel: Channel) -> NoReturn:
-    device.select(job.device, Reporter(channel, JobFolder(Path(job.folder))).warn)
-    from .proxy.live import Live
-
-    Live(job, channel).serve()
-
-
-def _bake(job: BakeJob, channel: Channel) -> str:
-    folder, reporter = _begin(job, channel)
-    from .radiosity.job import bake_light, mismatch
-
-    channel.listen(lambda: setattr(reporter, "stop_requested", True))
-    bundle, earlier = BUNDLE.load(folder.bundle), LIGHT_CACHE.load(Path(job.earlier)) if job.earlier else None
-    shutil.rmtree(folder.bundle, ignore_errors=True)
-    if earlier and (reason := mismatch(earlier, bundle, job.settings)):
-        reporter.warn(f"The bake starts anew, and not from the old cache: {reason}.")
-        earlier = None
-    save = functools.partial(LIGHT_CACHE.save, path=Path(job.out))
-    save(bake_light(bundle, job.settings, reporter, earlier, save))
-    return "The light is baked" + (", going on from the old cache." if earlier else ".")
-
-
-def _walk(job: WalkJob, channel: Channel) -> NoReturn:
-    device.select(job.device, Reporter(channel, JobFolder(Path(job.folder))).warn)
-    from .radiosity.walk import serve
-
-    serve(job, channel)
+    walk.serve(order, channel)
 
 
 def _doctor(channel: Channel) -> str:
@@ -163,38 +151,28 @@ def _doctor(channel: Channel) -> str:
     return "The backend works."
 
 
-def _perform(job: Job, channel: Channel) -> str:
-    if job.recover:
-        return _recover(job.recover, channel)
-    if job.reconstruct:
-        return _reconstruct(job.reconstruct, channel)
-    if job.capture:
-        return _import(job.capture, channel)
-    if job.train:
-        return _train(job.train, channel)
-    if job.bake:
-        return _bake(job.bake, channel)
-    if job.walk:
-        _walk(job.walk, channel)
-    if job.live:
-        _live(job.live, channel)
-    return _doctor(channel)
+def _perform(order: Order, channel: Channel) -> str:
+    part = next(filter(None, vars(order).values()), True)
+    if part is True:
+        return _doctor(channel)
+    if isinstance(part, LiveJob | WalkJob):
+        _serve(part, channel)
+    return _run(part, channel)
 
 
 def main() -> int:
     channel = Channel()
     faulthandler.enable()
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        channel.send(Message("done", _perform(channel.receive(Job), channel)))
+        channel.send(Message("done", _perform(channel.receive(Order), channel)))
     except UnbakeError as error:
         print("error:", error)
         channel.send(Message("error", str(error)))
     except Exception as error:
         traceback.print_exc()
-        if isinstance(error, MemoryError) or any(
-            s in str(error).lower() for s in ("out of memory", "allocate memory")
-        ):
-            channel.send(Message("error", f"{OUT_OF_MEMORY} The log is {os.environ.get('UNBAKE_LOG')}"))
+        if message := runner.explain(error):
+            channel.send(Message("error", f"{message} The log is {os.environ.get('UNBAKE_LOG')}"))
         return 1
     return 0
 

@@ -32,7 +32,7 @@ try:
         while not victims:
             assert batch.poll() is None, "it ended before the second node had a job"
             time.sleep(0.05)
-            victims = [p for p in raylet.children(recursive=True) if "unbake.batch.child" in p.cmdline()]
+            victims = [p for p in raylet.children(recursive=True) if "unbake.supervised" in p.cmdline()]
         victims[0].parent().kill()
         cluster.remove_node(second, allow_graceful=False)
         assert not psutil.wait_procs(victims, 30)[1] or victims[0].status() == psutil.STATUS_ZOMBIE

@@ -12,18 +12,18 @@ from typing import Any
 from ..capture.text import read_text
 from ..formats.errors import UnbakeError
 from ..formats.photos import file_name
+from ..formats.store import beside
+from ..jobs.outputs import check_name
+from ..options import flag_of, options_of
+from ..registry import all_jobs, job_named
 
-COMMANDS = (
-    "recover",
-    "reconstruct",
-    "refine",
-    "proxy train",
-    "radiosity train",
-    "render",
-    "import",
-    "export",
-)
-PATHS, MOST_JOBS = ("scene", "out", "photos", "masks", "mesh", "cache", "from"), 100_000
+MOST_JOBS = 100_000  # beyond this a range of frames is a slip
+
+
+def _path_keys(command: str) -> list[str]:
+    """Of the options that name files. Blender's program may be a bare name, for the system to find."""
+    paths = (f for f in options_of(job_named(command)) if f.metadata["parsing"].get("type") is Path)
+    return [flag_of(field).removeprefix("--") for field in paths if field.name != "blender"]
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,9 @@ class Job:
 
     def record(self, suffix: str) -> Path:
         """Its name follows the whole command line, so a job that is edited is a new one."""
-        return self.records / f"{self.out.name}-{zlib.crc32(repr(self.arguments).encode()):08x}{suffix}"
+        return beside(
+            self.records / self.out.name, f"-{zlib.crc32(repr(self.arguments).encode()):08x}{suffix}"
+        )
 
     @property
     def finished(self) -> bool:
@@ -80,7 +82,13 @@ def _job(entry: dict[str, Any], base: Path, records: Path) -> Job:
             raise ValueError(f"{match[0]} stands for nothing here")
         return re.sub(r"^\.+$", "_", file_name(str(names[match[1]])))  # it must not lead out of its folder
 
-    paths = {key: base / re.sub(r"\{(\w*)\}", name, str(entry[key])) for key in PATHS[1:] if key in entry}
+    def path(text: Any) -> Any:
+        return (
+            list(map(path, text)) if isinstance(text, list) else base / re.sub(r"\{(\w*)\}", name, str(text))
+        )
+
+    keys = _path_keys(entry["command"])
+    paths = {key: path(value) for key, value in entry.items() if key.replace("_", "-") in keys}
     arguments = [str(scene)]
     for key, value in sorted((entry | paths).items()):
         option = key.replace("_", "-")
@@ -99,7 +107,7 @@ def read_jobs(
     cameras_of: Callable[[Path], list[str]],
     defaults: dict[str, Any],
 ) -> list[Job]:
-    """Paths start from the file's folder. `check` raises ValueError for a command line that would be refused."""
+    """Paths start from the file's folder. `check` raises for a command line that would be refused."""
     base, jobs = path.absolute().parent, list[Job]()
     try:
         document = defaults | tomllib.loads(read_text(path))
@@ -108,17 +116,19 @@ def read_jobs(
     entries = document.pop("job", None)
     if not (entries and isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)):
         raise UnbakeError(f"{path} lists no job. Begin each with a line [[job]].")
+    commands = list(all_jobs())
     for number, own in enumerate(entries, 1):
         try:
             if missing := [key for key in ("command", "scene", "out") if key not in document | own]:
                 raise ValueError(f"{missing[0]!r} is missing")
-            if (document | own)["command"] not in COMMANDS:
-                raise ValueError(f"its command must be one of {', '.join(COMMANDS)}")
+            if (document | own)["command"] not in commands:
+                raise ValueError(f"its command must be one of {', '.join(commands)}")
             for entry in _variants(document | own, base, cameras_of):
                 jobs.append(_job(entry, base, base / f"{path.stem}-logs"))
                 if len(jobs) > MOST_JOBS:
                     raise ValueError(f"it makes more than {MOST_JOBS:,} jobs")
                 check([*jobs[-1].command.split(), *jobs[-1].arguments])
+                check_name(jobs[-1].out)
         except (ValueError, UnbakeError) as error:
             raise UnbakeError(
                 f"Job {number} of {path} is wrong: {str(error).rstrip('.')}. Correct it."

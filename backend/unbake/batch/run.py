@@ -7,28 +7,22 @@ import sys
 from collections.abc import Iterator
 
 from ..formats.errors import UnbakeError
-from ..formats.store import unfinished
+from ..jobs.workspace import workspace_of
+from ..options import flag_of, options_of
+from ..registry import job_named
 from .jobs import Job
 
-RETRIES = 3
+RETRIES = 3  # after a kill; a job that crashes by itself must not be tried for ever
 Outcome = tuple[Job, str | None]  # with why it failed
 
 
 def _command(job: Job) -> list[str]:
-    checkpoint = job.out if job.command == "radiosity train" else unfinished(job.out) / "checkpoint"
-    resumes = (
-        job.record(".log").exists()
-        and checkpoint.exists()
-        and job.command not in ("render", "import", "export")
-    )
-    return [
-        sys.executable,
-        "-m",
-        f"{__package__}.child",
-        *job.command.split(),
-        *job.arguments,
-        *["--resume"] * resumes,
-    ]
+    """A job that was begun before goes on from its checkpoint, or else may replace what it had written."""
+    flags, more = {flag_of(field) for field in options_of(job_named(job.command))}, []
+    if job.record(".log").exists():
+        stopped = workspace_of(job.out, job.command).is_of(job.command)
+        more = [flag for flag in ["--overwrite", *["--resume"] * stopped] if flag in flags]
+    return [sys.executable, "-m", "unbake.supervised", *job.command.split(), *job.arguments, *more]
 
 
 def perform(job: Job) -> str | None:

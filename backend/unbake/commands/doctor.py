@@ -1,12 +1,11 @@
 """`unbake doctor`."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from .. import doctor
 from ..install import llvm
-from .shared import Terminal
+from .terminal import Terminal
 
 
 def add_parser(commands: Any) -> None:
@@ -20,7 +19,7 @@ def add_parser(commands: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def run(args: argparse.Namespace, _: Path, __: Terminal) -> int:
+def run(args: argparse.Namespace, _: Terminal) -> int:
     if args.fix:
         llvm.install()
     findings = doctor.examine()

@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 
 HEADER = 16  # numbers of 32 bits, of which the first nine are used
-WIDTH, HEIGHT, COUNT, SERIAL, ROUGHNESS, SIZES = range(6)  # the last is height and width, for each picture
-SETTLED, FULL_SIZE, DRAFT = range(3)  # the roughness of a frame's roughest lamp
+WIDTH, HEIGHT, COUNT, SERIAL, LEVEL, SIZES = range(6)  # the last is height and width, for each picture
+SETTLED, FULL_SIZE, DRAFT = range(3)  # refinement levels; a frame has that of its coarsest lamp
+ROUGHNESS = LEVEL  # its released name, which the arguments below keep too
 
 
 @dataclass(frozen=True)
 class Frames:
     header: np.ndarray
-    pictures: (
-        np.ndarray
-    )  # (2, 4, height, width): planes of linear, premultiplied RGBA, with the top row first
+    # (2, 4, height, width): planes of linear, premultiplied RGBA, with the top row first
+    pictures: np.ndarray
 
     @staticmethod
     def _map(path: Path, mode: str) -> "Frames":
@@ -48,7 +48,7 @@ class Frames:
         """Yields the three colour planes of the picture that is not on show, and then shows it."""
         yield self.pictures[(self.header[COUNT] + 1) % 2, :3]
         self.header[COUNT] += 1
-        self.header[ROUGHNESS] = roughness
+        self.header[LEVEL] = roughness
         self.header[SERIAL] = serial  # last, so that whoever waits for it finds the rest in place
 
     def _picture(self, slot: int) -> np.ndarray:
@@ -71,5 +71,5 @@ class Frames:
         return self._picture(self.count % 2)
 
     def shows(self, serial: int, roughness: int = DRAFT) -> bool:
-        """Whether the latest picture answers that request, and is no rougher than this."""
-        return bool(self.header[SERIAL] >= serial and self.header[ROUGHNESS] <= roughness)
+        """Whether the latest picture answers that request, and is no coarser than this."""
+        return bool(self.header[SERIAL] >= serial and self.header[LEVEL] <= roughness)

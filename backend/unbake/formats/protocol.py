@@ -136,6 +136,14 @@ class Request:
 
 
 @dataclass(frozen=True)
+class CommandJob:
+    """Any job of `unbake.registry`, as the words that follow `unbake` on a command line."""
+
+    folder: str  # for its previews
+    arguments: list[str]
+
+
+@dataclass(frozen=True)
 class Job:
     """Exactly one of its parts is set."""
 
@@ -147,6 +155,7 @@ class Job:
     reconstruct: ReconstructJob | None = None
     bake: BakeJob | None = None
     walk: WalkJob | None = None
+    command: CommandJob | None = None
 
 
 @dataclass(frozen=True)

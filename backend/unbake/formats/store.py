@@ -7,6 +7,7 @@ import io
 import json
 import math
 import os
+import re
 import shutil
 import time
 import tokenize
@@ -28,6 +29,8 @@ __all__ = [
     "FileFormat",
     "FolderFormat",
     "atomic",
+    "beside",
+    "clear_scratches",
     "from_json",
     "restore",
     "to_json",
@@ -37,6 +40,9 @@ __all__ = [
 
 T = TypeVar("T")
 ABANDONED = 3600  # seconds after which a scratch file can only be what a killed process has left
+NAME_BYTES = 255  # the longest name that common file systems hold
+SCRATCH_BYTES = 240  # of a name, which leaves room for a scratch file's prefix and ending
+SCRATCH_PREFIX = re.compile(r"\A\.[0-9a-f]{8}-")
 DAMAGE = (
     *(OSError, ValueError, LookupError, TypeError, EOFError, OverflowError, RuntimeError),
     *(SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
@@ -50,8 +56,36 @@ def _remove(path: Path) -> None:
         path.unlink()
 
 
+def _shortened(name: str, room: int) -> str:
+    """To that many bytes. It keeps its suffix, and stays apart from other long names."""
+    if len(os.fsencode(name)) <= room:
+        return name
+    tail = f"~{zlib.crc32(os.fsencode(name)):08x}{Path(name).suffix[:16]}"
+    while len(os.fsencode(name + tail)) > room:
+        name = name[:-1]
+    return name + tail
+
+
+def beside(path: Path, ending: str, prefix: str = "") -> Path:
+    """A path named after this one, however long its name already is."""
+    return path.with_name(prefix + _shortened(path.name, NAME_BYTES - len(prefix + ending)) + ending)
+
+
+def _scratch_name(path: Path) -> str:
+    """After the prefix. A scratch file's own scratch has the same, so that one search finds both."""
+    return _shortened(SCRATCH_PREFIX.sub("", path.name), SCRATCH_BYTES)
+
+
 def _scratches(path: Path, ending: str = "") -> list[Path]:
-    return list(path.parent.glob(f".{'[0-9a-f]' * 8}-{glob.escape(path.name)}{ending}"))
+    return list(path.parent.glob(f".{'[0-9a-f]' * 8}-{glob.escape(_scratch_name(path))}{ending}"))
+
+
+def clear_scratches(path: Path, seconds: float = ABANDONED) -> None:
+    """Remove what killed writers of `path` have left, if it is older than that. Blender adds the @."""
+    for left in (*_scratches(path), *_scratches(path, "@")):
+        with contextlib.suppress(OSError):
+            if time.time() - left.stat().st_mtime >= seconds:
+                _remove(left)
 
 
 def _flush(scratch: Path) -> None:
@@ -81,13 +115,10 @@ def _exchange(new: Path, folder: Path) -> None:
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch name beside `path`; the file or folder made there replaces `path` on success."""
-    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}-{path.name}")
+    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}-{_scratch_name(path)}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        for left in _scratches(path):
-            with contextlib.suppress(OSError):
-                if time.time() - left.stat().st_mtime > ABANDONED:
-                    _remove(left)
+        clear_scratches(path)
         yield scratch
         _flush(scratch)
         if scratch.is_dir() and path.is_dir():
@@ -103,7 +134,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 def unfinished(out: Path) -> Path:
     """Where the work in progress for `out` lies."""
-    return out.absolute().with_name(f"{out.absolute().stem}-unfinished")
+    return beside(out.absolute(), "-unfinished")
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,18 +1,23 @@
 """A proxy's training so far, for going on later."""
 
-import zlib
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..formats.errors import UnbakeError
+from ..formats.bundle import Bundle, Camera
 from ..formats.proxy import Network
-from ..formats.store import FolderFormat, to_json
+from ..formats.settings import ProxySettings
+from ..formats.store import FolderFormat
+from ..jobs.checkpoint import Checkpoints, JobState
+from ..jobs.fingerprint import scene_inputs, without_arrays
 from ..training.loop import Budget
 from .transfer.clusters import Clusters
 from .transfer.view import View
+
+Framing = tuple[Camera, tuple[int, int], Sequence[float] | None, str]  # with the size, region and collection
 
 
 @dataclass(frozen=True)
@@ -29,41 +34,43 @@ class Tallies:
 
 
 @dataclass
-class State:
-    fingerprint: int
-    seconds: float = 0.0
-    steps: int = 0
+class State(JobState):
     layers: dict[str, np.ndarray] = field(default_factory=dict)
     tallies: Tallies | None = None
     network: Network | None = None
 
 
-STATE = FolderFormat(State, "proxy checkpoint", "training.json", 1, "Train the proxy anew.")
+# Version 1 had no `inputs`.
+STATE = FolderFormat(State, "proxy checkpoint", "training.json", 2, "Train the proxy anew.")
 
 
-class Checkpoints:
-    def __init__(self, folder: Path | None, resume: bool, budget: Budget, subject: Any) -> None:
-        """`subject` is all that the state depends on. Without a folder nothing is kept."""
-        key = zlib.crc32(repr(to_json(subject, lambda array: str(zlib.crc32(array.tobytes())))).encode())
-        self.folder, self.budget, self.state = (
-            folder,
-            budget,
-            STATE.load(folder) if folder and resume else State(key),
-        )
-        if self.state.fingerprint != key:
-            raise UnbakeError(
-                "The earlier run had another scene, camera, size, region or model. Leave out --resume."
-            )
-        budget.spent_before, budget.steps_done = self.state.seconds, self.state.steps
+def open_checkpoints(
+    folder: Path | None, resume: bool, bundle: Bundle, framing: Framing, settings: ProxySettings
+) -> Checkpoints[State]:
+    """The time and the device may change from one run to the next."""
+    lasting = replace(settings, minutes=1, steps=0, device="auto")
+    inputs = scene_inputs(bundle) | {
+        "views (camera, size, region or collection)": (framing, bundle.film),
+        "settings (seed or model)": lasting,
+    }
+    return Checkpoints(STATE, folder, resume, inputs, lambda: _older_inputs(bundle, framing, lasting))
+
+
+def _older_inputs(bundle: Bundle, framing: Framing, settings: ProxySettings) -> Iterator[Any]:
+    yield without_arrays((bundle, *framing, settings))
+
+
+@dataclass
+class Progress:
+    """What a model's fit needs in order to go on from a checkpoint, and to write the next."""
+
+    checkpoints: Checkpoints[State]
+    budget: Budget
+    state: State
 
     def save(self, tallies: Tallies | None = None, network: Network | None = None) -> None:
-        if self.folder:
-            state = State(
-                self.state.fingerprint,
-                self.budget.spent,
-                self.budget.steps_done,
-                self.state.layers,
-                tallies,
-                network,
+        self.checkpoints.save(
+            State(
+                self.state.layers, tallies, network, seconds=self.budget.spent, steps=self.budget.steps_done
             )
-            STATE.save(state, self.folder)
+        )

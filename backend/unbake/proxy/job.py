@@ -1,18 +1,21 @@
-"""Training a proxy, from a bundle to the file's content."""
+"""Training a proxy, and solving for lamps with it. Select a device before importing this."""
 
 import time
-from dataclasses import replace
 from pathlib import Path
 
 from ..formats.bundle import Bundle
+from ..formats.lights import Lighting
+from ..formats.protocol import Target
 from ..formats.proxy import Proxy, ProxyInfo
-from ..formats.settings import ProxySettings
+from ..formats.settings import ProxySettings, SolveSettings
 from ..monitor import Monitor
 from ..training.loop import Budget
-from .checkpoint import Checkpoints
+from .checkpoint import Progress, State, open_checkpoints
 from .layers import find_layers, render_layers
 from .network.fit import fit_network
+from .relighter import Relighter
 from .shot import set_up
+from .solve.solver import Solver
 from .transfer.fit import fit_transfer
 
 LAYER_SHARE = 0.4  # of the time, at most
@@ -39,15 +42,10 @@ def train_proxy(
     shot = set_up(bundle, camera, size, region, collection)
     monitor.warn(*bundle.warnings, *shot.triangles.warnings)
     layers = find_layers(shot, monitor)
-    subject = (
-        bundle,
-        shot.camera,
-        shot.size,
-        region,
-        collection,
-        replace(settings, minutes=1, steps=0, device="auto"),
-    )
-    kept = Checkpoints(checkpoint, resume, budget, subject)
+    framing = shot.camera, shot.size, region, collection
+    checkpoints = open_checkpoints(checkpoint, resume, bundle, framing, settings)
+    kept = Progress(checkpoints, budget, checkpoints.earlier or State())
+    budget.spent_before, budget.steps_done = kept.state.seconds, kept.state.steps
     images = kept.state.layers = kept.state.layers or render_layers(
         shot, layers, budget, budget.left * LAYER_SHARE, settings.seed, monitor
     )
@@ -71,3 +69,16 @@ def train_proxy(
     return Proxy(
         info, alpha.reshape(shot.size[::-1]).astype("float16"), images, shot.places, transfer, network
     )
+
+
+def solve_lamps(
+    views: list[tuple[Relighter, Target]], start: Lighting, settings: SolveSettings, monitor: Monitor
+) -> Lighting:
+    """The lamps under which each proxy looks like its target."""
+    solver = Solver(views, start, settings)
+    for _ in solver.run():
+        monitor.progress("Solving", solver.fraction)
+        if monitor.stop_requested:
+            break
+    monitor.progress("Solving", 1)
+    return solver.result()

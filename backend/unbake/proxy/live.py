@@ -1,6 +1,5 @@
 """The worker's side of Live: it follows Blender's lamps, and writes frames until its input closes."""
 
-import queue
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,16 +7,16 @@ from typing import NoReturn
 
 import torch
 
-from ..device import IDLE_SECONDS, release_memory
 from ..formats.bundle import Lamp
-from ..formats.errors import UnbakeError
 from ..formats.frames import Frames
 from ..formats.lights import Lighting, placement
 from ..formats.protocol import TARGET, Channel, LiveJob, Message, Request, Save, Solve, encode
+from ..jobs import frame_server
 from .relighter import Relighter
 from .solve.solver import Solver
 
 PAUSE = 0.035  # seconds without news after which a drag counts as over
+SOLVE_PAUSE = 0.02  # seconds for Blender's answer to the lamps of a solve
 SOLVE_SLICE = 0.15  # seconds of solving between two looks at the lamps
 
 
@@ -79,34 +78,30 @@ class Live:
             if request.solve:
                 self._begin_solve(request.solve)
 
-    def _work(self) -> None:
-        if self.solving:
-            return self._solve_a_little()
-        unsettled = [index for index, view in enumerate(self.views) if not view.settled]
-        index = max(unsettled, key=lambda index: self.views[index].level)
-        if self.views[index].refine():
-            self._publish(index)
+    def _patience(self, pause: float) -> float | None:
+        return pause if self.solving or not all(view.settled for view in self.views) else None
 
-    def serve(self) -> NoReturn:
-        inbox: queue.SimpleQueue[Request] = queue.SimpleQueue()
-        self.channel.listen_for(Request, inbox.put)
-        wait = IDLE_SECONDS
-        while True:
-            try:
-                requests = [inbox.get(timeout=wait)]
-            except queue.Empty:
-                requests = []
-                if wait == IDLE_SECONDS:
-                    release_memory()
-                    requests = [inbox.get()]
-            requests += [inbox.get() for _ in range(inbox.qsize())]
-            try:
-                self._perform(requests) if requests else self._work()
-            except UnbakeError as error:
-                self.solving = None
-                self.channel.send(Message("refusal", str(error)))
-            idle = not self.solving and all(view.settled for view in self.views)
-            wait = IDLE_SECONDS if idle else PAUSE if requests and not self.solving else 0
-            if requests and self.solving:
-                self._solve_a_little()  # or lamps that move with every look would starve it
-                wait = 0.02
+    def follow(self, requests: list[Request]) -> float | None:
+        self._perform(requests)
+        if self.solving:
+            self._solve_a_little()  # or lamps that move with every look would starve it
+            return self._patience(SOLVE_PAUSE)
+        return self._patience(PAUSE)
+
+    def refine(self) -> float | None:
+        if self.solving:
+            self._solve_a_little()
+        else:
+            unsettled = [index for index, view in enumerate(self.views) if not view.settled]
+            index = max(unsettled, key=lambda index: self.views[index].level)
+            if self.views[index].refine():
+                self._publish(index)
+        return self._patience(0)
+
+    def abandon(self) -> float | None:
+        self.solving = None
+        return self._patience(PAUSE)
+
+
+def serve(job: LiveJob, channel: Channel) -> NoReturn:
+    frame_server.serve(Live(job, channel), Request, channel)

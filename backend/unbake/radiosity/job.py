@@ -1,11 +1,12 @@
 """Baking a scene's light, and rendering from the bake. Select a device before importing this."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..device import torch_device
 from ..formats.bundle import Bundle
@@ -15,13 +16,17 @@ from ..formats.settings import RadiositySettings, RenderSettings
 from ..monitor import Monitor
 from ..scene import flatten
 from ..training.loop import Budget, taking_turns, train
+from .checkpoint import State, open_checkpoints
 from .fit import Fit
 from .models import Describer, build_model, part_keys
 from .transport import Transport
 from .view import Viewer
 
-MINUTES, ENTRY_BITS = (0.05, 1, 5, 40), (13, 18, 19, 20)  # on a CPU
-GPU_GAIN, SURVEY_POINTS, AFTER_AN_EDIT = 20, 1 << 13, 0.7  # the last scales the learning rates
+MINUTES = (0.05, 1, 5, 40)  # on a CPU, at which the next is given
+ENTRY_BITS = (13, 18, 19, 20)  # log2 of a fine level's entries: as many as that time can train
+GPU_GAIN = 20  # a minute on a GPU counts as this many on a CPU
+SURVEY_POINTS = 1 << 13  # enough to measure the scene's size and its usual radiance
+AFTER_AN_EDIT = 0.7  # scales the learning rates where most of an earlier bake still holds
 
 
 def _first_shape(transport: Transport, settings: RadiositySettings) -> Shape:
@@ -52,42 +57,60 @@ def mismatch(earlier: LightCache, bundle: Bundle, settings: RadiositySettings) -
     return None if keys[0] & keys[1] else "it is from another scene"
 
 
+def _arrays(tensors: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    return {name: value.cpu().numpy() for name, value in tensors.items()}
+
+
+def _first_state(transport: Transport, settings: RadiositySettings, earlier: LightCache | None) -> State:
+    if earlier:
+        return State(earlier.shape, earlier.parameters, {}, AFTER_AN_EDIT)
+    return State(_first_shape(transport, settings), {}, {}, 1.0)
+
+
 def bake_light(
     bundle: Bundle,
     settings: RadiositySettings,
     monitor: Monitor | None = None,
     earlier: LightCache | None = None,
-    save: Callable[[LightCache], None] | None = None,
+    *,
+    checkpoint: Path | None = None,
+    resume: bool = False,
 ) -> LightCache:
-    """`earlier` is a bake of this scene, perhaps before an edit, to go on from. `save` gets the cache now and then."""
+    """`earlier` is a bake of this scene, perhaps before an edit, to go on from.
+
+    The state is kept in the folder `checkpoint`, and `resume` goes on from it.
+    """
     monitor = monitor or Monitor()
     if earlier and (reason := mismatch(earlier, bundle, settings)):
         raise UnbakeError(f"The bake cannot go on from the earlier cache: {reason}. Bake from the start.")
+    checkpoints = open_checkpoints(checkpoint, resume, bundle, settings)
     monitor.progress("Compiling", 0)
     transport, budget = Transport(bundle), Budget(settings.minutes * 60, settings.steps)
     monitor.warn(*bundle.warnings, *transport.triangles.warnings)
     if bundle.volumes:
         monitor.warn("A light cache leaves volumes out. Path-trace the scene to see them.")
-    shape = earlier.shape if earlier else _first_shape(transport, settings)
+    first = checkpoints.earlier or _first_state(transport, settings, earlier)
+    budget.spent_before, budget.steps_done = first.seconds, first.steps
     try:
-        model = build_model(
-            shape, transport.scene, transport.keys, settings.seed, earlier.parameters if earlier else None
-        )
+        stored = first.parameters if earlier or checkpoints.earlier else None
+        model = build_model(first.shape, transport.scene, transport.keys, settings.seed, stored)
     except ValueError as error:
         raise UnbakeError(f"The earlier cache is damaged ({error}). Bake from the start.") from error
 
-    def result() -> LightCache:
-        figures = {"steps": float(budget.steps_done), "seconds": budget.spent}
-        figures["step_seconds"] = float(np.median(fit.durations or [0]))
-        parameters = {name: value.half().cpu().numpy() for name, value in fit.parameters().items()}
-        return LightCache(CacheInfo(bundle.marks, bundle.lamps, figures), bundle, shape, parameters)
+    def state() -> State:
+        arrays = _arrays(fit.parameters()), _arrays(fit.guide.state_dict())
+        return State(first.shape, *arrays, first.rate_scale, seconds=budget.spent, steps=budget.steps_done)
 
     with taking_turns():
-        fit = Fit(bundle, transport, model, settings, AFTER_AN_EDIT if earlier else 1)
-        train(
-            fit, budget, 0, monitor, (lambda: save(result())) if save else None, "Baking", save_at_end=False
+        fit = Fit(bundle, transport, model, settings, first.rate_scale)
+        fit.guide.load_state_dict(
+            {name: torch.from_numpy(a) for name, a in first.guide.items()}, strict=False
         )
-    return result()
+        train(fit, budget, 0, monitor, checkpoints.saver(state), "Baking")
+    figures = {"steps": float(budget.steps_done), "seconds": budget.spent}
+    figures["step_seconds"] = float(np.median(fit.durations or [0]))
+    parameters = _arrays({name: value.half() for name, value in fit.parameters().items()})
+    return LightCache(CacheInfo(bundle.marks, bundle.lamps, figures), bundle, first.shape, parameters)
 
 
 def open_viewer(path: Path, scene: Bundle | None = None) -> Viewer:

@@ -1,7 +1,6 @@
 """The worker's side of a walk: it answers each new view at once, and sharpens it while no other comes."""
 
 import math
-import queue
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,11 +9,11 @@ from typing import NoReturn
 import numpy as np
 from torch import Tensor
 
-from ..device import IDLE_SECONDS, release_memory
 from ..formats.bundle import Camera, Film
 from ..formats.frames import DRAFT, FULL_SIZE, SETTLED, Frames
 from ..formats.protocol import Channel, Message
 from ..formats.radiosity import Look, Side, WalkJob
+from ..jobs import frame_server
 from ..training.loop import taking_turns
 from .job import open_viewer
 from .view import Viewer, resized
@@ -25,9 +24,9 @@ FRAME_SECONDS = 0.045  # that a draft may take
 class Walk:
     def __init__(self, viewer: Viewer, frames: Frames) -> None:
         self.viewer, self.frames, self.chunk_seconds = viewer, frames, 0.0
-        for _ in range(
-            3
-        ):  # the first picture compiles the kernels, which must not happen in the middle of a move
+        self._pictures: Iterator[None] = iter(())
+        # The first picture compiles the kernels, which must not happen in the middle of a move.
+        for _ in range(3):
             start = time.monotonic()
             viewer.picture(Camera("", tuple(np.eye(4).ravel())), Film(256, viewer.chunk // 256))
             self.chunk_seconds = time.monotonic() - start
@@ -57,19 +56,19 @@ class Walk:
                     )
                 yield
 
+    def follow(self, looks: list[Look]) -> float | None:
+        self._pictures = self.answer(looks[-1])
+        return self.refine()
+
+    def refine(self) -> float | None:
+        return next((0.0 for _ in self._pictures), None)
+
+    def abandon(self) -> float | None:
+        return None
+
 
 def serve(job: WalkJob, channel: Channel) -> NoReturn:
-    """Until its input closes."""
-    inbox: queue.SimpleQueue[Look] = queue.SimpleQueue()
-    channel.listen_for(Look, inbox.put)
     with taking_turns():
         walk = Walk(open_viewer(Path(job.cache)), Frames.reserve(Path(job.folder), 0, job.largest))
         channel.send(Message("progress", "Ready", 1))
-        while True:
-            try:
-                look = inbox.get(timeout=IDLE_SECONDS)
-            except queue.Empty:
-                release_memory()
-                look = inbox.get()
-            if inbox.empty():
-                any(not inbox.empty() for _ in walk.answer(look))
+        frame_server.serve(walk, Look, channel)

@@ -19,18 +19,19 @@ from ..formats.errors import UnbakeError
 from ..formats.reconstruction import Offsets, Reconstruction, Solid
 from ..formats.result import Recovery
 from ..formats.settings import ReconstructSettings, RecoverSettings
+from ..jobs.checkpoint import Checkpoints
 from ..monitor import Monitor
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import scene_statistics
 from ..recover.job import Stopped, recover
 from ..recover.methods.model import BUMPS_BEGIN
 from ..scene import box_corners, flatten, mesh_starts, view_of
-from ..training.loop import Budget, Trainable, taking_turns, train
+from ..training.loop import Budget, Trainable, save_if_possible, taking_turns, train
 from . import region as regions
 from .appearance import Appearance, Background
 from .bake import add_normal_maps, bake
 from .refine import JointFit, Shape, ShapeFit
-from .state import STATE, State, fingerprint, load_state
+from .state import Stage, State, open_checkpoints
 from .surface import as_mesh, extract, with_uv
 from .volume import LEVELS, Distances, VolumeFit
 
@@ -84,7 +85,7 @@ class _Run:
     files: dict[str, Path]
     settings: ReconstructSettings
     monitor: Monitor
-    folder: Path | None
+    checkpoints: Checkpoints[State]
     state: State
     shares: dict[str, float]
 
@@ -108,9 +109,12 @@ class _Run:
         self.state.restore(self.networks)
 
     def save(self) -> None:
-        if self.folder:
+        if self.checkpoints.folder:
             self.state.keep(self.networks)
-            STATE.save(self.state, self.folder / "shape")
+            self.checkpoints.save(self.state)
+
+    def save_between_stages(self) -> None:
+        save_if_possible(self.save, self.monitor)
 
     def train(self, task: Trainable, title: str, note: Callable[[], None]) -> None:
         """The state's stage. `note` puts the task's own part into the state."""
@@ -127,10 +131,10 @@ class _Run:
             train(task, budget, 0, self.monitor, save, title)
         self.figures[f"{state.stage}_steps"] = budget.steps_done
 
-    def advance(self, stage: str) -> None:
+    def advance(self, stage: Stage) -> None:
         if not self.monitor.stop_requested:
-            self.state = replace(self.state, stage=stage, seconds=0.0, steps=0)  # type: ignore[arg-type]
-            self.save()
+            self.state = replace(self.state, stage=stage, seconds=0.0, steps=0)
+            self.save_between_stages()
 
     def fit_volume(self) -> Solid:
         state, box = self.state, self.state.box
@@ -187,7 +191,8 @@ class _Run:
             self.advance("materials")
         if self.monitor.stop_requested:
             return shape, None
-        share, checkpoint = self.shares["materials"], self.folder / "materials" if self.folder else None
+        share = self.shares["materials"]
+        checkpoint = self.checkpoints.folder.with_name("materials") if self.checkpoints.folder else None
         settings = RecoverSettings(
             self.settings.seed,
             self.settings.device,
@@ -215,18 +220,17 @@ class _Run:
             return shape, None
         finally:
             note()
-            self.save()
+            self.save_between_stages()
 
 
-def _begin(
-    bundle: Bundle, goal: str, checkpoint: Path | None, resume: bool, region: Callable[[], tuple[float, ...]]
-) -> State:
-    key = fingerprint(bundle, goal)
-    if checkpoint and resume:
-        return load_state(checkpoint / "shape", key)
-    if checkpoint and (checkpoint / "materials").exists():
-        raise UnbakeError(f"{checkpoint} holds an earlier run. Resume that, or choose another folder.")
-    return State(key, region(), 0.0, "volume" if goal == "mesh" else "shape")
+def _begin(checkpoints: Checkpoints[State], stage: Stage, region: Callable[[], tuple[float, ...]]) -> State:
+    if checkpoints.earlier:
+        return checkpoints.earlier
+    if checkpoints.folder and checkpoints.folder.with_name("materials").exists():
+        raise UnbakeError(
+            f"{checkpoints.folder.parent} holds an earlier run. Resume that, or choose another folder."
+        )
+    return State(region(), 0.0, stage)
 
 
 def reconstruct(
@@ -242,10 +246,11 @@ def reconstruct(
     watcher, start = monitor or Monitor(), time.monotonic()
     if region:
         regions.check_region(np.reshape(region, (2, 3)), _frames(bundle, photo_files))
-    state = _begin(
-        bundle, "mesh", checkpoint, resume, lambda: region or find_region(bundle, photo_files, watcher)
-    )
-    run = _Run(bundle, photo_files, settings, watcher, checkpoint, state, SHARES)
+    checkpoints = open_checkpoints(checkpoint, resume, bundle, photo_files, "mesh")
+    state = _begin(checkpoints, "volume", lambda: region or find_region(bundle, photo_files, watcher))
+    if region and not np.allclose(region, state.region, atol=1e-3 * np.ptp(state.box, axis=0).max()):
+        watcher.warn("The run goes on in the region that it began with. Start anew to use another.")
+    run = _Run(bundle, photo_files, settings, watcher, checkpoints, state, SHARES)
     if state.stage == "volume":
         state.solid = run.fit_volume()
         if not watcher.stop_requested:
@@ -292,8 +297,9 @@ def refine_shape(
         )
     corners = triangles.corners[np.array(movable)[triangles.instances]].reshape(-1, 3)
     box = regions.grown(np.array([corners.min(0), corners.max(0)]), 0.05)
-    state = _begin(bundle, "offsets", checkpoint, resume, lambda: tuple(box.ravel().tolist()))
-    run = _Run(bundle, photo_files, settings, watcher, checkpoint, state, REFINING_SHARES)
+    checkpoints = open_checkpoints(checkpoint, resume, bundle, photo_files, "offsets")
+    state = _begin(checkpoints, "shape", lambda: tuple(box.ravel().tolist()))
+    run = _Run(bundle, photo_files, settings, watcher, checkpoints, state, REFINING_SHARES)
     scene_statistics(
         run.photos, triangles.geometry(), triangles.sources, mesh_starts(bundle)[-1]
     )  # refuses cameras that look away

@@ -1,29 +1,30 @@
 """A reconstruction's state, for going on later. The materials keep a recovery's checkpoint beside it."""
 
-import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import nn
 
 from ..formats.bundle import Bundle
-from ..formats.errors import UnbakeError
 from ..formats.reconstruction import Solid
-from ..formats.store import FolderFormat, to_json
+from ..formats.store import FolderFormat
+from ..jobs.checkpoint import Checkpoints, JobState
+from ..jobs.fingerprint import photo_inputs, scene_inputs, without_arrays
 from .region import Lattice
+
+Stage = Literal["volume", "shape", "materials"]
 
 
 @dataclass
-class State:
-    fingerprint: int
+class State(JobState):
+    """Its seconds and steps are those of its stage."""
+
     region: tuple[float, ...]
     footprint: float  # the size of a pixel on the object
-    stage: Literal["volume", "shape", "materials"] = "volume"
-    seconds: float = 0.0  # of that stage
-    steps: int = 0
+    stage: Stage = "volume"
     lattice: Lattice | None = None
     distances: np.ndarray | None = None
     networks: dict[str, np.ndarray] = field(default_factory=dict)
@@ -43,18 +44,18 @@ class State:
         )
 
 
-STATE = FolderFormat(State, "reconstruction checkpoint", "state.json", 1, "Start the reconstruction anew.")
+# Version 1 had no `inputs`.
+STATE = FolderFormat(State, "reconstruction checkpoint", "state.json", 2, "Start the reconstruction anew.")
 
 
-def fingerprint(bundle: Bundle, goal: str) -> int:
-    scene = to_json(
-        [bundle.cameras, bundle.meshes, bundle.instances], lambda array: str(zlib.crc32(array.tobytes()))
-    )
-    return zlib.crc32(repr((scene, goal)).encode())
+def open_checkpoints(
+    folder: Path | None, resume: bool, bundle: Bundle, files: dict[str, Path], goal: str
+) -> Checkpoints[State]:
+    """The scene's meshes are an input only of their own refinement."""
+    inputs = photo_inputs(bundle, files) | {"goals": goal}
+    inputs |= scene_inputs(bundle, "geometry") if goal == "offsets" else {}
 
+    def older_inputs() -> list[Any]:
+        return [(without_arrays([bundle.cameras, bundle.meshes, bundle.instances]), goal)]
 
-def load_state(folder: Path, key: int) -> State:
-    state = STATE.load(folder)
-    if state.fingerprint != key:
-        raise UnbakeError("The earlier run had other cameras or meshes. Start a new reconstruction.")
-    return state
+    return Checkpoints(STATE, folder / "shape" if folder else None, resume, inputs, older_inputs)

@@ -1,16 +1,17 @@
 """A recovery's state, for going on later."""
 
-import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from ..formats.bundle import Bundle, Lamp
-from ..formats.errors import UnbakeError
 from ..formats.settings import RecoverSettings
-from ..formats.store import FolderFormat, to_json
+from ..formats.store import FolderFormat
+from ..jobs.checkpoint import Checkpoints, JobState
+from ..jobs.fingerprint import photo_inputs, scene_inputs, without_arrays
 from ..layout.plan import Layout
 from ..training.loop import Budget
 from .methods.fit import Fit
@@ -26,12 +27,9 @@ class Sky:
     glows: bool = False
 
 
-@dataclass(frozen=True)
-class Checkpoint:
-    fingerprint: int
+@dataclass
+class Checkpoint(JobState):
     layout: Layout
-    seconds: float
-    steps: int
     model: dict[str, np.ndarray]
     optimizer: dict[str, dict[str, np.ndarray]]  # by the parameter's name
     lamps: list[Lamp] = field(default_factory=list)  # as they were found, before the model's gains
@@ -62,45 +60,47 @@ class Checkpoint:
                 }
 
 
+SHAPING_SETTINGS = "settings (lighting, method, decoder, polish, texture size, field or normal map)"
 MATERIALS = ("shared_", "textures.", "bumps.", "field.")  # how their parameters' names begin
-# Version 1 had no lamps, errors or sky, and opens with none. Version 3 adds `first_logits` to the model.
+# Version 1 had no lamps, errors or sky, and opens with none. Version 3 adds `inputs`, and `first_logits` to
+# the model.
 CHECKPOINT = FolderFormat(Checkpoint, "recovery checkpoint", "checkpoint.json", 3, "Start the recovery anew.")
 
 
-def fingerprint(bundle: Bundle, settings: RecoverSettings) -> int:
-    """Of all that the stored parameters depend on."""
-    scene = to_json([bundle.meshes, bundle.instances], lambda array: str(zlib.crc32(array.tobytes())))
-    shape = settings.lighting, settings.method, settings.decoder, settings.polish, settings.texture_size
-    more = () if settings.field == settings.normal_map == "auto" else (settings.field, settings.normal_map)
-    return zlib.crc32(repr((scene, shape + more)).encode())
+def open_checkpoints(
+    folder: Path | None, resume: bool, bundle: Bundle, files: dict[str, Path], settings: RecoverSettings
+) -> Checkpoints[Checkpoint]:
+    """The scene's own light is an input only where it is trusted."""
+    topics = ("geometry", "materials", "light") if settings.lighting == "known" else ("geometry", "materials")
+    shape: tuple[Any, ...] = (
+        settings.lighting,
+        settings.method,
+        settings.decoder,
+        settings.polish,
+        settings.texture_size,
+    )
+    if not settings.field == settings.normal_map == "auto":
+        shape += (settings.field, settings.normal_map)
+    inputs = scene_inputs(bundle, *topics) | photo_inputs(bundle, files) | {SHAPING_SETTINGS: shape}
+
+    def older_inputs() -> list[Any]:
+        return [(without_arrays([bundle.meshes, bundle.instances]), shape)]
+
+    return Checkpoints(CHECKPOINT, folder, resume, inputs, older_inputs)
 
 
-def save_checkpoint(folder: Path, key: int, layout: Layout, fit: Fit, budget: Budget) -> None:
+def checkpoint_of(layout: Layout, fit: Fit, budget: Budget) -> Checkpoint:
     model = {name: value.cpu().numpy() for name, value in fit.model.state_dict().items()}
     optimizer = {
         name: {k: v.cpu().numpy() for k, v in fit.optimizer.state.get(parameter, {}).items()}
         for name, parameter in fit.model.named_parameters()
     }
-    CHECKPOINT.save(
-        Checkpoint(
-            key,
-            layout,
-            budget.spent,
-            budget.steps_done,
-            model,
-            optimizer,
-            fit.estimator.lamps,
-            fit.errors,
-        ),
-        folder,
+    return Checkpoint(
+        layout,
+        model,
+        optimizer,
+        fit.estimator.lamps,
+        fit.errors,
+        seconds=budget.spent,
+        steps=budget.steps_done,
     )
-
-
-def load_checkpoint(folder: Path, key: int) -> Checkpoint:
-    checkpoint = CHECKPOINT.load(folder)
-    if checkpoint.fingerprint != key:
-        raise UnbakeError(
-            "The earlier run had another scene, lighting, method, decoder, polish or texture size. "
-            "Set them back to continue it, or start a new recovery."
-        )
-    return checkpoint

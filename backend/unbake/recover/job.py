@@ -23,7 +23,7 @@ from ..scene import Triangles, box_corners, flatten, mesh_starts
 from ..training.loop import Budget, Trainable, taking_turns, train
 from .calibration.align import align_photos
 from .calibration.backdrop import without_backdrop
-from .checkpoint import Checkpoint, fingerprint, load_checkpoint, save_checkpoint
+from .checkpoint import Checkpoint, checkpoint_of, open_checkpoints
 from .config import DEFAULTS, RecoveryConfig
 from .finish.conclude import conclude
 from .finish.scale import check_pin, doubt
@@ -61,9 +61,10 @@ def recover(
             )
         monitor.progress(stage, fraction)
 
-    triangles, key = flatten(bundle), fingerprint(bundle, settings)
+    triangles = flatten(bundle)
     monitor.warn(*bundle.warnings, *triangles.warnings)
-    earlier = load_checkpoint(checkpoint, key) if checkpoint and resume else None
+    checkpoints = open_checkpoints(checkpoint, resume, bundle, photo_files, settings)
+    earlier = checkpoints.earlier
     if bundle.volumes:
         monitor.warn("Recovery leaves volumes out, so their haze may end up in the textures.")
     geometry = triangles.geometry()
@@ -128,11 +129,7 @@ def recover(
     polish_share = config.polish.time_share * settings.polish
     if earlier:
         _go_on(earlier, problem, budget, polish_share)
-    save = (
-        functools.partial(save_checkpoint, checkpoint, key, layout, problem.fit, budget)
-        if checkpoint
-        else None
-    )
+    save = checkpoints.saver(lambda: checkpoint_of(layout, problem.fit, budget))
     with taking_turns():
         train(
             shaper(problem) if shaper else problem.fit,

@@ -66,7 +66,7 @@ def taking_turns() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _save_if_possible(save: Callable[[], None], monitor: Monitor) -> None:
+def save_if_possible(save: Callable[[], None], monitor: Monitor) -> None:
     """A full disk must not end a run: there may be room again when its result is due."""
     try:
         save()
@@ -81,7 +81,6 @@ def train(
     monitor: Monitor,
     save: Callable[[], None] | None = None,
     title: str = "Fitting",
-    save_at_end: bool = True,
 ) -> None:
     """Step until only `reserve` seconds of the budget are left, or the user stops.
 
@@ -110,7 +109,7 @@ def train(
             monitor.preview(task.preview())
             next_preview = budget.spent + float(np.clip((budget.spent - before) / PREVIEW_SHARE, 3, 10))
         if save and (before := budget.spent) >= next_save:
-            _save_if_possible(save, monitor)
+            save_if_possible(save, monitor)
             next_save = budget.spent + max(interval, 20 * (budget.spent - before))
-    if save and save_at_end:
-        _save_if_possible(save, monitor)
+    if save:
+        save_if_possible(save, monitor)

@@ -3,8 +3,8 @@
 import os
 import threading
 
-from ..cli import main
-from ..formats.protocol import end_with_children
+from .cli import main
+from .formats.protocol import end_with_children
 
 
 def _watch(lifeline: int) -> None:

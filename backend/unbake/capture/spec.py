@@ -1,0 +1,137 @@
+"""The job `import`, and the planning that it shares with other jobs that start from a capture."""
+
+import typing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..formats.capture import COPIES_MARK, IMPORT_PLAN, ImportJob, ImportPlan, MeshAxes, unused_folder
+from ..formats.errors import UnbakeError
+from ..formats.settings import Settings
+from ..formats.store import beside
+from ..jobs import job as declare
+from ..jobs import outputs
+from ..jobs.checkpoint import check_inputs
+from ..jobs.fingerprint import fingerprint
+from ..jobs.job import Job, Run
+from ..monitor import Monitor
+
+
+def _text(path: Path | None) -> str:
+    return str(path.absolute()) if path else ""
+
+
+def plan_folder(run: Run) -> Path:
+    assert run.workspace
+    return ImportJob(str(run.workspace.folder), "", "").plan
+
+
+@dataclass(frozen=True, kw_only=True)
+class FromCapture(Job[declare.R]):
+    """A job whose result is a new .blend with a capture's cameras."""
+
+    has_workspace = True
+
+    capture: Path = declare.path_option(
+        "a folder, or a camera file of COLMAP, NeRF, nerfstudio, Metashape, Meshroom or RealityCapture",
+        "CAPTURE",
+        flag="",
+    )
+    out: Path = declare.out_option("a new .blend")
+    overwrite: bool = declare.option("replace --out if it exists", False, action="store_true")
+    photos: Path | None = declare.path_option("default: found near the camera file", "DIR")
+    masks: Path | None = declare.path_option("default: the capture's masks folder", "DIR")
+    blender: Path | None = declare.blender_option()
+
+    def check(self) -> None:
+        outputs.check_new_blend(self.out, self.overwrite or self.resume)
+
+    def load(self, run: Run) -> None:
+        run.blender.check()
+
+    def plan(self, run: Run, mesh: Path | None, with_mesh: bool, mesh_axes: MeshAxes = "auto") -> ImportPlan:
+        """Photos that need correcting are copied to a folder beside `out`."""
+        from .prepare import prepare
+
+        assert run.workspace
+        copies = unused_folder(beside(self.out.resolve().with_suffix(""), "-photos"))
+        run.workspace.note(copies=str(copies))
+        paths = map(_text, (run.workspace.folder, self.capture, copies, mesh, self.photos, self.masks))
+        folder, capture, copied, scan, photos, masks = paths
+        job = ImportJob(folder, capture, copied, scan, photos, masks, mesh_axes, with_mesh)
+        return prepare(job, run.monitor)
+
+    def lasting_plan(self, run: Run) -> ImportPlan:
+        """Without a mesh. A resume takes the first run's, since posing photos gives other poses each time."""
+        assert run.workspace
+        inputs = {topic: fingerprint(value) for topic, value in self._inputs().items()}
+        if run.resumes:
+            check_inputs(manifest.inputs if (manifest := run.workspace.manifest) else {}, inputs)
+            return IMPORT_PLAN.load(plan_folder(run))
+        run.workspace.note(inputs=inputs)
+        return self.plan(run, None, with_mesh=False)
+
+    def _inputs(self) -> dict[str, object]:
+        from .pose import unposed_photos
+        from .read import read_capture
+
+        if unposed := unposed_photos(self.capture):
+            masks = self.masks or self.capture / "masks"
+            files = [file for file in masks.rglob("[!.]*") if file.is_file()]
+            return {"cameras": None, "photos": (sorted(unposed), sorted(files))}
+        photos = read_capture(self.capture, self.photos, self.masks, Monitor()).training
+        return {
+            "cameras": [replace(photo, path=None, mask=None) for photo in photos],  # type: ignore[arg-type]
+            "photos": [(photo.path, photo.mask) for photo in photos],
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Import(FromCapture[ImportPlan]):
+    """Make a .blend from posed photos and a scanned mesh"""
+
+    command = "import"
+
+    mesh: Path | None = declare.path_option("PLY, OBJ or glTF (default: the capture's)")
+    no_mesh: bool = declare.option("import only the cameras and points", False, action="store_true")
+    mesh_axes: MeshAxes = declare.option(
+        "the coordinates of the mesh's file; auto takes those that fit the cameras (default: auto)",
+        "auto",
+        choices=typing.get_args(MeshAxes),
+    )
+    settings: Settings = Settings()  # only checked: importing draws no random numbers and needs no device
+
+    def check(self) -> None:
+        if self.mesh and self.no_mesh:
+            raise UnbakeError("--mesh is not allowed with --no-mesh. Leave one of them out.")
+        super().check()
+
+    def compute(self, run: Run) -> ImportPlan:
+        return self.plan(run, self.mesh, not self.no_mesh, self.mesh_axes)
+
+    def deliver(self, result: ImportPlan, out: Path, run: Run) -> None:
+        run.monitor.progress("Building", 1)
+        outputs.write_blend(out, run.monitor, lambda to: run.blender.import_capture(plan_folder(run), to))
+
+    def summary(self, result: ImportPlan) -> str:
+        return result.summary().removesuffix(".")
+
+    def remarks(self, result: ImportPlan, out: Path) -> list[str]:
+        folders = {folder for one in result.cameras for folder in Path(one.camera.photo).parents}
+        return [f"It uses the corrected photos in {x}." for x in folders if (x / COPIES_MARK).exists()]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanImport(Job[ImportPlan]):
+    """The backend's half of an import, for a Blender that builds the plan itself"""
+
+    engine = "unbake.capture.prepare"
+
+    order: ImportJob
+
+    def compute(self, run: Run) -> ImportPlan:
+        from .prepare import prepare
+
+        return prepare(self.order, run.monitor)
+
+    def summary(self, result: ImportPlan) -> str:
+        return result.summary().removesuffix(".")

@@ -1,0 +1,79 @@
+"""Checksums of what a job was given, by which a resume notices other inputs."""
+
+import dataclasses
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..formats.bundle import Bundle
+from ..formats.errors import UnbakeError
+from ..formats.store import to_json
+
+READ_BYTES = 1 << 20  # of a file at a time, so that a large photo is never in memory whole
+SCENE_TOPICS = {
+    "geometry": ("meshes", "instances", "volumes", "origin"),
+    "materials": ("materials", "textures"),
+    "light": ("lamps", "world"),
+}
+
+
+def _of_array(array: np.ndarray) -> str:
+    return str(zlib.crc32(array.tobytes()))
+
+
+def _of_file(path: Path) -> int:
+    checksum = 0
+    try:
+        with path.open("rb") as file:
+            while chunk := file.read(READ_BYTES):
+                checksum = zlib.crc32(chunk, checksum)
+    except OSError as error:
+        raise UnbakeError(f"Cannot read {path}: {error.strerror}. Check its path.") from error
+    return checksum
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        # A field at its default is left out, so that one added in a later release changes no fingerprint.
+        found = ((f, _plain(getattr(value, f.name))) for f in dataclasses.fields(value))
+        return {f.name: item for f, item in found if item != _plain(f.default)}
+    if isinstance(value, dict):
+        return sorted((key, _plain(item)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Path):
+        return _of_file(value)
+    if isinstance(value, np.ndarray):
+        return _of_array(value)
+    return float(value) if isinstance(value, int | float | np.number) else value
+
+
+def fingerprint(value: Any) -> int:
+    """Of dataclasses, arrays and plain values. A path stands for its file's content, so files may move."""
+    return zlib.crc32(ascii(_plain(value)).encode())
+
+
+def scene_inputs(bundle: Bundle, *topics: str) -> dict[str, Any]:
+    """Those topics of the scene, or all."""
+    return {
+        topic: [getattr(bundle, name) for name in SCENE_TOPICS[topic]] for topic in topics or SCENE_TOPICS
+    }
+
+
+def photo_inputs(bundle: Bundle, files: dict[str, Path]) -> dict[str, Any]:
+    """A camera without a photo has no part in a fit."""
+    cameras = {name: dataclasses.replace(bundle.camera(name), photo="") for name in files}
+    return {"cameras": cameras, "photos": files}
+
+
+def without_arrays(value: Any) -> Any:
+    """As the checkpoints that have only one checksum spelled their inputs."""
+    return to_json(value, _of_array)
+
+
+def single_checksums(spellings: Iterable[Any]) -> Iterable[int]:
+    """What those checkpoints hold as their `fingerprint`, for each way in which the inputs could be spelled."""
+    return (zlib.crc32(repr(spelling).encode()) for spelling in spellings)

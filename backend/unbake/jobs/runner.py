@@ -1,0 +1,169 @@
+"""Running a job: the one sequence behind the command line, the worker, the API and lists of jobs."""
+
+import contextlib
+import dataclasses
+import errno
+import importlib
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+from .. import device
+from ..blender import Blender
+from ..formats.errors import UnbakeError
+from ..formats.store import clear_scratches
+from ..monitor import Monitor
+from ..scratch import scratch_folder
+from .checkpoint import CannotResume
+from .job import Job, Run
+from .outputs import check_out
+from .workspace import Workspace, workspace_of
+
+R = TypeVar("R")
+
+
+def run(
+    job: Job[R],
+    monitor: Monitor | None = None,
+    *,
+    folder: Path | None = None,
+    keep_folder: bool = False,
+    resume_if_possible: bool = False,
+    on_loaded: Callable[[], None] = lambda: None,
+) -> R:
+    """Check, load, choose the device, compute and deliver.
+
+    The work in progress lies in `folder`, or else beside the job's `out`, and goes when the job has ended by
+    itself. With `keep_folder` it is the caller's to keep. `resume_if_possible` is for a front end that does not
+    ask: it goes on with a run that was cut short if that had the same inputs. `on_loaded` is called when all
+    libraries are.
+    """
+    monitor = monitor or Monitor()
+    if job.out:
+        check_out(job.out, _inputs(job))
+    job.check()
+    with scratch_folder() as scratch, contextlib.ExitStack() as stack:
+        context = Run(monitor, scratch, Blender(job.blender), _workspace(job, folder))
+        owned = None if keep_folder else context.workspace
+        if owned:
+            stack.enter_context(_working_in(owned, job, resume_if_possible))
+        if context.workspace and (job.resume or resume_if_possible):
+            context.resumes = context.workspace.has_checkpoint and context.workspace.is_of(job.command)
+        job.load(context)
+        if job.engine and job.settings:
+            device.select(job.settings.device, monitor.warn)
+            importlib.import_module(job.engine)
+        on_loaded()
+        if owned and owned.has_checkpoint and not context.resumes:
+            _make_room(owned, job, monitor)
+        result = _compute(job, context, resume_if_possible)
+        if job.out:
+            _deliver(job, result, job.out, context)
+        if owned and (resume_if_possible or not monitor.stop_requested):
+            owned.discard()
+    return result
+
+
+def _inputs(job: Job[Any]) -> Iterator[Path]:
+    for field in dataclasses.fields(job):
+        if field.name not in ("out", job.continues_from):
+            value = getattr(job, field.name)
+            yield from (x for x in (value if isinstance(value, list) else [value]) if isinstance(x, Path))
+
+
+def _workspace(job: Job[Any], folder: Path | None) -> Workspace | None:
+    if folder:
+        return Workspace(folder.absolute())
+    if job.out and job.has_workspace:
+        return workspace_of(job.out, job.command)
+    if job.resume:
+        raise UnbakeError("A run is resumed from its checkpoint. Give the `out` or `checkpoint` that it had.")
+    return None
+
+
+@contextlib.contextmanager
+def _working_in(workspace: Workspace, job: Job[Any], resume_if_possible: bool) -> Iterator[None]:
+    """It is begun before anything slow, so that a run can be resumed however early it was killed."""
+    with workspace.claimed():
+        if job.resume and not (workspace.is_of(job.command) or job.resumes_without_checkpoint()):
+            raise UnbakeError(
+                f"There is no stopped run of `{job.command}` for {job.out or workspace.folder}. "
+                "Leave out --resume."
+            )
+        if not workspace.has_checkpoint:
+            workspace.begin(job.command)
+        if job.out:
+            clear_scratches(job.out, 0)  # no other run is writing them
+        try:
+            yield
+        except BaseException as error:
+            interrupted = job.stoppable and not isinstance(error, Exception)
+            if not (interrupted or workspace.has_checkpoint):
+                workspace.discard()
+            raise
+
+
+def _make_room(workspace: Workspace, job: Job[Any], monitor: Monitor) -> None:
+    aside = workspace.set_aside()
+    monitor.warn(
+        f"This run starts anew. A stopped one is kept in {aside}: to go on with that, name its folder "
+        f"{workspace.folder.name} again and pass --resume. Otherwise delete it."
+    )
+    workspace.begin(job.command)
+
+
+def _compute(job: Job[R], context: Run, resume_if_possible: bool) -> R:
+    with context.monitor.stopping_gently() if job.stoppable else contextlib.nullcontext():
+        try:
+            return job.compute(context)
+        except CannotResume:
+            if not (resume_if_possible and context.workspace):
+                raise
+        context.monitor.warn("An earlier run was cut short, but it had other inputs. This one starts anew.")
+        context.workspace.begin(job.command)
+        context.resumes = False
+        return job.compute(context)
+
+
+def _deliver(job: Job[R], result: R, out: Path, context: Run) -> None:
+    try:
+        with context.workspace.handing_over() if context.workspace else contextlib.nullcontext():
+            job.deliver(result, out, context)
+    except UnbakeError as error:
+        if not job.stored_as:
+            raise
+        raise UnbakeError(f"{error}{_rescue(job, result, context)}") from error
+
+
+def _rescue(job: Job[R], result: R, context: Run) -> str:
+    """Keep a result that could not be delivered, and say where it is."""
+    assert job.stored_as
+    advice = " Then pass --resume." if context.workspace and context.workspace.has_checkpoint else ""
+    kept = None
+    try:
+        kept = Path(tempfile.mkdtemp(prefix="unbake-kept-"))
+        job.stored_as.save(result, kept / "result")
+    except (UnbakeError, OSError):
+        if kept:
+            shutil.rmtree(kept, ignore_errors=True)
+        return advice
+    return f"{advice} The {job.stored_as.title} is kept in {kept / 'result'}."
+
+
+def explain(error: BaseException) -> str | None:
+    """The message for a failure that is no fault of Unbake's. Any other deserves its traceback."""
+    if isinstance(error, UnbakeError):
+        return str(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return f"The disk is full ({error}). Free some space, also in {tempfile.gettempdir()}."
+    if isinstance(error, OSError) and error.filename:
+        return f"Cannot use {error.filename}: {error.strerror}. Check its name and its permissions."
+    words = (
+        "out of memory",
+        "allocate memory",
+    )  # of torch and Dr.Jit, whose errors have no type of their own
+    if isinstance(error, MemoryError) or any(some in str(error).lower() for some in words):
+        return "There is not enough memory. Close other programs, or use smaller sizes, such as Texture Size."
+    return None

@@ -1,0 +1,173 @@
+"""The jobs `proxy train`, `proxy render` and `proxy solve`."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..formats.bundle import Bundle
+from ..formats.errors import UnbakeError
+from ..formats.lights import Lighting, read_lights, write_lights
+from ..formats.protocol import Target
+from ..formats.proxy import PROXY, Proxy, read_info
+from ..formats.settings import ProxySettings, Settings, SolveSettings
+from ..jobs import job as declare
+from ..jobs import outputs
+from ..jobs.job import Job, Run
+from ..monitor import Monitor
+
+ENGINE = "unbake.proxy.job"
+FIRMEST = 100  # the most that `keep` may be
+Pictures = list[tuple[str, np.ndarray]]  # the whole, without a name, and then each light's share
+
+
+def _proxy_option(**parsing: Any) -> Any:
+    return declare.path_option("from `unbake proxy train`", flag="", **parsing)
+
+
+def _lights_option() -> Any:
+    return declare.path_option("the whole lighting", "L.json", required=True)
+
+
+def _read_lighting(path: Path, proxies: list[Path], monitor: Monitor) -> Lighting:
+    infos = [read_info(proxy) for proxy in proxies]
+    lighting = read_lights(path, {name: color for info in infos for name, color in info.layers.items()})
+    monitor.warn(*(doubt for info in infos for doubt in info.doubts(lighting.lamps)))
+    return lighting
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainProxy(Job[Proxy]):
+    """Train a proxy, which relights one camera's view at once"""
+
+    command = "proxy train"
+    engine = ENGINE
+    stoppable = True
+    has_workspace = True
+    stored_as = PROXY
+
+    scene: Bundle | Path = declare.scene_option()
+    out: Path | None = declare.out_option("the proxy's file")
+    blender: Path | None = declare.blender_option()
+    settings: ProxySettings = ProxySettings()
+    camera: str | None = declare.camera_option()
+    size: tuple[int, int] | None = declare.size_option()
+    collection: str = declare.option("make it a layer with alpha, of these objects", "", metavar="NAME")
+    region: tuple[float, ...] | None = declare.box_option("the box for lamps; default: around the view")
+    frame: int | None = declare.frame_option()
+    resume: bool = declare.resume_option()
+
+    def check(self) -> None:
+        if self.out:
+            PROXY.check_destination(self.out)
+
+    def load(self, run: Run) -> None:
+        run.load_scene(self.scene, self.frame)
+        run.scene.camera(self.camera)
+
+    def compute(self, run: Run) -> Proxy:
+        from .job import train_proxy
+
+        framing = self.camera, self.size, self.region, self.collection
+        return train_proxy(run.scene, self.settings, *framing, run.monitor, run.checkpoint, run.resumes)
+
+    def deliver(self, result: Proxy, out: Path, run: Run) -> None:
+        PROXY.save(result, out)
+
+    def summary(self, result: Proxy) -> str:
+        return f"the proxy of {result.info.camera.name!r}, with {len(result.layers)} layers"
+
+
+@dataclass(frozen=True, kw_only=True)
+class RenderProxy(Job[Pictures]):
+    """Render a proxy under the lamps of a lights file"""
+
+    command = "proxy render"
+    engine = ENGINE
+
+    proxy: Path = _proxy_option()
+    lights: Path = _lights_option()
+    out: Path | None = declare.out_option("an .exr, .png or .jpg")
+    shares: bool = declare.option(
+        "also save each light's share, beside the picture", False, action="store_true"
+    )
+    settings: Settings = Settings()
+
+    def check(self) -> None:
+        if self.out:
+            outputs.check_picture(self.out)
+
+    def load(self, run: Run) -> None:
+        lighting = _read_lighting(self.lights, [self.proxy], run.monitor)
+        if not (lighting.lamps or lighting.layers):
+            raise UnbakeError(
+                f'{self.lights} lists no lamp, so the picture would be black. Add one to its "lights".'
+            )
+        run.monitor.progress("Loading", 0)
+
+    def compute(self, run: Run) -> Pictures:
+        from .relighter import Relighter
+
+        view = Relighter.open(self.proxy)
+        run.monitor.progress("Rendering", 0.5)
+        return pictures_of(view, _read_lighting(self.lights, [self.proxy], run.monitor), self.shares)
+
+    def deliver(self, result: Pictures, out: Path, run: Run) -> None:
+        write_pictures(result, out, run.monitor)
+        run.monitor.progress("Rendering", 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveLamps(Job[Lighting]):
+    """Move and tune lamps to match a picture"""
+
+    command = "proxy solve"
+    engine = ENGINE
+    stoppable = True
+
+    proxy: list[Path] = _proxy_option(nargs="+")
+    lights: Path = _lights_option()
+    out: Path | None = declare.out_option("the solved lights file")
+    target: list[Path] = declare.path_option("one for each proxy", "IMAGE", nargs="+", required=True)
+    mask: list[Path] | None = declare.path_option(
+        "white is matched, and black is protected", "IMAGE", nargs="+"
+    )
+    keep: float = declare.option("how firmly black is protected; 0 ignores it (default: 1)", 1.0, type=float)
+    settings: SolveSettings = SolveSettings()
+
+    def check(self) -> None:
+        if len(self.target) != len(self.proxy) or len(self.mask or self.target) != len(self.proxy):
+            raise UnbakeError(
+                f"Give one --target, and one --mask or none, for each of the {len(self.proxy)} proxies."
+            )
+        if not 0 <= self.keep <= FIRMEST:
+            raise UnbakeError(f"keep is {self.keep}. Use a value from 0 to {FIRMEST}.")
+        if self.out and (self.out.suffix.lower() != ".json" or self.out.is_dir()):
+            raise UnbakeError(f"Cannot write {self.out.name}: a lights file's name ends with .json.")
+
+    def _target(self, index: int) -> Target:
+        from ..images import read_image
+
+        path = self.target[index]
+        mask = read_image(self.mask[index])[..., :3].max(2) if self.mask else None
+        return Target(
+            read_image(path), mask, self.keep, math.inf if path.suffix.lower() in (".exr", ".hdr") else 1.0
+        )
+
+    def compute(self, run: Run) -> Lighting:
+        from .job import solve_lamps
+        from .relighter import Relighter
+
+        targets = [self._target(index) for index in range(len(self.proxy))]
+        start = _read_lighting(self.lights, self.proxy, run.monitor)
+        views = [(Relighter.open(path), target) for path, target in zip(self.proxy, targets, strict=True)]
+        return solve_lamps(views, start, self.settings, run.monitor)
+
+    def deliver(self, result: Lighting, out: Path, run: Run) -> None:
+        with outputs.replacing(out, run.monitor) as scratch:
+            write_lights(scratch, result)
+
+    def summary(self, result: Lighting) -> str:
+        return f"{len(result.lamps)} lamps"

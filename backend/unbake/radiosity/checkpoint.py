@@ -1,0 +1,30 @@
+"""A bake so far, for going on later."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..formats.bundle import Bundle
+from ..formats.radiosity import Shape
+from ..formats.settings import RadiositySettings
+from ..formats.store import FolderFormat
+from ..jobs.checkpoint import Checkpoints, JobState
+from ..jobs.fingerprint import scene_inputs
+
+
+@dataclass
+class State(JobState):
+    shape: Shape
+    parameters: dict[str, np.ndarray]
+    guide: dict[str, np.ndarray]
+    rate_scale: float  # of the learning rates
+
+
+STATE = FolderFormat(State, "light cache checkpoint", "bake.json", 1, "Bake the light anew.")
+
+
+def open_checkpoints(
+    folder: Path | None, resume: bool, bundle: Bundle, settings: RadiositySettings
+) -> Checkpoints[State]:
+    return Checkpoints(STATE, folder, resume, scene_inputs(bundle) | {"settings (the model)": settings.model})
