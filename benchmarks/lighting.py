@@ -10,7 +10,7 @@ import numpy as np
 from unbake.formats.bundle import LUMA, Lamp
 from unbake.formats.color import srgb_from_linear
 from unbake.images import read_image
-from unbake_blender.export.marks import emission_sockets
+from unbake_blender.export.fingerprint import emission_sockets
 from unbake_blender.practice.photograph import photograph
 from unbake_blender.writeback.lamps import add as add_lamp
 

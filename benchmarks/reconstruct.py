@@ -15,17 +15,19 @@ from pathlib import Path
 
 import igl
 import numpy as np
-from unbake.commands.shared import Terminal
 
 from unbake.blender import Blender
 from unbake.capture.read import read_capture
-from unbake.commands import reconstruct
+from unbake.cli import Terminal
 from unbake.formats.bundle import BUNDLE, Bundle
 from unbake.formats.color import srgb_from_linear
 from unbake.formats.reconstruction import Solid
 from unbake.formats.settings import RenderSettings
 from unbake.images import read_image, write_image
+from unbake.jobs import runner
 from unbake.monitor import Monitor
+from unbake.options import JobParser
+from unbake.reconstruct.spec import Reconstruct
 
 
 def export(blend: Path) -> Bundle:
@@ -85,12 +87,12 @@ def test_view_psnr(result: Bundle, files: dict[str, Path], sheet: Path) -> float
 
 
 def main() -> None:
-    own, parser, terminal = argparse.ArgumentParser(add_help=False), argparse.ArgumentParser(), Terminal()
+    own, terminal = argparse.ArgumentParser(add_help=False), Terminal()
     own.add_argument("--truth", type=Path)
-    reconstruct.add_parser(parser.add_subparsers())
     extra, rest = own.parse_known_args()
-    args = parser.parse_args(["reconstruct", *rest])
-    found = reconstruct.reconstruct_capture(args, terminal)
+    args = JobParser()(["reconstruct", *rest])
+    assert isinstance(args, Reconstruct)
+    found = runner.run(args, terminal)
     terminal.close()
     assert found.solid
     triangles, result = found.solid.mesh.triangles.astype(np.int64), export(args.out)

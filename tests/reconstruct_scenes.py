@@ -1,5 +1,6 @@
 """A textured ball with a dent, which no silhouette shows."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -66,3 +67,14 @@ def photograph(bundle, folder):
     for name, path in files.items():
         write_image(path, render(bundle, RenderSettings(samples=16), name))
     return files
+
+
+def write_capture(bundle, folder):
+    """The camera file alone."""
+    folder.mkdir(exist_ok=True)
+    frames = [
+        {"file_path": c.name, "transform_matrix": np.reshape(c.world_from_camera, (4, 4)).tolist()}
+        for c in bundle.cameras
+    ]
+    angle = 2 * np.arctan(bundle.cameras[0].span / 2)
+    (folder / "transforms.json").write_text(json.dumps({"camera_angle_x": angle, "frames": frames}))

@@ -29,6 +29,7 @@ from .formats.settings import (
     SolveSettings,
 )
 from .jobs import runner
+from .jobs.outputs import is_blend
 from .monitor import Monitor
 from .proxy.spec import TrainProxy
 from .radiosity.spec import BakeLight
@@ -60,10 +61,8 @@ def run(command: str, *, monitor: Monitor | None = None, **options: Any) -> Any:
 
 def load_scene(scene: Scene, frame: int | None = None, originals: bool = False) -> Bundle:
     """`originals` looks past the materials of an earlier recovery. A bundle has only one frame."""
-    if isinstance(scene, Bundle):
-        return scene
-    frame = None if Path(scene).is_dir() else frame
-    return runner.run(Export(scene=Path(scene), frame=frame, originals=originals))
+    frame = frame if is_blend(_scene(scene)) else None
+    return runner.run(Export(scene=_scene(scene), frame=frame, originals=originals))
 
 
 def import_capture(

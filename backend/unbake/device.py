@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from . import __version__
+from . import __version__, device_check
 from .formats.errors import UnbakeError
 from .install import llvm
 
@@ -62,9 +62,7 @@ def fault_of(name: str) -> str | None:
     """Why a GPU is not to be trusted. It is tested until it has passed once."""
     if name == "cpu" or _pass_mark(name).exists():
         return None
-    from . import selftest
-
-    if not (fault := selftest.fault_of(name, "cpu" in available())):
+    if not (fault := device_check.fault_of(name, "cpu" in available())):
         with contextlib.suppress(OSError):
             _pass_mark(name).touch()
     return fault

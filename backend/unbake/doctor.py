@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import __version__, device
+from . import __version__, device, device_check
 from .formats.errors import UnbakeError
 
 PACKAGES = ("torch", "drjit", "mitsuba", "numpy", "scipy", "OpenImageIO", "pyoidn", "xatlas")
@@ -104,14 +104,12 @@ def examine(with_blender: bool = True) -> list[Finding]:
 
 def self_test() -> list[Finding]:
     """Each device against exact answers, and each GPU against the CPU."""
-    from . import selftest
-
     remedy = "Update the graphics driver; until then the CPU is used."
     return [
         Finding(
             f"Self-test of {name}", fault, remedy if name != "cpu" else "Install the backend again.", True
         )
-        if (fault := selftest.fault_of(name, "cpu" in device.available()))
+        if (fault := device_check.fault_of(name, "cpu" in device.available()))
         else Finding(f"Self-test of {name}", "passed")
         for name in device.available()
     ]

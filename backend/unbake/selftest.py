@@ -1,21 +1,18 @@
 """Small computations with known answers, run on one device: `python -m unbake.selftest DEVICE` prints them.
 
-It is a process of its own, since a faulty driver or compiler can take the process along.
+It is a process of its own, since a faulty driver or compiler can take the process along. `device_check`
+starts it and judges what it prints.
 """
 
 import json
-import math
-import subprocess
 import sys
 
 import numpy as np
 
+from .device import torch_device, use
 from .formats.bundle import Bundle, Camera, Film, Input, Instance, Lamp, Material, Mesh, Texture
 from .formats.lights import placement
 from .formats.settings import RadiositySettings, RenderSettings
-
-EXACT = {"furnace": 2.0, "grid gradient": 1.0}
-TOLERANCE, SECONDS = 0.03, 600
 
 
 def _room(wall: Material, lamps: list[Lamp]) -> Bundle:
@@ -41,7 +38,6 @@ def measure() -> dict[str, float]:
     """Rays, the BSDF, textures of half floats, memory shared with torch both ways, and a short fit."""
     import torch
 
-    from .device import torch_device
     from .radiosity.job import bake_light
     from .render import render
     from .training.encoding import Features
@@ -68,37 +64,6 @@ def measure() -> dict[str, float]:
     return {name: float(value) for name, value in found.items()}
 
 
-def run_on(device: str) -> dict[str, float] | str:
-    """The results, or why there are none."""
-    try:
-        done = subprocess.run(
-            [sys.executable, "-m", __name__, device],
-            capture_output=True,
-            text=True,
-            timeout=SECONDS,
-            check=False,
-            stdin=subprocess.DEVNULL,
-        )
-        return dict(json.loads(done.stdout.splitlines()[-1]))
-    except subprocess.TimeoutExpired:
-        return f"it did not finish in {SECONDS} s"
-    except (ValueError, IndexError):
-        return "".join(done.stderr.strip().splitlines()[-1:]) or f"it crashed with code {done.returncode}"
-
-
-def fault_of(device: str, cpu_works: bool = True) -> str | None:
-    """How the device's results differ from the exact ones and from the CPU's, if they do."""
-    if isinstance(found := run_on(device), str):
-        return found
-    on_cpu = run_on("cpu") if device != "cpu" and cpu_works else {}
-    for name, wanted in (({} if isinstance(on_cpu, str) else on_cpu) | EXACT).items():
-        if not math.isclose(found.get(name, math.nan), wanted, rel_tol=TOLERANCE):
-            return f"its {name} is {found.get(name, math.nan):.4g} instead of {wanted:.4g}"
-    return None
-
-
 if __name__ == "__main__":
-    from .device import use
-
     use(sys.argv[1])
     print(f"\n{json.dumps(measure())}")

@@ -128,7 +128,9 @@ def _run(order: Any, channel: Channel) -> str:
         on_loaded=on_loaded,
     )
     summary = job.summary(result)
-    return ("Stopped" if reporter.stop_requested else "Done") + (f": {summary}." if summary else ".")
+    if summary and job.stoppable:
+        return f"{'Stopped' if reporter.stop_requested else 'Done'}: {summary}."
+    return f"{summary or 'Done'}."
 
 
 def _serve(order: LiveJob | WalkJob, channel: Channel) -> NoReturn:

@@ -80,6 +80,8 @@ def test_values_become_options(jobs):
     ("old", "new", "words"),
     [
         ("samples", "sampels", "unrecognized arguments: --sampels"),
+        ("samples = 4", "help = true", "unrecognized arguments: --help"),
+        ("pictures/{scene}-{camera}.exr", "{camera}/..", "name of its own"),
         ('"render"', '"batch"', "must be one of"),
         ("-{camera}", "", "Two jobs"),
         ("{camera}", "{frame}", "stands for nothing"),

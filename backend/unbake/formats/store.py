@@ -68,7 +68,9 @@ def _shortened(name: str, room: int) -> str:
 
 def beside(path: Path, ending: str, prefix: str = "") -> Path:
     """A path named after this one, however long its name already is."""
-    return path.with_name(prefix + _shortened(path.name, NAME_BYTES - len(prefix + ending)) + ending)
+    return path.with_name(
+        prefix + _shortened(path.name, NAME_BYTES - len(os.fsencode(prefix + ending))) + ending
+    )
 
 
 def _scratch_name(path: Path) -> str:

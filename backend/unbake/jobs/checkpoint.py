@@ -1,13 +1,21 @@
 """Keeping a job's state, and taking it up again only for the same inputs."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
+from ..formats.origin import ZERO
 from ..formats.store import FolderFormat
-from .fingerprint import fingerprint, single_checksums
+from ..monitor import Monitor
+from .fingerprint import fingerprint
+
+UNVERIFIED = (
+    "The stopped run is from an earlier Unbake, which did not note all of its inputs. If the scene, the cameras or "
+    "the photos have changed since, start anew."
+)
 
 
 class CannotResume(UnbakeError):
@@ -21,48 +29,60 @@ class JobState:
     seconds: float = 0.0  # that are spent, of the job or of its stage
     steps: int = 0
     inputs: dict[str, int] = field(default_factory=dict)  # a fingerprint for each topic
+    origin: tuple[float, ...] = ZERO  # that its positions are measured from
     fingerprint: int = 0  # older checkpoints have this one checksum in place of `inputs`
 
 
 S = TypeVar("S", bound=JobState)
 
 
+@dataclass(frozen=True)
+class Place:
+    """Where a job keeps its checkpoint, if anywhere, and whether it goes on from the one that is there."""
+
+    folder: Path | None
+    resume: bool
+    monitor: Monitor
+
+
 class Checkpoints(Generic[S]):
-    """Without a folder nothing is kept. `earlier` is the state to go on from, if `resume` asks for it."""
+    """`earlier` is the state to go on from, and `scene` is the job's scene in that state's coordinates."""
 
     def __init__(
         self,
         kind: FolderFormat[S],
-        folder: Path | None,
-        resume: bool,
+        place: Place,
+        scene: Bundle,
         inputs: Mapping[str, Any],
-        older_inputs: Callable[[], Iterable[Any]] = tuple,
+        older_fits: Callable[[S, Bundle], bool] = lambda *_: False,
     ) -> None:
         """`inputs` is all that the state depends on, by the topics that a refusal names.
 
-        `older_inputs` gives what the one checksum of an older checkpoint may have been taken of.
+        `older_fits` tells whether a state with only one checksum is of the scene, which is given without an origin.
         """
-        self.kind, self.folder = kind, folder
-        self.inputs = {topic: fingerprint(value) for topic, value in inputs.items()} if folder else {}
-        self.earlier = self._load(folder, older_inputs) if folder and resume else None
-
-    def _load(self, folder: Path, older_inputs: Callable[[], Iterable[Any]]) -> S:
+        self.kind, self.folder, self.scene = kind, place.folder, scene
+        self.inputs = {topic: fingerprint(value) for topic, value in inputs.items()} if self.folder else {}
+        self.earlier: S | None = None
+        if not (self.folder and place.resume):
+            return
         try:
-            state = self.kind.load(folder)
+            self.earlier = kind.load(self.folder)
         except UnbakeError as error:
             raise CannotResume(str(error)) from error
-        if state.inputs:
-            check_inputs(state.inputs, self.inputs)
-        elif state.fingerprint not in single_checksums(older_inputs()):
-            raise _refusal("another scene or other settings")
-        return state
+        check_inputs(self.earlier.inputs, self.inputs)
+        self.scene = scene.with_origin(self.earlier.origin)
+        if not self.earlier.inputs:
+            if not older_fits(self.earlier, self.scene):
+                raise _refusal("another scene or other settings")
+            place.monitor.warn(UNVERIFIED)
 
     def save(self, state: S) -> None:
         if self.folder:
-            self.kind.save(replace(state, inputs=self.inputs, fingerprint=0), self.folder)
+            stamped = replace(state, inputs=self.inputs, origin=self.scene.origin, fingerprint=0)
+            self.kind.save(stamped, self.folder)
 
     def saver(self, state: Callable[[], S]) -> Callable[[], None] | None:
-        """For the training loop, which then spares a job without a folder the copying of its state."""
+        """For the training loop. A job without a folder is spared the copying of its state."""
         return (lambda: self.save(state())) if self.folder else None
 
 
@@ -71,5 +91,6 @@ def _refusal(difference: str) -> CannotResume:
 
 
 def check_inputs(then: Mapping[str, int], now: Mapping[str, int]) -> None:
+    """A topic that was not noted then cannot have changed."""
     if changed := [topic for topic in now if then.get(topic, now[topic]) != now[topic]]:
         raise _refusal(" and ".join(f"other {topic}" for topic in changed))

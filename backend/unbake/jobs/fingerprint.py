@@ -2,7 +2,6 @@
 
 import dataclasses
 import zlib
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -69,11 +68,10 @@ def photo_inputs(bundle: Bundle, files: dict[str, Path]) -> dict[str, Any]:
     return {"cameras": cameras, "photos": files}
 
 
-def without_arrays(value: Any) -> Any:
-    """As the checkpoints that have only one checksum spelled their inputs."""
+def older_spelling(value: Any) -> Any:
+    """Checkpoints with a single checksum took it of this."""
     return to_json(value, _of_array)
 
 
-def single_checksums(spellings: Iterable[Any]) -> Iterable[int]:
-    """What those checkpoints hold as their `fingerprint`, for each way in which the inputs could be spelled."""
-    return (zlib.crc32(repr(spelling).encode()) for spelling in spellings)
+def older_checksum(spelling: Any) -> int:
+    return zlib.crc32(repr(spelling).encode())

@@ -117,13 +117,13 @@ class Run:
     def load_scene(self, scene: Bundle | Path, frame: int | None = None, originals: bool = False) -> None:
         """`originals` looks past the materials of an earlier recovery."""
         if isinstance(scene, Bundle):
-            self.scene = scene
+            self.scene = scene.recentred()
         elif scene.is_dir():
             if frame is not None:
                 raise UnbakeError(
                     f"{scene} is a bundle, which holds one frame. Give the .blend, or no --frame."
                 )
-            self.scene = BUNDLE.load(scene)
+            self.scene = BUNDLE.load(scene).recentred()
         else:
             check_scene(scene)
             self.blender.export(scene, self.exported, originals, frame)

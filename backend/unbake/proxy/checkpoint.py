@@ -1,22 +1,24 @@
 """A proxy's training so far, for going on later."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..formats.bundle import Bundle, Camera
-from ..formats.proxy import Network
+from ..formats.proxy import WORLD, Network
 from ..formats.settings import ProxySettings
 from ..formats.store import FolderFormat
-from ..jobs.checkpoint import Checkpoints, JobState
-from ..jobs.fingerprint import scene_inputs, without_arrays
+from ..jobs import checkpoint
+from ..jobs.checkpoint import JobState, Place
+from ..jobs.fingerprint import older_spelling, scene_inputs
 from ..training.loop import Budget
 from .transfer.clusters import Clusters
 from .transfer.view import View
 
+MOST_TO_PERMUTE = 8  # materials, whose 40,320 orders are tried in a moment
 Framing = tuple[Camera, tuple[int, int], Sequence[float] | None, str]  # with the size, region and collection
 
 
@@ -45,26 +47,48 @@ STATE = FolderFormat(State, "proxy checkpoint", "training.json", 2, "Train the p
 
 
 def open_checkpoints(
-    folder: Path | None, resume: bool, bundle: Bundle, framing: Framing, settings: ProxySettings
-) -> Checkpoints[State]:
+    place: Place, bundle: Bundle, framing: Framing, settings: ProxySettings
+) -> checkpoint.Checkpoints[State]:
     """The time and the device may change from one run to the next."""
     lasting = replace(settings, minutes=1, steps=0, device="auto")
     inputs = scene_inputs(bundle) | {
-        "views (camera, size, region or collection)": (framing, bundle.film),
+        "framing (camera, size, region or collection)": (framing, bundle.film),
         "settings (seed or model)": lasting,
     }
-    return Checkpoints(STATE, folder, resume, inputs, lambda: _older_inputs(bundle, framing, lasting))
+    return checkpoint.Checkpoints(
+        STATE, place, bundle, inputs, lambda state, scene: _older_fits(state, scene, framing, lasting)
+    )
 
 
-def _older_inputs(bundle: Bundle, framing: Framing, settings: ProxySettings) -> Iterator[Any]:
-    yield without_arrays((bundle, *framing, settings))
+def _older_fits(state: State, scene: Bundle, framing: Framing, settings: ProxySettings) -> bool:
+    """Version 1 took its checksum of the whole bundle, whose materials' emission came in a random order."""
+    camera, size, region, collection = framing
+    spelling = older_spelling((scene, scene.camera(camera.name), size, region, collection, settings))
+    del spelling[0]["origin"]
+    emission = spelling[0]["marks"]["emission"]
+    entries = {name: f"{name!r}: {color!r}" for name, color in emission.items()}
+    last = [entries.pop(WORLD)] if WORLD in entries else []
+    if len(entries) > MOST_TO_PERMUTE:
+        return _has_shape(state, size, settings)
+    spelling[0]["marks"]["emission"] = ...
+    head, _, tail = (part.encode() for part in repr(spelling).rpartition("'emission': Ellipsis"))
+    start = zlib.crc32(head + b"'emission': {")
+    orders = (", ".join([*order, *last]) for order in itertools.permutations(entries.values()))
+    return any(zlib.crc32(order.encode() + b"}" + tail, start) == state.fingerprint for order in orders)
+
+
+def _has_shape(state: State, size: tuple[int, int], settings: ProxySettings) -> bool:
+    pixels = (
+        state.tallies.alpha.size if state.tallies else len(state.network.features) if state.network else 0
+    )
+    return pixels == size[0] * size[1] and bool(state.tallies) == (settings.model == "transfer")
 
 
 @dataclass
-class Progress:
+class Checkpoints:
     """What a model's fit needs in order to go on from a checkpoint, and to write the next."""
 
-    checkpoints: Checkpoints[State]
+    checkpoints: checkpoint.Checkpoints[State]
     budget: Budget
     state: State
 

@@ -8,9 +8,10 @@ from ..formats.lights import Lighting
 from ..formats.protocol import Target
 from ..formats.proxy import Proxy, ProxyInfo
 from ..formats.settings import ProxySettings, SolveSettings
+from ..jobs.checkpoint import Place
 from ..monitor import Monitor
 from ..training.loop import Budget
-from .checkpoint import Progress, State, open_checkpoints
+from .checkpoint import Checkpoints, State, open_checkpoints
 from .layers import find_layers, render_layers
 from .network.fit import fit_network
 from .relighter import Relighter
@@ -39,12 +40,13 @@ def train_proxy(
     monitor, start = monitor or Monitor(), time.monotonic()
     budget = Budget(settings.minutes * 60, settings.steps)
     monitor.progress("Preparing", 0)
+    framing = bundle.camera(camera), size or (bundle.film.width, bundle.film.height), region, collection
+    checkpoints = open_checkpoints(Place(checkpoint, resume, monitor), bundle, framing, settings)
+    bundle = checkpoints.scene
     shot = set_up(bundle, camera, size, region, collection)
     monitor.warn(*bundle.warnings, *shot.triangles.warnings)
     layers = find_layers(shot, monitor)
-    framing = shot.camera, shot.size, region, collection
-    checkpoints = open_checkpoints(checkpoint, resume, bundle, framing, settings)
-    kept = Progress(checkpoints, budget, checkpoints.earlier or State())
+    kept = Checkpoints(checkpoints, budget, checkpoints.earlier or State())
     budget.spent_before, budget.steps_done = kept.state.seconds, kept.state.steps
     images = kept.state.layers = kept.state.layers or render_layers(
         shot, layers, budget, budget.left * LAYER_SHARE, settings.seed, monitor
@@ -65,7 +67,7 @@ def train_proxy(
         collection=collection,
         marks=bundle.marks,
         figures={"steps": budget.steps_done, "seconds": time.monotonic() - start},
-    )
+    ).moved(bundle.origin)
     return Proxy(
         info, alpha.reshape(shot.size[::-1]).astype("float16"), images, shot.places, transfer, network
     )

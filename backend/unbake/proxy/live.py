@@ -12,6 +12,8 @@ from ..formats.frames import Frames
 from ..formats.lights import Lighting, placement
 from ..formats.protocol import TARGET, Channel, LiveJob, Message, Request, Save, Solve, encode
 from ..jobs import frame_server
+from ..monitor import Monitor
+from .pictures import write_pictures
 from .relighter import Relighter
 from .solve.solver import Solver
 
@@ -45,12 +47,13 @@ class Live:
             self._publish(index)
 
     def _save(self, save: Save) -> None:
-        path = Path(save.path)
-        shares = self.views[save.view].save(self.request.lighting, path, save.shares)
+        path, view, monitor = Path(save.path), self.views[save.view], Monitor()
+        whole = view.render(self.request.lighting)
+        shares = view.shares(self.request.lighting) if save.shares else []
+        write_pictures(path, whole, shares, monitor)
         self._publish(save.view)
-        self.channel.send(
-            Message("report", f"Saved {path.name}" + (f" and {shares} shares." if shares else "."))
-        )
+        saved = f"Saved {path.name}" + (f" and {len(shares)} shares." if shares else ".")
+        self.channel.send(Message("report", " ".join([saved, *monitor.warnings])))
 
     def _begin_solve(self, solve: Solve) -> None:
         views = [(self.views[int(index)], TARGET.load(Path(path))) for index, path in solve.targets.items()]

@@ -17,10 +17,11 @@ from ..jobs import job as declare
 from ..jobs import outputs
 from ..jobs.job import Job, Run
 from ..monitor import Monitor
+from .pictures import Shares, write_pictures
 
 ENGINE = "unbake.proxy.job"
 FIRMEST = 100  # the most that `keep` may be
-Pictures = list[tuple[str, np.ndarray]]  # the whole, without a name, and then each light's share
+Pictures = tuple[np.ndarray, Shares]
 
 
 def _proxy_option(**parsing: Any) -> Any:
@@ -112,10 +113,11 @@ class RenderProxy(Job[Pictures]):
 
         view = Relighter.open(self.proxy)
         run.monitor.progress("Rendering", 0.5)
-        return pictures_of(view, _read_lighting(self.lights, [self.proxy], run.monitor), self.shares)
+        lighting = _read_lighting(self.lights, [self.proxy], run.monitor)
+        return view.render(lighting), view.shares(lighting) if self.shares else []
 
     def deliver(self, result: Pictures, out: Path, run: Run) -> None:
-        write_pictures(result, out, run.monitor)
+        write_pictures(out, *result, run.monitor)
         run.monitor.progress("Rendering", 1)
 
 

@@ -1,7 +1,6 @@
 """A bake so far, for going on later."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from ..formats.bundle import Bundle
 from ..formats.radiosity import Shape
 from ..formats.settings import RadiositySettings
 from ..formats.store import FolderFormat
-from ..jobs.checkpoint import Checkpoints, JobState
+from ..jobs.checkpoint import Checkpoints, JobState, Place
 from ..jobs.fingerprint import scene_inputs
 
 
@@ -24,7 +23,5 @@ class State(JobState):
 STATE = FolderFormat(State, "light cache checkpoint", "bake.json", 1, "Bake the light anew.")
 
 
-def open_checkpoints(
-    folder: Path | None, resume: bool, bundle: Bundle, settings: RadiositySettings
-) -> Checkpoints[State]:
-    return Checkpoints(STATE, folder, resume, scene_inputs(bundle) | {"settings (the model)": settings.model})
+def open_checkpoints(place: Place, bundle: Bundle, settings: RadiositySettings) -> Checkpoints[State]:
+    return Checkpoints(STATE, place, bundle, scene_inputs(bundle) | {"settings (the model)": settings.model})

@@ -11,8 +11,9 @@ from torch import Tensor
 from ..device import torch_device
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
-from ..formats.radiosity import LIGHT_CACHE, CacheInfo, LightCache, Shape, Side, check_scene
+from ..formats.radiosity import LIGHT_CACHE, CacheInfo, LightCache, Shape, Side, check_scene, read_info
 from ..formats.settings import RadiositySettings, RenderSettings
+from ..jobs.checkpoint import Place
 from ..monitor import Monitor
 from ..scene import flatten
 from ..training.loop import Budget, taking_turns, train
@@ -83,7 +84,10 @@ def bake_light(
     monitor = monitor or Monitor()
     if earlier and (reason := mismatch(earlier, bundle, settings)):
         raise UnbakeError(f"The bake cannot go on from the earlier cache: {reason}. Bake from the start.")
-    checkpoints = open_checkpoints(checkpoint, resume, bundle, settings)
+    checkpoints = open_checkpoints(Place(checkpoint, resume, monitor), bundle, settings)
+    if earlier and not checkpoints.earlier:  # its grids are laid out from its own origin
+        checkpoints.scene = bundle.with_origin(earlier.scene.origin).recentred()
+    bundle = checkpoints.scene
     monitor.progress("Compiling", 0)
     transport, budget = Transport(bundle), Budget(settings.minutes * 60, settings.steps)
     monitor.warn(*bundle.warnings, *transport.triangles.warnings)
@@ -108,9 +112,10 @@ def bake_light(
         )
         train(fit, budget, 0, monitor, checkpoints.saver(state), "Baking")
     figures = {"steps": float(budget.steps_done), "seconds": budget.spent}
+    figures["rate_scale"] = first.rate_scale
     figures["step_seconds"] = float(np.median(fit.durations or [0]))
     parameters = _arrays({name: value.half() for name, value in fit.parameters().items()})
-    return LightCache(CacheInfo(bundle.marks, bundle.lamps, figures), bundle, first.shape, parameters)
+    return LightCache(CacheInfo.of(bundle, figures), bundle, first.shape, parameters)
 
 
 def open_viewer(path: Path, scene: Bundle | None = None) -> Viewer:
@@ -141,6 +146,7 @@ def render_cached(
         open_viewer(cache, bundle),
         functools.partial((monitor or Monitor()).progress, "Rendering"),
     )
+    view = read_info(cache).from_world(bundle.to_world(view))
     with taking_turns():
         picture = viewer.picture(view, film, side, settings.samples, settings.seed, settings.denoise, report)
     return np.ascontiguousarray(picture)

@@ -60,4 +60,6 @@ class BakeLight(Job[LightCache]):
         LIGHT_CACHE.save(result, out)
 
     def summary(self, result: LightCache) -> str:
-        return f"the light, baked in {result.info.figures['steps']:.0f} steps"
+        figures = result.info.figures
+        going_on = ", going on from the old cache" if figures["rate_scale"] < 1 else ""
+        return f"the light, baked in {figures['steps']:.0f} steps{going_on}"

@@ -19,7 +19,7 @@ from ..formats.errors import UnbakeError
 from ..formats.reconstruction import Offsets, Reconstruction, Solid
 from ..formats.result import Recovery
 from ..formats.settings import ReconstructSettings, RecoverSettings
-from ..jobs.checkpoint import Checkpoints
+from ..jobs.checkpoint import Checkpoints, Place
 from ..monitor import Monitor
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import scene_statistics
@@ -244,9 +244,10 @@ def reconstruct(
 ) -> Reconstruction:
     """Only the bundle's cameras and sparse points are used. `region` is the lowest corner, then the highest."""
     watcher, start = monitor or Monitor(), time.monotonic()
-    if region:
+    checkpoints = open_checkpoints(Place(checkpoint, resume, watcher), bundle, photo_files, "mesh")
+    bundle = checkpoints.scene
+    if region := bundle.region_from_world(region):
         regions.check_region(np.reshape(region, (2, 3)), _frames(bundle, photo_files))
-    checkpoints = open_checkpoints(checkpoint, resume, bundle, photo_files, "mesh")
     state = _begin(checkpoints, "volume", lambda: region or find_region(bundle, photo_files, watcher))
     if region and not np.allclose(region, state.region, atol=1e-3 * np.ptp(state.box, axis=0).max()):
         watcher.warn("The run goes on in the region that it began with. Start anew to use another.")
@@ -270,7 +271,7 @@ def reconstruct(
             recovery, materials=[replace(found, normal=add_normal_maps(solid.normal, found.normal))]
         )
     figures = run.figures | (recovery.figures if recovery else {}) | {"seconds": time.monotonic() - start}
-    return Reconstruction(state.region, solid, recovery, figures=figures)
+    return bundle.to_world(Reconstruction(state.region, solid, recovery, figures=figures))
 
 
 def refine_shape(
@@ -282,7 +283,10 @@ def refine_shape(
     resume: bool = False,
 ) -> Reconstruction:
     """Stage 2 for the bundle's instances that are marked for recovery."""
-    watcher, triangles = monitor or Monitor(), flatten(bundle)
+    watcher = monitor or Monitor()
+    checkpoints = open_checkpoints(Place(checkpoint, resume, watcher), bundle, photo_files, "offsets")
+    bundle = checkpoints.scene
+    triangles = flatten(bundle)
     users = np.bincount([one.mesh for one in bundle.instances])
     movable = [one.recover and one.origin == "own" and users[one.mesh] == 1 for one in bundle.instances]
     if not any(movable):
@@ -297,7 +301,6 @@ def refine_shape(
         )
     corners = triangles.corners[np.array(movable)[triangles.instances]].reshape(-1, 3)
     box = regions.grown(np.array([corners.min(0), corners.max(0)]), 0.05)
-    checkpoints = open_checkpoints(checkpoint, resume, bundle, photo_files, "offsets")
     state = _begin(checkpoints, "shape", lambda: tuple(box.ravel().tolist()))
     run = _Run(bundle, photo_files, settings, watcher, checkpoints, state, REFINING_SHARES)
     scene_statistics(
@@ -311,4 +314,4 @@ def refine_shape(
         vectors = shape.moved(triangles, vertices, which, len(mesh.positions))
         object_from_world = np.linalg.pinv(np.reshape(one.world_from_object, (4, 4))[:3, :3])
         offsets.append(Offsets(one.owner, one.signature, (vectors @ object_from_world.T).astype(np.float32)))
-    return Reconstruction(state.region, offsets=offsets, figures=run.figures)
+    return bundle.to_world(Reconstruction(state.region, offsets=offsets, figures=run.figures))

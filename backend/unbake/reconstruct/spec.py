@@ -35,7 +35,7 @@ def cameras_of(plan: ImportPlan) -> Bundle:
         cameras=cameras,
         film=Film(plan.size[0], plan.size[1]),
         points=plan.points @ matrix[:3, :3].T + matrix[:3, 3],
-    )
+    ).recentred()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +119,7 @@ class FindRegion(ReconstructScene):
     def compute(self, run: Run) -> Reconstruction:
         from .job import find_region
 
-        return Reconstruction(find_region(run.scene, run.photos, run.monitor))
+        return run.scene.to_world(Reconstruction(find_region(run.scene, run.photos, run.monitor)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,8 +1,8 @@
 """A reconstruction's state, for going on later. The materials keep a recovery's checkpoint beside it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -11,8 +11,8 @@ from torch import nn
 from ..formats.bundle import Bundle
 from ..formats.reconstruction import Solid
 from ..formats.store import FolderFormat
-from ..jobs.checkpoint import Checkpoints, JobState
-from ..jobs.fingerprint import photo_inputs, scene_inputs, without_arrays
+from ..jobs.checkpoint import Checkpoints, JobState, Place
+from ..jobs.fingerprint import older_checksum, older_spelling, photo_inputs, scene_inputs
 from .region import Lattice
 
 Stage = Literal["volume", "shape", "materials"]
@@ -48,14 +48,14 @@ class State(JobState):
 STATE = FolderFormat(State, "reconstruction checkpoint", "state.json", 2, "Start the reconstruction anew.")
 
 
-def open_checkpoints(
-    folder: Path | None, resume: bool, bundle: Bundle, files: dict[str, Path], goal: str
-) -> Checkpoints[State]:
+def open_checkpoints(place: Place, bundle: Bundle, files: dict[str, Path], goal: str) -> Checkpoints[State]:
     """The scene's meshes are an input only of their own refinement."""
     inputs = photo_inputs(bundle, files) | {"goals": goal}
     inputs |= scene_inputs(bundle, "geometry") if goal == "offsets" else {}
 
-    def older_inputs() -> list[Any]:
-        return [(without_arrays([bundle.cameras, bundle.meshes, bundle.instances]), goal)]
+    def older_fits(state: State, scene: Bundle) -> bool:
+        spelling = older_spelling([scene.cameras, scene.meshes, scene.instances])
+        return state.fingerprint == older_checksum((spelling, goal))
 
-    return Checkpoints(STATE, folder / "shape" if folder else None, resume, inputs, older_inputs)
+    own = replace(place, folder=place.folder / "shape") if place.folder else place
+    return Checkpoints(STATE, own, bundle, inputs, older_fits)

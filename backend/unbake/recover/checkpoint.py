@@ -10,8 +10,8 @@ import torch
 from ..formats.bundle import Bundle, Lamp
 from ..formats.settings import RecoverSettings
 from ..formats.store import FolderFormat
-from ..jobs.checkpoint import Checkpoints, JobState
-from ..jobs.fingerprint import photo_inputs, scene_inputs, without_arrays
+from ..jobs.checkpoint import Checkpoints, JobState, Place
+from ..jobs.fingerprint import older_checksum, older_spelling, photo_inputs, scene_inputs
 from ..layout.plan import Layout
 from ..training.loop import Budget
 from .methods.fit import Fit
@@ -60,33 +60,38 @@ class Checkpoint(JobState):
                 }
 
 
-SHAPING_SETTINGS = "settings (lighting, method, decoder, polish, texture size, field or normal map)"
+SHAPING_TOPIC = "settings (lighting, method, decoder, polish, texture size, field or normal map)"
 MATERIALS = ("shared_", "textures.", "bumps.", "field.")  # how their parameters' names begin
 # Version 1 had no lamps, errors or sky, and opens with none. Version 3 adds `inputs`, and `first_logits` to
 # the model.
 CHECKPOINT = FolderFormat(Checkpoint, "recovery checkpoint", "checkpoint.json", 3, "Start the recovery anew.")
 
 
+def _shaping(settings: RecoverSettings) -> tuple[Any, ...]:
+    """The settings that decide which parameters there are."""
+    always = settings.lighting, settings.method, settings.decoder, settings.polish, settings.texture_size
+    chosen = settings.field, settings.normal_map
+    return always if chosen == ("auto", "auto") else always + chosen
+
+
+def fingerprint(bundle: Bundle, settings: RecoverSettings) -> int:
+    """The single checksum of versions 1 and 2."""
+    return older_checksum((older_spelling([bundle.meshes, bundle.instances]), _shaping(settings)))
+
+
 def open_checkpoints(
-    folder: Path | None, resume: bool, bundle: Bundle, files: dict[str, Path], settings: RecoverSettings
+    place: Place, bundle: Bundle, files: dict[str, Path], settings: RecoverSettings
 ) -> Checkpoints[Checkpoint]:
     """The scene's own light is an input only where it is trusted."""
     topics = ("geometry", "materials", "light") if settings.lighting == "known" else ("geometry", "materials")
-    shape: tuple[Any, ...] = (
-        settings.lighting,
-        settings.method,
-        settings.decoder,
-        settings.polish,
-        settings.texture_size,
+    inputs = scene_inputs(bundle, *topics) | photo_inputs(bundle, files) | {SHAPING_TOPIC: _shaping(settings)}
+    return Checkpoints(
+        CHECKPOINT,
+        place,
+        bundle,
+        inputs,
+        lambda state, scene: state.fingerprint == fingerprint(scene, settings),
     )
-    if not settings.field == settings.normal_map == "auto":
-        shape += (settings.field, settings.normal_map)
-    inputs = scene_inputs(bundle, *topics) | photo_inputs(bundle, files) | {SHAPING_SETTINGS: shape}
-
-    def older_inputs() -> list[Any]:
-        return [(without_arrays([bundle.meshes, bundle.instances]), shape)]
-
-    return Checkpoints(CHECKPOINT, folder, resume, inputs, older_inputs)
 
 
 def checkpoint_of(layout: Layout, fit: Fit, budget: Budget) -> Checkpoint:

@@ -15,6 +15,7 @@ from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
 from ..formats.result import Pin, Recovery
 from ..formats.settings import RecoverSettings
+from ..jobs.checkpoint import Place
 from ..layout.plan import plan_layout
 from ..monitor import Monitor
 from ..photos.loading import Photos, load_photos
@@ -61,10 +62,11 @@ def recover(
             )
         monitor.progress(stage, fraction)
 
+    checkpoints = open_checkpoints(Place(checkpoint, resume, monitor), bundle, photo_files, settings)
+    earlier, bundle = checkpoints.earlier, checkpoints.scene
+    pin = pin and bundle.from_world(pin)
     triangles = flatten(bundle)
     monitor.warn(*bundle.warnings, *triangles.warnings)
-    checkpoints = open_checkpoints(checkpoint, resume, bundle, photo_files, settings)
-    earlier = checkpoints.earlier
     if bundle.volumes:
         monitor.warn("Recovery leaves volumes out, so their haze may end up in the textures.")
     geometry = triangles.geometry()
@@ -138,7 +140,7 @@ def recover(
             monitor,
             save,
         )
-    return conclude(problem, study.edges, whole.caster, budget, monitor, figures, pin)
+    return bundle.to_world(conclude(problem, study.edges, whole.caster, budget, monitor, figures, pin))
 
 
 def _go_on(earlier: Checkpoint, problem: Problem, budget: Budget, polish_share: float) -> None:

@@ -1,0 +1,1 @@
+"""Killing every job at random moments, and resuming it."""
