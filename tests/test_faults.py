@@ -10,6 +10,7 @@ import sys
 import time
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,21 +19,19 @@ from samples import LIGHT_CACHE, RELEASED
 
 from bundles import lit_box
 from proxy_scenes import lamp, psnr, room, traced
-from unbake import device, selftest
+from unbake import device, device_check, selftest
 from unbake.cli import main
 from unbake.formats.bundle import BUNDLE
 from unbake.formats.errors import UnbakeError
 from unbake.formats.lights import Lighting
 from unbake.formats.proxy import PROXY
-from unbake.formats.result import RECOVERY
-from unbake.formats.settings import ProxySettings, RenderSettings
-from unbake.images import write_image
+from unbake.formats.settings import ProxySettings
 from unbake.monitor import Monitor
 from unbake.proxy.job import train_proxy
 from unbake.proxy.relighter import Relighter
-from unbake.recover.checkpoint import CHECKPOINT
-from unbake.render import render
+from unbake.radiosity import fit, job
 from unbake.training.loop import Budget, train
+from watcher import Watcher
 
 WRITER = """
 import itertools, sys
@@ -80,39 +79,15 @@ def test_a_folder_survives_a_kill_between_renames_after_an_earlier_kill(tmp_path
     assert BUNDLE.load(tmp_path / "bundle").active_camera == ("new" if renames > 2 else "old")
 
 
-def test_a_killed_recovery_goes_on_from_its_checkpoint(tmp_path, capsys):
-    box, checkpoint = lit_box(), tmp_path / "out-unfinished" / "checkpoint"
-    BUNDLE.save(box, tmp_path / "box")
-    for view in box.cameras[:2]:
-        write_image(
-            tmp_path / "photos" / f"{view.name}.exr", render(box, RenderSettings(samples=16), view.name)
-        )
-    files = [str(tmp_path / "box"), "--photos", str(tmp_path / "photos"), "--out", str(tmp_path / "out")]
-    command = ["recover", *files, "--minutes=0.1", "--no-find-lamps", "--no-polish"]
-    assert main([*command, "--resume"]) == 1 and "no stopped run" in capsys.readouterr().err
-    with subprocess.Popen([sys.executable, "-m", "unbake", *command, "--steps=1000000"]) as child:
-        while not checkpoint.exists():
-            assert child.poll() is None
-            time.sleep(0.05)
-        child.kill()
-    steps = CHECKPOINT.load(checkpoint).steps
-    assert steps and not (tmp_path / "out").exists()
-    assert main([*command, "--steps=1", "--resume"]) == 0
-    assert RECOVERY.load(tmp_path / "out").figures["steps"] == steps and not checkpoint.parent.exists()
-
-
-class StopHalfway(Monitor):
-    def progress(self, stage, fraction, seconds_left=None):
-        self.stop_requested |= stage == "Fitting" and fraction >= 0.5
-
-
 def test_a_proxy_goes_on_from_its_checkpoint(tmp_path):
     settings, scene = ProxySettings(steps=8), room(world=None)
     assert (
-        train_proxy(scene, settings, monitor=StopHalfway(), checkpoint=tmp_path / "c").info.figures["steps"]
+        train_proxy(scene, settings, monitor=Watcher(stops=True), checkpoint=tmp_path / "c").info.figures[
+            "steps"
+        ]
         == 4
     )
-    with pytest.raises(UnbakeError, match="another scene"):
+    with pytest.raises(UnbakeError, match="other framing"):
         train_proxy(scene, settings, "side", checkpoint=tmp_path / "c", resume=True)
     PROXY.save(train_proxy(scene, settings, checkpoint=tmp_path / "c", resume=True), tmp_path / "proxy")
     assert psnr(Relighter.open(tmp_path / "proxy").render(Lighting([lamp()])), traced(scene, [lamp()])) > 29
@@ -163,21 +138,29 @@ def test_the_self_test_passes_on_the_cpu(capsys):
     assert main(["doctor", "--self-test"]) == 0 and "Self-test of cpu: passed" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    ("result", "words"), [({"lamp": 0.4}, "its lamp is 0.4 instead of 0.5"), (None, "crash")]
-)
-def test_a_gpu_that_fails_gives_way_to_the_cpu(monkeypatch, tmp_path, result, words):
-    results, warnings = {"cpu": selftest.EXACT | {"lamp": 0.5}}, []
-    results["cuda"] = results["cpu"] | result if result else "it crashed"
-    monkeypatch.setattr(device, "available", lambda: ("cuda", "cpu"))
-    monkeypatch.setattr(selftest, "run_on", results.get)
+def test_the_self_test_accepts_a_sound_gpu_and_no_other(monkeypatch):
+    """The CPU stands in, with the work sized as for a GPU, and then with gradients that come out wrong."""
+    on_cpu = selftest.measure()
+    for module in (fit, job):
+        monkeypatch.setattr(module, "torch_device", lambda: SimpleNamespace(type="cuda"))
+    assert device_check.difference(selftest.measure(), on_cpu) is None
+    loss = fit.Fit.loss
+    monkeypatch.setattr(fit.Fit, "loss", lambda *arguments: -loss(*arguments))
+    assert "its fitted light is" in device_check.difference(selftest.measure(), on_cpu)
+
+
+def test_a_gpu_that_fails_gives_way_to_the_cpu(monkeypatch, tmp_path):
+    """One that is announced and is not there, so that its self-test really fails."""
+    absent = next(name for name in ("cuda", "metal") if name not in device.available())
+    monkeypatch.setattr(device, "available", lambda: (absent, "cpu"))
     monkeypatch.setattr(sys, "prefix", str(tmp_path))
+    warnings = []
     device.fault_of.cache_clear()
     try:
-        assert device.select("auto", warnings.append) == "cpu" and words in warnings[0]
+        assert device.select("auto", warnings.append) == "cpu"
     finally:
         device.fault_of.cache_clear()
-    assert not list(Path(tmp_path).iterdir())
+    assert f"The {absent} device fails its self-test" in warnings[0] and not list(tmp_path.iterdir())
 
 
 class Runaway(Descent):

@@ -28,12 +28,16 @@ def run_on(device: str) -> dict[str, float] | str:
         return "".join(done.stderr.strip().splitlines()[-1:]) or f"it crashed with code {done.returncode}"
 
 
-def fault_of(device: str, cpu_works: bool = True) -> str | None:
-    """How the device's results differ from the exact ones and from the CPU's, if they do."""
-    if isinstance(found := run_on(device), str):
-        return found
-    on_cpu = run_on("cpu") if device != "cpu" and cpu_works else {}
-    for name, wanted in (({} if isinstance(on_cpu, str) else on_cpu) | EXACT).items():
+def difference(found: dict[str, float], on_cpu: dict[str, float]) -> str | None:
+    """How a device's results differ from the exact ones and from the CPU's, if they do."""
+    for name, wanted in (on_cpu | EXACT).items():
         if not math.isclose(found.get(name, math.nan), wanted, rel_tol=TOLERANCE):
             return f"its {name} is {found.get(name, math.nan):.4g} instead of {wanted:.4g}"
     return None
+
+
+def fault_of(device: str, cpu_works: bool = True) -> str | None:
+    if isinstance(found := run_on(device), str):
+        return found
+    on_cpu = run_on("cpu") if device != "cpu" and cpu_works else {}
+    return difference(found, {} if isinstance(on_cpu, str) else on_cpu)

@@ -12,7 +12,14 @@ import numpy as np
 from .device import torch_device, use
 from .formats.bundle import Bundle, Camera, Film, Input, Instance, Lamp, Material, Mesh, Texture
 from .formats.lights import placement
+from .formats.radiosity import Shape
 from .formats.settings import RadiositySettings, RenderSettings
+
+CACHE_SHAPE = Shape(
+    "grid", extent=3.0, radiance=0.25, entries=1 << 13
+)  # it starts far too dark for the furnace
+FIT_POINTS = 1024  # in a step: enough for noise well under the tolerance
+FIT_STEPS = 4  # the warm-up of the learning rate
 
 
 def _room(wall: Material, lamps: list[Lamp]) -> Bundle:
@@ -34,11 +41,25 @@ def _room(wall: Material, lamps: list[Lamp]) -> Bundle:
     )
 
 
+def _fitted_light(scene: Bundle) -> float:
+    """What a light cache shows after a few steps. A job would size it by the device, and so learn at another rate."""
+    from .radiosity.fit import Fit
+    from .radiosity.models import build_model
+    from .radiosity.transport import Transport
+
+    transport = Transport(scene)
+    model = build_model(CACHE_SHAPE, transport.scene, transport.keys, 0, None)
+    fit = Fit(scene, transport, model, RadiositySettings(guiding=False))
+    fit.batch = FIT_POINTS
+    for index in range(FIT_STEPS):
+        fit.step(index, index / FIT_STEPS)
+    return float(model(transport.scatter(FIT_POINTS, 0)).detach().sum(0).mean())
+
+
 def measure() -> dict[str, float]:
     """Rays, the BSDF, textures of half floats, memory shared with torch both ways, and a short fit."""
     import torch
 
-    from .radiosity.job import bake_light
     from .render import render
     from .training.encoding import Features
 
@@ -58,9 +79,7 @@ def measure() -> dict[str, float]:
     points = torch.rand(4096, 3, generator=torch.Generator().manual_seed(0)).to(torch_device())
     features(points).mean().backward()  # weights add up to 1, and so does this gradient
     assert features.table.grad is not None
-    cache = bake_light(furnace, RadiositySettings(minutes=0.05, steps=4, guiding=False))
-    found |= {"grid gradient": features.table.grad.sum(), "first light": cache.shape.radiance}
-    found["fit"] = sum(np.abs(array.astype(np.float32)).mean() for array in cache.parameters.values())
+    found |= {"grid gradient": features.table.grad.sum(), "fitted light": _fitted_light(furnace)}
     return {name: float(value) for name, value in found.items()}
 
 

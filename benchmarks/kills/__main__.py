@@ -27,7 +27,7 @@ def commands(inputs: Path, results: Path) -> dict[str, Command]:
         "render": ([scene, "--samples=1024"], "picture.exr"),
         "recover": ([scene, "--photos", photos, "--texture-size=64", "--steps=300", FIT], "result.blend"),
         "reconstruct": (
-            [photos, "--overwrite", "--region", *"-1 -1 -1 1 1 1".split(), "--steps=200", *shape],
+            [photos, "--overwrite", "--region", *["-1", "-1", "-1", "1", "1", "1"], "--steps=200", *shape],
             "result.blend",
         ),
         "refine": ([scene, "--photos", photos, "--steps=200", *shape], "result.blend"),
@@ -48,7 +48,9 @@ def _trials(command: Command, kills: int, random: np.random.Generator, folder: P
         temporary = Path(tempfile.mkdtemp(dir=folder))
         found = kill_and_resume(command, temporary, lambda seconds: seconds > moment, how)
         for fault in found.faults:
-            print(f"  {command.job}, {how.name} at {moment:.1f} s: {fault}. See {temporary / 'log'}", flush=True)
+            print(
+                f"  {command.job}, {how.name} at {moment:.1f} s: {fault}. See {temporary / 'log'}", flush=True
+            )
         return found
 
     start = time.monotonic()

@@ -18,7 +18,9 @@ LAMP = {"type": "POINT", "location": [1, -1, 2], "power": 60, "radius": 0.2}
 
 def _painted(obj: bpy.types.Object, scale: int) -> None:
     image = bpy.data.images.new("paint", scale, scale)
-    image.pixels = np.c_[np.random.default_rng(scale).uniform(0.3, 0.9, (scale**2, 3)), np.ones(scale**2)].ravel()
+    image.pixels = np.c_[
+        np.random.default_rng(scale).uniform(0.3, 0.9, (scale**2, 3)), np.ones(scale**2)
+    ].ravel()
     image.pack()
     material = bpy.data.materials.new("paint")
     texture = material.node_tree.nodes.new("ShaderNodeTexImage")

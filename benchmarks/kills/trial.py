@@ -18,6 +18,7 @@ from unbake.formats.errors import UnbakeError
 from unbake.formats.lights import read_lights
 from unbake.formats.proxy import PROXY
 from unbake.formats.radiosity import LIGHT_CACHE
+from unbake.formats.result import RECOVERY
 from unbake.formats.store import unfinished
 from unbake.images import read_image
 from unbake.jobs.workspace import Workspace
@@ -27,6 +28,7 @@ POLL_SECONDS = 0.02  # well under the second between two checkpoints
 OPENERS: dict[str, Callable[[Path], object]] = {
     ".exr": read_image,
     ".proxy": PROXY.load,
+    ".recovery": RECOVERY.load,
     ".light": LIGHT_CACHE.load,
     ".json": lambda path: read_lights(path, {}),
 }
@@ -39,7 +41,16 @@ class Command:
     out: Path  # in a folder of its own
 
     def start(self, temporary: Path, log: IO[bytes], *more: str) -> subprocess.Popen[bytes]:
-        words = [sys.executable, "-m", "unbake", *self.job.split(), *self.arguments, "--out", str(self.out), *more]
+        words = [
+            sys.executable,
+            "-m",
+            "unbake",
+            *self.job.split(),
+            *self.arguments,
+            "--out",
+            str(self.out),
+            *more,
+        ]
         variables = os.environ | {"TMPDIR": str(temporary)}
         return subprocess.Popen(words, stdout=log, stderr=log, env=variables, start_new_session=True)
 
@@ -82,7 +93,9 @@ def _leftovers(command: Command) -> Iterator[str]:
             yield f"{path.name} is left"
 
 
-def _resume(command: Command, temporary: Path, log: IO[bytes], kept: dict[tuple[str, str], int]) -> Iterator[str]:
+def _resume(
+    command: Command, temporary: Path, log: IO[bytes], kept: dict[tuple[str, str], int]
+) -> Iterator[str]:
     """A job without checkpoints, or one that had not begun or had ended, is simply run again."""
     stopped = Workspace(unfinished(command.out)).is_of(command.job) and job_named(command.job).stoppable
     with command.start(temporary, log, *["--resume"] * stopped) as child:
@@ -96,7 +109,9 @@ def _resume(command: Command, temporary: Path, log: IO[bytes], kept: dict[tuple[
         yield f"the resume ended with {child.returncode}"
 
 
-def kill_and_resume(command: Command, temporary: Path, due: Callable[[float], bool], how: signal.Signals) -> Trial:
+def kill_and_resume(
+    command: Command, temporary: Path, due: Callable[[float], bool], how: signal.Signals
+) -> Trial:
     """`due` is asked with the seconds since the start. Any result that is already at `out` must survive the kill."""
     trial, start = Trial(), time.monotonic()
     before = digest(command.out) if command.out.exists() else None

@@ -26,6 +26,7 @@ def box(tmp_path, tmp_path_factory, monkeypatch):
     BUNDLE.save(scene := lit_box(), tmp_path / "box")
     for view in scene.cameras[:2]:
         write_image(
-            tmp_path / "photos" / f"{view.name}.exr", api.render(scene, RenderSettings(samples=16), camera=view.name)
+            tmp_path / "photos" / f"{view.name}.exr",
+            api.render(scene, RenderSettings(samples=16), camera=view.name),
         )
     return tmp_path / "box"

@@ -4,6 +4,7 @@ import os
 import shutil
 
 import bpy
+import numpy as np
 import pytest
 from samples import RELEASED
 
@@ -11,7 +12,7 @@ from blender_scenes import principled, stage
 from unbake import api
 from unbake.formats.bundle import BUNDLE
 from unbake.formats.errors import UnbakeError
-from unbake.formats.result import Recovery
+from unbake.formats.result import RecoveredMaterial, RecoveredMesh, Recovery
 from unbake.images import read_image
 from unbake.registry import all_jobs
 
@@ -60,18 +61,21 @@ def test_a_blend_is_kept_unless_it_is_as_unbake_left_it(scene, box):
     source, out = folder / "scene.blend", folder / f"{'x' * 245}.blend"
     for copy in (source, out):
         shutil.copy(box.with_name("scene.blend"), copy)
-    (warning,) = api.write_back(source, Recovery([], []), out)
+    grey = np.full((4, 4), 128, np.uint8)
+    found = RecoveredMaterial(0, True, np.dstack([grey] * 3), grey, grey)
+    recovery = Recovery([found], [RecoveredMesh(0, (0,))])
+    (warning,) = api.write_back(source, recovery, out)
     assert out.name + "1" in warning and out.with_suffix(".blend1").read_bytes() == source.read_bytes()
-    assert api.write_back(source, Recovery([], []), out) == []
+    assert api.write_back(source, recovery, out) == []
     assert names(folder) == ["scene.blend", out.name, out.name + "1"]
     with pytest.raises(UnbakeError, match="never changed"):
-        api.write_back(source, Recovery([], []), source)
+        api.write_back(source, recovery, source)
 
 
 def test_long_names_and_names_that_are_no_text(box, unbake):
     folder = box.with_name(os.fsdecode(b"caf\xe9"))
     shutil.copytree(box.with_name("photos"), folder / "photos")
-    recover = "recover", box, "--photos", folder / "photos", "--steps=2", "--no-polish", "--no-find-lamps"
+    recover = "recover", box, "--photos", folder / "photos", "--steps=2", "--no-polish", "--lighting=known"
     code, text = unbake(*recover, "--out", folder / ("x" * 251))
     assert code == 0 and "caf\\xe9" in text
     photos, result, report = names(folder)
@@ -81,7 +85,9 @@ def test_long_names_and_names_that_are_no_text(box, unbake):
     assert BUNDLE.load(folder / ("y" * 255)).cameras
 
 
-@pytest.mark.parametrize(("out", "words"), [(".", "name of its own"), ("..", "of its own"), ("x" * 256, "too long")])
+@pytest.mark.parametrize(
+    ("out", "words"), [(".", "name of its own"), ("..", "of its own"), ("x" * 256, "too long")]
+)
 @pytest.mark.parametrize("command", all_jobs())
 def test_every_job_refuses_a_place_that_is_none(tmp_path, monkeypatch, unbake, command, out, words):
     monkeypatch.chdir(tmp_path)

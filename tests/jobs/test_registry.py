@@ -48,15 +48,22 @@ def test_a_new_job_is_a_command_a_function_and_an_entry_of_a_list(box, unbake, m
     out = box.with_name("count.txt")
     assert unbake("count", "cameras", box, "--out", out, "--times=2") == (0, f"Wrote {out}: 16 cameras.\n")
     assert api.run("count cameras", scene=str(box), out=str(out), times=3) == 24 and out.read_text() == "24"
-    for options, words in (({"scene": box}, "needs its 'out'"), ({"scene": box, "tims": 1}, "no option 'tims'")):
+    for options, words in (
+        ({"scene": box}, "needs its 'out'"),
+        ({"scene": box, "tims": 1}, "no option 'tims'"),
+    ):
         with pytest.raises(UnbakeError, match=words):
             api.run("count cameras", **options)
-    box.with_name("jobs.toml").write_text('[[job]]\ncommand = "count cameras"\nscene = "box"\nout = "count.txt"')
+    box.with_name("jobs.toml").write_text(
+        '[[job]]\ncommand = "count cameras"\nscene = "box"\nout = "count.txt"'
+    )
     assert [job.out for job in read_jobs(box.with_name("jobs.toml"), JobParser(), list, {})] == [out]
 
 
 def test_the_worker_runs_any_command(box):
-    order = Order(command=CommandJob(str(box.parent), ["export", str(box), "--out", str(box.with_name("copy"))]))
+    order = Order(
+        command=CommandJob(str(box.parent), ["export", str(box), "--out", str(box.with_name("copy"))])
+    )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
     with subprocess.Popen([sys.executable, "-m", "unbake.worker"], **pipes) as worker:
         worker.stdin.write(encode(order))
@@ -65,6 +72,10 @@ def test_the_worker_runs_any_command(box):
 
 
 def test_the_commands_load_without_a_device():
-    probe = "import sys, unbake.cli, unbake.api, unbake.worker; unbake.registry.all_jobs(); print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout.split()
+    probe = (
+        "import sys, unbake.cli, unbake.api, unbake.worker; unbake.registry.all_jobs(); print(*sys.modules)"
+    )
+    loaded = subprocess.run(
+        [sys.executable, "-c", probe], capture_output=True, text=True, check=True
+    ).stdout.split()
     assert "unbake.recover.spec" in loaded and not {"torch", "drjit", "mitsuba"} & set(loaded)

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from benchmarks.kills.trial import Command, kill_and_resume, saved_steps
 from samples import RELEASED
 
-from benchmarks.kills.trial import Command, kill_and_resume, saved_steps
 from bundles import lit_box
 from reconstruct_scenes import scene as ball_scene
 from reconstruct_scenes import write_capture
@@ -25,23 +25,11 @@ from unbake.images import read_image, write_image
 from unbake.jobs import runner, workspace
 from unbake.monitor import Monitor
 from unbake.proxy.spec import TrainProxy
+from watcher import Watcher
 
-RECOVER = RecoverSettings(steps=4, polish=False, find_lamps=False)
+RECOVER = RecoverSettings(minutes=0.1, steps=4, method="paper", polish=False, find_lamps=False)
 PROXY = ProxySettings(steps=4)
 BAKE = RadiositySettings(minutes=0.05, steps=4)
-
-
-class Watcher(Monitor):
-    """Notes how far each step has come, and stops halfway if asked to."""
-
-    def __init__(self, stops=False):
-        super().__init__()
-        self.stops, self.fractions = stops, []
-
-    def progress(self, stage, fraction, seconds_left=None):
-        if stage in ("Fitting", "Baking"):
-            self.fractions.append(fraction)
-            self.stop_requested |= self.stops and fraction >= 0.5
 
 
 def test_a_recovery_goes_on_only_with_its_own_photos_and_cameras(box):
@@ -55,8 +43,14 @@ def test_a_recovery_goes_on_only_with_its_own_photos_and_cameras(box):
             api.recover(*changed, RECOVER, out=out, resume=True)
     # Neither where the photos lie nor a lamp that is not trusted is an input.
     lit = replace(scene, lamps=[Lamp("lamp", "POINT", placement((0, 0, 0)), (1.0, 1.0, 1.0))])
-    api.recover(lit, photos.rename(box.with_name("moved")), RECOVER, out=out, resume=True, monitor=(seen := Watcher()))
-    assert seen.fractions == [0.75, 1] and RECOVERY.load(out).figures["steps"] == 4 and not unfinished(out).exists()
+    api.recover(
+        lit, photos.rename(box.with_name("moved")), RECOVER, out=out, resume=True, monitor=(seen := Watcher())
+    )
+    assert (
+        seen.fractions == [0.75, 1]
+        and RECOVERY.load(out).figures["steps"] == 4
+        and not unfinished(out).exists()
+    )
 
 
 def test_stopped_runs_of_one_name_stay_apart_and_none_is_overwritten(box):
@@ -81,7 +75,9 @@ def test_a_front_end_that_does_not_ask_goes_on_if_it_can(box):
     for again, steps in ((job, 2), (replace(job, camera="view 1"), 4)):
         runner.run(job, Watcher(stops=True))
         runner.run(again, seen := Watcher(), resume_if_possible=True)
-        assert len(seen.fractions) == steps and any("other inputs" in x for x in seen.warnings) == (steps == 4)
+        assert len(seen.fractions) == steps and any("other inputs" in x for x in seen.warnings) == (
+            steps == 4
+        )
 
 
 def test_a_live_run_and_a_folder_of_the_users_are_left_alone(box, unbake, monkeypatch):
@@ -107,7 +103,11 @@ def test_a_result_that_cannot_be_delivered_is_kept(box, monkeypatch):
     with pytest.raises(UnbakeError, match=r"pass --resume\. The proxy is kept in") as failure:
         api.train_proxy(box, out, PROXY, size=(16, 16), monitor=Intruder())
     (kept,) = box.parent.glob("unbake-kept-*/result")
-    assert str(kept) in str(failure.value) and read_info(kept).figures["steps"] == 4 and out.read_text() == "mine"
+    assert (
+        str(kept) in str(failure.value)
+        and read_info(kept).figures["steps"] == 4
+        and out.read_text() == "mine"
+    )
 
 
 def test_a_capture_with_other_photos_does_not_resume(tmp_path):
@@ -124,7 +124,9 @@ def test_a_capture_with_other_photos_does_not_resume(tmp_path):
     options = {"out": tmp_path / "ball.blend", "minutes": 0.05, "steps": 4, "region": (-1, -1, -1, 2, 1, 2)}
     with pytest.raises(KeyboardInterrupt):
         api.run("reconstruct", capture=ball_capture, monitor=StopAtOnce(), **options)
-    shutil.copytree(RELEASED / "reconstruction-checkpoint-1", unfinished(options["out"]) / "checkpoint" / "shape")
+    shutil.copytree(
+        RELEASED / "reconstruction-checkpoint-1", unfinished(options["out"]) / "checkpoint" / "shape"
+    )
     write_image(ball_capture / "v03.png", np.ones((64, 64, 4), np.float32))
     with pytest.raises(UnbakeError, match="other photos"):
         api.run("reconstruct", capture=ball_capture, resume=True, **options)
@@ -133,14 +135,14 @@ def test_a_capture_with_other_photos_does_not_resume(tmp_path):
 @pytest.mark.parametrize(
     ("job", "options", "how", "early"),
     [
-        ("recover", ["--no-find-lamps", "--no-polish"], signal.SIGKILL, False),
+        ("recover", ["--method=paper", "--no-find-lamps", "--no-polish"], signal.SIGKILL, False),
         ("radiosity train", [], signal.SIGTERM, False),
         ("proxy train", ["--size=16x16"], signal.SIGKILL, True),
     ],
 )
 def test_a_killed_job_resumes(box, tmp_path_factory, job, options, how, early):
     """A few of `benchmarks.kills`. The first run could go on for hours, so the kill always comes in time."""
-    out = tmp_path_factory.mktemp("out") / {"recover": "result", "proxy train": "x.proxy"}.get(job, "x.light")
+    out = tmp_path_factory.mktemp("out") / {"recover": "x.recovery", "proxy train": "x.proxy"}.get(job, "x.light")
     photos = ["--photos", str(box.with_name("photos"))] * (job == "recover")
     command = Command(job, [str(box), *photos, *options, "--minutes=0.05", "--steps=10000000"], out)
 

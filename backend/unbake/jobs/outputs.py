@@ -22,6 +22,8 @@ from ..formats.errors import UnbakeError
 from ..formats.store import NAME_BYTES, FolderFormat, atomic, beside
 from ..monitor import Monitor
 
+REPORT_MARK = b"<title>Unbake"
+REPORT_HEAD_BYTES = 256  # hold a report's title
 REMEMBERED_FILES = 20_000  # the oldest beyond these are forgotten, which only costs a backup too many
 
 
@@ -142,7 +144,7 @@ def replacing(out: Path, monitor: Monitor) -> Iterator[Path]:
         if out.is_file() and out.stat().st_size and not _is_ours(out):
             backup = _back_up(out)
     if backup:
-        monitor.warn(f"{out} was not Unbake's, or was edited since. The old file is kept as {backup.name}.")
+        monitor.warn(f"{out} replaces a file that may be yours. The old file is kept as {backup.name}.")
 
 
 def write_blend(out: Path, monitor: Monitor, save_as: Callable[[Path], list[str]]) -> None:
@@ -164,6 +166,9 @@ def report_of(out: Path) -> Path:
 
 def write_report(path: Path, page: str, monitor: Monitor) -> None:
     """It comes after the result, which is not undone for the lack of it."""
+    with contextlib.suppress(OSError), path.open("rb") as old:
+        if REPORT_MARK in old.read(REPORT_HEAD_BYTES):  # nobody edits one, so those of any release are ours
+            _remember(path)
     try:
         with replacing(path, monitor) as scratch:
             scratch.write_text(page, encoding="utf-8", errors="replace")
