@@ -1,8 +1,8 @@
 """Runs that the last release stopped.
 
 `stopped-runs.zip` holds a cube under a sky with a sun, its photos, and three runs that 7efc500 stopped halfway. Its
-own code stored them, after their hash tables were zeroed to keep the file small. The proxy was trained on an export
-whose materials came in another order than the bundle's.
+own code stored them, after their hash tables and the sky were made even to keep the file small. The proxy was trained
+on an export whose materials came in another order than the bundle's.
 """
 
 import shutil

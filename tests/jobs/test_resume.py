@@ -142,7 +142,9 @@ def test_a_capture_with_other_photos_does_not_resume(tmp_path):
 )
 def test_a_killed_job_resumes(box, tmp_path_factory, job, options, how, early):
     """A few of `benchmarks.kills`. The first run could go on for hours, so the kill always comes in time."""
-    out = tmp_path_factory.mktemp("out") / {"recover": "x.recovery", "proxy train": "x.proxy"}.get(job, "x.light")
+    out = tmp_path_factory.mktemp("out") / {"recover": "x.recovery", "proxy train": "x.proxy"}.get(
+        job, "x.light"
+    )
     photos = ["--photos", str(box.with_name("photos"))] * (job == "recover")
     command = Command(job, [str(box), *photos, *options, "--minutes=0.05", "--steps=10000000"], out)
 

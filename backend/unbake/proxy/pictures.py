@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..formats.photos import file_name
+from ..formats.names import legal
 from ..formats.store import beside
 from ..jobs.outputs import write_picture
 from ..monitor import Monitor
@@ -16,5 +16,5 @@ Shares = list[tuple[str, np.ndarray]]
 def write_pictures(path: Path, whole: np.ndarray, shares: Shares, monitor: Monitor) -> None:
     write_picture(path, whole, monitor)
     for number, (name, image) in enumerate(shares, 1):
-        ending = f"-{number:02}-{file_name(name)[:LAMP_NAME_LETTERS]}{path.suffix}"
+        ending = f"-{number:02}-{legal(name)[:LAMP_NAME_LETTERS]}{path.suffix}"
         write_picture(beside(path.with_suffix(""), ending), image, monitor)

@@ -19,7 +19,7 @@ from ..scene import flatten
 from ..training.loop import Budget, taking_turns, train
 from .checkpoint import State, open_checkpoints
 from .fit import Fit
-from .models import Describer, build_model, part_keys
+from .models import POSITION, VALID, AttributeReader, build_model, part_keys
 from .transport import Transport
 from .view import Viewer
 
@@ -32,8 +32,8 @@ AFTER_AN_EDIT = 0.7  # scales the learning rates where most of an earlier bake s
 
 def _first_shape(transport: Transport, settings: RadiositySettings) -> Shape:
     spots = transport.scatter(SURVEY_POINTS, 0)
-    inputs, right = Describer(transport.scene)(spots), transport.right_side(None, spots, 2, 0)
-    places = inputs[:3, inputs[-1] > 0].cpu().numpy()
+    inputs, right = AttributeReader(transport.scene)(spots), transport.right_side(None, spots, 2, 0)
+    places = inputs[POSITION, inputs[VALID] > 0].cpu().numpy()
     direct = float((right.direct + right.bounced).sum(0).mean())
     if places.size and not direct > 0:
         raise UnbakeError(

@@ -9,10 +9,10 @@ from ..formats.bundle import Bundle, Mesh
 from ..formats.color import srgb_from_linear, to_bytes
 from ..layout.images import normal_bytes, pad
 from ..layout.plan import Layout, Tile
+from ..layout.tangents import tangent_frames
 from ..layout.texels import locate_texels
 from ..scene import flatten
 from .appearance import Appearance
-from .refine import tangent_frames
 from .volume import Distances
 
 CHUNK = 1 << 16  # texels at a time

@@ -1,6 +1,5 @@
 """A reconstruction from start to end, and its second stage alone. Select a device before importing this."""
 
-import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,27 +18,34 @@ from ..formats.errors import UnbakeError
 from ..formats.reconstruction import Offsets, Reconstruction, Solid
 from ..formats.result import Recovery
 from ..formats.settings import ReconstructSettings, RecoverSettings
+from ..formats.store import restore
 from ..jobs.checkpoint import Checkpoints, Place
 from ..monitor import Monitor
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import scene_statistics
 from ..recover.job import Stopped, recover
-from ..recover.methods.model import BUMPS_BEGIN
+from ..recover.joint import MaterialFit
 from ..scene import box_corners, flatten, mesh_starts, view_of
 from ..training.loop import Budget, Trainable, save_if_possible, taking_turns, train
 from . import region as regions
 from .appearance import Appearance, Background
 from .bake import add_normal_maps, bake
-from .refine import JointFit, Shape, ShapeFit
+from .joint import ShapeAndMaterials
+from .refine import ShapeFit
+from .shape import Shape
 from .state import Stage, State, open_checkpoints
 from .surface import as_mesh, extract, with_uv
 from .volume import LEVELS, Distances, VolumeFit
 
 SHARES = {"volume": 0.45, "shape": 0.06, "materials": 0.42}  # of the time; meshing takes the rest
-REFINING_SHARES = {"shape": 0.6, "materials": 0.35}
-# By the minutes on a CPU: the voxels and pixels that stage 1 can afford.
-MINUTES, VOXELS, PIXELS = (0.2, 2, 20, 120), (6e4, 6e5, 5e6, 2e7), (1e6, 4e6, 1.6e7, 3e7)
-GPU_GAIN, SEARCH_PIXELS, SMOOTHING = 10, 3e6, 0.5
+REFINING_SHARES = {"shape": 0.6, "materials": 0.35}  # likewise, for a mesh that is given
+MINUTES = (0.2, 2, 20, 120)  # on a CPU, at which the next two are given
+VOXELS = (6e4, 6e5, 5e6, 2e7)  # that stage 1 can afford in that time
+PIXELS = (1e6, 4e6, 1.6e7, 3e7)  # of all photos, likewise
+GPU_GAIN = 10  # a minute on a GPU counts as this many on a CPU
+SEARCH_PIXELS = 3e6  # of all photos, for finding the region
+SMOOTHING = 0.5  # voxels: the blur of the distances before meshing
+REFINING_MARGIN = 0.05  # of the meshes' size, that their region adds around them
 IDENTITY = tuple(np.eye(4).ravel().tolist())
 
 
@@ -113,9 +119,6 @@ class _Run:
             self.state.keep(self.networks)
             self.checkpoints.save(self.state)
 
-    def save_between_stages(self) -> None:
-        save_if_possible(self.save, self.monitor)
-
     def train(self, task: Trainable, title: str, note: Callable[[], None]) -> None:
         """The state's stage. `note` puts the task's own part into the state."""
         state, share = self.state, self.shares[self.state.stage]
@@ -134,7 +137,7 @@ class _Run:
     def advance(self, stage: Stage) -> None:
         if not self.monitor.stop_requested:
             self.state = replace(self.state, stage=stage, seconds=0.0, steps=0)
-            self.save_between_stages()
+            save_if_possible(self.save, self.monitor)
 
     def fit_volume(self) -> Solid:
         state, box = self.state, self.state.box
@@ -165,7 +168,7 @@ class _Run:
         mesh = as_mesh(*extract(values, lattice, self.settings.faces))
         triangles = flatten(_scene_with(self.bundle, mesh))
         seen = scene_statistics(self.photos, triangles.geometry(), triangles.sources, len(mesh.triangles))
-        mesh, side = with_uv(mesh, seen.sightings, self.settings.texture_size)
+        mesh, side = with_uv(mesh, seen.coverage, self.settings.texture_size)
         smoothed = Distances(lattice, torch.from_numpy(values).to(torch_device()))
         return Solid(
             mesh,
@@ -204,23 +207,25 @@ class _Run:
             align_photos=False,
             held_out=2 * whole,
         )
-        shaper = functools.partial(
-            JointFit,
-            shape=shape,
-            photos=self.photos,
-            appearance=self.appearance,
-            pace=1 if whole else BUMPS_BEGIN,
-        )
+
+        def save() -> None:
+            note()
+            self.save()
+
+        def joint_fit(materials: MaterialFit) -> ShapeAndMaterials:
+            return ShapeAndMaterials(materials, shape, self.photos, self.appearance, save, not whole)
+
+        if checkpoint:
+            restore(checkpoint)
         resume = bool(checkpoint and checkpoint.exists())
         try:
             return shape, recover(
-                scene, self.files, settings, self.monitor, checkpoint, resume, shaper=shaper
+                scene, self.files, settings, self.monitor, checkpoint, resume, joint_fit=joint_fit
             )
         except Stopped:
             return shape, None
         finally:
-            note()
-            self.save_between_stages()
+            save_if_possible(save, self.monitor)
 
 
 def _begin(checkpoints: Checkpoints[State], stage: Stage, region: Callable[[], tuple[float, ...]]) -> State:
@@ -300,12 +305,11 @@ def refine_shape(
             f"These share their mesh or get it from a modifier, and stay as they are: {listing(fixed)}."
         )
     corners = triangles.corners[np.array(movable)[triangles.instances]].reshape(-1, 3)
-    box = regions.grown(np.array([corners.min(0), corners.max(0)]), 0.05)
+    box = regions.grown(np.array([corners.min(0), corners.max(0)]), REFINING_MARGIN)
     state = _begin(checkpoints, "shape", lambda: tuple(box.ravel().tolist()))
     run = _Run(bundle, photo_files, settings, watcher, checkpoints, state, REFINING_SHARES)
-    scene_statistics(
-        run.photos, triangles.geometry(), triangles.sources, mesh_starts(bundle)[-1]
-    )  # refuses cameras that look away
+    # This refuses cameras that look away.
+    scene_statistics(run.photos, triangles.geometry(), triangles.sources, mesh_starts(bundle)[-1])
     shape, offsets = run.refine(bundle, movable, whole=False)[0], []
     for index in np.flatnonzero(movable):
         one, which = bundle.instances[index], np.flatnonzero(triangles.instances == index)

@@ -2,7 +2,6 @@
 
 import functools
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,27 +14,37 @@ from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
 from ..formats.result import Pin, Recovery
 from ..formats.settings import RecoverSettings
-from ..jobs.checkpoint import Place
-from ..layout.plan import plan_layout
+from ..jobs.checkpoint import Checkpoints, Place
+from ..layout.plan import Layout, plan_layout
 from ..monitor import Monitor
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import SceneStatistics, scene_statistics
 from ..scene import Triangles, box_corners, flatten, mesh_starts
-from ..training.loop import Budget, Trainable, taking_turns, train
+from ..training.loop import Budget, taking_turns, train
 from .calibration.align import align_photos
 from .calibration.backdrop import without_backdrop
 from .checkpoint import Checkpoint, checkpoint_of, open_checkpoints
 from .config import DEFAULTS, RecoveryConfig
 from .finish.conclude import conclude
 from .finish.scale import check_pin, doubt
+from .joint import MakeJointFit, MaterialFit
 from .light.study import study_photos
 from .outliers import on_mesh, without_sky_faces
 from .preview import clay_preview
 from .problem import Problem, is_fitted, set_up
 
+FINISHED = 0.98  # of its time, from which a run counts as having ended by itself
+
 
 class Stopped(UnbakeError):
     """The user stopped the job before it had anything to deliver."""
+
+
+def _heed_stop(monitor: Monitor, stage: str, fraction: float) -> None:
+    """Progress while there is nothing to deliver yet."""
+    if monitor.stop_requested:
+        raise Stopped("Stopped before the fit began, so there is no result. Start again when you are ready.")
+    monitor.progress(stage, fraction)
 
 
 def recover(
@@ -46,22 +55,11 @@ def recover(
     checkpoint: Path | None = None,
     resume: bool = False,
     pin: Pin | None = None,
-    shaper: Callable[[Problem], Trainable] | None = None,
+    joint_fit: MakeJointFit | None = None,
     config: RecoveryConfig = DEFAULTS,
 ) -> Recovery:
-    """`photo_files` is by camera name. The state is kept in the folder `checkpoint`, and `resume` goes on from it.
-
-    A `shaper` makes the task that is trained in place of the plain fit, and may move the vertices.
-    """
+    """`photo_files` is by camera name. The state is kept in the folder `checkpoint`, and `resume` goes on from it."""
     monitor, start = monitor or Monitor(), time.monotonic()
-
-    def preparing(stage: str, fraction: float) -> None:
-        if monitor.stop_requested:
-            raise Stopped(
-                "Stopped before the fit began, so there is no result. Start again when you are ready."
-            )
-        monitor.progress(stage, fraction)
-
     checkpoints = open_checkpoints(Place(checkpoint, resume, monitor), bundle, photo_files, settings)
     earlier, bundle = checkpoints.earlier, checkpoints.scene
     pin = pin and bundle.from_world(pin)
@@ -69,84 +67,84 @@ def recover(
     monitor.warn(*bundle.warnings, *triangles.warnings)
     if bundle.volumes:
         monitor.warn("Recovery leaves volumes out, so their haze may end up in the textures.")
-    geometry = triangles.geometry()
-    photos, seen = _prepare_photos(
-        bundle, triangles, geometry, photo_files, settings, monitor, bool(shaper), config
+    whole = triangles.geometry()
+    scene = bundle, triangles
+    photos, statistics = _prepare_photos(
+        *scene, whole, photo_files, settings, monitor, bool(joint_fit), config
     )
     if pin:
-        check_pin(pin, triangles.corners, seen.extent)
-    elif settings.lighting == "unknown" and (warning := doubt(photos, seen.openness)):
+        check_pin(pin, triangles.corners, statistics.extent)
+    elif settings.lighting == "unknown" and (warning := doubt(photos, statistics.openness)):
         monitor.warn(warning)
-    fitted, report = (
-        [is_fitted(m, settings) for m in bundle.materials],
-        functools.partial(preparing, "Unwrapping"),
-    )
-    report(0)
-    layout = (
-        earlier.layout
-        if earlier
-        else plan_layout(
-            bundle,
-            triangles,
-            seen.sightings,
-            fitted,
-            settings.texture_size,
-            report,
-            seen.openness > config.fit.open_scene,
-        )
-    )
+    layout = earlier.layout if earlier else _unwrap(*scene, statistics, settings, monitor, config)
     figures = {"preparation_seconds": time.monotonic() - start}
 
     budget = Budget(settings.minutes * 60, settings.steps)
-    preparing("Matching cameras", 0)
-    whole, geometry = geometry, without_sky_faces(photos, geometry, triangles)
-    study = study_photos(
-        bundle,
-        triangles,
-        geometry,
-        photos,
-        seen,
-        settings,
-        earlier.lamps if earlier else None,
-        budget,
-        monitor,
-        config,
-    )
+    _heed_stop(monitor, "Matching cameras", 0)
+    geometry = without_sky_faces(photos, whole, triangles)
+    lamps, coarsening = (earlier.lamps, earlier.coarsening) if earlier else (None, None)
+    study = study_photos(*scene, geometry, photos, statistics, settings, lamps, budget, monitor, config)
     figures["light_seconds"] = budget.spent
     budget.report(monitor, "Compiling")
+    light = study.lamps, study.surface
     problem = set_up(
-        bundle,
-        triangles,
+        *scene,
         layout,
         study.photos,
-        seen,
+        statistics,
         settings,
-        study.lamps,
-        study.surface,
+        *light,
         geometry.caster,
-        bool(shaper),
+        bool(joint_fit),
         config,
-        earlier.coarsening if earlier else None,
+        coarsening,
     )
-    polish_share = config.polish.time_share * settings.polish
-    if earlier:
-        _go_on(earlier, problem, budget, polish_share)
-    save = checkpoints.saver(lambda: checkpoint_of(layout, problem.fit, budget))
-    with taking_turns():
-        train(
-            shaper(problem) if shaper else problem.fit,
-            budget,
-            budget.seconds * polish_share,
-            monitor,
-            save,
-        )
+    _descend(problem, joint_fit, checkpoints, budget, config.polish.time_share * settings.polish, monitor)
     return bundle.to_world(conclude(problem, study.edges, whole.caster, budget, monitor, figures, pin))
+
+
+def _unwrap(
+    bundle: Bundle,
+    triangles: Triangles,
+    statistics: SceneStatistics,
+    settings: RecoverSettings,
+    monitor: Monitor,
+    config: RecoveryConfig,
+) -> Layout:
+    report = functools.partial(_heed_stop, monitor, "Unwrapping")
+    report(0)
+    fitted = [is_fitted(material, settings) for material in bundle.materials]
+    is_open = statistics.openness > config.fit.open_scene
+    return plan_layout(bundle, triangles, statistics.coverage, fitted, settings.texture_size, report, is_open)
+
+
+def _descend(
+    problem: Problem,
+    joint_fit: MakeJointFit | None,
+    checkpoints: Checkpoints[Checkpoint],
+    budget: Budget,
+    polish_share: float,
+    monitor: Monitor,
+) -> None:
+    """`polish_share` is that of the budget which is left for the albedo solve."""
+    if checkpoints.earlier:
+        _go_on(checkpoints.earlier, problem, budget, polish_share)
+    joint = joint_fit(MaterialFit(problem)) if joint_fit else None
+
+    def save() -> None:
+        if joint:
+            joint.save()
+        checkpoints.save(checkpoint_of(problem.layout, problem.fit, budget))
+
+    with taking_turns():
+        reserve = budget.seconds * polish_share
+        train(joint or problem.fit, budget, reserve, monitor, save if checkpoints.folder else None)
 
 
 def _go_on(earlier: Checkpoint, problem: Problem, budget: Budget, polish_share: float) -> None:
     earlier.restore(problem.fit)
     budget.spent_before, budget.steps_done = earlier.seconds - budget.spent, earlier.steps
-    if earlier.seconds >= 0.98 * budget.seconds * (1 - polish_share):
+    if earlier.seconds >= FINISHED * budget.seconds * (1 - polish_share):
         budget.seconds += earlier.seconds  # it had finished, so it gets the time once more
 
 
@@ -172,11 +170,11 @@ def _prepare_photos(
     photos = load_photos(bundle, files, pixels, monitor, region)
     if monitor.wants_previews:
         monitor.preview(clay_preview(photos, geometry))
-    seen = scene_statistics(photos, geometry, triangles.sources, mesh_starts(bundle)[-1])
+    statistics = scene_statistics(photos, geometry, triangles.sources, mesh_starts(bundle)[-1])
     if cropped:
         photos = replace(on_mesh(photos, geometry), backdrop=False)
     else:
         photos = without_backdrop(photos, geometry, config.backdrop)
     if settings.align_photos:
-        photos = align_photos(photos, geometry, seen.footprint, monitor, config.alignment)
-    return photos.holding_out(settings.held_out), seen
+        photos = align_photos(photos, geometry, statistics.footprint, monitor, config.alignment)
+    return photos.holding_out(settings.held_out), statistics
