@@ -25,7 +25,7 @@ def fit_for(bundle, files, **options):
     layout = plan_layout(
         bundle,
         triangles,
-        seen.sightings,
+        seen.coverage,
         [is_fitted(m, settings) for m in bundle.materials],
         32,
         lambda _: None,

@@ -31,6 +31,8 @@ def bake_and_render():
 
     bpy.ops.object.light_add(type="POINT", location=(-1, 0, 1))
     lamp = bpy.context.object.data
+    for obj in scene.objects:  # so far out that the cache gets an origin of its own
+        obj.location.x += 5000
     bpy.ops.wm.save_as_mainfile(filepath=str(HERE / "room.blend"))
     ops.bake_light()
     assert settings.path == "//room-light/Scene.light" and operators.staleness(bpy.context) is None

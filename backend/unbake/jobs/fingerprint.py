@@ -64,7 +64,7 @@ def scene_inputs(bundle: Bundle, *topics: str) -> dict[str, Any]:
 
 def photo_inputs(bundle: Bundle, files: dict[str, Path]) -> dict[str, Any]:
     """A camera without a photo has no part in a fit."""
-    cameras = {name: dataclasses.replace(bundle.camera(name), photo="") for name in files}
+    cameras = [dataclasses.replace(camera, photo="") for camera in bundle.cameras if camera.name in files]
     return {"cameras": cameras, "photos": files}
 
 

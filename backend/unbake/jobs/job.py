@@ -143,7 +143,7 @@ class Job(Generic[R]):
     """Its docstring's first line is the command's help. Without `out`, its result is only returned."""
 
     command: ClassVar[str] = ""  # its words after `unbake`
-    # The module that needs a device. The runner imports it once that is chosen; a spec imports it in `compute`.
+    # The module that does the work. The runner loads it once the settings' device is chosen, for `compute` to import.
     engine: ClassVar[str] = ""
     stoppable: ClassVar[bool] = False  # whether it can deliver the result so far
     has_workspace: ClassVar[bool] = False  # whether its work in progress outlasts a kill

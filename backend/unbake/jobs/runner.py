@@ -52,8 +52,9 @@ def run(
         if context.workspace and (job.resume or resume_if_possible):
             context.resumes = context.workspace.has_checkpoint and context.workspace.is_of(job.command)
         job.load(context)
-        if job.engine and job.settings:
-            device.select(job.settings.device, monitor.warn)
+        if job.engine:
+            if job.settings:
+                device.select(job.settings.device, monitor.warn)
             importlib.import_module(job.engine)
         on_loaded()
         if owned and owned.has_checkpoint and not context.resumes:

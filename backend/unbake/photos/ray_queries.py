@@ -140,10 +140,6 @@ class SceneStatistics:
     openness: float  # the share of bounced rays that leave the scene
     footprint: float = 0.0  # the usual size of a pixel on the surface
 
-    @property
-    def sightings(self) -> Coverage:
-        return self.coverage
-
 
 def scene_statistics(
     photos: Photos, geometry: Geometry, sources: np.ndarray, source_count: int

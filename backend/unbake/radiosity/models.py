@@ -103,9 +103,6 @@ class AttributeReader:
         return stacked(self._attributes(self.scene, points)).nan_to_num()
 
 
-Describer = AttributeReader
-
-
 class _Lookup(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, model: "GridModel", points: SurfaceInteractions, *tables: Tensor) -> Tensor:

@@ -49,7 +49,9 @@ class Walk:
         stages: list[tuple[Side, int]] = [("left", 1), ("left", 4)] if look.drafts else []
         stages = [stage for stage in stages if look.side == "right" or stage[1] < look.samples]
         for index, (side, samples) in enumerate([*stages, (look.side, look.samples)]):
-            for found in self.viewer.expose(look.camera, look.film, side, samples, denoised=side == "right"):
+            for found in self.viewer.accumulate(
+                look.camera, look.film, side, samples, denoised=side == "right"
+            ):
                 if isinstance(found, Tensor):
                     self.frames.show(
                         found.cpu().numpy(), look.serial, FULL_SIZE if index < len(stages) else SETTLED
