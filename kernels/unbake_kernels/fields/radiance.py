@@ -68,7 +68,7 @@ class Radiance:
         for which, index, weight in self._corners(scene, points):
             sums[LOBE_OF_GRID[which]] += row(self.grids[which].features, index, points.valid) * weight
         bsdf = points.bsdf(scene, points.surface(scene))
-        diffuse = bsdf.shading.base_color * bsdf.diffuse
+        diffuse = bsdf.diffuse_albedo()
         glossy = dr.maximum(bsdf.albedo() - diffuse, 0)
         dimming = sums[DIFFUSE_LOBE].w
         lobes = (diffuse, xyz(sums[DIFFUSE_LOBE])), (glossy, xyz(sums[GLOSSY_LOBE]) + dimming)
