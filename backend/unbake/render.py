@@ -9,7 +9,7 @@ import numpy as np
 from unbake_kernels.core.arrays import Float, UInt, xyzw
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators.path import PathIntegrator
-from unbake_kernels.integrators.step import Path, PathStep
+from unbake_kernels.integrators.step import Path, PathStep, start
 from unbake_kernels.scene.camera import Cameras
 from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.media import Medium
@@ -44,7 +44,7 @@ def _render_pass(
     sample = PathIntegrator(scene, max_bounces, backdrop).trace(rays, sampler)
     color = sample.radiance
     if shown is not None:
-        first_vertex = PathStep(scene).next_surface(Path.start(rays, sampler))
+        first_vertex = PathStep(scene).next_surface(Path(*start(rays, sampler)))
         color *= dr.gather(mi.Float, shown, first_vertex.surface.part, first_vertex.hit.valid)
     layers = (
         xyzw(dr.select(dr.isfinite(color), color, 0), 1 if backdrop else sample.coverage),

@@ -8,6 +8,7 @@ from scipy import stats
 
 from unbake.formats.bundle import Lamp
 from unbake_kernels.bsdf import microfacet
+from unbake_kernels.bsdf.guided import GuidedBSDF
 from unbake_kernels.bsdf.principled import Principled, Shading
 from unbake_kernels.core.arrays import upload
 from unbake_kernels.core.sampler import Sampler
@@ -15,7 +16,9 @@ from unbake_kernels.lights.environment import Environment
 from unbake_kernels.lights.lamps import Lamps
 from unbake_kernels.lights.patches import Patches
 
-COUNT, BINS, FINE = 200_000, (12, 16), 96
+COUNT = 200_000  # samples
+BINS = (12, 16)  # in latitude and longitude
+FINE = 96  # points along each side of a bin, at which the density is summed
 
 
 def sampler():
@@ -74,6 +77,12 @@ def test_the_test_notices_a_wrong_density():
         direction_p_value(bsdf_directions(bsdf(0.5, 0.7, 1)), lambda d: bsdf(0.52, 0.7, 1).evaluate(d).pdf)
         < 1e-6
     )
+
+
+def test_guided_bsdf():
+    world = Environment.build(np.random.default_rng(0).random((8, 12, 3), np.float32) ** 4)
+    lobes = GuidedBSDF(bsdf(0.4, 0.7), world, mi.Float(0.3))
+    assert direction_p_value(bsdf_directions(lobes), lambda d: lobes.evaluate(d).pdf) > 1e-3
 
 
 def test_environment():

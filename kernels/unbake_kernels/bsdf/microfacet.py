@@ -11,9 +11,7 @@ import numpy as np
 
 from ..core.arrays import Float, UInt, Vec2, Vec3, Vec4, row, unit
 
-MIN_ALPHA = (
-    5e-4  # smoother lobes are drawn this wide: it is finer than a pixel, and spares a second code path
-)
+MIN_ALPHA = 5e-4  # smoother lobes are drawn this wide: finer than a pixel, and it spares a second code path
 TABLE_SIZE = 32  # entries of an albedo table along roughness, and along the view's cosine
 TABLE_SAMPLES = 256  # visible normals that are averaged for each entry
 GOLDEN_TURN = 0.6180339887  # turns between the points of a Fibonacci lattice

@@ -4,7 +4,7 @@
 
 Mirrors and glass are passed without asking the cache or counting towards the depth. The first rough vertex is left
 unblended: its cache value and its material branch are returned apart, for the losses to combine. Beyond the paper,
-each vertex has next-event estimation, which may aim at the cache. Without a cache this is plain path tracing.
+each vertex has next-event estimation, which may sample the cache as a light. Without a cache this is plain path tracing.
 
 The estimate is biased as far as the cache is wrong, and it knows no media. Nothing here has a gradient: `prb.py`
 differentiates it.
@@ -27,7 +27,7 @@ from ..lights.restir import Reservoir
 from ..scene.camera import Rays
 from ..scene.geometry import Surface
 from ..scene.scene import LearnedTexel, LightKind, LightSample, Scene
-from .step import ROULETTE_THROUGHPUT, Bounce, Emission, NextEvent, Path, Vertex
+from .step import ROULETTE_THROUGHPUT, Bounce, Emission, NextEvent, Path, Vertex, start
 from .tape import Query, Tape, TapedStep
 
 RESTIR_PDF_GAIN = 3.0  # about how much denser than the world's own samples ReSTIR's are where they count
@@ -48,7 +48,7 @@ class Termination:
 class CacheUse:
     """What the cache stands for. The baselines differ from the paper's method in the last two."""
 
-    emits: bool = False  # it includes emission, so next-event estimation aims at it
+    emits: bool = False  # it includes emission, so next-event estimation samples it
     additive: bool = False  # it is learned emission, added to the material branch (plain PRB)
     fixed_alpha: float | None = None
 
@@ -147,9 +147,8 @@ class CacheBlendingIntegrator:
         self.restir_sample = restir_sample
 
     def trace(self, rays: Rays, sampler: Sampler) -> Estimate:
-        path = BlendedPath.start(
-            rays,
-            sampler,
+        path = BlendedPath(
+            *start(rays, sampler),
             estimate=Estimate.black(dr.width(rays.direction)),
             depth=mi.UInt32(0),
             one_minus_alpha_product=mi.Float(1),
@@ -178,7 +177,9 @@ class CacheBlendingIntegrator:
 
     def _scatter(self, path: BlendedPath, vertex: Vertex) -> None:
         """The material branch."""
-        scene, sampler, estimate = self.scene, path.sampler, path.estimate
+        scene = self.scene
+        sampler = path.sampler
+        estimate = path.estimate
         first = path.is_first_rough(vertex)
         shading, texel = self.shading(path, vertex)
         estimate.base_color = dr.select(first, dr.detach(shading.base_color), estimate.base_color)
@@ -260,7 +261,8 @@ class CacheBlendingIntegrator:
         return self.step.answer(path, query, lookup, active)
 
     def _blend(self, raw: Vec4, rough: Bool, depth: UInt, product: Float) -> Blend:
-        termination, use = self.termination, self.cache_use
+        termination = self.termination
+        use = self.cache_use
         radiance, alpha = decode(raw)
         if use.fixed_alpha is not None:
             alpha = mi.Float(use.fixed_alpha)

@@ -25,7 +25,7 @@ from ..lights.patches import Patches
 from ..scene.camera import Rays
 from ..scene.geometry import Surface
 from ..scene.scene import Scene
-from .step import ROULETTE_THROUGHPUT, Path, PathStep, Vertex
+from .step import ROULETTE_THROUGHPUT, Path, PathStep, Vertex, start
 
 SPECULAR_BOUNCES = 10  # off mirrors and glass, after which a ray is given up
 GUIDED = 0.5  # of the directions that would go to the diffuse lobe
@@ -101,9 +101,8 @@ class _QueryPath(Path):
     @staticmethod
     def along(rays: Rays, sampler: Sampler) -> _QueryPath:
         lanes = dr.width(rays.direction)
-        return _QueryPath.start(
-            rays,
-            sampler,
+        return _QueryPath(
+            *start(rays, sampler),
             known=dr.zeros(mi.Vector3f, lanes),
             interactions=SurfaceInteractions.none(lanes),
             coverage=dr.zeros(mi.Float, lanes),
@@ -164,7 +163,8 @@ class CacheQueryIntegrator:
 
     def _scatter(self, path: _QueryPath, vertex: Vertex) -> None:
         """Off a mirror or glass."""
-        step, sampler = self.step, path.sampler
+        step = self.step
+        sampler = path.sampler
         bsdf = step.bsdf(vertex, step.shading(path, vertex)[0])
         light_choice, lobe_choice = sampler.next_2d()
         light = self.scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d())
@@ -240,6 +240,6 @@ def training_points(
         walk.bounces = walk.bounces + 1
 
     hops = dr.select(walks, 1 + sampler.next_bits() % MOST_HOPS, 0)
-    walk = _Walk.start(Rays(eye, _any_direction(sampler), mi.Float(FAR)), sampler, last=by_area, hops=hops)
+    walk = _Walk(*start(Rays(eye, _any_direction(sampler), mi.Float(FAR)), sampler), last=by_area, hops=hops)
     repeat(walk, lambda walk: (walk.hops > 0) & (walk.bounces < MOST_TRIES), hop)
     return walk.last

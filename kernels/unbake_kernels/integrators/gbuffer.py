@@ -21,7 +21,7 @@ from ..core.sampler import Sampler
 from ..scene.camera import Cameras
 from ..scene.media import OPAQUE_DEPTH, Medium, phase, transmittance
 from ..scene.scene import Scene
-from .step import Path, PathStep, Vertex
+from .step import Path, PathStep, Vertex, start
 
 SURFACE_FRAGMENTS = 5  # a pixel, at most
 MEDIUM_FRAGMENTS = 4  # a pixel, in each medium
@@ -49,7 +49,8 @@ class DeepGBuffer:
 
     @staticmethod
     def black(lanes: int) -> DeepGBuffer:
-        position, view = dr.zeros(mi.Vector3f, lanes), dr.zeros(mi.Vector3f, lanes)
+        position = dr.zeros(mi.Vector3f, lanes)
+        view = dr.zeros(mi.Vector3f, lanes)
         return DeepGBuffer(position, view, PrefilteredBSDF.black(lanes), dr.zeros(mi.Float, lanes))
 
     @property
@@ -79,7 +80,8 @@ class _Slot:
 
     @staticmethod
     def free(lanes: int) -> _Slot:
-        weight, offset = dr.zeros(mi.Float, lanes), dr.zeros(mi.Float, lanes)
+        weight = dr.zeros(mi.Float, lanes)
+        offset = dr.zeros(mi.Float, lanes)
         return _Slot(DeepGBuffer.black(lanes), weight, offset, dr.zeros(mi.UInt32, lanes))
 
     def cost(self, new: _Slot, pixel_width: Float) -> Float:
@@ -133,9 +135,8 @@ class GBufferIntegrator:
         """`SURFACE_FRAGMENTS` for each pixel, some of them black, and its alpha."""
         lanes = dr.width(self.pixel)
         first = dr.zeros(mi.UInt32, lanes)
-        path = _PixelPath.start(
-            self.centre,
-            _shared_sampler(first),
+        path = _PixelPath(
+            *start(self.centre, _shared_sampler(first)),
             slots=[_Slot.free(lanes) for _ in range(SURFACE_FRAGMENTS)],
             sample=first,
             offset=mi.Float(0),
@@ -171,13 +172,15 @@ class GBufferIntegrator:
 
     @staticmethod
     def _sample(path: _PixelPath, vertex: Vertex, bsdf: PrefilteredBSDF) -> _Slot:
-        surface, view = vertex.surface, -vertex.rays.direction
+        surface = vertex.surface
+        view = -vertex.rays.direction
         position = surface.position + (surface.towards(view) - surface.position) * LIFT
         fragment = DeepGBuffer(position, view, bsdf, mi.Float(0))
         return _Slot(fragment, mean(path.throughput), path.offset, surface.material)
 
     def _pixel_width(self, vertex: Vertex) -> Float:
-        centre, rim = self.centre, self.rim
+        centre = self.centre
+        rim = self.rim
         distance = dr.norm(vertex.surface.position - centre.origin)
         return dr.norm(rim.origin - centre.origin + (rim.direction - centre.direction) * distance) + 1e-9
 
@@ -192,7 +195,7 @@ class GBufferIntegrator:
 
     def in_medium(self, medium: Medium) -> list[DeepGBuffer]:
         """Stretches of the ray through each pixel's centre, which scatter equal shares of it."""
-        path = Path.start(self.centre, _shared_sampler(mi.UInt32(0)))
+        path = Path(*start(self.centre, _shared_sampler(mi.UInt32(0))))
         rays = replace(path.rays, length=self.step.closest_hit(path, self.pixel, coherent=True).distance)
         scattered = 1 - dr.exp(-medium.march(rays, mi.Float(OPAQUE_DEPTH), path.active)[1])
         shares = [

@@ -18,7 +18,7 @@ from ..core.sampler import Sampler
 from ..scene.camera import Rays
 from ..scene.scene import Scene
 from .cache_blending import Termination  # noqa: F401
-from .step import ROULETTE_THROUGHPUT, Path, PathStep, Vertex
+from .step import ROULETTE_THROUGHPUT, Path, PathStep, Vertex, start
 
 
 @dataclass
@@ -55,7 +55,7 @@ class PathIntegrator:
             normal=dr.zeros(mi.Vector3f, lanes),
             coverage=dr.zeros(mi.Float, lanes),
         )
-        path = _CameraPath.start(rays, sampler, result=black, only_specular=mi.Bool(True))
+        path = _CameraPath(*start(rays, sampler), result=black, only_specular=mi.Bool(True))
         repeat(path, lambda path: path.active, self._advance)
         return path.result
 
@@ -73,7 +73,9 @@ class PathIntegrator:
             when(scatters & vertex.collision.valid, path, lambda path: self._scatter_in_medium(path, vertex))
 
     def _scatter_on_surface(self, path: _CameraPath, vertex: Vertex, first_rough: Bool) -> None:
-        step, sampler, result = self.step, path.sampler, path.result
+        step = self.step
+        sampler = path.sampler
+        result = path.result
         shading, _ = step.shading(path, vertex)
         bsdf = step.bsdf(vertex, shading)
         result.albedo = dr.select(first_rough, path.throughput * shading.base_color, result.albedo)
@@ -87,7 +89,8 @@ class PathIntegrator:
         path.roulette(ROULETTE_THROUGHPUT, plays=path.bounces > 1)
 
     def _scatter_in_medium(self, path: _CameraPath, vertex: Vertex) -> None:
-        step, sampler = self.step, path.sampler
+        step = self.step
+        sampler = path.sampler
         light = self.scene.sample_light(vertex.medium_position, sampler.next_1d(), sampler.next_2d())
         _add(path, step.next_event_in_medium(path, vertex, light).contribution)
 

@@ -33,9 +33,8 @@ from .cache_blending import BlendedPath, CacheBlendingIntegrator, CacheTerm, Cac
 from .step import Bounce, Emission, NextEvent, Vertex
 from .tape import Tape, TapedStep
 
-LEARNED_LAMPS = (
-    4  # at most. Bounced rays must pass them by: only next-event estimation gives them a gradient.
-)
+# Bounced rays must pass learned lamps by, since only next-event estimation gives them a gradient.
+LEARNED_LAMPS = 4  # at most
 ROUNDING = 1e-5  # of a path's total: an L_rest below this is the rounding of the subtraction
 
 
@@ -99,7 +98,8 @@ class PathReplay(CacheBlendingIntegrator):
         self.total = first_pass.reflected
         self.adjoint = adjoint
 
-        learned, world = scene.learned, scene.environment
+        learned = scene.learned
+        world = scene.environment
         assert learned
         self.d_color_roughness = dr.zeros(mi.Float, len(learned.color_roughness))
         self.d_metallic = dr.zeros(mi.Float, len(learned.metallic))
@@ -134,7 +134,8 @@ class PathReplay(CacheBlendingIntegrator):
 
     def add_cache(self, path: BlendedPath, vertex: Vertex, emission: Emission) -> CacheTerm:
         term = super().add_cache(path, vertex, emission)
-        adjoint, blend = self.adjoint, term.blend
+        adjoint = self.adjoint
+        blend = term.blend
         # (1 - alpha) times the difference of the branches: nothing on a lamp, equation 4 where alpha is 0.
         inconsistency = (1 - blend.alpha) * path.throughput * blend.radiance - self._rest(path)
         pull = dr.select(blend.follows_alpha, adjoint.consistency * inconsistency, 0)
@@ -145,7 +146,9 @@ class PathReplay(CacheBlendingIntegrator):
         return term
 
     def _d_logit(self, path: BlendedPath, term: CacheTerm) -> Float:
-        adjoint, alpha, rest = self.adjoint, term.blend.alpha, self._rest(path)
+        adjoint = self.adjoint
+        alpha = term.blend.alpha
+        rest = self._rest(path)
         if adjoint.local_target is None or adjoint.local_weight is None:
             return dr.dot(adjoint.reflected_for_alpha, alpha * ((1 - alpha) * term.arriving - rest))
         # Equation 15, with the light that earlier vertices gathered taken off the pixel.
@@ -198,14 +201,16 @@ class PathReplay(CacheBlendingIntegrator):
         dr.scatter_add(self.d_color_roughness, d_color_roughness, texel.place, active)
         dr.scatter_add(self.d_metallic, d_metallic, texel.place, active)
         if shading.bump_frame:
-            normal, d_normal = dr.detach(shading.normal), dr.grad(shading.normal)
+            normal = dr.detach(shading.normal)
+            d_normal = dr.grad(shading.normal)
             u, v = (dr.dot(d_normal - normal * dr.dot(normal, d_normal), axis) for axis in shading.bump_frame)
             dr.scatter_add(self.d_bumps, mi.Vector4f(u, v, 0, 0), texel.place, active & dr.isfinite(u + v))
 
     def _backward_cache(
         self, path: BlendedPath, surface: Surface, direction: Vec3, gradient: Vec4, active: Bool
     ) -> None:
-        cache, target = self.scene.cache, self.d_cache
+        cache = self.scene.cache
+        target = self.d_cache
         if not (isinstance(cache, Cache) and target):  # one that was solved beforehand is not learned
             return
         u = _spare_random(path, 1)
@@ -216,7 +221,8 @@ class PathReplay(CacheBlendingIntegrator):
 
     def _backward_world(self, path: BlendedPath, direction: Vec3, weight: Vec3, active: Bool) -> None:
         """The world's radiance along `direction` was gathered with this weight."""
-        world, adjoint = self.scene.environment, self.adjoint
+        world = self.scene.environment
+        adjoint = self.adjoint
         if self.d_world is None or not world:
             return
         d_reflected = adjoint.reflected

@@ -13,7 +13,7 @@ from ..core.sampler import Sampler
 from ..scene.camera import Rays
 from ..scene.geometry import Hit, Surface
 from ..scene.scene import Scene
-from .step import Bounce, Path, PathStep, Vertex
+from .step import Bounce, Path, PathStep, Vertex, start
 
 LONGEST_SPECULAR_CHAIN = 6  # bounces off mirrors and glass, after which a ray is given up
 
@@ -119,6 +119,6 @@ def follow_specular_chain(scene: Scene, rays: Rays, sampler: Sampler, active: Bo
         when(path.active, path, lambda path: bounce_off(path, vertex))
 
     throughput = mi.Vector3f(mi.Float(active))
-    path = SpecularChain.start(rays, sampler, active, throughput=throughput, hit=_miss(mi.Float(FAR)))
+    path = SpecularChain(*start(rays, sampler, active), throughput=throughput, hit=_miss(mi.Float(FAR)))
     repeat(path, lambda path: path.active, advance)
     return path

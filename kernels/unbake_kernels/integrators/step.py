@@ -15,7 +15,6 @@ leaves unread is never computed. Directions, densities, MIS weights and throughp
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
 
 import drjit as dr
 import mitsuba as mi
@@ -61,12 +60,6 @@ class Path:
     pdf: Float = field(default_factory=lambda: mi.Float(FAR))
     bounces: UInt = field(default_factory=lambda: mi.UInt32(0))
 
-    @classmethod
-    def start(cls, rays: Rays, sampler: Sampler, active: Mask = True, **state: Any) -> Self:
-        """With copies, so that the caller can walk the same path again."""
-        lanes = dr.full(mi.Bool, True, dr.width(rays.direction))
-        return cls(dr.copy(rays), dr.copy(sampler), lanes & active, **state)
-
     def extend(self, bounce: Bounce) -> None:
         self.rays = bounce.rays
         self.throughput = self.throughput * bounce.weight
@@ -87,6 +80,11 @@ class Path:
         self.pdf = dr.select(self.active, self.pdf, FAR)
         self.bounces = dr.select(self.active, self.bounces, 0)
         self.active = mi.Bool(True)
+
+
+def start(rays: Rays, sampler: Sampler, active: Mask = True) -> tuple[Rays, Sampler, Bool]:
+    """A path's first three fields. They are copies, so that the caller can walk the same path again."""
+    return dr.copy(rays), dr.copy(sampler), dr.full(mi.Bool, True, dr.width(rays.direction)) & active
 
 
 @dataclass
@@ -153,7 +151,7 @@ class PathStep:
         self.scene = scene
 
     def closest_hit(self, path: Path, bits: UInt, coherent: Mask) -> Hit:
-        """Every ray of every path is cast here. It comes from the camera where `path.bounces` is 0."""
+        """Every ray of every path is cast here."""
         return self.scene.next_hit(path.rays, bits, path.active, coherent)
 
     def is_blocked(self, path: Path, shadow: Rays, bits: UInt, active: Bool) -> Bool:
@@ -217,7 +215,8 @@ class PathStep:
         return Emission(radiance * path.throughput, surface_mis_weight, world_mis_weight, escaped)
 
     def _surface_mis_weight(self, path: Path, vertex: Vertex, emits: Mask) -> Float:
-        patches, hit = self.scene.patches, vertex.hit
+        patches = self.scene.patches
+        hit = vertex.hit
         if not patches:
             return mi.Float(1)
 
@@ -230,7 +229,8 @@ class PathStep:
 
     def _lamps_along(self, path: Path, vertex: Vertex) -> Vec3:
         """Lamps stop no ray, so it may pass several."""
-        lamps, rays = self.scene.lamps, vertex.rays
+        lamps = self.scene.lamps
+        rays = vertex.rays
         assert lamps
         from_camera = path.bounces == 0
         distance = dr.select(vertex.valid | from_camera, vertex.hit.distance, FAR)

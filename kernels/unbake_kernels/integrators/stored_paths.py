@@ -20,7 +20,7 @@ from ..lights.lamps import LampView
 from ..scene.camera import Cameras, Rays
 from ..scene.scene import Scene
 from .random_walk import scatter
-from .step import Path
+from .step import Path, start
 
 VERTEX_BYTES = 10  # three half floats and one rgb9e5
 ESCAPE = 4.0  # in units of the frame's scale: how far a ray that leaves the scene is drawn
@@ -99,8 +99,8 @@ class StoredPaths:
             path.regenerate(camera_rays(path.sampler))
 
         sampler = Sampler.independent(seed, pixel)
-        writer = _Writer.start(
-            camera_rays(sampler), sampler, slot=mi.UInt32(0), used=mi.UInt32(0), paths=mi.UInt32(0)
+        writer = _Writer(
+            *start(camera_rays(sampler), sampler), slot=mi.UInt32(0), used=mi.UInt32(0), paths=mi.UInt32(0)
         )
         repeat(writer, lambda path: path.slot < dr.full(mi.UInt32, slots, pixels), write)
         stored = StoredPaths(positions, throughputs, writer.used, writer.paths, frame)

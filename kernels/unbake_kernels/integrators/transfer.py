@@ -33,7 +33,7 @@ from ..scene.scene import Scene
 from .direct import fraction, lattice
 from .gbuffer import DeepGBuffer
 from .random_walk import Interaction, scatter
-from .step import Path
+from .step import Path, start
 
 CELLS = 24  # patches along each side of a medium. Stored proxies depend on it.
 LEAF = 1 << 30  # added to a cluster's number among a tree's nodes. Stored proxies depend on it.
@@ -41,7 +41,7 @@ ROULETTE_THROUGHPUT = 0.5  # below which a path plays Russian roulette
 MOST_THROUGHPUT = 20  # the clamp on a path's throughput, which has been divided by its fragment's albedo
 RECORDED_BOUNCES = 8  # of a path whose vertices are kept for clustering
 MEDIUM_COSINE = 0.25  # a sphere's cross-section over its area, which stands for the cosine in a medium
-SHADOW_OFFSET = 4e-5  # of the largest coordinate plus one: where a shadow ray starts above its patch
+SHADOW_OFFSET = 4e-5  # of one plus the largest coordinate: where a shadow ray starts above its patch
 
 # The columns of `features`, and of `ImportanceIntegrator.record_vertices`.
 FEATURE_POSITION = slice(0, 3)
@@ -186,10 +186,8 @@ class ImportanceIntegrator:
         scattered = sample_phase(-fragments.view, fragments.anisotropy, sampler.next_2d())
         direction = dr.select(fragments.in_medium, scattered, -fragments.view)
         rays = Rays(fragments.point(sampler.next_1d()), direction, mi.Float(FAR))
-        path = _ImportancePath.start(
-            rays,
-            sampler,
-            mean(fragments.bsdf.albedo) > 0,
+        path = _ImportancePath(
+            *start(rays, sampler, mean(fragments.bsdf.albedo) > 0),
             bounces=mi.UInt32(fragments.in_medium),
             ambient=mi.Vector3f(0),
         )
@@ -198,7 +196,8 @@ class ImportanceIntegrator:
 
     def _advance(self, path: _ImportancePath, visit: Callable[[_Source, Sampler], None]) -> None:
         point, bounce, albedo = scatter(self.scene, path)
-        rays, bounces = path.rays, path.bounces
+        rays = path.rays
+        bounces = path.bounces
         origin = (rays.origin - self.region_corner) / self.region_size
         near, far = slab(origin, rays.direction / self.region_size, point.distance)
         path.ambient = path.ambient + dr.select(

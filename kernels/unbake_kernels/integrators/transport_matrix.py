@@ -55,12 +55,15 @@ class Sources:
     sky_share: Float  # of the rays that the guide leaves
 
     def at_end_of(self, chain: SpecularChain, active: Bool) -> UInt:
-        sky, direction = self.scene.environment, chain.rays.direction
+        sky = self.scene.environment
+        direction = chain.rays.direction
         assert sky
         cell = self.index.find(self.scene.surface(chain.hit, direction), chain.hit.valid)
         first_beam = dr.gather(mi.UInt32, self.first_beam, cell)
         cell = dr.select(first_beam > 0, first_beam + beam(direction), cell)
-        middle = mi.Vector2f(0.5)  # the nearest texel, or a ray that was aimed at the sun would often miss it
+        middle = mi.Vector2f(
+            0.5
+        )  # the nearest texel, or a ray that was drawn towards the sun would often miss it
         texel = if_any(active & ~chain.hit.valid, lambda: sky.texel(direction, middle), mi.UInt32(0))
         return dr.select(chain.hit.valid, cell, self.first_texel + texel)
 
@@ -156,7 +159,8 @@ def multiply(source: UInt, weight: Float, packets: UInt, lane: UInt, radiance: F
 
     def add(state: _RowSum) -> None:
         at = lane * packets + state.packet
-        columns, weights = dr.gather(mi.Vector4u, source, at), row(weight, at)
+        columns = dr.gather(mi.Vector4u, source, at)
+        weights = row(weight, at)
         state.total = state.total + add_up(row(radiance, columns[i]) * weights[i] for i in range(PACKET))
         state.packet = state.packet + 1
 
@@ -174,7 +178,8 @@ def multiply_transposed(
 
     def add(state: _RowSum) -> None:
         at = lane * packets + state.packet
-        columns, weights = dr.gather(mi.Vector4u, source, at), row(weight, at)
+        columns = dr.gather(mi.Vector4u, source, at)
+        weights = row(weight, at)
         for i in range(PACKET):
             dr.scatter_add(result, own * weights[i], columns[i])
         state.packet = state.packet + 1

@@ -23,9 +23,7 @@ from .geometry import Geometry, Hit, Surface, intersect, occluded
 from .materials import LearnedTextures, Materials, tangent_frame
 from .media import Medium
 
-CUTOUT_OFFSET = (
-    2e-5  # of the largest coordinate plus one: a ray goes on this far behind a surface that it passes
-)
+CUTOUT_OFFSET = 2e-5  # of one plus the largest coordinate: a ray goes on this far behind a surface it passes
 SHADOW_REACH = 0.9999  # of the way to a sampled surface, which must not shadow itself
 
 

@@ -66,7 +66,8 @@ def factorise(
     gram = np.einsum("ark,brk->kab", stages, stages)
     wanted = gram[:, 0] - noise * NOISE_MARGIN * traces
     mixes = np.array([_least_risk(*pair) for pair in zip(gram, wanted, strict=True)], np.float32)
-    lefts, rights = [], []
+    lefts = []
+    rights = []
     for channel in channels:
         even, rows, columns = _evened(channel)
         lefts.append(np.einsum("brk,kb->rk", _blurred(blur, (even @ basis).numpy()), mixes) * rows.numpy())

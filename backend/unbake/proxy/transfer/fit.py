@@ -44,9 +44,7 @@ MOST_CLUSTERS = 2048  # columns of the matrix
 CLUSTERING_PATHS = 1 << 16  # whose vertices are clustered, at most ...
 CLUSTERING_PATHS_A_PIXEL = 4  # ... and for a small picture
 VERTICES_A_CLUSTER = 60  # at least, on average
-FALLOFF_POWER = (
-    4  # of a vertex's weight beyond the region: lamps are dim and even there, so few clusters will do
-)
+FALLOFF_POWER = 4  # of a vertex's weight beyond the region, where light is dim and even
 TURN_DISTANCE = 3  # cluster spacings that count as much as a turn of one radian
 SPECULAR_TURNS = 4  # radians that count as much as being on a mirror or glass
 

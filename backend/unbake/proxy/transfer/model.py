@@ -239,7 +239,8 @@ class TransferModel:
 
     def passes(self, lamp: Lamp) -> Iterator[torch.Tensor | None]:
         """Ever better pictures at full size. None is a chance to do something more urgent."""
-        run, level = self._frozen, self.full
+        run = self._frozen
+        level = self.full
         table = lamp_table([lamp])
         lit, counts, picture = self._quick(level, lamp, table, FIRST_LAMP_POINTS)
         yield to_torch(picture)

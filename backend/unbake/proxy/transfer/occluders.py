@@ -17,7 +17,8 @@ from ..shot import Shot
 
 
 def strip(shot: Shot) -> Occluders:
-    bundle, triangles = shot.bundle, shot.triangles
+    bundle = shot.bundle
+    triangles = shot.triangles
     used = {material.alpha.texture for material in bundle.materials}
     kept = sorted(texture for texture in used if texture >= 0)
     materials = [

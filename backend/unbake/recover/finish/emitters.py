@@ -44,7 +44,8 @@ class Probes:
 
 
 def _probe_along(problem: Problem, rays: Rays, photographed: bool) -> Probes:
-    estimator, recipe = problem.fit.estimator, problem.fit.recipe
+    estimator = problem.fit.estimator
+    recipe = problem.fit.recipe
     request = Request(repeat_rays(rays, PATHS_A_PROBE), estimator.termination(2), sampling(1, PATHS_A_PROBE))
     estimate = estimator.trace(request)
     raw, reflected, by_albedo, color = map(

@@ -50,7 +50,9 @@ def _written_scene(
     world: np.ndarray | None,
     lamps: list[Lamp],
 ) -> Scene:
-    bundle, triangles, layout = problem.bundle, problem.triangles, problem.layout
+    bundle = problem.bundle
+    triangles = problem.triangles
+    layout = problem.layout
     materials = [replace(m, emission=DARKNESS) for m in bundle.materials]
     textures = list(bundle.textures)
     strength = float(emission.max()) + 1e-20

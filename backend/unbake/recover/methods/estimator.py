@@ -40,9 +40,7 @@ from .recipes import Recipe
 
 SPECULAR_BOUNCES = 6  # off mirrors and glass, which a path may take besides its rough ones
 PAPER_THRESHOLD = 0.5  # of the product of (1 - alpha), below which a path ends: Appendix C's
-EMITTER_THRESHOLD = (
-    2.0  # times the photos' typical radiance: a surface is sampled by how far it outshines this
-)
+EMITTER_THRESHOLD = 2.0  # times the photos' typical radiance: a surface is sampled by its excess over this
 LEAST_WORLD_LIGHT = 0.05  # of the light from bright surfaces: a dimmer world is not sampled
 LAMP_PREFERENCE = 2  # times all other light: the power that lamps count with, since no bounced ray finds them
 LEAST_LAMP_POWER = 0.1  # of all light, for each lamp beside a solved sky; for the same reason
@@ -220,7 +218,8 @@ class Estimator:
 
     def use_solution(self, solution: Solution) -> None:
         """Let paths end in the solved cache, and guide them as the solve did."""
-        scene, cache = self.scene, solution.cache
+        scene = self.scene
+        cache = solution.cache
         alpha, reflects = (pad(x, (0, 1))[:, None] for x in (cache.alpha, cache.reflects))
         radiance = cache.radiance * (1 - reflects if self.recipe.bounces == 0 else 1)
         raw = torch.cat([radiance.clamp_min(DARKEST).log(), alpha.logit(ALPHA_MARGIN)], 1)

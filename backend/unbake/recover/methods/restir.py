@@ -15,7 +15,7 @@ from unbake_kernels.core import atrous
 from unbake_kernels.core.arrays import Float, UInt, Vec3
 from unbake_kernels.core.records import load, row_count
 from unbake_kernels.core.sampler import Sampler
-from unbake_kernels.integrators.step import Path, PathStep
+from unbake_kernels.integrators.step import Path, PathStep, start
 from unbake_kernels.lights import restir
 from unbake_kernels.lights.environment import Environment
 from unbake_kernels.lights.restir import Reservoir
@@ -67,7 +67,7 @@ def _temporal(
     """A fresh reservoir for the first surface along each ray, merged with the ray's history."""
     lane = dr.arange(mi.UInt32, dr.width(rays.direction))
     step = PathStep(scene)
-    path = Path.start(rays, Sampler.independent(seed ^ 0x3C6EF372, lane))
+    path = Path(*start(rays, Sampler.independent(seed ^ 1013904242, lane)))
     surface = step.next_surface(path, coherent=True).surface
     shading, _ = scene.shading(surface, path.sampler.next_2d())
     lobe = ResamplingLobe.of(shading, -rays.direction)
