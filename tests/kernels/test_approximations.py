@@ -35,13 +35,15 @@ class Point:
         return np.abs((value - self.value).numpy()).sum() / self.value.numpy().sum()
 
 
-@pytest.mark.parametrize("metallic", [0, 0.5, 1])
-def test_the_prefiltered_bsdf_of_two_equal_samples_is_the_bsdf(metallic):
-    point, total = Point(metallic), PrefilteredBSDF.black(1)
+@pytest.mark.parametrize(("metallic", "tolerance"), [(0, 0.02), (0.5, 0.01), (1, 0.001)])
+def test_the_prefiltered_bsdf_of_two_equal_samples_is_the_bsdf(metallic, tolerance):
+    """Schlick's term is the metal's own, and only approximates a dielectric's."""
+    point = Point(metallic)
+    total = PrefilteredBSDF.black(1)
     for _ in range(2):
         total.add(PrefilteredBSDF.of(point.bsdf, mi.Vector3f(1), mi.Bool(False)), mi.Bool(True))
     averaged = total.averaged(mi.Float(2), mi.Float(2))
-    assert point.error(averaged.evaluate(point.view, point.directions, mi.Float(0))) < 0.01
+    assert point.error(averaged.evaluate(point.view, point.directions, mi.Float(0))) < tolerance
 
 
 @pytest.mark.parametrize(("metallic", "tolerance"), [(0, 1e-5), (1, 0.05)])

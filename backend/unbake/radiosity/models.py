@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from unbake_kernels.core.arrays import Float, upload
 from unbake_kernels.fields.hashgrid import FEATURES
 from unbake_kernels.fields.radiance import COARSE, FINE, GLOSSY, Radiance
-from unbake_kernels.integrators.cache_query import SurfaceInteractions
+from unbake_kernels.scene.interactions import SurfaceInteractions
 from unbake_kernels.scene.scene import Scene
 
 from ..device import to_torch, to_vectors, torch_device

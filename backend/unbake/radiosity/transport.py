@@ -15,10 +15,10 @@ from unbake_kernels.integrators.cache_query import (
     CacheQuery,
     CacheQueryIntegrator,
     Incident,
-    SurfaceInteractions,
     training_points,
 )
 from unbake_kernels.lights.patches import Patches
+from unbake_kernels.scene.interactions import SurfaceInteractions
 from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.scene import Scene
 

@@ -15,7 +15,7 @@ import drjit as dr
 import mitsuba as mi
 
 from ..core.arrays import Float, UInt, Vec3, Vec4, row, xyz, xyzw
-from ..integrators.cache_query import SurfaceInteractions
+from ..scene.interactions import SurfaceInteractions
 from ..scene.scene import Scene
 from .cache import LARGEST_LOG
 from .hashgrid import HashGrid

@@ -4,7 +4,7 @@
 
 Mirrors and glass are passed without asking the cache or counting towards the depth. The first rough vertex is left
 unblended: its cache value and its material branch are returned apart, for the losses to combine. Beyond the paper,
-each vertex has next-event estimation, which may sample the cache as a light. Without a cache this is plain path tracing.
+each vertex has next-event estimation, which may sample the cache as a light. With no cache this is path tracing.
 
 The estimate is biased as far as the cache is wrong, and it knows no media. Nothing here has a gradient: `prb.py`
 differentiates it.
@@ -22,7 +22,8 @@ from ..bsdf.interface import BSDF
 from ..bsdf.principled import Shading
 from ..core.arrays import FAR, Bool, Float, Mask, Scalar, UInt, Vec3, Vec4, divide, if_any, repeat, when
 from ..core.sampler import Sampler
-from ..fields.cache import decode
+from ..fields.cache import Cache, decode
+from ..fields.cells import CellCache
 from ..lights.restir import Reservoir
 from ..scene.camera import Rays
 from ..scene.geometry import Surface
@@ -46,8 +47,9 @@ class Termination:
 
 @dataclass
 class CacheUse:
-    """What the cache stands for. The baselines differ from the paper's method in the last two."""
+    """The cache, and what it stands for. The baselines differ from the paper's method in the last two."""
 
+    cache: Cache | CellCache | None = None
     emits: bool = False  # it includes emission, so next-event estimation samples it
     additive: bool = False  # it is learned emission, added to the material branch (plain PRB)
     fixed_alpha: float | None = None
@@ -166,7 +168,7 @@ class CacheBlendingIntegrator:
         first = path.is_first_rough(vertex)
         estimate.reach = dr.select(first, path.throughput, estimate.reach)
         estimate.direct = dr.select(first & (path.bounces == 0), 1, estimate.direct)
-        if self.scene.cache:
+        if self.cache_use.cache:
             blend = self.add_cache(path, vertex, emission).blend
             path.throughput = path.throughput * blend.material_weight
             path.one_minus_alpha_product = blend.one_minus_alpha_product
@@ -194,7 +196,7 @@ class CacheBlendingIntegrator:
         if self.restir_sample:
             self._take_restir_sample(light, self.restir_sample, path.bounces == 0)
         # Before the first rough vertex, a sampled cache value would skip the branch that is reported apart.
-        samples_light = (path.depth > 0) | (scene.cache is None)
+        samples_light = (path.depth > 0) | (self.cache_use.cache is None)
         event = self.next_event(path, vertex, bsdf, light, samples_light)
         path.add(event.contribution)
         direct_by_albedo = dr.select(first, event.incident * event.bsdf.by_albedo, 0)
@@ -233,7 +235,7 @@ class CacheBlendingIntegrator:
         self, path: BlendedPath, vertex: Vertex, bsdf: BSDF, light: LightSample, active: Bool
     ) -> NextEvent:
         event = self.step.next_event(path, vertex.surface, bsdf, light, active)
-        if light.surface and self.scene.cache and self.cache_use.emits:
+        if light.surface and self.cache_use.cache and self.cache_use.emits:
             event.radiance = event.radiance + self.cache_at_light(path, event, light.surface).contribution
         return event
 
@@ -252,7 +254,7 @@ class CacheBlendingIntegrator:
         path.extend(bounce)
 
     def _lookup(self, path: Path, query: Query, surface: Surface, direction: Vec3, active: Bool) -> Vec4:
-        cache = self.scene.cache
+        cache = self.cache_use.cache
         assert cache
 
         def lookup() -> Vec4:

@@ -18,12 +18,12 @@ from ..bsdf.guided import GuidedBSDF
 from ..bsdf.interface import BSDFEval
 from ..bsdf.lambert import cosine_direction
 from ..bsdf.principled import Principled
-from ..core.arrays import FAR, Bool, Float, Mask, UInt, Vec2, Vec3, divide, repeat, row, when, xyz
+from ..core.arrays import FAR, Float, Mask, UInt, Vec3, divide, repeat, row, when, xyz
 from ..core.sampler import Sampler
 from ..guiding.mixture import Mixture
 from ..lights.patches import Patches
 from ..scene.camera import Rays
-from ..scene.geometry import Surface
+from ..scene.interactions import SurfaceInteractions
 from ..scene.scene import Scene
 from .step import ROULETTE_THROUGHPUT, Path, PathStep, Vertex, start
 
@@ -37,38 +37,6 @@ CHOICE_MARGIN = 0.01  # of a lobe's range of choices, left out at either end
 BY_AREA = 1 / 3  # of the training points; the others end a walk from a camera
 MOST_HOPS = 3  # rough surfaces on such a walk
 MOST_TRIES = 6  # rays on such a walk, with those that miss or meet a mirror or glass
-
-
-@dataclass
-class SurfaceInteractions:
-    """Points on rough surfaces, each with the ray that arrives there."""
-
-    triangle: UInt
-    barycentric: Vec2
-    direction: Vec3
-    valid: Bool
-
-    @staticmethod
-    def none(lanes: int) -> SurfaceInteractions:
-        return SurfaceInteractions(
-            dr.zeros(mi.UInt32, lanes),
-            dr.zeros(mi.Vector2f, lanes),
-            dr.zeros(mi.Vector3f, lanes),
-            dr.zeros(mi.Bool, lanes),
-        )
-
-    @staticmethod
-    def at(vertex: Vertex) -> SurfaceInteractions:
-        hit = vertex.hit
-        return dr.copy(
-            SurfaceInteractions(hit.triangle, hit.barycentric, vertex.rays.direction, vertex.rough)
-        )
-
-    def surface(self, scene: Scene) -> Surface:
-        return scene.geometry.surface(self.triangle, self.barycentric, self.direction)
-
-    def bsdf(self, scene: Scene, surface: Surface) -> Principled:
-        return scene.bsdf(scene.materials.shading(surface), self.direction)
 
 
 @dataclass
@@ -107,6 +75,11 @@ class _QueryPath(Path):
             interactions=SurfaceInteractions.none(lanes),
             coverage=dr.zeros(mi.Float, lanes),
         )
+
+
+def _interactions_at(vertex: Vertex) -> SurfaceInteractions:
+    hit = vertex.hit
+    return dr.copy(SurfaceInteractions(hit.triangle, hit.barycentric, vertex.rays.direction, vertex.rough))
 
 
 class CacheQueryIntegrator:
@@ -156,7 +129,7 @@ class CacheQueryIntegrator:
     def _advance(self, path: _QueryPath, coherent: bool) -> None:
         vertex = self.step.next_surface(path, coherent)
         path.known = path.known + self.step.emission(path, vertex, self.backdrop).radiance
-        path.interactions = SurfaceInteractions.at(vertex)
+        path.interactions = _interactions_at(vertex)
         path.coverage = dr.select(path.bounces == 0, mi.Float(vertex.valid), path.coverage)
         path.active = vertex.specular & (path.bounces <= SPECULAR_BOUNCES)
         when(path.active, path, lambda path: self._scatter(path, vertex))
@@ -235,7 +208,7 @@ def training_points(
         direction = dr.select(vertex.rough, diffuse, anywhere)
         origin = dr.select(vertex.hit.valid, vertex.surface.towards(direction), walk.rays.origin)
         walk.rays = Rays(origin, direction, mi.Float(FAR))
-        walk.last = dr.select(vertex.rough, SurfaceInteractions.at(vertex), walk.last)
+        walk.last = dr.select(vertex.rough, _interactions_at(vertex), walk.last)
         walk.hops = walk.hops - dr.select(vertex.rough, mi.UInt32(1), 0)
         walk.bounces = walk.bounces + 1
 

@@ -106,7 +106,7 @@ class PathReplay(CacheBlendingIntegrator):
         self.d_bumps = None if learned.bumps is None else dr.zeros(mi.Float, len(learned.bumps))
         self.d_world = dr.zeros(mi.Float, len(world.texels)) if world and cache_use.emits else None
         self.d_lamps = dr.zeros(mi.Float, 4 * LEARNED_LAMPS) if scene.lamps and cache_use.emits else None
-        self.d_cache = scene.cache.zero_gradients() if isinstance(scene.cache, Cache) else None
+        self.d_cache = cache_use.cache.zero_gradients() if isinstance(cache_use.cache, Cache) else None
 
     def gradients(self, rays: Rays, sampler: Sampler) -> Gradients:
         self.trace(rays, sampler)
@@ -209,7 +209,7 @@ class PathReplay(CacheBlendingIntegrator):
     def _backward_cache(
         self, path: BlendedPath, surface: Surface, direction: Vec3, gradient: Vec4, active: Bool
     ) -> None:
-        cache = self.scene.cache
+        cache = self.cache_use.cache
         target = self.d_cache
         if not (isinstance(cache, Cache) and target):  # one that was solved beforehand is not learned
             return

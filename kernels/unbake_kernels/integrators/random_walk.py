@@ -82,10 +82,6 @@ def scatter(scene: Scene, path: Path) -> Scattering:
     )
 
 
-def advance(scene: Scene, rays: Rays, sampler: Sampler, active: Bool) -> tuple[Interaction, Bounce]:
-    return scatter(scene, Path(rays, sampler, active))[:2]
-
-
 @dataclass(kw_only=True)
 class SpecularChain(Path):
     """A ray after any mirrors and glass: on a rough surface, in the sky or, with no weight, nowhere."""

@@ -12,8 +12,6 @@ import mitsuba as mi
 from ..bsdf.principled import Principled, Shading
 from ..core.arrays import FAR, Bool, Float, Mask, UInt, Vec2, Vec3, divide, if_any, repeat, row, unit, xyz
 from ..core.sampler import mix_bits, to_unit
-from ..fields.cache import Cache
-from ..fields.cells import CellCache
 from ..guiding.focal import FocalGuide
 from ..lights.environment import Environment
 from ..lights.lamps import Lamps
@@ -83,7 +81,6 @@ class Scene:
     environment: Environment | None = None
     shares: Float | None = None  # how often next-event estimation picks each `LightKind`
     learned: LearnedTextures | None = None
-    cache: Cache | CellCache | None = None
     media: tuple[Medium, ...] = ()
     guide: FocalGuide | None = None
 

@@ -12,11 +12,10 @@ from scipy.spatial import KDTree
 
 from unbake_kernels.fields.cache import decode
 from unbake_kernels.scene.camera import Rays
-from unbake_kernels.scene.scene import Scene
 
 from ...device import to_torch
 from ...photos.ray_queries import bounce, hits, pixel_rays, repeat_rays
-from ..methods.estimator import Request, sampling
+from ..methods.estimator import Estimator, Request, sampling
 from ..problem import Problem
 
 PROBES = 1 << 15  # pixels, at most; each gives a second probe one bounce on
@@ -85,17 +84,17 @@ def _probe(problem: Problem) -> Probes:
 
 
 def _cached(
-    scene: Scene, triangle: np.ndarray, barycentric: np.ndarray, backfacing: np.ndarray
+    estimator: Estimator, triangle: np.ndarray, barycentric: np.ndarray, backfacing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cache's (n, 3) radiance and (n,) alpha, looking straight at one side of each point."""
-    assert scene.cache
+    geometry = estimator.scene.geometry
+    cache = estimator.cache_use.cache
+    assert cache
     index = mi.UInt32(triangle.astype(np.uint32))
     at = mi.Vector2f(np.ascontiguousarray(barycentric.T))
-    surface = scene.geometry.surface(index, at, mi.Vector3f(0, 0, 1))
+    surface = geometry.surface(index, at, mi.Vector3f(0, 0, 1))
     direction = surface.face_normal * dr.select(surface.backfacing == mi.Bool(backfacing), mi.Float(-1), 1)
-    radiance, alpha = decode(
-        scene.cache.lookup(scene.geometry.surface(index, at, direction), direction, mi.Bool(True))
-    )
+    radiance, alpha = decode(cache.lookup(geometry.surface(index, at, direction), direction, mi.Bool(True)))
     dr.eval(radiance, alpha)
     return radiance.numpy().T, alpha.numpy()
 
@@ -132,7 +131,7 @@ def find_emission(
         distance, nearest = KDTree(probes.position[lamps]).query(position[points], workers=-1)
         lamp = lamps[nearest]
         radiance, alpha = _cached(
-            fit.estimator.scene, triangle[points], barycentric[points], probes.backfacing[lamp]
+            fit.estimator, triangle[points], barycentric[points], probes.backfacing[lamp]
         )
         if not probes.photographed[own].any() and not fit.recipe.additive and fit.recipe.fixed_alpha is None:
             radiance = radiance * alpha[:, None]

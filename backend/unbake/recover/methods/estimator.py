@@ -90,9 +90,9 @@ def _replay(launch: _Launch, first_pass: FirstPass, adjoint: Adjoint) -> tuple[F
     return tuple(PathReplay(*launch.options(), first_pass, adjoint).gradients(launch.rays, launch.sampler()))
 
 
-def _patch_radiance(scene: Scene, seed: UInt) -> Float:
+def _patch_radiance(scene: Scene, cache: Cache | CellCache, seed: UInt) -> Float:
     """The cache on the brighter side of each patch."""
-    assert scene.patches and scene.cache
+    assert scene.patches
     patch = dr.arange(mi.UInt32, scene.patches.count)
     triangle, barycentric = scene.patches.point(patch, Sampler.independent(seed, patch).next_2d())
     normal = scene.geometry.surface(triangle, barycentric, mi.Vector3f(0, 0, 1)).face_normal
@@ -100,7 +100,7 @@ def _patch_radiance(scene: Scene, seed: UInt) -> Float:
     for direction in (normal, -normal):
         surface = scene.geometry.surface(triangle, barycentric, direction)
         specular = scene.materials.is_mirror_or_glass(surface)
-        radiance, _ = decode(scene.cache.lookup(surface, direction, ~specular))
+        radiance, _ = decode(cache.lookup(surface, direction, ~specular))
         brightest = dr.maximum(brightest, dr.select(specular, 0, dr.mean(radiance)))
     return brightest
 
@@ -207,7 +207,7 @@ class Estimator:
         self.scales = upload(np.geomspace(*model.GRID_CELLS, model.GRID_LEVELS) / extent)
         self.tiles = tile_table(sides)
         self.proposal: Environment | None = None  # for ReSTIR
-        self._cache_use = CacheUse(not known_light, recipe.additive, recipe.fixed_alpha)
+        self.cache_use = CacheUse(None, not known_light, recipe.additive, recipe.fixed_alpha)
         self._bounces = recipe.max_depth + SPECULAR_BOUNCES if recipe.bounces is None else recipe.bounces
         self._brightness: np.ndarray | None = None
         freeze = dr.freeze(enabled=not mlp)  # Dr.Jit cannot record the packing of the decoder's matrices
@@ -225,7 +225,7 @@ class Estimator:
         raw = torch.cat([radiance.clamp_min(DARKEST).log(), alpha.logit(ALPHA_MARGIN)], 1)
         first_beam = upload(np.append(cache.window.cpu().numpy(), 0) * BEAMS, mi.UInt32)
         beams = upload(pad(cache.beams.log(), (0, 1)).cpu().numpy())
-        scene.cache = CellCache(cache.index, upload(raw.cpu().numpy()), first_beam, beams)
+        self.cache_use.cache = CellCache(cache.index, upload(raw.cpu().numpy()), first_beam, beams)
         scene.guide = solution.guide
         world = solution.world.cpu().numpy()
         scene.environment = Environment.build(world)
@@ -250,7 +250,7 @@ class Estimator:
                 len(values.features) // model.GRID_LEVELS,
             )
             mlp = Mlp.build(to_kernel(values.weights), model.MLP_SIZES) if self.mlp else None
-            scene.cache = Cache(to_kernel(values.parts), grid, mlp)
+            self.cache_use.cache = Cache(to_kernel(values.parts), grid, mlp)
         if not self.known_light:
             environment = scene.environment or Environment.build(_world_image(values))
             scene.environment = replace(environment, texels=to_kernel(values.world))
@@ -280,7 +280,8 @@ class Estimator:
         if scene.patches is None:
             scene.shares = upload(light_shares(len(self.lamps), 0, not self.recipe.uses_cache))
             return
-        radiance = np.nan_to_num(self._patch_radiance(scene, dr.opaque(mi.UInt32, seed)).numpy())
+        radiance = self._patch_radiance(scene, self.cache_use.cache, dr.opaque(mi.UInt32, seed))
+        radiance = np.nan_to_num(radiance.numpy())
         self._brightness = radiance if self._brightness is None else (self._brightness + radiance) / 2
         excess = scene.patches.weigh(np.maximum(self._brightness - EMITTER_THRESHOLD * typical, 0))
         # The mean radiance that each kind of light sends to a surface.
@@ -304,7 +305,7 @@ class Estimator:
 
     def _launch(self, request: Request) -> _Launch:
         return _Launch(
-            self.scene, request.termination, self._cache_use, self.backdrop, request.rays, request.sampling
+            self.scene, request.termination, self.cache_use, self.backdrop, request.rays, request.sampling
         )
 
     def trace(self, request: Request) -> Estimate:
