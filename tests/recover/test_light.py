@@ -9,8 +9,9 @@ import pytest
 import torch
 
 from bundles import bundle_of, camera, cube, lit_box, material, quad
-from recover_fits import photograph
+from recover_fits import photograph, recover_for_pins, rendered_over_photographed
 from unbake.formats.color import linear_from_srgb
+from unbake.formats.result import Pin
 from unbake.formats.settings import RecoverSettings, RenderSettings
 from unbake.images import write_image
 from unbake.monitor import Monitor
@@ -83,10 +84,15 @@ def room(ceiling, **rest):
     return bundle_of([*cube([0, 0, 0, 0, 1, 0])[:5], *block, *ceiling], materials, views, 64, **rest)
 
 
+SETTINGS = RecoverSettings(steps=60, find_lamps=False, texture_size=64)
+
+
+def grey(truth):
+    return replace(truth, materials=[material(m.name) for m in truth.materials], world=None)
+
+
 def recovered(truth, folder, samples=128, **options):
-    grey = replace(truth, materials=[material(m.name) for m in truth.materials], world=None)
-    settings = RecoverSettings(steps=60, find_lamps=False, texture_size=64)
-    return recover(grey, photograph(truth, folder, samples), settings, **options)
+    return recover(grey(truth), photograph(truth, folder, samples), SETTINGS, **options)
 
 
 def colors(recovery, source):
@@ -132,13 +138,16 @@ def test_a_run_that_loses_its_lamps_says_so(tmp_path):
     assert any("darker than the photos" in doubt for doubt in recovery.doubts)
 
 
-def test_a_large_lamp_that_no_photo_shows_is_found_at_its_power(tmp_path):
+def test_a_large_lamp_that_no_photo_shows_is_found_at_its_power_and_follows_a_pin(tmp_path):
     truth = room([cube(0)[5], quad((-0.5, -0.4, 0.99), (0, 0.6, 0), (0.6, 0, 0), 2)])
     truth.materials[2] = material("lamp", 0, emission=16)
-    recovery = recovered(truth, tmp_path)
+    files = photograph(truth, tmp_path, 128)
+    recovery, pinned = recover_for_pins(grey(truth), files, SETTINGS)
     assert_clean(recovery)
     assert emitted(recovery, 2) == pytest.approx(16, rel=0.3)
     assert emitted(recovery, 0) < 0.1
+    darker = pinned(Pin((1.0, 0.0, -0.5), (0.49, 0.52, 0.6)))
+    np.testing.assert_allclose(rendered_over_photographed(truth, darker, files, ("v0", "v1")), 1, atol=0.06)
 
 
 def test_a_window_that_the_scan_has_closed_still_lets_light_in_at_a_slant(tmp_path):

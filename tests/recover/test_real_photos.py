@@ -8,7 +8,7 @@ import OpenImageIO as oiio
 import pytest
 
 from bundles import bundle_of, camera, cube, lit_box, material, quad
-from recover_fits import photograph
+from recover_fits import photograph, rendered_over_photographed
 from unbake.formats.bundle import Lamp
 from unbake.formats.color import linear_from_srgb
 from unbake.formats.errors import UnbakeError
@@ -64,14 +64,18 @@ def recovered_yard(folder, lamps, spoil=lambda index, image: image, **options):
 
 
 @pytest.mark.parametrize("lamp", [SUN, BULB], ids=["sun", "point"])
-def test_an_unseen_lamp_is_found_and_its_shadows_stay_out_of_the_textures(tmp_path, lamp):
-    recovery = recovered_yard(tmp_path, [lamp])
+def test_an_unseen_lamp_is_found_follows_a_pin_and_leaves_no_shadow_in_the_textures(tmp_path, lamp):
+    pin = Pin((1.0, 0.0, 0.0), (0.42, 0.32, 0.23))
+    recovery = recovered_yard(tmp_path, [lamp], pin=pin)
     (found,) = recovery.lamps
     column = 2 if lamp.kind == "SUN" else 3
     where, truth = (np.reshape(x.world_from_lamp, (4, 4))[:3, column] for x in (found, lamp))
     assert found.kind == lamp.kind and np.linalg.norm(where - truth) < 0.06 * np.linalg.norm(truth)
     low, high = np.percentile(base_color(recovery, 0)[:, 0], (3, 97))
     assert high < 1.35 * low  # a baked shadow would be five times darker
+    np.testing.assert_allclose(np.median(base_color(recovery, 0), axis=0), pin.color, rtol=0.08)
+    files = {name: tmp_path / f"{name}.exr" for name in ("v0", "v1")}
+    np.testing.assert_allclose(rendered_over_photographed(yard([]), recovery, files, files), 1, atol=0.04)
 
 
 def test_a_pin_sets_the_scale_a_passer_by_is_ignored_and_the_run_is_reported(tmp_path):
@@ -120,7 +124,7 @@ def test_clipped_photos_of_uneven_exposure(tmp_path, box_photos):
             read_image(path)[..., :3] * 0.4 * 2 ** random.uniform(-1, 1) * random.uniform(0.85, 1.15, 3),
         )
     grey = replace(lit_box(), materials=[material(m.name) for m in lit_box().materials], textures=[])
-    recovery = recover(grey, files, RecoverSettings(steps=200), monitor)
+    recovery = recover(grey, files, RecoverSettings(steps=60), monitor)
     assert any("stops" in warning for warning in monitor.warnings) and any(
         "a guess" in warning for warning in monitor.warnings
     )

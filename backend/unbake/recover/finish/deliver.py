@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from ...formats.bundle import Bundle
+from ...formats.bundle import Bundle, Lamp
 from ...formats.color import srgb_from_linear, to_bytes
 from ...formats.result import Pin, RecoveredMaterial, RecoveredMesh, Recovery
 from ...layout.images import normal_bytes, pad
@@ -25,8 +25,8 @@ from .doubts import doubts
 from .emitters import find_emission
 from .outlines import PhotoSums, outline_lamps
 from .paints import shading_on_paints
-from .retake import unmeasured_gain
-from .scale import pinned_gain
+from .retake import overall_gain, unmeasured_gain
+from .scale import pin_doubts, pinned_gain
 from .shading import Shading
 
 # A lamp's radiance is all emission, so it reflects nothing: base colour, roughness, metallic.
@@ -114,20 +114,24 @@ def recovered_meshes(bundle: Bundle, layout: Layout) -> list[RecoveredMesh]:
     return meshes
 
 
-def _delit(problem: Problem, located: LocatedTexels, textures: Textures, covered: np.ndarray) -> np.ndarray:
-    """The covered texels' base colour, mended where the light cannot be divided out."""
+def _mended(
+    problem: Problem,
+    located: LocatedTexels,
+    textures: Textures,
+    covered: np.ndarray,
+    color: np.ndarray,
+    gain: np.ndarray,
+) -> np.ndarray:
+    """The covered texels' base colour, where the light cannot be divided out. It has the pin's `gain` already."""
     shown = textures.shown
     config = problem.fit.config.albedo_solve
     share = blurred_ratio(shown.clipped, shown.pixels, problem.layout.sides, CLIPPED_BLUR)[0]
     clipped = share.amax(1).cpu().numpy()[covered]
-    color = textures.values[:, BASE_COLOR].cpu().numpy()[covered]
-    albedo = located.solution.albedo
+    albedo = located.solution.albedo * located.solution.albedo.new_tensor(gain)
     if textures.shading is not None:
-        color /= located.spread(textures.shading.logs).exp().cpu().numpy()
         albedo = albedo / textures.shading.logs.exp()
     guess = located.spread(albedo.clamp(0, 1)).cpu().numpy()
-    color = where_clipped(color.clip(0, 1), guess, clipped, config.ceiling)
-    return located.not_darker_than(color, config.darkest)
+    return located.not_darker_than(where_clipped(color, guess, clipped, config.ceiling), config.darkest)
 
 
 def _evened(
@@ -147,46 +151,77 @@ def _evened(
     return (color - min(fit.settings.even_shading, 1) * shading[covered]).clamp(0, 1)
 
 
+def _base_color(
+    problem: Problem, places: Texels, located: LocatedTexels | None, textures: Textures, pin: Pin | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the covered texels, and the (3,) gain that the pin has put on it."""
+
+    def gain_for(color: np.ndarray) -> np.ndarray:
+        if pin is None:
+            return np.ones(3, np.float32)
+        return pinned_gain(pin, places.position, color, problem.fit.estimator.extent)
+
+    color = textures.values[:, BASE_COLOR].cpu().numpy()[places.covered]
+    if located and textures.shading is not None:
+        color /= located.spread(textures.shading.logs).exp().cpu().numpy()
+    # The pin comes before the clipping, or what was too white would come down as one flat colour.
+    gain = gain_for(color)
+    color = (color * gain).clip(0, 1)
+    if not located:
+        return color, gain
+    mended = textures.values.new_tensor(_mended(problem, located, textures, places.covered, color, gain))
+    color = _evened(problem, located, textures, places.covered, mended).cpu().numpy()
+    rest = gain_for(color)  # both may have moved the pinned texels
+    return color * rest, gain * rest
+
+
 @dataclass(frozen=True)
-class _Surface:
-    """Over all texels of all tiles."""
+class _Light:
+    """All that is written back. Emission is (texels, 3), over all texels of all tiles."""
 
-    values: np.ndarray
-    lamp: np.ndarray  # whether it reflects nothing
-    measured: np.ndarray  # (texels, 3) emission that stays as it is ...
-    unmeasured: np.ndarray  # ... and that whose strength a render must set
-    kept: float  # the share of the solved light that both and the sky give
+    measured: np.ndarray  # emission that the photos give
+    unmeasured: np.ndarray  # emission whose strength a render must set
+    world: np.ndarray | None
+    lamps: list[Lamp]
+    kept: float  # the share of the solved light that all of it gives
+
+    def scaled(self, gain: np.ndarray) -> "_Light":
+        return _Light(
+            self.measured * gain,
+            self.unmeasured * gain,
+            None if self.world is None else self.world * gain,
+            [replace(lamp, power=tuple((lamp.power * gain).tolist())) for lamp in self.lamps],
+            self.kept,
+        )
 
 
-def _surface(problem: Problem, places: Texels, textures: Textures) -> _Surface:
+def _light(
+    problem: Problem, places: Texels, located: LocatedTexels | None, textures: Textures, color: np.ndarray
+) -> tuple[_Light, np.ndarray, np.ndarray]:
+    """As it was fitted, for the covered texels' base colour without a pin.
+
+    Also that colour, grey where a glow hides it, and which of those texels are lamps that reflect nothing.
+    """
     fit = problem.fit
-    covered = places.covered
-    values = textures.values.cpu().numpy().copy()
-    values[:, BASE_COLOR] = values[:, BASE_COLOR].clip(0, 1)
-    emission = np.zeros((len(covered), 3), np.float32)
-    lamp, unmeasured_at = np.zeros((2, len(covered)), bool)
+    emission = np.zeros_like(color)
+    black, unmeasured = np.zeros((2, len(color)), bool)
     kept = 1.0
-    if problem.surface:
-        located = problem.surface.locate(places)
-        color = textures.values.new_tensor(_delit(problem, located, textures, covered))
-        color = _evened(problem, located, textures, covered, color)
-        if found := outline_lamps(problem, located, covered, textures.shown, color):
-            color = found.color
-            emission[covered] = found.emission.cpu()
-            lamp[covered] = found.black.cpu()
+    if located:
+        albedo = textures.values.new_tensor(color)
+        if found := outline_lamps(problem, located, places.covered, textures.shown, albedo):
+            color, emission, black = (x.cpu().numpy() for x in (found.color, found.emission, found.black))
             kept = found.kept
-            light = found.emission.mean(1) * found.importance
-            if light[~found.measured].sum() > fit.config.retake.least_light:
-                unmeasured_at[covered] = ~found.measured.cpu()
-        values[covered, BASE_COLOR] = color.cpu()
+            shares = found.emission.mean(1) * found.importance
+            if shares[~found.measured].sum() > fit.config.retake.least_light:
+                unmeasured = ~found.measured.cpu().numpy()
     elif fit.recipe.uses_cache and not fit.estimator.known_light:
-        emission[covered] = find_emission(problem, places.triangle, places.barycentric, places.position)
-        lamp = emission.any(1)
-    parts = torch.from_numpy(
-        np.c_[emission * ~unmeasured_at[:, None], emission * unmeasured_at[:, None]][covered]
-    )
-    measured, unmeasured = pad_tiles(parts, covered, problem.layout.sides).split(3, 1)
-    return _Surface(values, lamp, measured.numpy(), unmeasured.numpy(), kept)
+        emission = find_emission(problem, places.triangle, places.barycentric, places.position)
+        black = emission.any(1)
+    parts = torch.from_numpy(np.c_[emission * ~unmeasured[:, None], emission * unmeasured[:, None]])
+    of_photos, of_render = pad_tiles(parts, places.covered, problem.layout.sides).split(3, 1)
+    world = None if fit.estimator.known_light else _world(problem, textures.shading)
+    lamps = fit.estimator.fitted_lamps(fit.model())
+    return _Light(of_photos.numpy(), of_render.numpy(), world, lamps, kept), color, black
 
 
 def _world(problem: Problem, shading: Shading | None) -> np.ndarray:
@@ -198,41 +233,63 @@ def _world(problem: Problem, shading: Shading | None) -> np.ndarray:
     return world.cpu().numpy()
 
 
+def _matched(
+    problem: Problem, places: Texels, materials: list[RecoveredMaterial], light: _Light, pinned: bool
+) -> _Light:
+    """With the strength that no photo measures set by a render."""
+    if light.unmeasured.any():
+        gain = unmeasured_gain(
+            problem, places, materials, light.measured, light.unmeasured, light.world, light.lamps
+        )
+        light = replace(
+            light, unmeasured=light.unmeasured * gain, kept=light.kept * max(float(gain.mean()), 1)
+        )
+    if pinned and not problem.fit.estimator.known_light:
+        # The inverse of a pin's gain makes up for one bounce. Each further one has that gain once more.
+        emission = light.measured + light.unmeasured
+        gain = overall_gain(problem, places, materials, emission, light.world, light.lamps)
+        light = replace(light.scaled(gain), kept=light.kept * max(float(gain.mean()), 1))
+    return light
+
+
+def _texels(places: Texels, textures: Textures, color: np.ndarray, lamp: np.ndarray) -> _Texels:
+    """`color` and `lamp` are for the covered texels."""
+    covered = places.covered
+    texels = _Texels(
+        textures.values.cpu().numpy().copy(),
+        textures.pixels.cpu().numpy(),
+        covered,
+        np.zeros((len(covered), 3), np.float32),
+        np.zeros_like(covered),
+        textures.sky.cpu().numpy(),
+    )
+    texels.values[covered, BASE_COLOR] = color
+    texels.position[covered] = places.position
+    texels.lamp[covered] = lamp
+    return texels
+
+
 def deliver(
     problem: Problem, textures: Textures, figures: dict[str, float], pin: Pin | None = None
 ) -> Recovery:
     layout = problem.layout
     fit = problem.fit
     places = locate_texels(problem.bundle, problem.triangles, layout, layout.sides)
-    surface = _surface(problem, places, textures)
-    covered = places.covered
-    values = surface.values
-    position = np.zeros((len(covered), 3), np.float32)
-    gain = np.ones(3, np.float32)
-    position[covered] = places.position
-    if pin:
-        gain[:] = pinned_gain(pin, places.position, values[covered, BASE_COLOR], fit.estimator.extent)
-        values[:, BASE_COLOR] *= gain
-    lamps = [
-        replace(x, power=tuple((x.power / gain).tolist())) for x in fit.estimator.fitted_lamps(fit.model())
-    ]
-    world = None if fit.estimator.known_light else _world(problem, textures.shading) / gain
-    pixels = textures.pixels.cpu().numpy()
-    texels = _Texels(values, pixels, covered, position, surface.lamp, textures.sky.cpu().numpy())
+    located = problem.surface.locate(places) if problem.surface else None
+    color, gain = _base_color(problem, places, located, textures, pin)
+    light, color, lamp = _light(problem, places, located, textures, color / gain)
+    texels = _texels(places, textures, color * gain, lamp)
     starts = np.cumsum(layout.sides**2) - layout.sides**2
+    bumpy = fit.model.start.bumpy or [False] * len(starts)
     materials = [
-        _material(tile, texels.tile(start, tile.side), bumpy, fit.config.backdrop)
-        for tile, start, bumpy in zip(
-            layout.tiles, starts, fit.model.start.bumpy or [False] * len(starts), strict=True
-        )
+        _material(tile, texels.tile(start, tile.side), has_normal_map, fit.config.backdrop)
+        for tile, start, has_normal_map in zip(layout.tiles, starts, bumpy, strict=True)
     ]
-    measured = surface.measured / gain
-    unmeasured = surface.unmeasured / gain
-    kept = surface.kept
-    if unmeasured.any():
-        factor = unmeasured_gain(problem, places, materials, measured, unmeasured, world, lamps)
-        unmeasured = unmeasured * factor
-        kept = kept * max(float(factor.mean()), 1)
-    materials = list(map(_glowing, materials, np.split(measured + unmeasured, starts[1:])))
-    found = doubts(problem, values[:, BASE_COLOR], pixels * covered, surface.lamp, kept, figures)
-    return Recovery(materials, recovered_meshes(problem.bundle, layout), world, figures, lamps, doubts=found)
+    light = _matched(problem, places, materials, light.scaled(1 / gain), bool(pin))
+    materials = list(map(_glowing, materials, np.split(light.measured + light.unmeasured, starts[1:])))
+    pixels = texels.pixels * texels.covered
+    found = doubts(problem, texels.values[:, BASE_COLOR], pixels, texels.lamp, light.kept, figures, bool(pin))
+    if pin:
+        found += pin_doubts(pin, places.position, lamp, gain, fit.estimator.extent, fit.estimator.known_light)
+    meshes = recovered_meshes(problem.bundle, layout)
+    return Recovery(materials, meshes, light.world, figures, light.lamps, doubts=found)

@@ -20,7 +20,7 @@ def _share_at_ceiling(problem: Problem, surface: SolvedSurface) -> float:
     )
 
 
-def _of_light(problem: Problem, glowing: float, kept: float) -> list[str]:
+def _of_light(problem: Problem, glowing: float, kept: float, pinned: bool) -> list[str]:
     config = problem.fit.config.doubts
     surface = problem.surface
     found = []
@@ -39,7 +39,7 @@ def _of_light(problem: Problem, glowing: float, kept: float) -> list[str]:
             "The light is implausible: a source grew as strong as it may, so the base colour may be too dark. "
             "Add photos that show the lamps, or pin a known colour."
         )
-    if surface and surface.solution.confidence.any():
+    if surface and surface.solution.confidence.any() and not pinned:
         # Wood tints the light that it bounces. Light of the wrong colour tints the surfaces the other way.
         light, albedo = (
             x[surface.solution.confidence > 0].median(0).values
@@ -61,10 +61,11 @@ def doubts(
     lamp: np.ndarray,
     kept: float,
     figures: dict[str, float],
+    pinned: bool,
 ) -> list[str]:
     """From each texel's base colour, the pixels that show it, and whether it is a lamp.
 
-    `kept` is the share of the solved light that is written back.
+    `kept` is the share of the solved light that is written back. A result that is `pinned` has the tint it was given.
     """
     fit = problem.fit
     found = []
@@ -86,7 +87,7 @@ def doubts(
             "Add photos that show the lamps and windows, or pin a known colour."
         )
     if not fit.estimator.known_light:
-        found += _of_light(problem, glowing, kept)
+        found += _of_light(problem, glowing, kept, pinned)
     if (misfit := figures.get("misfit", 0)) > config.most_misfit:
         found.append(
             f"The fit misses the photos by about {misfit:.0%}. Check that the cameras match the mesh, "

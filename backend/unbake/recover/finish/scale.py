@@ -10,6 +10,8 @@ PIN_RADIUS = 0.01  # of the size of what the photos show: the texels whose media
 PIN_REACH = 0.03  # the same: how far from a surface a pin may lie
 LEAST_CLIPPED = 1e-3  # the share of the pixels that are white, from which the lights count as clipped
 LEAST_OPENNESS = 0.3  # the share of escaping rays from which the sky matters for the scale
+DARKEST = 1e-3  # a base colour: a pin's gain is finite even on black
+MOST_KNOWN_GAIN = 0.1  # ln: under known light, a pin that changes the base colours by more is doubted
 
 
 def doubt(photos: Photos, openness: float) -> str | None:
@@ -39,9 +41,30 @@ def check_pin(pin: Pin, corners: np.ndarray, extent: float) -> None:
         raise UnbakeError("The pin is not on a surface. Place it on one whose colour you know.")
 
 
+def _around(pin: Pin, position: np.ndarray, extent: float) -> np.ndarray:
+    distance = np.linalg.norm(position - pin.position, axis=1)
+    return distance <= distance.min() + PIN_RADIUS * extent
+
+
 def pinned_gain(pin: Pin, position: np.ndarray, color: np.ndarray, extent: float) -> np.ndarray:
     """The factor that gives the texels around the pin its colour."""
-    distance = np.linalg.norm(position - pin.position, axis=1)
-    return pin.color / np.maximum(
-        np.median(color[distance <= distance.min() + PIN_RADIUS * extent], axis=0), 1e-3
-    )
+    found = np.median(color[_around(pin, position, extent)], axis=0)
+    return (pin.color / np.maximum(found, DARKEST)).astype(np.float32)
+
+
+def pin_doubts(
+    pin: Pin, position: np.ndarray, lamp: np.ndarray, gain: np.ndarray, extent: float, known_light: bool
+) -> list[str]:
+    """Why a result with this `gain` may not explain its photos. `lamp` says which texels reflect nothing."""
+    if lamp[_around(pin, position, extent)].mean() > 0.5:
+        return [
+            "The pin is on a lamp, whose base colour no photo shows, so the textures' brightness and tint are "
+            "arbitrary. Pin a surface that does not glow."
+        ]
+    if known_light and np.abs(np.log(gain)).max() > MOST_KNOWN_GAIN:
+        factors = ", ".join(f"{channel:.2f}" for channel in gain)
+        return [
+            f"The pin multiplies the base colours by {factors}, but known light stays as it is, so renders will "
+            "not match the photos. Divide the scene's light by the same, or remove the pin."
+        ]
+    return []
