@@ -3,20 +3,23 @@
 import functools
 import json
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 
-from bundles import bundle_of, camera, cube, lit_box, material
-from unbake.formats.bundle import Input
+from bundles import bundle_of, camera, cube, lit_box, material, quad
+from recover_fits import photograph, recover_for_pins, rendered_over_photographed
+from unbake.formats.bundle import Input, Texture
 from unbake.formats.color import linear_from_srgb
 from unbake.formats.errors import UnbakeError
+from unbake.formats.result import Pin
 from unbake.formats.settings import RecoverSettings, RenderSettings
 from unbake.images import write_image
 from unbake.monitor import Monitor
 from unbake.recover.checkpoint import CHECKPOINT, fingerprint
-from unbake.recover.config import DEFAULTS
 from unbake.recover.job import recover
+from unbake.recover.light.solve import LightSolve
 from unbake.render import render
 from unbake.training.loop import train
 
@@ -46,20 +49,36 @@ def error(recovery):
 
 
 @pytest.fixture(scope="module")
-def fit(box_photos):
+def same_light():
+    """A context in which recoveries of the box share one light solve, which takes most of their time."""
+    solve, solutions = LightSolve.run, {}
+
+    def run(self, *arguments):
+        if (lamps := len(self.lamps)) not in solutions:
+            solutions[lamps] = solve(self, *arguments)
+        return solutions[lamps]
+
+    return lambda: mock.patch.object(LightSolve, "run", run)
+
+
+@pytest.fixture(scope="module")
+def fit_for_pins(box_photos, same_light):
     @functools.cache
     def run(steps=120, **options):
-        return recover(
-            grey_box(options.get("lighting") == "known"),
-            box_photos,
-            RecoverSettings(steps=steps, find_lamps=not options, **options),
-        )
+        settings = RecoverSettings(steps=steps, find_lamps=not options, **options)
+        with same_light():
+            return recover_for_pins(grey_box(options.get("lighting") == "known"), box_photos, settings)
 
     return run
 
 
+@pytest.fixture(scope="module")
+def fit(fit_for_pins):
+    return lambda **options: fit_for_pins(**options)[0]
+
+
 def test_materials_and_lamp_are_recovered_under_unknown_light(fit):
-    recovery = fit(200)
+    recovery = fit()
     assert error(recovery) < 0.05
     floor = linear_from_srgb(textures(recovery, "floor")[0].base_color / 255)
     side = len(floor)
@@ -97,7 +116,52 @@ def test_options_recover_the_materials_too(fit, options):
     assert error(fit(**options)) < 0.1
 
 
-def test_in_a_room_descent_leaves_the_finish_and_the_light_as_solved(box_photos, monkeypatch):
+ON_WHITE_WALL = (0.0, 1.0, 0.0)
+WITHOUT_LAMP = ("view 0", "view 3", "view 5")
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "paper"}], ids=["solved light", "learned cache"])
+def test_a_pinned_room_still_explains_its_photos(fit_for_pins, box_photos, options):
+    """The lamp's strength over the pin's gain is not enough: that leaves red 20% too dark."""
+    pin = Pin(ON_WHITE_WALL, (0.49, 0.56, 0.8))
+    recovery = fit_for_pins(**options)[1](pin)
+    np.testing.assert_allclose(np.median(colors(recovery, "white"), axis=0), pin.color, rtol=0.05)
+    ratio = rendered_over_photographed(grey_box(), recovery, box_photos, WITHOUT_LAMP)
+    np.testing.assert_allclose(ratio, 1, atol=0.04)
+    assert not recovery.doubts
+
+
+def test_a_pin_that_cannot_explain_the_photos_is_doubted(fit_for_pins):
+    under_known_light = fit_for_pins(lighting="known", method="prb", radiosity=False)[1]
+    assert not under_known_light(Pin(ON_WHITE_WALL, TRUTH["white"])).doubts
+    (doubt,) = under_known_light(Pin(ON_WHITE_WALL, (0.35, 0.35, 0.35))).doubts
+    assert "known light stays as it is" in doubt
+    assert any("pin is on a lamp" in x for x in fit_for_pins()[1](Pin((0.0, 0.0, 0.995), (0.5,) * 3)).doubts)
+
+
+def test_a_pin_brings_back_what_was_clipped_at_white(tmp_path):
+    """The known light is half as strong as the photos', so both halves of the floor come out above white."""
+    pixels = np.ones((1, 2, 4), np.float16)
+    pixels[0, :, :3] = [[0.6], [0.8]]
+    floor = replace(
+        material(roughness=1.0, specular=0), base_color=Input((0.0,) * 3, 0, (1.0, 1.0, 1.0, 0.0))
+    )
+    truth = bundle_of(
+        [quad((-1, -1, 0), (2, 0, 0), (0, 2, 0), 0)],
+        [floor],
+        [camera("above", (0, -0.1, 2), (0, 0, 0), 1.1)],
+        48,
+        textures=[Texture("", pixels, "EXTEND", True)],
+        world=np.full((1, 1, 3), 2, np.float32),
+    )
+    grey = replace(truth, materials=[material()], world=truth.world / 2)
+    settings = RecoverSettings(steps=5, lighting="known", texture_size=32)
+    recovery = recover(grey, photograph(truth, tmp_path, 32), settings, pin=Pin((-0.5, 0.0, 0.0), (0.6,) * 3))
+    darker, lighter = np.percentile(linear_from_srgb(recovery.materials[0].base_color / 255), (25, 75))
+    assert (darker, lighter) == pytest.approx((0.6, 0.8), abs=0.04)
+
+
+def test_in_a_room_descent_leaves_the_finish_and_the_light_as_solved(box_photos, same_light, monkeypatch):
     """Both are read from one run, since threads make no two solves quite alike."""
     states = []
 
@@ -107,8 +171,8 @@ def test_in_a_room_descent_leaves_the_finish_and_the_light_as_solved(box_photos,
         states.append(task.model())
 
     monkeypatch.setattr("unbake.recover.job.train", watched)
-    quick = replace(DEFAULTS, light=replace(DEFAULTS.light, rounds=2))
-    recover(grey_box(), box_photos, RecoverSettings(steps=30, find_lamps=False, polish=False), config=quick)
+    with same_light():
+        recover(grey_box(), box_photos, RecoverSettings(steps=30, find_lamps=False, polish=False))
     before, after = states
     assert (after.color_roughness - before.color_roughness)[:, :3].abs().mean() > 0.005
     assert after.color_roughness[:, 3].equal(before.color_roughness[:, 3])
@@ -116,21 +180,21 @@ def test_in_a_room_descent_leaves_the_finish_and_the_light_as_solved(box_photos,
 
 
 def test_the_mlp_decoder_trains(fit):
-    assert error(fit(60, decoder="mlp", lighting="known")) < 0.15  # grey is 0.4 away
+    assert error(fit(steps=60, decoder="mlp", lighting="known")) < 0.15  # grey is 0.4 away
 
 
 @pytest.mark.parametrize("method", ["prb", "hadadan", "fixed-alpha"])
-def test_baselines_find_the_hues_but_do_worse(fit, method):
+def test_baselines_find_the_hues_but_do_worse_in_as_many_steps(fit, method):
+    """Their errors are 0.19 to 0.28 against our 0.03, and no less than 0.18 after 200 steps."""
     recovery = fit(method=method)
     assert [np.median(colors(recovery, name), axis=0).argmax() for name in ("red", "green")] == [0, 1]
-    assert error(recovery) > error(fit(200))
+    assert recovery.figures["steps"] == fit().figures["steps"]
+    assert error(recovery) > 3 * error(fit())
 
 
 def recovered_box(truth, folder):
-    files = {view.name: folder / f"{view.name}.exr" for view in truth.cameras}
-    for name, path in files.items():
-        write_image(path, render(truth, RenderSettings(samples=128), name))
-    return recover(grey_box(), files, RecoverSettings(steps=300))
+    """In a room, roughness and metallic stay as they were solved, so more steps would change neither."""
+    return recover(grey_box(), photograph(truth, folder, 128), RecoverSettings(steps=10))
 
 
 def test_a_matt_picture_with_deep_blacks_is_not_taken_for_metal(tmp_path):
@@ -182,9 +246,10 @@ class StopHalfway(Monitor):
         self.stop_requested |= stage == "Fitting" and fraction >= 0.5
 
 
-def test_a_stopped_run_delivers_and_goes_on(box_photos, tmp_path):
+def test_a_stopped_run_delivers_and_goes_on(box_photos, same_light, tmp_path):
     settings, folder = RecoverSettings(steps=120), tmp_path / "checkpoint"
-    stopped = recover(grey_box(), box_photos, settings, StopHalfway(), folder)
+    with same_light():
+        stopped = recover(grey_box(), box_photos, settings, StopHalfway(), folder)
     assert stopped.figures["steps"] == CHECKPOINT.load(folder).steps == 60
     assert error(stopped) < 0.15
     with pytest.raises(UnbakeError, match="another scene"):
@@ -199,14 +264,17 @@ def test_a_stopped_run_delivers_and_goes_on(box_photos, tmp_path):
     assert error(resumed) < 0.08
 
 
-def test_a_checkpoint_that_learned_its_light_goes_on_with_its_materials(box_photos, tmp_path):
+def test_a_checkpoint_that_learned_its_light_goes_on_with_its_materials(box_photos, same_light, tmp_path):
     """Up to version 2 the default method stored what `paper` does."""
     settings = RecoverSettings(steps=100, find_lamps=False)
     recover(grey_box(), box_photos, replace(settings, method="paper"), None, tmp_path / "c")
     stored = replace(CHECKPOINT.load(tmp_path / "c"), fingerprint=fingerprint(grey_box(), settings))
     assert "first_logits" not in stored.model
     CHECKPOINT.save(stored, tmp_path / "c")
-    resumed = recover(grey_box(), box_photos, replace(settings, steps=101), None, tmp_path / "c", resume=True)
+    with same_light():
+        resumed = recover(
+            grey_box(), box_photos, replace(settings, steps=101), None, tmp_path / "c", resume=True
+        )
     assert resumed.figures["steps"] == 101 and error(resumed) < 0.08
     after = CHECKPOINT.load(tmp_path / "c").model
     assert not after["first_logits"].any() and (after["shared_color"] == stored.model["shared_color"]).all()

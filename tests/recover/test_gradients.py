@@ -6,6 +6,8 @@ import torch
 
 from bundles import bundle_of, cube, lit_box, material, quad
 from recover_fits import fit_for
+from unbake.formats.bundle import Lamp
+from unbake.formats.lights import matrix_from_euler, placement
 from unbake.photos.ray_queries import pixel_rays
 from unbake.recover.methods.estimator import Request, sampling
 from unbake.recover.methods.model import Values
@@ -68,19 +70,63 @@ def replayed(box_photos):
     return fit, values
 
 
-@pytest.mark.parametrize("unknown", UNKNOWNS)
-def test_replay_matches_finite_differences(replayed, unknown):
-    (fit, values), (name, channels, step) = replayed, UNKNOWNS[unknown]
+def both_derivatives(fit, values, name, direction, step):
+    """Along a direction in one unknown: by path replay, and by central differences."""
     value = getattr(values, name)
-    direction = torch.zeros_like(value)
-    (direction[:, channels] if value.dim() == 2 else direction).uniform_(
-        0, 2, generator=torch.Generator().manual_seed(1)
-    )
     with torch.no_grad():
         up, down = (
             objective(fit, values._replace(**{name: value + s * direction}), 64) for s in (step, -step)
         )
-    assert float((value.grad * direction).sum()) == pytest.approx(float(up - down) / (2 * step), rel=0.05)
+    return float((value.grad * direction).sum()), float(up - down) / (2 * step)
+
+
+@pytest.mark.parametrize("unknown", UNKNOWNS)
+def test_replay_matches_finite_differences(replayed, unknown):
+    (fit, values), (name, channels, step) = replayed, UNKNOWNS[unknown]
+    direction = torch.zeros_like(getattr(values, name))
+    (direction[:, channels] if direction.dim() == 2 else direction).uniform_(
+        0, 2, generator=torch.Generator().manual_seed(1)
+    )
+    replay, differences = both_derivatives(fit, values, name, direction, step)
+    assert replay == pytest.approx(differences, rel=0.05)
+
+
+@pytest.fixture(scope="module")
+def replayed_under_lamps(box_photos):
+    """A floor and a wall. The normals are far from flat, where normalising shortens a step by a sixth."""
+    sun = placement((0, 0, 0), matrix_from_euler((0.4, 0.5, 0.5)))
+    lamps = [
+        Lamp("bulb", "POINT", placement((0.5, 0.4, 0.2)), (80.0, 60.0, 40.0), reflected=False),
+        Lamp("sun", "SUN", sun, (6.0, 5.0, 4.0), angle=0.01, reflected=False),
+    ]
+    wall, *_, floor, _ = cube([1, 0, 0, 0, 0, 0])
+    corner = bundle_of([floor, wall], [material("floor"), material("wall")], lit_box().cameras, size=48)
+    fit = fit_for(corner, box_photos, lamps, method="paper", normal_map="on")
+    values = random_values(fit)
+    with torch.no_grad():
+        values.bumps[:, :2] = torch.tensor([0.5, -0.4])
+    objective(fit, values, 64).backward()
+    return fit, values
+
+
+@pytest.mark.parametrize("lamp", [0, 1], ids=["point", "sun"])
+def test_the_gradient_of_a_lamp_matches_finite_differences(replayed_under_lamps, lamp):
+    fit, values = replayed_under_lamps
+    direction = torch.zeros_like(values.lamps)
+    direction[lamp, :3] = torch.tensor([0.5, 1.0, 2.0])
+    replay, differences = both_derivatives(fit, values, "lamps", direction, 0.05)
+    assert differences > 0 and replay == pytest.approx(differences, rel=0.01)
+
+
+@pytest.mark.parametrize("axis", [0, 1], ids=["tangent", "bitangent"])
+def test_the_gradient_of_a_normal_map_matches_finite_differences(replayed_under_lamps, axis):
+    """Each tile moves its own way uphill, or floor and wall could cancel."""
+    fit, values = replayed_under_lamps
+    direction = torch.zeros_like(values.bumps)
+    tiles = values.bumps.grad[:, axis].split([side**2 for side in fit.model.textures.sides])
+    direction[:, axis] = torch.cat([tile.sum().sign().expand_as(tile) for tile in tiles])
+    replay, differences = both_derivatives(fit, values, "bumps", direction, 0.05)
+    assert differences > 0 and replay == pytest.approx(differences, rel=0.05)
 
 
 def test_light_sampling_changes_the_noise_but_not_the_mean(box_photos):

@@ -8,9 +8,10 @@ import torch
 from scipy import ndimage
 
 from bundles import bundle_of, camera, cube, material, quad
-from recover_fits import fit_for, photograph
+from recover_fits import fit_for, photograph, recover_for_pins, rendered_over_photographed
 from unbake.device import to_torch
 from unbake.formats.color import linear_from_srgb
+from unbake.formats.result import Pin
 from unbake.formats.settings import RecoverSettings
 from unbake.monitor import Monitor
 from unbake.photos.loading import load_photos
@@ -97,12 +98,18 @@ def test_an_unseen_sky_is_told_from_the_materials_by_gloss_and_shadows(photos):
     assert 11 <= row / 16 <= 14 and 4 <= column / 16 <= 9
 
 
-def test_mirres_as_published_tells_the_colours_apart(photos):
-    floor, block = albedos(
-        recover(grey(), photos, RecoverSettings(steps=120, method="mirres", find_lamps=False))
+def test_mirres_as_published_finds_the_floor_given_the_colour_of_a_face_that_shares_its_light(photos):
+    """No photo shows the sky, so MIRReS is left a gain and a tint for each way that a surface can face.
+
+    It lights the block's sides from below, and leaves the floor and the block's top about 1.4 times too light.
+    """
+    settings = RecoverSettings(steps=120, method="mirres", find_lamps=False)
+    recovery, pinned = recover_for_pins(grey(), photos, settings)
+    np.testing.assert_allclose(
+        rendered_over_photographed(grey(), recovery, photos, ("v0", "v5")), 1, atol=0.08
     )
-    red, _, blue = floor / block  # 0.42 and 0.12 in truth; without a first sky, light takes part of that
-    assert red < 0.85 and blue < 0.6 * red
+    floor, _ = albedos(pinned(Pin((0.0, 0.0, 0.8), BLOCK)))
+    np.testing.assert_allclose(floor, FLOOR, atol=0.025)
 
 
 def test_the_first_preview_shows_the_bare_mesh_where_the_photo_shows_the_object(photos):
