@@ -36,7 +36,9 @@ def objective(fit, values, rays=8):
     """Paths end at a fixed depth, since the step where alpha ends one has no gradient."""
     fit.estimator.load(values)
     request = Request(
-        pixel_rays(fit.photos, fit.photos.usable, rays, 1), fit.estimator.rules(3, 2.0), sampling(1, rays)
+        pixel_rays(fit.photos, fit.photos.usable, rays, 1),
+        fit.estimator.termination(3, 2.0),
+        sampling(1, rays),
     )
     traced = fit.estimator.differentiate(request, values)
     reflected = (
@@ -137,7 +139,7 @@ def test_light_sampling_changes_the_noise_but_not_the_mean(box_photos):
             fit.model.parts[-1, :3] += 5
         fit.refresh(fit.model(), 0)
         request = Request(
-            pixel_rays(fit.photos, fit.photos.usable, 32, 1), fit.estimator.rules(2), sampling(1)
+            pixel_rays(fit.photos, fit.photos.usable, 32, 1), fit.estimator.termination(2), sampling(1)
         )
         reflected = fit.estimator.trace(request).reflected.numpy()
         means.append(reflected.mean())
@@ -150,7 +152,7 @@ def test_paths_that_escape_stay_finite(replayed):
     fit, values = replayed
     fit.estimator.load(values)
     found = fit.estimator.trace(
-        Request(pixel_rays(fit.photos, fit.photos.usable, 4, 1), fit.estimator.rules(3), sampling(1))
+        Request(pixel_rays(fit.photos, fit.photos.usable, 4, 1), fit.estimator.termination(3), sampling(1))
     )
     assert np.isfinite(found.reflected.numpy()).all()
     assert np.isfinite(found.radiance_by_albedo.numpy()).all()

@@ -17,7 +17,7 @@ from unbake.images import write_image
 from unbake.monitor import Monitor
 from unbake.recover.config import DEFAULTS
 from unbake.recover.job import recover
-from unbake.recover.light.transport import Matrix, Steadied
+from unbake.recover.light.transport import ControlVariate, Matrix
 from unbake.render import render
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.guiding.focal import FocalGuide
@@ -60,7 +60,7 @@ def test_rays_from_before_a_lamp_was_found_do_not_set_its_level(met):
     cells, rays, random = 400, 64, torch.Generator().manual_seed(0)
     radiance, chance = torch.tensor([[0.1] * 3, [100 / met] * 3]), met / rays
     aimed = (torch.arange(rays) % 2 == 0).expand(cells, -1)
-    light = Steadied(DEFAULTS.light.transport.newest)
+    light = ControlVariate(DEFAULTS.light.transport.newest)
     for _ in range(3):
         blind = torch.rand(cells, rays, generator=random) < chance
         light.add(Matrix(blind.long(), torch.full((cells, rays), 1 / rays)), radiance)

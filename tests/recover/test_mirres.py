@@ -61,7 +61,7 @@ def test_reservoirs_are_unbiased_and_quieter_also_when_the_world_changes(photos)
             for reuse, runs in found.items():
                 request = Request(
                     pixel_rays(fit.photos, pixels, 4, seed),
-                    fit.estimator.rules(2),
+                    fit.estimator.termination(2),
                     sampling(seed + turn * 999),
                 )
                 if reuse:

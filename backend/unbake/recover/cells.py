@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from unbake_kernels.bsdf.lambert import cosine_direction
 from unbake_kernels.core.arrays import FAR, Float, UInt, upload
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.fields.cells import CellIndex, octree_keys
-from unbake_kernels.integrators.transport_matrix import cosine_direction, land
+from unbake_kernels.integrators.random_walk import follow_specular_chain
 from unbake_kernels.scene.camera import Rays
 from unbake_kernels.scene.geometry import Geometry
 from unbake_kernels.scene.scene import Scene
@@ -76,7 +77,7 @@ class Interactions:
 @dr.freeze(warn_after=100)
 def _trace(scene: Scene, lattice: Float, rays: Rays, seed: UInt) -> tuple[list[Any], list[mi.Int32], Rays]:
     sampler = Sampler.independent(seed, dr.arange(mi.UInt32, dr.width(rays.direction)))
-    end = land(scene, rays, sampler, rays.length > 0)
+    end = follow_specular_chain(scene, rays, sampler, rays.length > 0)
     hit = end.hit
     surface = scene.surface(end.hit, end.rays.direction)
     onward = cosine_direction(surface.face_normal, end.sampler.next_2d())

@@ -15,6 +15,7 @@ CHROMA_GREY = (
     0.08  # of a colour's mean: added to each channel, so that a nearly empty one is not mostly noise
 )
 CHROMA_TAIL = 3  # the power by which likeness falls with the squared difference in chroma
+CHROMA_BLACK = 1e-3  # an albedo: added too, so that black is grey
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Pairs:
 
 
 def chroma(color: Tensor) -> Tensor:
-    logs = (color.clamp_min(0) + CHROMA_GREY * color.mean(1, keepdim=True).clamp_min(0) + 1e-3).log()
+    logs = (color.clamp_min(0) + CHROMA_GREY * color.mean(1, keepdim=True).clamp_min(0) + CHROMA_BLACK).log()
     return logs - logs.mean(1, keepdim=True)
 
 

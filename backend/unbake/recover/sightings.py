@@ -14,6 +14,7 @@ SAMPLE_VARIANCE = 0.5  # of the variance within a cell: the error of a sighting 
 PARTIAL_VARIANCE = 0.2  # the same: what a sighting adds that shows hardly any of the cell
 CLIPPED_POWER = 4  # a sighting counts by this power of its unclipped share ...
 CLIPPED_WEIGHT = 1e-3  # ... plus this, so that a cell which is always clipped has a radiance too
+ONE_PIXEL = 0.99  # taken off a sighting's count, since a single pixel has no variance
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def observe_cells(cells: Cells, photos: Photos) -> Sightings:
     color, clipped, squares, step = (sum_by(cells.sighting, columns, count) / pixels).split([3, 3, 1, 1], 1)
     level = color.mean(1, keepdim=True)
     variance = (squares - level.square()).clamp_min(0) / (level + DARK).square()
-    contrast = mean_by(cells.cell, variance, pixels - 0.99, len(cells))[:, 0].sqrt()
+    contrast = mean_by(cells.cell, variance, pixels - ONE_PIXEL, len(cells))[:, 0].sqrt()
     # A view that shows less of the cell than the best one may show another piece of it.
     most = torch.zeros_like(contrast).scatter_reduce(0, cells.cell, pixels[:, 0], "amax")[cells.cell]
     sampling_error = SAMPLE_VARIANCE / pixels[:, 0] + PARTIAL_VARIANCE * (1 - pixels[:, 0] / most)

@@ -21,7 +21,7 @@ class Schedule:
     color: Group = Group(0.08, begins=0.03)  # of a whole material
     roughness: Group = Group(0.08, begins=0.17)  # any earlier, it stands in for a colour that is too light
     metallic: Group = Group(0.08, begins=0.25)  # of a whole material, too
-    textures: Group = Group(0.02, begins=0.15, weight_decay=0.15, epsilon=0.1, delay=0.05)
+    textures: Group = Group(0.02, begins=0.15, weight_decay=0.15, epsilon=0.1, delay=0.05)  # their pyramids
     bumps: Group = Group(0.005, begins=0.3, weight_decay=1.0, epsilon=1.0)  # the normal map
     parts: Group = Group(0.06)  # the cache's constant for each
     features: Group = Group(0.03, weight_decay=0.08, epsilon=1.0)  # its hash grid

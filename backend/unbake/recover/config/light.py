@@ -20,9 +20,7 @@ class CellConfig:
     lighter: float = 1.0  # ... each weighted by this power of its own
     newest_guess: float = 0.6  # the weight of a round's guesses against the earlier ones
     missed_light: float = 0.03  # the weight of one that is too dark to clip there
-    specular_albedo: float = (
-        0.06  # the share of its light that a dielectric reflects as gloss, over all directions
-    )
+    specular_albedo: float = 0.06  # the share of its light that a dielectric reflects as gloss, in all
     most_glare: float = 0.7  # the largest share of a cell's photographed radiance that is taken for glare
     edge_step: float = 2.5  # pixels' footprints: a larger step in depth between neighbours is an edge
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 class ShadowConfig:
     pairs_a_minute: int = 2000  # of nearby pixels
     pair_limits: tuple[int, int] = (6000, 16_000)  # the fewest and most, whatever the time
+    pixels_a_pair: int = 8  # small photos get at most one pair for so many pixels
     most_lamps: int = 3  # that are sought, one after the other
     tries: int = 900  # random lights, from which an evolution starts
     rounds: int = 9  # of that

@@ -190,7 +190,7 @@ class _Light:
             self.measured * gain,
             self.unmeasured * gain,
             None if self.world is None else self.world * gain,
-            [replace(lamp, power=tuple((lamp.power * gain).tolist())) for lamp in self.lamps],
+            [replace(lamp, power=tuple((gain * lamp.power).tolist())) for lamp in self.lamps],
             self.kept,
         )
 

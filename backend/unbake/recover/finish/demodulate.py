@@ -51,7 +51,7 @@ def _trace_factors(fit: Fit, pixels: Tensor, samples: int, seed: int) -> Tensor:
     for i, chunk in enumerate(pixels.split(max(RAYS_AT_ONCE // samples, 1))):
         rays = pixel_rays(fit.photos, chunk, samples, fit.seed(i, seed), stratify=True)
         found = fit.estimator.trace(
-            Request(rays, fit.estimator.rules(2), sampling(fit.seed(i, seed), samples))
+            Request(rays, fit.estimator.termination(2), sampling(fit.seed(i, seed), samples))
         )
         layers = found.radiance_by_albedo, found.seen + found.reflected, found.base_color, found.normal
         by_albedo, total, color, normal = (to_torch(layer).nan_to_num(0, 0, 0) for layer in layers)

@@ -10,6 +10,7 @@ from unbake_kernels.guiding.focal import FocalGuide
 from ..cells import Cells, mean_by, sum_by
 from ..config.light import TransportConfig
 from .objective import OPEN_SKY_POWER
+from .transport import Segments
 
 VOTING_ROUNDS = 3  # each gathers a ray's vote where the others' are densest
 CLUSTERING_ROUNDS = 6  # of k-means
@@ -57,7 +58,7 @@ def clusters(points: Tensor, count: int, random: torch.Generator) -> tuple[Tenso
 
 
 def place_foci(
-    paths: list[Tensor],
+    paths: Segments,
     radiance: Tensor,
     white: Tensor,
     texels: int,

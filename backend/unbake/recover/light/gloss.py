@@ -14,7 +14,7 @@ from ..config.light import GlossConfig
 from ..likeness import Pairs
 from .foci import clusters
 from .objective import BLACK, Evidence, cauchy_loss
-from .transport import Gloss, Matrix
+from .transport import Matrix, SpecularRays
 
 DIELECTRIC = 0  # its place beside metal, among the errors
 
@@ -88,7 +88,7 @@ def _least(costs: Tensor, levels: Tensor) -> Tensor:
 
 @torch.no_grad()
 def choose_finish(
-    trace: Callable[[float, int], Gloss],
+    trace: Callable[[float, int], SpecularRays],
     radiance: Tensor,
     white: Tensor,
     evidence: Evidence,
@@ -99,9 +99,9 @@ def choose_finish(
 ) -> Finish:
     """`trace` gives the sightings' rays for a roughness and one of two seeds. `white` is each cell's diffuse light."""
 
-    def errors(rays: Gloss) -> Tensor:
+    def errors(rays: SpecularRays) -> Tensor:
         specular, metal = (Matrix(rays.source, weight)(radiance) for weight in (rays.dielectric, rays.metal))
-        factors = (white[evidence.cell] * rays.uncoated[:, None], specular), (metal, 0 * metal)
+        factors = (white[evidence.cell] * rays.diffuse_share[:, None], specular), (metal, 0 * metal)
         return torch.stack(
             [evidence.explain(by_albedo.clamp_min(1e-4), rest)[1] for by_albedo, rest in factors]
         )

@@ -11,7 +11,7 @@ from .cache import BlendedCache
 from .gloss import Finish, Refinement, sharing_weights
 from .model import Light, LightModel
 from .objective import BLACK, DARKNESS, OPEN_SKY_POWER, Evidence
-from .transport import Gloss, Matrix, Steadied
+from .transport import ControlVariate, Matrix, SpecularRays
 
 BRIGHTNESS_SCALE = 0.5  # what a unit of ln albedo counts in a cell's looks, against one of chroma
 GRAIN_SCALE = 0.25  # the same, of ln grain
@@ -28,7 +28,7 @@ def looks(cache: BlendedCache, finish: Finish) -> Tensor:
 
 
 @torch.enable_grad()
-def _importance(cache: BlendedCache, diffuse: Steadied, light: Light) -> tuple[Tensor, float]:
+def _importance(cache: BlendedCache, diffuse: ControlVariate, light: Light) -> tuple[Tensor, float]:
     """Each cell's share of the light on what the photos show, for each unit that it emits; and the sky's share.
 
     Light that comes by way of surfaces in no photo counts too, or it would be free of all priors.
@@ -56,8 +56,8 @@ class Round:
         evidence: Evidence,
         finish: Finish,
         likeness: Likeness,
-        diffuse: Steadied,
-        glossy: list[Gloss],
+        diffuse: ControlVariate,
+        glossy: list[SpecularRays],
         light: Light,
         gains: Tensor | None,
         seed: int,
@@ -73,14 +73,14 @@ class Round:
         self.close = likeness.close(cache.albedo, cache.confidence, seed, settled)
         self.loose = likeness.loose(cache.albedo, seed)
         self.diffuse = diffuse
-        self.glossy = Steadied(config.transport.newest)
+        self.glossy = ControlVariate(config.transport.newest)
         self.is_metal = finish.metal[evidence.cell, None]
         for rays in glossy:
             weight = torch.where(self.is_metal, rays.metal, rays.dielectric)
             self.glossy.add(Matrix(rays.source, weight), radiance)
-        self.gloss_by_roughness = Matrix(rays.source, weight * rays.slope)(radiance)
-        self.diffuse_share = rays.uncoated[:, None]
-        self.diffuse_share_by_roughness = rays.uncoated_slope[:, None]
+        self.gloss_by_roughness = Matrix(rays.source, weight * rays.by_roughness)(radiance)
+        self.diffuse_share = rays.diffuse_share[:, None]
+        self.diffuse_share_by_roughness = rays.diffuse_share_by_roughness[:, None]
         self.refinement = Refinement(looks(cache, finish), cache.cells.position / cache.extent, config.gloss)
         self.gains = None if gains is None else gains.requires_grad_()
         groups = [{"params": list(self.refinement.parameters()), "lr": config.gloss.rate}]

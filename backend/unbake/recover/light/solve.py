@@ -38,7 +38,7 @@ from .round import Round, looks
 from .sky import Backdrop
 from .solution import Solution
 from .sun import find_sun, without_sun
-from .transport import Gatherer, Gloss, Steadied
+from .transport import ControlVariate, Gatherer, SpecularRays
 
 LEAST_CLIPPED = 0.01  # the share of a cell's radiance that makes it a lamp or a window, with a direction
 CLIPPED_POWER = 8  # a sighting counts by this power of its unclipped share ...
@@ -79,7 +79,7 @@ class LightSolve:
         white_lamps = [replace(lamp, power=(1.0, 1.0, 1.0)) for lamp in lamps]
         self.scene = replace(scene, lamps=Lamps.build(white_lamps, np.ones(len(lamps))) if lamps else None)
         self.gatherer = Gatherer(cells, config.transport.lamp_rays)
-        self.diffuse = Steadied(config.transport.newest)
+        self.diffuse = ControlVariate(config.transport.newest)
         self.guide = FocalGuide.empty()
         self.sky_share = 0.0
         self.misfit = 1.0
@@ -138,16 +138,14 @@ class LightSolve:
             dr.opaque(mi.Float, self.sky_share),
         )
 
-    def _glossy(self, sources: Sources, roughness: Tensor, rays: int, seed: int) -> Gloss:
+    def _glossy(self, sources: Sources, roughness: Tensor, rays: int, seed: int) -> SpecularRays:
         return self.gatherer.glossy(sources, self.cells.sighted[self.sightings], roughness, rays, seed)
 
     def _aim(self, light: Light, seed: int) -> Sources:
         config = self.config.transport
         cells = self.cells
         cache = self.cache
-        paths = self.gatherer.trace(
-            self._sources(light), cells.runs, cells.size, config.focus_rays, seed, "paths"
-        )
+        paths = self.gatherer.segments(self._sources(light), cells.runs, config.focus_rays, seed)
         radiance = cache.radiance(light).mean(1)
         white = cache.white.mean(1)
         self.guide, self.sky_share = place_foci(
@@ -190,9 +188,7 @@ class LightSolve:
         def light_of(lamps: list[Lamp]) -> Tensor:
             scene = replace(sources.scene, lamps=Lamps.build(lamps, np.ones(len(lamps))))
             lit = replace(sources, scene=scene)
-            count = len(lamps)
-            weight = self.gatherer.trace(lit, cells.runs, cells.size, count * config.rays, seed, "lamps")[1]
-            return weight.unflatten(1, (-1, count)).sum(1)
+            return self.gatherer.lamp_weights(lit, cells.runs, config.rays, seed)
 
         if sun := find_sun(light_of, cache, self.likeness.loose(cache.albedo, seed), config):
             self.model.suns.place(self.model.suns.power.argmin(), *sun)
@@ -256,7 +252,7 @@ class LightSolve:
             sources = self._sources(light)
             pairs = self.likeness.draw(cache.albedo, cache.confidence, seed + 1)
 
-            def trace(roughness: float, half: int) -> Gloss:
+            def trace(roughness: float, half: int) -> SpecularRays:
                 everywhere = torch.full_like(round_.evidence.variance, roughness)
                 return self._glossy(sources, everywhere, config.gloss.rays // 2, seed + 8 + 2 * half)
 

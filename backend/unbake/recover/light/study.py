@@ -21,6 +21,7 @@ from ...training.loop import Budget, taking_turns
 from ..calibration.camera import Calibration, CameraModel
 from ..cells import find_cells
 from ..config import RecoveryConfig
+from ..config.light import LightConfig
 from ..methods.recipes import solves_light
 from ..preview import cell_preview
 from .shadows import find_lamps
@@ -49,6 +50,15 @@ def _describe(calibration: Calibration) -> list[str]:
     return [f"The photos have {', and '.join(found)}. That is undone."] if found else []
 
 
+def _light_config(settings: RecoverSettings, config: LightConfig) -> LightConfig:
+    """Without the parts that the user has turned off."""
+    if not settings.find_sky:
+        config = replace(config, sun_rounds=(), search_rounds=())
+    if not settings.emitter_sampling:
+        config = replace(config, transport=replace(config.transport, guide_share=(0, 0)))
+    return config
+
+
 def study_photos(
     bundle: Bundle,
     triangles: Triangles,
@@ -62,7 +72,7 @@ def study_photos(
     config: RecoveryConfig,
 ) -> Study:
     """`lamps` are those that an earlier run found."""
-    scene = Scene(geometry, Materials.build(bundle.materials, bundle.textures), None, None, None, None)
+    scene = Scene(geometry, Materials.build(bundle.materials, bundle.textures))
     edges = depth_edges(photos, geometry, config.light.cells.edge_step)
     cells, fine = find_cells(scene, photos, edges, statistics.extent, settings.minutes, config.light.cells)
     camera = CameraModel(photos, cells, config.camera, settings.match_exposure)
@@ -70,15 +80,13 @@ def study_photos(
     if lamps is None and settings.find_lamps and settings.lighting == "unknown":
         budget.report(monitor, "Finding lamps")
         pairs = int(np.clip(config.shadows.pairs_a_minute * settings.minutes, *config.shadows.pair_limits))
-        pairs = min(pairs, len(photos.training) // 8)
+        pairs = min(pairs, len(photos.training) // config.shadows.pixels_a_pair)
         lamps = find_lamps(camera.corrected(), geometry, statistics, pairs, settings.seed, config.shadows)
     lamps = lamps or []
     solution = None
 
     if solves_light(settings):
-        light = config.light if settings.find_sky else replace(config.light, sun_rounds=(), search_rounds=())
-        if not settings.emitter_sampling:
-            light = replace(light, transport=replace(light.transport, guide_share=(0, 0)))
+        light = _light_config(settings, config.light)
         backdrop = Backdrop(photos, geometry, edges)
         solve = LightSolve(
             scene, triangles, cells, camera, backdrop, lamps, statistics.extent, light, settings.seed

@@ -27,6 +27,7 @@ LEAST_CLIPPED = 0.25  # the share of a texel's pixels from which its colour is m
 FULLY_CLIPPED = 0.75  # ... and from which it is mended in full
 FAR_TOO_DARK = 0.5  # the share by which a lower bound falls short of the guess, for the guess to replace it
 MOST_RAISED = 0.5  # of the colour that the photos show, gloss and all: a black surface is raised no further
+DARKEST = 1e-3  # a base colour: none is divided by less
 
 
 def where_clipped(color: np.ndarray, guess: np.ndarray, share: np.ndarray, ceiling: float) -> np.ndarray:
@@ -36,11 +37,11 @@ def where_clipped(color: np.ndarray, guess: np.ndarray, share: np.ndarray, ceili
     nothing else. One far above the guess says that this is another material, which cannot lend it a hue.
     """
     lightest = color.max(1, keepdims=True)
-    guessed = guess.max(1, keepdims=True).clip(1e-3)
+    guessed = guess.max(1, keepdims=True).clip(DARKEST)
     impossible = np.clip((lightest - ceiling) / (1 - ceiling), 0, 1)
     replaced = np.maximum(impossible, np.clip((1 - lightest / guessed) / FAR_TOO_DARK, 0, 1))
-    hue = guess * (color.mean(1, keepdims=True) / guess.mean(1, keepdims=True).clip(1e-3))
-    hue = color + (hue - color) * np.minimum(guessed / lightest.clip(1e-3), 1) ** 2
+    hue = guess * (color.mean(1, keepdims=True) / guess.mean(1, keepdims=True).clip(DARKEST))
+    hue = color + (hue - color) * np.minimum(guessed / lightest.clip(DARKEST), 1) ** 2
     mended = np.clip((share[:, None] - LEAST_CLIPPED) / (FULLY_CLIPPED - LEAST_CLIPPED), 0, 1)
     return color + (hue + (guess - hue) * replaced - color) * mended
 
@@ -68,8 +69,10 @@ class LocatedTexels:
         Such a surface is less glossy than the model. It is raised towards the colour that the photos show.
         """
         solution = self.solution
-        whole = solution.radiance[:-1] / solution.white.clamp_min(1e-9)
-        least = whole * (darkest / whole.mean(1, keepdim=True).clamp_min(1e-9)).clamp_max(MOST_RAISED)
+        with_gloss = solution.radiance[:-1] / solution.white.clamp_min(1e-9)
+        least = with_gloss * (darkest / with_gloss.mean(1, keepdim=True).clamp_min(1e-9)).clamp_max(
+            MOST_RAISED
+        )
         # By cells, so that fine dark detail stays as it is.
         lacking = (
             1 - solution.albedo.mean(1, keepdim=True) / least.mean(1, keepdim=True).clamp_min(1e-9)
@@ -112,7 +115,7 @@ class SolvedSurface:
         # A cell's voxel may be far larger than the cell, and also hold surfaces that no ray has met.
         apart = (pad(cells.position, (0, 0, 0, 1))[sides] - position).norm(dim=2)
         sides = torch.where(apart < CELL_REACH * pad(cells.size, (0, 1))[sides], sides, len(cells))
-        # By density: the scattered pixels of a whole building's back can add up to more than a small cell has.
+        # By density: the scattered pixels of a with_gloss building's back can add up to more than a small cell has.
         merit = pad((self.solution.observed.pixels + 1) / cells.size.square(), (0, 1))[sides]
         behind = merit[1] > merit[0]
         sides = torch.where(behind, sides.flip(0), sides)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from unbake_kernels.integrators.path import Termination
+from unbake_kernels.integrators.cache_blending import Termination
 from unbake_kernels.scene.camera import Rays
 
 from ...denoise import denoise
@@ -104,11 +104,11 @@ class Fit:
         random = np.random.default_rng(seed)
         deepest = self.recipe.max_depth
         if not self.recipe.separated:
-            return self.estimator.rules(deepest)
+            return self.estimator.termination(deepest)
         if self.settings.termination == "throughput":
-            return self.estimator.rules(2, random.uniform(), from_start=True)
+            return self.estimator.termination(2, random.uniform(), from_start=True)
         threshold = ALPHA_THRESHOLD if self.settings.termination == "alpha" else NEVER
-        return self.estimator.rules(int(random.integers(2, deepest + 1)), threshold)
+        return self.estimator.termination(int(random.integers(2, deepest + 1)), threshold)
 
     def _rate(self, index: int, progress: float) -> float:
         """The factor on all learning rates."""
@@ -199,7 +199,7 @@ class Fit:
         """Traces the batch, with the terms that only the replay can see set in the request."""
         recipe = self.recipe
         if warming:
-            request.rules = self.estimator.rules(2, NEVER)
+            request.termination = self.estimator.termination(2, NEVER)
         else:
             request.consistency = self._for_each_ray(recipe.inner_consistency * weight.sqrt() / self.rays)
         if self.settings.alpha_loss == "local-variance" and not warming:
@@ -261,7 +261,7 @@ class Fit:
         geometry = self.estimator.scene.geometry
         rays = pixel_rays(self.photos, pixels, 1, seed)
         rays = repeat_rays(bounce(geometry, bounce(geometry, rays, seed), seed + 1), self.rays)
-        request = Request(rays, self.estimator.rules(2, NEVER), sampling(seed))
+        request = Request(rays, self.estimator.termination(2, NEVER), sampling(seed))
         b = Branches.of(self.estimator.differentiate(request, values), self.recipe, self.rays)
         left, right = ((x * b.direct).mean(-1)[None] for x in (b.cached, b.reflected))
         return semi_gradient(left, right, dark)
@@ -269,7 +269,7 @@ class Fit:
     def _consistency(self, values: Values, pixels: torch.Tensor, seed: int, dark: float) -> torch.Tensor:
         """Section 3.1's losses, one bounce away from the pixels, where the photos may not look."""
         rays = bounce(self.estimator.scene.geometry, pixel_rays(self.photos, pixels, 1, seed), seed)
-        request = Request(repeat_rays(rays, self.rays), self.estimator.rules(2, NEVER), sampling(seed))
+        request = Request(repeat_rays(rays, self.rays), self.estimator.termination(2, NEVER), sampling(seed))
         traced = self.estimator.differentiate(request, values)
         branches = Branches.of(traced, self.recipe, self.rays)
         loss = self.settings.material_consistency * losses.material_consistency(
@@ -285,7 +285,7 @@ class Fit:
         pixels = grid.flatten()
         self.estimator.load(self.model())
         rays = pixel_rays(photos, pixels, self.rays, 0, stratify=True)
-        found = self.estimator.trace(Request(rays, self.estimator.rules(2), sampling(0, self.rays)))
+        found = self.estimator.trace(Request(rays, self.estimator.termination(2), sampling(0, self.rays)))
         seen, reflected, raw, reach = map(
             to_torch, (found.seen, found.reflected, found.raw_cache, found.reach)
         )

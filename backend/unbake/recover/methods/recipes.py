@@ -35,8 +35,14 @@ class Recipe:
         return logit.sigmoid() if self.fixed_alpha is None else logit.new_full(logit.shape, self.fixed_alpha)
 
 
-SWITCHES = ("reservoirs", "denoiser", "field")
-TRACED = {"separated": False, "fixed_alpha": 0.0, "uses_cache": False}
+SWITCHES = ("reservoirs", "denoiser", "field")  # MIRReS's parts that a setting gives to any method
+TRACED = {"separated": False, "fixed_alpha": 0.0, "uses_cache": False}  # no cache at all
+MIRRES_BOUNCES = 2  # after the first hit, which makes the paper's three
+# Weights, against half a pixel's squared relative error:
+MIRRES_SMOOTHNESS = 0.03  # equation 15
+MIRRES_MONOCHROME = 0.003  # equation 16
+SOLVED_SMOOTHNESS = 0.01  # equation 15 under solved light
+INNER_CONSISTENCY = 0.3  # keeps our learned cache plausible where no photo looks
 
 
 def solves_light(settings: RecoverSettings) -> bool:
@@ -48,14 +54,14 @@ def recipe_for(settings: RecoverSettings, in_the_open: bool = False) -> Recipe:
     depth = settings.max_depth
     hadadan = {"fixed_alpha": 0.0, "max_depth": 2, "deep_cache_gradients": False}
     choices: dict[str, dict] = {
-        "ours": {"own_residual": True, "inner_consistency": 0.3},
+        "ours": {"own_residual": True, "inner_consistency": INNER_CONSISTENCY},
         "paper": {},
         "mirres": {
             **TRACED,
-            "bounces": 2,
+            "bounces": MIRRES_BOUNCES,
             **dict.fromkeys(SWITCHES, True),
-            "smoothness": 0.03,
-            "monochrome": 0.003,
+            "smoothness": MIRRES_SMOOTHNESS,
+            "monochrome": MIRRES_MONOCHROME,
         },
         "naive": {"separated": False},
         "fixed-alpha": {"fixed_alpha": settings.fixed_alpha},
@@ -77,7 +83,7 @@ def recipe_for(settings: RecoverSettings, in_the_open: bool = False) -> Recipe:
             "max_depth": 2,  # the solved cache has blended all deeper light already
             "deep_cache_gradients": False,
             "normal_map": in_the_open,
-            "smoothness": 0.01,
+            "smoothness": SOLVED_SMOOTHNESS,
         }
     chosen = {"max_depth": depth, **choices[settings.method]}
     chosen |= {
