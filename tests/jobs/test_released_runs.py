@@ -32,7 +32,7 @@ def test_a_recovery_with_an_estimated_sky(stopped):
         and found.figures["steps"] == 8
         and not (stopped / "sky-unfinished").exists()
     )
-    red, green, _ = found.materials[0].base_color.mean((0, 1))
+    red, green, _ = found.materials[1].base_color.mean((0, 1))
     assert red > 1.2 * green and any("earlier Unbake" in warning for warning in seen.warnings)
 
 

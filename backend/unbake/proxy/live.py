@@ -13,7 +13,6 @@ from ..formats.lights import Lighting, placement
 from ..formats.protocol import TARGET, Channel, LiveJob, Message, Request, Save, Solve, encode
 from ..jobs import frame_server
 from ..monitor import Monitor
-from .pictures import write_pictures
 from .relighter import Relighter
 from .solve.solver import Solver
 
@@ -47,12 +46,10 @@ class Live:
             self._publish(index)
 
     def _save(self, save: Save) -> None:
-        path, view, monitor = Path(save.path), self.views[save.view], Monitor()
-        whole = view.render(self.request.lighting)
-        shares = view.shares(self.request.lighting) if save.shares else []
-        write_pictures(path, whole, shares, monitor)
+        path, monitor = Path(save.path), Monitor()
+        shares = self.views[save.view].save(self.request.lighting, path, save.shares, monitor)
         self._publish(save.view)
-        saved = f"Saved {path.name}" + (f" and {len(shares)} shares." if shares else ".")
+        saved = f"Saved {path.name}" + (f" and {shares} shares." if shares else ".")
         self.channel.send(Message("report", " ".join([saved, *monitor.warnings])))
 
     def _begin_solve(self, solve: Solve) -> None:

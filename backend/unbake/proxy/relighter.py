@@ -12,11 +12,11 @@ from ..device import torch_device
 from ..formats.bundle import Lamp
 from ..formats.frames import DRAFT, FULL_SIZE, SETTLED
 from ..formats.lights import Lighting
-from ..formats.names import legal, shortened
 from ..formats.proxy import PROXY, WORLD, Proxy
-from ..images import write_image
+from ..monitor import Monitor
 from .checks import check_proxy
 from .network.model import NetworkModel
+from .pictures import write_pictures
 from .transfer.model import TransferModel
 
 
@@ -167,11 +167,8 @@ class Relighter:
             if any(color) and key in self._shares
         ]
 
-    def save(self, lighting: Lighting, path: Path, with_shares: bool) -> int:
+    def save(self, lighting: Lighting, path: Path, with_shares: bool, monitor: Monitor | None = None) -> int:
         """The picture, and on request the shares beside it. Returns how many of those there are."""
-        write_image(path, self.render(lighting))
         shares = self.shares(lighting) if with_shares else []
-        for number, (name, image) in enumerate(shares, 1):
-            stem = shortened(f"{path.stem}-{number:02}-{legal(name)}")
-            write_image(path.with_name(stem + path.suffix), image)
+        write_pictures(path, self.render(lighting), shares, monitor or Monitor())
         return len(shares)

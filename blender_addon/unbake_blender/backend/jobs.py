@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import bpy
 import numpy as np
@@ -19,9 +19,7 @@ from .process import Process
 
 POLL_SECONDS = 0.5  # between two looks at a job's messages
 SHOWN_WARNINGS = 4  # in the panel; the log has the rest
-Kind = Literal["install", "doctor", "photos", "recover", "capture", "train", "compare", "reconstruct", "bake"]
-# These can finish early with what they have.
-STOPPABLE: tuple[Kind, ...] = ("recover", "train", "reconstruct", "bake")
+Kind = str  # such as "recover": by it a panel knows which jobs are its own
 
 
 @dataclass
@@ -39,6 +37,7 @@ class Job:
     stopping: bool = False
     preview_file: Path | None = None  # if set, the viewport shows it while the job runs
     preview: np.ndarray | None = None
+    stoppable: bool = False  # whether it can finish early with what it has
 
     def poll(self) -> None:
         ended = self.process.exit_code() is not None  # asked first, so that no last message is missed
@@ -141,7 +140,7 @@ def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...], shown: Seque
         layout.progress(
             factor=progress.fraction, text="Stopping" if current.stopping else progress.text + left
         )
-        if current.kind in STOPPABLE and not current.stopping:
+        if current.stoppable and not current.stopping:
             layout.operator("unbake.stop", icon="PAUSE")
         else:
             layout.operator("unbake.cancel", icon="X")

@@ -82,7 +82,9 @@ class _Start(JobOperator):
             raise
         job = _job(context, folder, self.goal, photos)
         process = worker(context, Job(reconstruct=job), folder.path)
-        return folder, jobs.Job("reconstruct", process, warnings=warnings, preview_file=folder.preview)
+        return folder, jobs.Job(
+            "reconstruct", process, warnings=warnings, preview_file=folder.preview, stoppable=True
+        )
 
     def run(self, context: Any) -> None:
         (folder, running), settings = self.prepare(context), context.scene.unbake_reconstruct
@@ -148,7 +150,11 @@ class ContinueReconstruction(JobOperator):
         folder = last_folder(context.scene)
         assert folder
         job = Job(reconstruct=_job(context, folder, context.scene.unbake_reconstruct.goal, {}, resume=True))
-        self.start(jobs.Job("reconstruct", worker(context, job, folder.path), preview_file=folder.preview))
+        self.start(
+            jobs.Job(
+                "reconstruct", worker(context, job, folder.path), preview_file=folder.preview, stoppable=True
+            )
+        )
 
 
 class AddResult(Operator):

@@ -32,7 +32,7 @@ def _job(context: Any, run: Session, photos: dict[str, str], warnings: list[str]
     job = Job(recover=RecoverJob(str(run.folder.path), photos, recover_settings(context), resume, pin))
     run.warnings = []
     process = worker(context, job, run.folder.path)
-    return jobs.Job("recover", process, run.load_preview, run.load_doubts, warnings=warnings)
+    return jobs.Job("recover", process, run.load_preview, run.load_doubts, warnings=warnings, stoppable=True)
 
 
 def _selected(context: Any) -> set[Any]:
@@ -86,7 +86,11 @@ class Stop(JobOperator):
 
     @classmethod
     def obstacle(cls, context: Any) -> str | None:
-        return None if any(map(jobs.running, jobs.STOPPABLE)) else "No recovery is running, and no training"
+        return (
+            None
+            if jobs.running() and jobs.current and jobs.current.stoppable
+            else "No recovery is running, and no training"
+        )
 
     def run(self, context: Any) -> None:
         assert jobs.current

@@ -76,7 +76,7 @@ class Train(JobOperator):
 
         live.stop()
         process = worker(context, Job(train=job), folder.path)
-        self.start(jobs.Job("train", process, on_done=remember, preview_file=folder.preview))
+        self.start(jobs.Job("train", process, on_done=remember, preview_file=folder.preview, stoppable=True))
 
 
 class ToggleLive(JobOperator):

@@ -79,7 +79,14 @@ class BakeLight(JobOperator):
         sessions.close_all()
         process = worker(context, Job(bake=job), folder.path)
         self.start(
-            jobs.Job("bake", process, on_done=remember, on_failure=remember, preview_file=folder.preview)
+            jobs.Job(
+                "bake",
+                process,
+                on_done=remember,
+                on_failure=remember,
+                preview_file=folder.preview,
+                stoppable=True,
+            )
         )
 
 
