@@ -252,12 +252,14 @@ def test_a_stopped_run_delivers_and_goes_on(box_photos, same_light, tmp_path):
         stopped = recover(grey_box(), box_photos, settings, StopHalfway(), folder)
     assert stopped.figures["steps"] == CHECKPOINT.load(folder).steps == 60
     assert error(stopped) < 0.15
-    with pytest.raises(UnbakeError, match="another scene"):
+    with pytest.raises(UnbakeError, match="other settings"):
         recover(grey_box(), box_photos, replace(settings, method="naive"), None, folder, resume=True)
     document = json.loads((folder / "checkpoint.json").read_text())  # now as version 1 had it
     for holder in (document["content"], document["content"]["model"], document["content"]["optimizer"]):
         del holder["lamps"]
-    del document["content"]["errors"], document["content"]["sky"]
+    for name in ("errors", "sky", "inputs", "origin"):
+        del document["content"][name]
+    document["content"]["fingerprint"] = fingerprint(grey_box(), settings)
     (folder / "checkpoint.json").write_text(json.dumps(document | {"version": 1}))
     resumed = recover(grey_box(), box_photos, settings, None, folder, resume=True)
     assert resumed.figures["steps"] == 120
@@ -268,7 +270,9 @@ def test_a_checkpoint_that_learned_its_light_goes_on_with_its_materials(box_phot
     """Up to version 2 the default method stored what `paper` does."""
     settings = RecoverSettings(steps=100, find_lamps=False)
     recover(grey_box(), box_photos, replace(settings, method="paper"), None, tmp_path / "c")
-    stored = replace(CHECKPOINT.load(tmp_path / "c"), fingerprint=fingerprint(grey_box(), settings))
+    stored = replace(
+        CHECKPOINT.load(tmp_path / "c"), inputs={}, fingerprint=fingerprint(grey_box(), settings)
+    )
     assert "first_logits" not in stored.model
     CHECKPOINT.save(stored, tmp_path / "c")
     with same_light():
