@@ -99,7 +99,9 @@ def recover(
         config,
         coarsening,
     )
-    _descend(problem, joint_fit, checkpoints, budget, config.polish.time_share * settings.polish, monitor)
+    _descend(
+        problem, joint_fit, checkpoints, budget, config.albedo_solve.time_share * settings.polish, monitor
+    )
     return bundle.to_world(conclude(problem, study.edges, whole.caster, budget, monitor, figures, pin))
 
 

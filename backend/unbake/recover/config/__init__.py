@@ -30,9 +30,5 @@ class RecoveryConfig:
     gpu_pixels_a_minute: int = 8_000_000  # the same on a GPU
     pixel_limits: tuple[int, int] = (200_000, 24_000_000)  # the fewest and most, whatever the time
 
-    @property
-    def polish(self) -> AlbedoSolveConfig:
-        return self.albedo_solve
-
 
 DEFAULTS = RecoveryConfig()
