@@ -1,10 +1,11 @@
 """Kill each job on a closed and an open scene at random moments, and resume it. POSIX only."""
 
 import argparse
+import math
 import signal
 import sys
 import tempfile
-import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from unbake.registry import all_jobs
 
 from .scenes import write_inputs
-from .trial import Command, Trial, digest, kill_and_resume
+from .trial import Command, Trial, digest, kill_and_resume, saved_steps
 
 TERMINATED = 0.25  # the share of kills by SIGTERM; the rest are SIGKILL
 FIT = "--minutes=0.15"  # sets a checkpoint every second; the steps set the length
@@ -40,24 +41,43 @@ def commands(inputs: Path, results: Path) -> dict[str, Command]:
     return {job: Command(job, arguments, results / job / out) for job, (arguments, out) in table.items()}
 
 
-def _trials(command: Command, kills: int, random: np.random.Generator, folder: Path) -> list[Trial]:
-    """An undisturbed run comes first: it gives the span of the moments, and the result that must survive."""
+@dataclass
+class _Clock:
+    """It runs from the start of a command, or from its first checkpoint."""
 
-    def trial(moment: float) -> Trial:
+    out: Path
+    from_checkpoint: bool
+    moment: float = math.inf
+    first_checkpoint: float = math.inf
+    seconds: float = 0.0
+
+    def __call__(self, seconds: float) -> bool:
+        self.seconds = seconds
+        if seconds < self.first_checkpoint and saved_steps(self.out):
+            self.first_checkpoint = seconds
+        return self.elapsed(self.from_checkpoint) > self.moment
+
+    def elapsed(self, from_checkpoint: bool) -> float:
+        return self.seconds - (self.first_checkpoint if from_checkpoint else 0)
+
+
+def _trials(command: Command, kills: int, random: np.random.Generator, folder: Path) -> list[Trial]:
+    """An undisturbed run comes first: it gives the span of the moments, and the result that must survive.
+
+    Jobs this small spend most of their time starting, so every other moment is drawn after the first checkpoint.
+    """
+    trials: list[Trial] = []
+    clock = whole = _Clock(command.out, False)
+    while (done := sum(trial.killed for trial in trials)) < kills and not (trials and trials[0].faults):
+        if trials:
+            late = done % 2 == 0 and whole.elapsed(True) > 0
+            clock = _Clock(command.out, late, random.uniform(0, whole.elapsed(late)))
         how = signal.SIGTERM if random.random() < TERMINATED else signal.SIGKILL
         temporary = Path(tempfile.mkdtemp(dir=folder))
-        found = kill_and_resume(command, temporary, lambda seconds: seconds > moment, how)
-        for fault in found.faults:
-            print(
-                f"  {command.job}, {how.name} at {moment:.1f} s: {fault}. See {temporary / 'log'}", flush=True
-            )
-        return found
-
-    start = time.monotonic()
-    trials, span = [trial(np.inf)], time.monotonic() - start
-    while sum(one.killed for one in trials) < kills and not trials[0].faults:
-        trials.append(trial(moment := random.uniform(0, span)))
-        span = span if trials[-1].killed else moment  # with its kernels compiled, it is faster than at first
+        trials.append(kill_and_resume(command, temporary, clock, how))
+        whole = whole if trials[-1].killed else clock  # with its kernels compiled, it is faster than at first
+        for fault in trials[-1].faults:
+            print(f"  {how.name} at {clock.seconds:.1f} s: {fault}. See {temporary / 'log'}", flush=True)
     return trials
 
 
