@@ -15,24 +15,10 @@ from ..jobs import checkpoint
 from ..jobs.checkpoint import JobState, Place
 from ..jobs.fingerprint import older_spelling, scene_inputs
 from ..training.loop import Budget
-from .transfer.clusters import Clusters
-from .transfer.view import View
+from .transfer.tallies import Tallies
 
 MOST_TO_PERMUTE = 8  # materials, whose 40,320 orders are tried in a moment
 Framing = tuple[Camera, tuple[int, int], Sequence[float] | None, str]  # with the size, region and collection
-
-
-@dataclass(frozen=True)
-class Tallies:
-    """See `TransferFit`."""
-
-    view: View
-    alpha: np.ndarray
-    receivers: np.ndarray
-    weights: np.ndarray
-    senders: Clusters
-    sums: list[np.ndarray]
-    samples: int
 
 
 @dataclass

@@ -53,7 +53,7 @@ def train_proxy(
     )
     transfer = network = None
     if settings.model == "transfer":
-        transfer, alpha = fit_transfer(shot, settings, budget, monitor, kept)
+        transfer, alpha = fit_transfer(shot, settings, budget, monitor, kept.state.tallies, kept.save)
     else:
         network, alpha = fit_network(shot, settings, budget, monitor, kept)
     if not (collection or bundle.film.transparent):

@@ -199,8 +199,6 @@ class Viewer:
             picture[COLOR] = picture.new_tensor(denoise(color, albedo, normal)).permute(2, 0, 1)
         yield picture[RGBA]
 
-    expose = accumulate
-
     def picture(
         self,
         camera: Camera,

@@ -1,5 +1,7 @@
 """Measuring the transfer matrix. Paths are added up as they are traced, so none is ever stored."""
 
+from collections.abc import Callable
+
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -25,12 +27,12 @@ from ...formats.proxy import Transfer
 from ...formats.settings import ProxySettings
 from ...monitor import Monitor
 from ...training.loop import Budget, train
-from ..checkpoint import Checkpoints, Tallies
 from ..layers import exposed
 from ..shot import Shot
 from .clusters import Clusters, cluster
 from .factors import factorise
 from .occluders import patch_areas, strip
+from .tallies import Tallies
 from .view import ALBEDO, NORMAL, View, index_lanes, place_receivers, trace_view
 
 PATHS_A_STEP = 1 << 20  # about
@@ -192,18 +194,22 @@ class TransferFit:
 
 
 def fit_transfer(
-    shot: Shot, settings: ProxySettings, budget: Budget, monitor: Monitor, kept: Checkpoints
+    shot: Shot,
+    settings: ProxySettings,
+    budget: Budget,
+    monitor: Monitor,
+    earlier: Tallies | None,
+    save: Callable[[Tallies], None],
 ) -> tuple[Transfer, np.ndarray]:
     """The model, and each pixel's alpha."""
     budget.report(monitor, "Tracing the view")
     affordable = 2 ** int(np.log2(max(budget.left * VIEW_RAYS_A_SECOND / shot.pixels, 1)))
     samples = FIXED_VIEW_SAMPLES if budget.steps else int(np.clip(affordable, *VIEW_SAMPLES))
-    earlier = kept.state.tallies
     view, alpha = (earlier.view, earlier.alpha) if earlier else trace_view(shot, samples)
     before = budget.spent
     fit = TransferFit(shot, view, settings.seed, earlier)
     reserve = budget.spent - before  # finishing takes about as long as clustering did
-    train(fit, budget, reserve, monitor, lambda: kept.save(tallies=fit.tallies(alpha)))
+    train(fit, budget, reserve, monitor, lambda: save(fit.tallies(alpha)))
     if not fit.samples:
         fit.step(0, 0)
     budget.report(monitor, "Finishing")

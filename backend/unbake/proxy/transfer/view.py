@@ -11,6 +11,7 @@ from unbake_kernels.bsdf.prefiltered import PrefilteredBSDF
 from unbake_kernels.core.arrays import Float, UInt, Vec3, upload
 from unbake_kernels.integrators.gbuffer import SURFACE_FRAGMENTS, DeepGBuffer, GBufferIntegrator
 
+from ...formats.proxy import LOBE_COLUMNS, RECEIVERS
 from ..shot import Shot
 from .clusters import cluster
 
@@ -20,7 +21,6 @@ FAINTEST = 1e-5  # albedo and reflectance, summed over RGB: a fainter fragment i
 MOST_RECEIVERS = 8192  # rows of the transfer matrix
 FRAGMENTS_A_RECEIVER = 6  # at least, on average
 POINTS_A_RECEIVER = 20  # fragments that are drawn to cluster
-NEAREST = 4  # receivers that a fragment blends
 SOFTENING = 0.5  # steps, added to the distance by whose inverse square a receiver counts
 
 # What sets two fragments apart, in steps from one receiver to the next.
@@ -39,7 +39,6 @@ GRAZING = 12
 ALBEDO = slice(13, 16)
 ALPHA = 16
 EXTENT = 17
-COLUMNS = 18
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ def _download(fragments: DeepGBuffer, pixel: np.ndarray) -> View:
     bsdf = fragments.bsdf
     position = np.empty((len(pixel), 3), np.float32)
     position[:] = fragments.position.numpy().T
-    lobes = np.empty((len(pixel), COLUMNS), np.float32)
+    lobes = np.empty((len(pixel), LOBE_COLUMNS), np.float32)
     lobes[:, NORMAL] = bsdf.normal.numpy().T
     lobes[:, VIEW] = fragments.view.numpy().T
     lobes[:, DIFFUSE] = bsdf.diffuse.numpy().T
@@ -148,19 +147,19 @@ def _receiver_features(view: View, shot: Shot, count: int) -> np.ndarray:
 
 
 def place_receivers(view: View, shot: Shot, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """For each fragment its `NEAREST` receivers, nearest first, and weights that fade out at the next one."""
+    """For each fragment its `RECEIVERS` nearest, in order, and weights that fade out at the next one."""
     lit = np.flatnonzero(view.lobes[:, ALBEDO].sum(1) > 0)
-    receivers = np.zeros((len(view.pixel), NEAREST), np.uint16)
-    weights = np.zeros((len(view.pixel), NEAREST), np.float16)
+    receivers = np.zeros((len(view.pixel), RECEIVERS), np.uint16)
+    weights = np.zeros((len(view.pixel), RECEIVERS), np.float16)
     if len(lit):
         count = int(np.clip(len(lit) // FRAGMENTS_A_RECEIVER, 1, MOST_RECEIVERS))
         features = _receiver_features(view.subset(lit), shot, count)
         some = random.permutation(len(lit))[: count * POINTS_A_RECEIVER]
         centres = cluster(features[some], np.sqrt(view.lobes[lit[some], ALBEDO].sum(1)), count).centres
-        distance, nearest = KDTree(centres).query(features, NEAREST + 1, workers=-1)
-        distance, beyond = np.hsplit(np.minimum(distance, 1e6) + 1e-6, [NEAREST])
+        distance, nearest = KDTree(centres).query(features, RECEIVERS + 1, workers=-1)
+        distance, beyond = np.hsplit(np.minimum(distance, 1e6) + 1e-6, [RECEIVERS])
         weight = np.square(1 - np.square(distance / beyond)) / (distance + SOFTENING) ** 2
         weight[:, 0] += 1e-9
-        receivers[lit] = nearest[:, :NEAREST] % len(centres)
+        receivers[lit] = nearest[:, :RECEIVERS] % len(centres)
         weights[lit] = weight / weight.sum(1, keepdims=True)
     return receivers, weights
