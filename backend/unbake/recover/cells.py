@@ -161,10 +161,6 @@ class Cells:
     def __len__(self) -> int:
         return len(self.position)
 
-    @property
-    def sites(self) -> Interactions:
-        return self.interactions
-
     def find(self, geometry: Geometry, triangle: Tensor, barycentric: Tensor, direction: Tensor) -> Tensor:
         """The cell of each point, as a ray along its direction meets it. One in no cell gets the last."""
         at = mi.Vector2f(*(to_kernel(axis.clone()) for axis in barycentric.T))

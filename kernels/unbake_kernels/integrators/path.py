@@ -17,7 +17,6 @@ from ..core.arrays import Bool, Float, Mask, UInt, Vec3, repeat, when
 from ..core.sampler import Sampler
 from ..scene.camera import Rays
 from ..scene.scene import Scene
-from .cache_blending import Termination  # noqa: F401
 from .step import ROULETTE_THROUGHPUT, Path, PathStep, Vertex, start
 
 

@@ -19,7 +19,6 @@ import mitsuba as mi
 
 from ..bsdf.basis import BasisValues, LambertBasis, SpecularBasis
 from ..bsdf.guided import GuidedBSDF
-from ..bsdf.lambert import cosine_direction  # noqa: F401
 from ..core.arrays import FAR, Bool, Float, UInt, Vec3, Vec4, add_up, divide, if_any, repeat, row, xyz
 from ..core.sampler import Sampler
 from ..fields.cells import CellIndex, beam
@@ -30,8 +29,6 @@ from .random_walk import SpecularChain, follow_specular_chain
 from .step import PathStep
 
 PACKET = 4  # entries that one load brings; a row's length is a multiple of it
-
-land = follow_specular_chain
 
 
 @dataclass

@@ -128,10 +128,6 @@ class SpecularRays:
     diffuse_share: Tensor  # what the specular layer lets through to the diffuse lobe
     diffuse_share_by_roughness: Tensor
 
-    slope = property(lambda self: self.by_roughness)
-    uncoated = property(lambda self: self.diffuse_share)
-    uncoated_slope = property(lambda self: self.diffuse_share_by_roughness)
-
 
 class Segments(NamedTuple):
     """The rays of a diffuse lobe: (rows, rays), or (3, rows, rays) for vectors."""
@@ -147,7 +143,7 @@ class Gatherer:
     """Traces rows that start from runs of the cells' surface points."""
 
     def __init__(self, cells: Cells, lamp_rays: int) -> None:
-        points = cells.sites
+        points = cells.interactions
         self.lamp_rays = lamp_rays
         self.triangle = to_kernel(points.triangle)
         self.place = to_kernel(torch.cat([pad(points.barycentric, (0, 2)), pad(points.direction, (0, 1))], 1))
@@ -201,10 +197,6 @@ class Gatherer:
         """(rows, lamps): the diffuse lobe's entries for the lamps alone, from so many shadow rays to each."""
         return self._lamp_entries(sources, self._rows(runs), rays, seed, DIFFUSE_FIELDS)["weight"]
 
-    def trace(self, sources: Sources, runs: Runs, _: Tensor, rays: int, seed: int, kind: str) -> list[Tensor]:
-        fields = PATH_FIELDS if kind == "paths" else DIFFUSE_FIELDS
-        return list(self._trace(sources, self._rows(runs), rays, seed, fields, kind == "lamps").values())
-
     def diffuse(self, sources: Sources, runs: Runs, rays: int, seed: int) -> Matrix:
         """To what a white, matt surface would send out."""
         rows = self._rows(runs)
@@ -228,7 +220,3 @@ class Gatherer:
             diffuse_share=share.mean(1),
             diffuse_share_by_roughness=(rougher_share - share).mean(1) / ROUGHNESS_STEP,
         )
-
-
-Steadied = ControlVariate
-Gloss = SpecularRays

@@ -33,7 +33,7 @@ from unbake_kernels.scene.scene import Scene
 from ...device import to_kernel, to_torch, to_vectors
 from ...formats.bundle import Lamp
 from ...scene import light_shares
-from ..light.solve import Solution
+from ..light.solution import Solution
 from . import model
 from .model import Values
 from .recipes import Recipe
@@ -132,14 +132,6 @@ class Request:
     consistency: Tensor | None = None  # (3, rays); see `Adjoint`
     local: tuple[Tensor, Tensor] | None = None  # the target and weight of Appendix B's losses
     for_world: Tensor | None = None  # (3, rays): a derivative by `reflected` that moves the world alone
-
-    @property
-    def rules(self) -> Termination:
-        return self.termination
-
-    @rules.setter
-    def rules(self, termination: Termination) -> None:
-        self.termination = termination
 
 
 class _Trace(torch.autograd.Function):
@@ -300,8 +292,6 @@ class Estimator:
             max_depth=dr.opaque(mi.UInt32, self.recipe.max_depth),
             product_from_start=from_start,
         )
-
-    rules = termination
 
     def _launch(self, request: Request) -> _Launch:
         return _Launch(
