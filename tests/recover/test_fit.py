@@ -16,12 +16,12 @@ from unbake.formats.errors import UnbakeError
 from unbake.formats.result import Pin
 from unbake.formats.settings import RecoverSettings, RenderSettings
 from unbake.images import write_image
-from unbake.monitor import Monitor
 from unbake.recover.checkpoint import CHECKPOINT, fingerprint
 from unbake.recover.job import recover
 from unbake.recover.light.solve import LightSolve
 from unbake.render import render
 from unbake.training.loop import train
+from watcher import Watcher
 
 TRUTH = {"red": (0.6, 0.1, 0.1), "green": (0.1, 0.5, 0.15), "white": (0.7, 0.7, 0.7)}
 
@@ -241,15 +241,10 @@ def test_the_sky_is_learned_from_what_the_photos_show(tmp_path):
     assert all(m.emission is None for m in recovery.materials)
 
 
-class StopHalfway(Monitor):
-    def progress(self, stage, fraction, seconds_left=None):
-        self.stop_requested |= stage == "Fitting" and fraction >= 0.5
-
-
 def test_a_stopped_run_delivers_and_goes_on(box_photos, same_light, tmp_path):
     settings, folder = RecoverSettings(steps=120), tmp_path / "checkpoint"
     with same_light():
-        stopped = recover(grey_box(), box_photos, settings, StopHalfway(), folder)
+        stopped = recover(grey_box(), box_photos, settings, Watcher(stops=True), folder)
     assert stopped.figures["steps"] == CHECKPOINT.load(folder).steps == 60
     assert error(stopped) < 0.15
     with pytest.raises(UnbakeError, match="other settings"):
@@ -257,13 +252,23 @@ def test_a_stopped_run_delivers_and_goes_on(box_photos, same_light, tmp_path):
     document = json.loads((folder / "checkpoint.json").read_text())  # now as version 1 had it
     for holder in (document["content"], document["content"]["model"], document["content"]["optimizer"]):
         del holder["lamps"]
-    for name in ("errors", "sky", "inputs", "origin"):
+    for name in ("errors", "sky", "inputs", "origin", "solve"):
         del document["content"][name]
     document["content"]["fingerprint"] = fingerprint(grey_box(), settings)
     (folder / "checkpoint.json").write_text(json.dumps(document | {"version": 1}))
     resumed = recover(grey_box(), box_photos, settings, None, folder, resume=True)
     assert resumed.figures["steps"] == 120
     assert error(resumed) < 0.08
+
+
+def test_a_stopped_light_solve_goes_on_from_its_last_round(box_photos, tmp_path):
+    task = grey_box(), box_photos, RecoverSettings(steps=120)
+    recover(*task, first := Watcher("Solving the light", stops=True), tmp_path / "c")
+    resumed = recover(*task, second := Watcher("Solving the light"), tmp_path / "c", resume=True)
+    assert first.fractions + second.fractions == [(1 + index) / 10 for index in range(10)]
+    assert error(resumed) < 0.05
+    again = recover(*task, third := Watcher("Solving the light"), tmp_path / "c", resume=True)
+    assert third.fractions == [] and error(again) < 0.05
 
 
 def test_a_checkpoint_that_learned_its_light_goes_on_with_its_materials(box_photos, same_light, tmp_path):

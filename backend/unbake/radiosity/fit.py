@@ -10,8 +10,8 @@ from torch import Tensor
 from ..device import torch_device
 from ..formats.bundle import Bundle
 from ..formats.settings import RadiositySettings
+from ..training.residual import FULL_GRADIENT, residual_loss
 from .guide import Guide
-from .losses import FULL_GRADIENT, residual_loss
 from .models import NORMAL, POSITION, AttributeReader, Model, stacked
 from .transport import RightSide, Transport
 from .view import Viewer, resized

@@ -14,6 +14,7 @@ from ..jobs.checkpoint import Checkpoints, JobState, Place
 from ..jobs.fingerprint import older_checksum, older_spelling, photo_inputs, scene_inputs
 from ..layout.plan import Layout
 from ..training.loop import Budget
+from .light.state import SolveState
 from .methods.fit import Fit
 
 
@@ -35,6 +36,7 @@ class Checkpoint(JobState):
     lamps: list[Lamp] = field(default_factory=list)  # as they were found, before the model's gains
     errors: list[float] = field(default_factory=list)
     sky: Sky | None = None
+    solve: SolveState | None = None  # of the light; until that is solved, it has no steps and no model
 
     @property
     def coarsening(self) -> int:
@@ -62,8 +64,8 @@ class Checkpoint(JobState):
 
 SHAPING_TOPIC = "settings (lighting, method, decoder, polish, texture size, field or normal map)"
 MATERIALS = ("shared_", "textures.", "bumps.", "field.")  # how their parameters' names begin
-# Version 1 had no lamps, errors or sky, and opens with none. Version 3 adds `inputs`, and `first_logits` to
-# the model.
+# Version 1 had no lamps, errors or sky, and opens with none. Version 3 adds `inputs`, `origin` and `solve`,
+# and `first_logits` to the model.
 CHECKPOINT = FolderFormat(Checkpoint, "recovery checkpoint", "checkpoint.json", 3, "Start the recovery anew.")
 
 
@@ -94,7 +96,7 @@ def open_checkpoints(
     )
 
 
-def checkpoint_of(layout: Layout, fit: Fit, budget: Budget) -> Checkpoint:
+def checkpoint_of(layout: Layout, fit: Fit, solve: SolveState | None, budget: Budget) -> Checkpoint:
     model = {name: value.cpu().numpy() for name, value in fit.model.state_dict().items()}
     optimizer = {
         name: {k: v.cpu().numpy() for k, v in fit.optimizer.state.get(parameter, {}).items()}
@@ -106,6 +108,7 @@ def checkpoint_of(layout: Layout, fit: Fit, budget: Budget) -> Checkpoint:
         optimizer,
         fit.estimator.lamps,
         fit.errors,
+        solve=solve,
         seconds=budget.spent,
         steps=budget.steps_done,
     )

@@ -28,10 +28,10 @@ from .config import DEFAULTS, RecoveryConfig
 from .finish.conclude import conclude
 from .finish.scale import check_pin, doubt
 from .joint import MakeJointFit, MaterialFit
-from .light.study import study_photos
 from .outliers import on_mesh, without_sky_faces
 from .preview import clay_preview
 from .problem import Problem, is_fitted, set_up
+from .study import Memory, study_photos
 
 FINISHED = 0.98  # of its time, from which a run counts as having ended by itself
 
@@ -82,8 +82,8 @@ def recover(
     budget = Budget(settings.minutes * 60, settings.steps)
     _heed_stop(monitor, "Matching cameras", 0)
     geometry = without_sky_faces(photos, whole, triangles)
-    lamps, coarsening = (earlier.lamps, earlier.coarsening) if earlier else (None, None)
-    study = study_photos(*scene, geometry, photos, statistics, settings, lamps, budget, monitor, config)
+    memory = _memory(checkpoints, layout, budget)
+    study = study_photos(*scene, geometry, photos, statistics, settings, memory, budget, monitor, config)
     figures["light_seconds"] = budget.spent
     budget.report(monitor, "Compiling")
     light = study.lamps, study.surface
@@ -97,11 +97,10 @@ def recover(
         geometry.caster,
         bool(joint_fit),
         config,
-        coarsening,
+        earlier.coarsening if earlier and earlier.steps else None,
     )
-    _descend(
-        problem, joint_fit, checkpoints, budget, config.albedo_solve.time_share * settings.polish, monitor
-    )
+    polish_share = config.albedo_solve.time_share * settings.polish
+    _descend(problem, joint_fit, checkpoints, memory, budget, polish_share, monitor)
     return bundle.to_world(conclude(problem, study.edges, whole.caster, budget, monitor, figures, pin))
 
 
@@ -120,23 +119,38 @@ def _unwrap(
     return plan_layout(bundle, triangles, statistics.coverage, fitted, settings.texture_size, report, is_open)
 
 
+def _memory(checkpoints: Checkpoints[Checkpoint], layout: Layout, budget: Budget) -> Memory:
+    earlier, memory = checkpoints.earlier, Memory()
+    if earlier:
+        memory = Memory(earlier.lamps, earlier.solve, 0 if earlier.steps else earlier.seconds)
+
+    def state() -> Checkpoint:
+        if earlier and earlier.steps:  # its materials must outlast a light that is solved again
+            return replace(earlier, solve=memory.solve)
+        return Checkpoint(layout, {}, {}, memory.lamps or [], solve=memory.solve, seconds=budget.spent)
+
+    memory.save = checkpoints.saver(state)
+    return memory
+
+
 def _descend(
     problem: Problem,
     joint_fit: MakeJointFit | None,
     checkpoints: Checkpoints[Checkpoint],
+    memory: Memory,
     budget: Budget,
     polish_share: float,
     monitor: Monitor,
 ) -> None:
     """`polish_share` is that of the budget which is left for the albedo solve."""
-    if checkpoints.earlier:
+    if checkpoints.earlier and checkpoints.earlier.steps:
         _go_on(checkpoints.earlier, problem, budget, polish_share)
     joint = joint_fit(MaterialFit(problem)) if joint_fit else None
 
     def save() -> None:
         if joint:
             joint.save()
-        checkpoints.save(checkpoint_of(problem.layout, problem.fit, budget))
+        checkpoints.save(checkpoint_of(problem.layout, problem.fit, memory.solve, budget))
 
     with taking_turns():
         reserve = budget.seconds * polish_share
@@ -145,7 +159,8 @@ def _descend(
 
 def _go_on(earlier: Checkpoint, problem: Problem, budget: Budget, polish_share: float) -> None:
     earlier.restore(problem.fit)
-    budget.spent_before, budget.steps_done = earlier.seconds - budget.spent, earlier.steps
+    budget.set_spent(earlier.seconds)
+    budget.steps_done = earlier.steps
     if earlier.seconds >= FINISHED * budget.seconds * (1 - polish_share):
         budget.seconds += earlier.seconds  # it had finished, so it gets the time once more
 

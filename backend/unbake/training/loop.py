@@ -45,6 +45,10 @@ class Budget:
     def left(self) -> float:
         return max(self.seconds - self.spent, 0)
 
+    def set_spent(self, seconds: float) -> None:
+        """From here on the clock counts as if exactly that much had passed."""
+        self.spent_before += seconds - self.spent
+
     def report(self, monitor: Monitor, stage: str) -> None:
         if self.steps:
             monitor.progress(stage, self.steps_done / self.steps)

@@ -17,8 +17,8 @@ from ...device import to_torch
 from ...photos.loading import DARK, Photos
 from ...photos.ray_queries import hits, pixel_rays, project, unblocked
 from ..config.backdrop import BackdropConfig
-from ..light.sun import GOLDEN_ANGLE
 
+GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))  # radians between a spiral's directions, so that no two line up
 DEFAULTS = BackdropConfig()
 SQUARE = np.ones((3, 3), bool)  # a pixel and its eight neighbours
 RAYS_A_BATCH = 1 << 18  # bounds memory

@@ -5,7 +5,7 @@ a step.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
@@ -45,6 +45,14 @@ CLIPPED_POWER = 8  # a sighting counts by this power of its unclipped share ...
 CLIPPED_WEIGHT = 1e-4  # ... plus this, so that a cell which is always clipped has an albedo too
 MOST_CONCENTRATION = 4  # times a cell's emission, that one of its small cells may take
 ALL_PHOTOGRAPHED = 0.99  # the alpha from which a small cell's radiance has no direction
+ROUNDS_TRACED_AGAIN = 3  # on a resume: each aims the guide better, and quietens the next round
+
+
+@dataclass
+class Progress:
+    next_round: int = 0
+    rounds_done: int = 0  # fewer, where a slow machine has skipped some
+    sky_light: float = 0.0  # the sky's share of the light on what the photos show
 
 
 def _choose_sightings(cells: Cells, each: int) -> Tensor:
@@ -104,6 +112,8 @@ class LightSolve:
         self.optimizer = torch.optim.Adam(self.model.parameters(), betas=config.betas, eps=1e-9, fused=True)
         self.adjoint = torch.zeros_like(like)
         self.sky_gradient = like.new_zeros(())
+        self.importance = torch.zeros_like(cells.size)  # of each cell's emission, in the last round
+        self.progress = Progress()
 
     def _evidence(self) -> Evidence:
         observed = self.cache.observed
@@ -270,12 +280,11 @@ class LightSolve:
     def run(self, report: Callable[[float], float], fine: Cells) -> Solution:
         """`report` is told the progress, and answers with the least progress that the next round may start from."""
         config = self.config
-        index = 0
-        done = 0
-        sky_light = 0.0
+        progress = self.progress
+        index = progress.next_round
         while index < config.rounds:
-            seed = int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
-            if index in config.search_rounds and sky_light > config.sun.least_sky:
+            seed = self._seed_of(index)
+            if index in config.search_rounds and progress.sky_light > config.sun.least_sky:
                 self._search_sun(seed)
             if index in config.sun_rounds:
                 self.model.suns.reseed(self.sky_gradient, config.new_sun * float(self.cache.white.median()))
@@ -285,10 +294,29 @@ class LightSolve:
                     self._level(round_)
                 self._step(round_, (index + step / config.steps) / config.rounds)
             self._review(round_, index, seed)
-            done = done + 1
-            sky_light = round_.sky_share
+            self.importance = round_.importance
+            progress.next_round = index + 1
+            progress.rounds_done += 1
+            progress.sky_light = round_.sky_share
             index = max(index + 1, int(report((index + 1) / config.rounds) * config.rounds))
-        return self._solution(round_, done, fine)
+        return self._solution(fine)
+
+    def _seed_of(self, index: int) -> int:
+        return int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0])
+
+    @torch.no_grad()
+    def trace_again(self) -> None:
+        """After `state.restore`: the guide and the earlier rays that the next round builds on."""
+        light = self.model()
+        for index in range(self.progress.next_round)[-ROUNDS_TRACED_AGAIN:]:
+            seed = self._seed_of(index)
+            sources = self._aim(light, seed)
+            if self.progress.next_round < self.config.rounds:
+                rays = self.config.transport.diffuse_rays
+                self.diffuse.add(
+                    self.gatherer.diffuse(sources, self.cells.runs, rays, seed + 2),
+                    self.cache.radiance(light),
+                )
 
     def _refined(self, fine: Cells, sources: Sources, light: Light) -> RefinedCache:
         """The blend once more, on smaller cells, for the light in corners and on small things."""
@@ -339,7 +367,7 @@ class LightSolve:
         return (1 - without / with_sun).clamp(0, 1)
 
     @torch.no_grad()
-    def _solution(self, last: Round, rounds: int, fine: Cells) -> Solution:
+    def _solution(self, fine: Cells) -> Solution:
         light = self.model()
         cache = self.cache
         typical = self.photos.typical
@@ -353,18 +381,18 @@ class LightSolve:
             cache.white * typical,
             self._sunlit(sources, light),
             light.emission * (1 - cache.alpha) * typical,
-            last.importance / self.cells.size.square(),
+            self.importance / self.cells.size.square(),
             cache.best_albedo,
             cache.reflects,
             self.finish,
             cache.confidence,
             cache.alpha.mean(1),
             cache.observed,
-            rounds,
+            self.progress.rounds_done,
             self.backdrop.sharpened(self.photos, light.sky) * typical,
             [replace(lamp, power=tuple(power)) for lamp, power in zip(self.lamps, powers, strict=True)],
             self.likeness,
             self.guide,
-            last.sky_share,
+            self.progress.sky_light,
             self.misfit,
         )

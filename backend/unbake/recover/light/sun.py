@@ -15,12 +15,11 @@ from unbake_kernels.lights.environment import solid_angles
 
 from ...formats.bundle import Lamp
 from ...formats.lights import placement
+from ..calibration.backdrop import GOLDEN_ANGLE
 from ..config.light import SunConfig
 from ..likeness import Matches
 from . import objective
 from .cache import BlendedCache
-
-GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 def _turn_to(direction: Tensor) -> Rotation:

@@ -13,7 +13,7 @@ from ...device import to_torch, torch_device, uniform
 from ...formats.settings import RecoverSettings
 from ...photos.loading import DARK, Photos
 from ...photos.ray_queries import bounce, hits, pixel_rays, repeat_rays
-from ...radiosity.losses import semi_gradient
+from ...training.residual import semi_gradient
 from ...training.spikes import SpikeLimiter
 from ..columns import ALPHA_LOGIT, LOG_RADIANCE
 from ..config import RecoveryConfig

@@ -1,6 +1,7 @@
 """What is learned from the photos before any texture is fitted: their cameras, and the light."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,24 +11,26 @@ from unbake_kernels.scene.geometry import Geometry
 from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.scene import Scene
 
-from ...formats.bundle import Bundle, Lamp
-from ...formats.settings import RecoverSettings
-from ...monitor import Monitor
-from ...photos.edges import depth_edges
-from ...photos.loading import Photos
-from ...photos.ray_queries import SceneStatistics
-from ...scene import Triangles
-from ...training.loop import Budget, taking_turns
-from ..calibration.camera import Calibration, CameraModel
-from ..cells import find_cells
-from ..config import RecoveryConfig
-from ..config.light import LightConfig
-from ..methods.recipes import solves_light
-from ..preview import cell_preview
-from .shadows import find_lamps
-from .sky import Backdrop
-from .solve import LightSolve
-from .surface import SolvedSurface
+from ..formats.bundle import Bundle, Lamp
+from ..formats.settings import RecoverSettings
+from ..monitor import Monitor
+from ..photos.edges import depth_edges
+from ..photos.loading import Photos
+from ..photos.ray_queries import SceneStatistics
+from ..scene import Triangles
+from ..training.loop import Budget, save_if_possible, taking_turns
+from .calibration.camera import Calibration, CameraModel
+from .cells import Cells, find_cells
+from .config import RecoveryConfig
+from .config.light import LightConfig
+from .light.shadows import find_lamps
+from .light.sky import Backdrop
+from .light.solution import Solution
+from .light.solve import LightSolve
+from .light.state import SolveState, restore, state_of
+from .light.surface import SolvedSurface
+from .methods.recipes import solves_light
+from .preview import cell_preview
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,16 @@ class Study:
     edges: Tensor  # (pixels,): whether each lies at an edge in depth
     lamps: list[Lamp]
     surface: SolvedSurface | None  # where the method solves the light
+
+
+@dataclass
+class Memory:
+    """What a study takes from an earlier run, and leaves for a later one."""
+
+    lamps: list[Lamp] | None = None  # that were found by their shadows
+    solve: SolveState | None = None
+    seconds: float = 0.0  # that the solve has had, if the run got no further
+    save: Callable[[], None] | None = None  # called after each round
 
 
 def _describe(calibration: Calibration) -> list[str]:
@@ -59,6 +72,36 @@ def _light_config(settings: RecoverSettings, config: LightConfig) -> LightConfig
     return config
 
 
+def _solve(solve: LightSolve, fine: Cells, memory: Memory, budget: Budget, monitor: Monitor) -> Solution:
+    config = solve.config
+    if memory.solve and restore(solve, memory.solve):
+        budget.set_spent(max(memory.seconds, budget.spent))
+    elif memory.solve:
+        monitor.warn(
+            "The stopped run's light was solved with other minutes or settings, so it is solved again."
+        )
+
+    def report(progress: float) -> float:
+        if memory.save:
+            memory.solve = state_of(solve)
+            save_if_possible(memory.save, monitor)
+        if budget.steps:
+            monitor.progress("Solving the light", progress)
+        else:
+            budget.report(monitor, "Solving the light")
+        if monitor.wants_previews:
+            monitor.preview(cell_preview(solve.photos, solve.scene.geometry, solve.cache))
+        hurry = 0 if budget.steps else budget.spent / (config.time_share * budget.seconds)
+        return 1 if monitor.stop_requested else hurry
+
+    solution = solve.run(report, fine)
+    if memory.solve and not monitor.stop_requested:
+        memory.solve.progress.next_round = (
+            config.rounds
+        )  # materials are fitted under it, even if it skipped some
+    return solution
+
+
 def study_photos(
     bundle: Bundle,
     triangles: Triangles,
@@ -66,23 +109,24 @@ def study_photos(
     photos: Photos,
     statistics: SceneStatistics,
     settings: RecoverSettings,
-    lamps: list[Lamp] | None,
+    memory: Memory,
     budget: Budget,
     monitor: Monitor,
     config: RecoveryConfig,
 ) -> Study:
-    """`lamps` are those that an earlier run found."""
     scene = Scene(geometry, Materials.build(bundle.materials, bundle.textures))
     edges = depth_edges(photos, geometry, config.light.cells.edge_step)
     cells, fine = find_cells(scene, photos, edges, statistics.extent, settings.minutes, config.light.cells)
     camera = CameraModel(photos, cells, config.camera, settings.match_exposure)
     camera.fit()
-    if lamps is None and settings.find_lamps and settings.lighting == "unknown":
+    if memory.lamps is None and settings.find_lamps and settings.lighting == "unknown":
         budget.report(monitor, "Finding lamps")
         pairs = int(np.clip(config.shadows.pairs_a_minute * settings.minutes, *config.shadows.pair_limits))
         pairs = min(pairs, len(photos.training) // config.shadows.pixels_a_pair)
-        lamps = find_lamps(camera.corrected(), geometry, statistics, pairs, settings.seed, config.shadows)
-    lamps = lamps or []
+        memory.lamps = find_lamps(
+            camera.corrected(), geometry, statistics, pairs, settings.seed, config.shadows
+        )
+    lamps = memory.lamps = memory.lamps or []
     solution = None
 
     if solves_light(settings):
@@ -91,19 +135,8 @@ def study_photos(
         solve = LightSolve(
             scene, triangles, cells, camera, backdrop, lamps, statistics.extent, light, settings.seed
         )
-
-        def report(progress: float) -> float:
-            if budget.steps:
-                monitor.progress("Solving the light", progress)
-            else:
-                budget.report(monitor, "Solving the light")
-            if monitor.wants_previews:
-                monitor.preview(cell_preview(solve.photos, geometry, solve.cache))
-            hurry = 0 if budget.steps else budget.spent / (light.time_share * budget.seconds)
-            return 1 if monitor.stop_requested else hurry
-
         with taking_turns():
-            solution = solve.run(report, fine)
+            solution = _solve(solve, fine, memory, budget, monitor)
         lamps = solution.lamps
     camera.match_held_out(geometry)
     monitor.warn(*_describe(camera.calibration))
