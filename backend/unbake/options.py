@@ -30,10 +30,13 @@ def add_settings(parser: argparse.ArgumentParser, kind: type[Settings]) -> None:
 
 
 def _add_options(parser: argparse.ArgumentParser, kind: type[Job[Any]]) -> None:
+    groups: dict[str, Any] = {"": parser}
     for field in options_of(kind):
-        parsing = field.metadata["parsing"]
+        parsing, group = field.metadata["parsing"], field.metadata["group"]
+        if group not in groups:
+            groups[group] = parser.add_mutually_exclusive_group()
         if flag := flag_of(field):
-            parser.add_argument(flag, dest=field.name, default=argparse.SUPPRESS, **parsing)
+            groups[group].add_argument(flag, dest=field.name, default=argparse.SUPPRESS, **parsing)
         else:
             parser.add_argument(field.name, **parsing)
     if kind.settings is not None:

@@ -14,15 +14,15 @@ SETTLING_SECONDS = 10.0  # a younger scratch folder may not have taken its lock 
 
 
 @contextlib.contextmanager
-def locked(file: Path, seconds: float) -> Iterator[bool]:
-    """Whether the lock was had within that time. On a file system without locks it always is."""
+def locked(file: Path, seconds: float, without_locks: bool = True) -> Iterator[bool]:
+    """Whether the lock was had within that time. `without_locks` is the answer where there can be none."""
     lock, had = FileLock(file), True
     try:
         lock.acquire(seconds)
     except Timeout:
         had = False
     except (NotImplementedError, OSError):
-        pass
+        had = without_locks
     try:
         yield had
     finally:
@@ -36,8 +36,8 @@ def _sweep() -> None:
     """Remove the scratch folders of processes that were killed."""
     for folder in Path(tempfile.gettempdir()).glob(f"{SCRATCH_PREFIX}*"):
         with contextlib.suppress(OSError):
-            if time.time() - folder.stat().st_mtime > SETTLING_SECONDS:
-                with locked(folder / ".lock", 0) as abandoned:
+            if not folder.is_symlink() and time.time() - folder.stat().st_mtime > SETTLING_SECONDS:
+                with locked(folder / ".lock", 0, without_locks=False) as abandoned:
                     pass
                 if abandoned:
                     shutil.rmtree(folder, ignore_errors=True)

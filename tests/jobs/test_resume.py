@@ -12,7 +12,7 @@ from samples import RELEASED
 from bundles import lit_box
 from reconstruct_scenes import scene as ball_scene
 from reconstruct_scenes import write_capture
-from unbake import api
+from unbake import api, scratch
 from unbake.formats.bundle import Lamp
 from unbake.formats.errors import UnbakeError
 from unbake.formats.lights import placement
@@ -90,6 +90,21 @@ def test_a_live_run_and_a_folder_of_the_users_are_left_alone(box, unbake, monkey
     (unfinished(out) / "sketch.png").touch()
     assert "holds other things" in unbake("proxy", "train", box, "--out", out)[1]
     assert (unfinished(out) / "sketch.png").exists()
+
+
+def test_only_the_runs_own_files_go_with_its_checkpoint(box):
+    work = box.with_name("work")
+    api.recover(box, box.with_name("photos"), RECOVER, out=work / "result", checkpoint=work)
+    assert [path.name for path in sorted(work.iterdir())] == ["result", "result-report.html"]
+
+
+def test_the_scratch_folder_of_a_killed_run_goes_and_that_of_a_live_one_stays(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr(scratch, "SETTLING_SECONDS", -1)
+    (tmp_path / f"{scratch.SCRATCH_PREFIX}killed" / "bundle").mkdir(parents=True)
+    with scratch.scratch_folder() as live, scratch.scratch_folder() as second:
+        assert set(tmp_path.iterdir()) == {live, second}
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_result_that_cannot_be_delivered_is_kept(box, monkeypatch):

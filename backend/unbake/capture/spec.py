@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..formats.capture import COPIES_MARK, IMPORT_PLAN, ImportJob, ImportPlan, MeshAxes, unused_folder
-from ..formats.errors import UnbakeError
 from ..formats.settings import Settings
 from ..formats.store import beside
 from ..jobs import job as declare
@@ -91,19 +90,16 @@ class Import(FromCapture[ImportPlan]):
 
     command = "import"
 
-    mesh: Path | None = declare.path_option("PLY, OBJ or glTF (default: the capture's)")
-    no_mesh: bool = declare.option("import only the cameras and points", False, action="store_true")
+    mesh: Path | None = declare.path_option("PLY, OBJ or glTF (default: the capture's)", group="mesh")
+    no_mesh: bool = declare.option(
+        "import only the cameras and points", False, action="store_true", group="mesh"
+    )
     mesh_axes: MeshAxes = declare.option(
         "the coordinates of the mesh's file; auto takes those that fit the cameras (default: auto)",
         "auto",
         choices=typing.get_args(MeshAxes),
     )
     settings: Settings = Settings()  # only checked: importing draws no random numbers and needs no device
-
-    def check(self) -> None:
-        if self.mesh and self.no_mesh:
-            raise UnbakeError("--mesh is not allowed with --no-mesh. Leave one of them out.")
-        super().check()
 
     def compute(self, run: Run) -> ImportPlan:
         return self.plan(run, self.mesh, not self.no_mesh, self.mesh_axes)

@@ -32,6 +32,7 @@ __all__ = [
     "beside",
     "clear_scratches",
     "from_json",
+    "remove_whole",
     "restore",
     "to_json",
     "unfinished",
@@ -78,16 +79,29 @@ def _scratch_name(path: Path) -> str:
     return _shortened(SCRATCH_PREFIX.sub("", path.name), SCRATCH_BYTES)
 
 
+def _new_scratch(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex[:8]}-{_scratch_name(path)}")
+
+
 def _scratches(path: Path, ending: str = "") -> list[Path]:
     return list(path.parent.glob(f".{'[0-9a-f]' * 8}-{glob.escape(_scratch_name(path))}{ending}"))
 
 
 def clear_scratches(path: Path, seconds: float = ABANDONED) -> None:
-    """Remove what killed writers of `path` have left, if it is older than that. Blender adds the @."""
+    """Remove what killed writers of `path` have left, if it is older than that; 0 takes all. Blender adds the @."""
     for left in (*_scratches(path), *_scratches(path, "@")):
         with contextlib.suppress(OSError):
-            if time.time() - left.stat().st_mtime >= seconds:
+            if not seconds or time.time() - left.stat().st_mtime > seconds:
                 _remove(left)
+
+
+def remove_whole(path: Path) -> None:
+    """With its scratch files. A kill in the middle leaves nothing that could be taken for it."""
+    for old in _scratches(path, ".old"):
+        old.replace(old.with_suffix(""))
+    if os.path.lexists(path):
+        path.replace(_new_scratch(path))
+    clear_scratches(path, 0)
 
 
 def _flush(scratch: Path) -> None:
@@ -117,7 +131,7 @@ def _exchange(new: Path, folder: Path) -> None:
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch name beside `path`; the file or folder made there replaces `path` on success."""
-    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}-{_scratch_name(path)}")
+    scratch = _new_scratch(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         clear_scratches(path)

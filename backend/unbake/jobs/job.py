@@ -29,13 +29,15 @@ def option(
     *,
     flag: str | None = None,
     convert: Callable[[Any], Any] | None = None,
+    group: str = "",
     **parsing: Any,
 ) -> Any:
     """A field that is also an option of the command. `parsing` goes to argparse, and `convert` comes after it.
 
-    `flag` replaces the one that follows from the field's name; an empty one makes a positional argument.
+    `flag` replaces the one that follows from the field's name; an empty one makes a positional argument. The options
+    of one `group` exclude each other.
     """
-    metadata = {"flag": flag, "convert": convert, "parsing": {"help": text, **parsing}}
+    metadata = {"flag": flag, "convert": convert, "group": group, "parsing": {"help": text, **parsing}}
     return dataclasses.field(default=default, metadata=metadata)
 
 

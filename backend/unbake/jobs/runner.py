@@ -22,6 +22,10 @@ from .outputs import check_out
 from .workspace import Workspace, workspace_of
 
 R = TypeVar("R")
+NO_MEMORY = (
+    "out of memory",
+    "allocate memory",
+)  # as torch and Dr.Jit say it; their errors have no type for it
 
 
 def run(
@@ -48,7 +52,7 @@ def run(
         context = Run(monitor, scratch, Blender(job.blender), _workspace(job, folder))
         owned = None if keep_folder else context.workspace
         if owned:
-            stack.enter_context(_working_in(owned, job, resume_if_possible))
+            stack.enter_context(_working_in(owned, job))
         if context.workspace and (job.resume or resume_if_possible):
             context.resumes = context.workspace.has_checkpoint and context.workspace.is_of(job.command)
         job.load(context)
@@ -85,7 +89,7 @@ def _workspace(job: Job[Any], folder: Path | None) -> Workspace | None:
 
 
 @contextlib.contextmanager
-def _working_in(workspace: Workspace, job: Job[Any], resume_if_possible: bool) -> Iterator[None]:
+def _working_in(workspace: Workspace, job: Job[Any]) -> Iterator[None]:
     """It is begun before anything slow, so that a run can be resumed however early it was killed."""
     with workspace.claimed():
         if job.resume and not (workspace.is_of(job.command) or job.resumes_without_checkpoint()):
@@ -161,10 +165,6 @@ def explain(error: BaseException) -> str | None:
         return f"The disk is full ({error}). Free some space, also in {tempfile.gettempdir()}."
     if isinstance(error, OSError) and error.filename:
         return f"Cannot use {error.filename}: {error.strerror}. Check its name and its permissions."
-    words = (
-        "out of memory",
-        "allocate memory",
-    )  # of torch and Dr.Jit, whose errors have no type of their own
-    if isinstance(error, MemoryError) or any(some in str(error).lower() for some in words):
+    if isinstance(error, MemoryError) or any(some in str(error).lower() for some in NO_MEMORY):
         return "There is not enough memory. Close other programs, or use smaller sizes, such as Texture Size."
     return None

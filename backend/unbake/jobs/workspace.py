@@ -1,7 +1,6 @@
 """The folder of a job's work in progress, which outlasts a kill."""
 
 import contextlib
-import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,10 +10,11 @@ from ..formats.capture import remove_copies
 from ..formats.errors import UnbakeError
 from ..formats.plain import from_json, parse_json
 from ..formats.protocol import encode
-from ..formats.store import DAMAGE, beside, restore, unfinished, write_text
+from ..formats.store import DAMAGE, beside, clear_scratches, remove_whole, restore, unfinished, write_text
 from ..scratch import locked
 
 LOCK_SECONDS = 10.0  # a job whose cluster node was lost needs a moment to end, and its retry waits for that
+MANIFEST = "job.json"
 # Without a manifest, a folder is a workspace only if it holds nothing but these.
 CONTENT = ("checkpoint", "plan", "poses", "reconstruction")
 # By its index, the commands that a checkpoint without a manifest may be of.
@@ -43,12 +43,12 @@ class Workspace:
     @property
     def manifest(self) -> Manifest | None:
         try:
-            return from_json(Manifest, parse_json((self.folder / "job.json").read_bytes()))
+            return from_json(Manifest, parse_json((self.folder / MANIFEST).read_bytes()))
         except DAMAGE:
             return None
 
     def _write(self, manifest: Manifest) -> None:
-        write_text(self.folder / "job.json", encode(manifest).decode())
+        write_text(self.folder / MANIFEST, encode(manifest).decode())
 
     def note(self, **changes: Any) -> None:
         if (manifest := self.manifest) and (changed := replace(manifest, **changes)) != manifest:
@@ -85,7 +85,7 @@ class Workspace:
         return command in COMMANDS_OF.get(index, ())
 
     def check(self) -> None:
-        """Refuse a place that holds anything of the user's, since a workspace is removed in the end."""
+        """Refuse a place that holds anything of the user's, which a new run would set aside or remove."""
         if self.folder.exists() and not self.manifest:
             ours = self.folder.is_dir() and all(
                 one.name in CONTENT or one.name.startswith(".") for one in self.folder.iterdir()
@@ -104,16 +104,15 @@ class Workspace:
         return self.folder.rename(next(name for name in names if not name.exists()))
 
     def discard(self) -> None:
+        """Remove all that is the run's own, and the folder unless somebody has put more into it."""
         if (manifest := self.manifest) and manifest.copies:
             remove_copies(Path(manifest.copies))
-        if self.folder.exists():
-            # In one rename, so that a kill cannot leave half a checkpoint to be taken for a whole one.
-            self.folder.rename(self._trash)
-        shutil.rmtree(self._trash, ignore_errors=True)
-
-    @property
-    def _trash(self) -> Path:
-        return beside(self.folder, ".trash", ".")
+        (self.folder / MANIFEST).unlink(missing_ok=True)
+        for name in CONTENT:
+            remove_whole(self.folder / name)
+        clear_scratches(self.folder / MANIFEST, 0)
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
@@ -124,7 +123,6 @@ class Workspace:
                 raise UnbakeError(
                     f"Another run is working in {self.folder}. Wait for it, or choose another name for --out."
                 )
-            shutil.rmtree(self._trash, ignore_errors=True)
             self.check()
             yield
 
