@@ -138,6 +138,10 @@ def to_kernel(tensor: "torch.Tensor") -> Any:
     import torch
 
     flat = tensor.detach().reshape(-1)
+    # Dr.Jit must never borrow its own memory back. It frees what it borrowed on a thread that holds the GIL, which
+    # would then need Dr.Jit's lock, while a frozen call holds that lock and waits for the GIL.
+    if getattr(flat.untyped_storage(), "owned_by_drjit", False):
+        flat = flat.clone()
     return mi.Float(flat) if flat.is_floating_point() else mi.UInt32(mi.Int32(flat.to(torch.int32)))
 
 
@@ -154,4 +158,5 @@ def to_torch(array: Any) -> "torch.Tensor":
 
     tensor = array.torch()
     dr.sync_thread()
+    tensor.untyped_storage().owned_by_drjit = True  # for `to_kernel`; every view shares the storage
     return tensor.to(torch_device())

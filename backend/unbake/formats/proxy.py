@@ -18,7 +18,7 @@ from .store import FileFormat
 WORLD = ""  # the name of the world's layer; the others are named after their materials
 SUFFIX = ".proxy"
 LOBE_COLUMNS = 18  # of `Transfer.lobes`
-RECEIVERS = 4  # that each facet's bounced light is interpolated from
+RECEIVERS = 4  # that each fragment's bounced light is interpolated from
 REGION_SLACK = 1e-4  # scene units: a lamp that rounding has put this far beyond the region is still in it
 
 
@@ -81,15 +81,15 @@ class Occluders:
 class Transfer:
     """A deep G-buffer, and the matrix that carries light from source clusters to its receivers.
 
-    A facet is one of the G-buffer's entries. The first are each pixel's main one, in order.
+    A fragment is one of the G-buffer's entries. The first are each pixel's main one, in order.
     """
 
     occluders: Occluders
-    pixel: np.ndarray  # (facets,) int32, rising after the main ones
-    position: np.ndarray  # (facets, 3) float32
-    lobes: np.ndarray  # (facets, 18) float16: the other fields of `DeepGBuffer`, in order
-    receivers: np.ndarray  # (facets, 4) uint16
-    weights: np.ndarray  # (facets, 4) float16
+    pixel: np.ndarray  # (fragments,) int32, rising after the main ones
+    position: np.ndarray  # (fragments, 3) float32
+    lobes: np.ndarray  # (fragments, 18) float16: its columns are named in `proxy.transfer.view`
+    receivers: np.ndarray  # (fragments, 4) uint16
+    weights: np.ndarray  # (fragments, 4) float16
     planes: np.ndarray  # (nodes, 8) float32
     children: np.ndarray  # (nodes, 2) uint32
     cuts: np.ndarray  # (triangles,) uint8: see `Patches`
@@ -123,7 +123,7 @@ class Proxy:
 
 def _check_transfer(transfer: Transfer, pixels: int) -> None:
     scene = transfer.occluders
-    facets = len(transfer.pixel)
+    fragments = len(transfer.pixel)
     check_looks(scene.materials, scene.textures, scene.volumes)
     indices("a triangle's material", scene.slots, len(scene.materials))
     for array, shape in (
@@ -139,13 +139,13 @@ def _check_transfer(transfer: Transfer, pixels: int) -> None:
         (transfer.receivers, RECEIVERS),
         (transfer.weights, RECEIVERS),
     ):
-        shaped("the facets", array, facets, width)
+        shaped("the fragments", array, fragments, width)
     shaped("the matrix", transfer.left, 3, -1, -1)
     shaped("the matrix", transfer.right, 3, transfer.left.shape[2], -1)
     shaped("the tree", transfer.children, len(transfer.planes), 2)
-    indices("a facet's pixel", transfer.pixel, pixels)
-    indices("a facet's receiver", transfer.receivers, transfer.left.shape[1])
-    require(facets >= pixels, "the number of facets")
+    indices("a fragment's pixel", transfer.pixel, pixels)
+    indices("a fragment's receiver", transfer.receivers, transfer.left.shape[1])
+    require(fragments >= pixels, "the number of fragments")
 
 
 def _check(proxy: Proxy) -> None:

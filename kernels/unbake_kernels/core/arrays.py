@@ -40,7 +40,8 @@ def upload(values: Any, kind: Any = None, padded: bool = True) -> Any:
     """A flat device array. A table is padded, since Dr.Jit compiles arrays of one element differently."""
     kind = kind or mi.Float
     dtype = np.uint32 if kind is mi.UInt32 else np.float16 if kind is mi.Float16 else np.float32
-    flat = np.asarray(values).astype(dtype, copy=False).ravel()
+    # A copy, since `values` may be a view of a Dr.Jit array, and mapping that again can deadlock `dr.freeze`.
+    flat = np.asarray(values).astype(dtype, order="C").ravel()
     array = kind(
         np.pad(flat, (0, SHORTEST_TABLE - flat.size)) if flat.size < SHORTEST_TABLE and padded else flat
     )
