@@ -1,7 +1,7 @@
 """The job `import`, and the planning that it shares with other jobs that start from a capture."""
 
 import typing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from ..formats.capture import COPIES_MARK, IMPORT_PLAN, ImportJob, ImportPlan, MeshAxes, unused_folder
@@ -54,9 +54,16 @@ class FromCapture(Job[declare.R]):
         assert run.workspace
         copies = unused_folder(beside(self.out.resolve().with_suffix(""), "-photos"))
         run.workspace.note(copies=str(copies))
-        paths = map(_text, (run.workspace.folder, self.capture, copies, mesh, self.photos, self.masks))
-        folder, capture, copied, scan, photos, masks = paths
-        job = ImportJob(folder, capture, copied, scan, photos, masks, mesh_axes, with_mesh)
+        job = ImportJob(
+            folder=str(run.workspace.folder),
+            capture=_text(self.capture),
+            copies=str(copies),
+            mesh=_text(mesh),
+            photos=_text(self.photos),
+            masks=_text(self.masks),
+            mesh_axes=mesh_axes,
+            with_mesh=with_mesh,
+        )
         return prepare(job, run.monitor)
 
     def lasting_plan(self, run: Run) -> ImportPlan:
@@ -79,7 +86,7 @@ class FromCapture(Job[declare.R]):
             return {"cameras": None, "photos": (sorted(unposed), sorted(files))}
         photos = read_capture(self.capture, self.photos, self.masks, Monitor()).training
         return {
-            "cameras": [replace(photo, path=None, mask=None) for photo in photos],  # type: ignore[arg-type]
+            "cameras": [(photo.name, photo.capture_from_camera, photo.lens) for photo in photos],
             "photos": [(photo.path, photo.mask) for photo in photos],
         }
 

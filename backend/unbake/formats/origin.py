@@ -13,9 +13,7 @@ from numpy.typing import ArrayLike
 ZERO = (0.0, 0.0, 0.0)
 FAR = 100  # scene sizes from zero; there a ray is lifted by a thousandth of the scene
 SMALLEST_SIZE = 1.0  # scene units; nearer to zero than this, the lift gets no smaller
-CELL = (
-    10  # scene sizes, rounded to a power of ten: the grid that origins lie on, so that small edits keep them
-)
+CELL = 10  # scene sizes, rounded to a power of ten: origins lie on this grid, so small edits keep them
 BULK = 0.25  # the share of the detail that may lie beyond each side of a scene's box, as a vast ground does
 
 

@@ -55,7 +55,8 @@ class RecoverSettings(Settings):
         "How a learned cache turns features into light; mlp also sees the view direction and is slower",
     )
     termination: Literal["alpha", "uniform", "throughput"] = setting(
-        "alpha", "Where paths end in a learned cache: once enough trust has built up, or at a drawn depth"
+        "alpha",
+        "Where paths end in a learned cache: once the product of (1 - alpha) is small, or at a drawn depth",
     )
     alpha_loss: Literal["bias", "variance", "local-bias", "local-variance"] = setting(
         "bias", "What the blending field minimises; the local losses compare both branches at a vertex"

@@ -26,13 +26,14 @@ from .view import Viewer
 MINUTES = (0.05, 1, 5, 40)  # on a CPU, at which the next is given
 ENTRY_BITS = (13, 18, 19, 20)  # log2 of a fine level's entries: as many as that time can train
 GPU_GAIN = 20  # a minute on a GPU counts as this many on a CPU
-SURVEY_POINTS = 1 << 13  # enough to measure the scene's size and its usual radiance
+PROBE_POINTS = 1 << 13  # enough to measure the scene's size and its usual radiance
 AFTER_AN_EDIT = 0.7  # scales the learning rates where most of an earlier bake still holds
 
 
 def _first_shape(transport: Transport, settings: RadiositySettings) -> Shape:
-    spots = transport.scatter(SURVEY_POINTS, 0)
-    inputs, right = AttributeReader(transport.scene)(spots), transport.right_side(None, spots, 2, 0)
+    interactions = transport.scatter(PROBE_POINTS, 0)
+    inputs = AttributeReader(transport.scene)(interactions)
+    right = transport.right_side(None, interactions, 2, 0)
     places = inputs[POSITION, inputs[VALID] > 0].cpu().numpy()
     direct = float((right.direct + right.bounced).sum(0).mean())
     if places.size and not direct > 0:
