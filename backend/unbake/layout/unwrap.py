@@ -21,9 +21,8 @@ TEXELS_A_PIXEL = 0.75  # at most, for each of the photos' pixels that show a cha
 ROUNDING = 0.8  # a side is shrunk by this before it is rounded up to a power of two
 MOST_FILL = 0.55  # the share of the largest texture that charts may ask for; packing needs the rest
 CHARTING_SIDE = 512  # texels, of the atlas in which xatlas first finds the charts
-PACKING_SCALE = (
-    64  # xatlas works in floats with fixed tolerances, so it gets larger numbers and scales them back
-)
+# Xatlas works in floats with fixed tolerances, so it gets larger numbers and scales them back.
+PACKING_SCALE = 64
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,8 @@ from torch.nn import functional
 from .cells import Cells, sum_by
 from .config.light import LikenessConfig
 
-CHROMA_GREY = (
-    0.08  # of a colour's mean: added to each channel, so that a nearly empty one is not mostly noise
-)
+# Of a colour's mean: added to each channel, so that a nearly empty one is not mostly noise.
+CHROMA_GREY = 0.08
 CHROMA_TAIL = 3  # the power by which likeness falls with the squared difference in chroma
 CHROMA_BLACK = 1e-3  # an albedo: added too, so that black is grey
 

@@ -14,9 +14,8 @@ import mitsuba as mi
 from .arrays import Float, UInt, Vec4, divide, mean, repeat, row, xyz
 
 NORMAL_SIGMA = 0.25  # the distance between unit normals at which a tap's weight falls to 1 / e
-COLOR_SIGMA = (
-    2.0  # the same for their relative difference in brightness; wide, since single rays are very noisy
-)
+# The same for their relative difference in brightness; wide, since single rays are very noisy.
+COLOR_SIGMA = 2.0
 TAPS = 5  # along each axis: those of the cubic B-spline
 LARGEST_EXPONENT = 30  # of a tap's weight, so that the weights never add up to 0
 

@@ -22,9 +22,8 @@ from .camera import Rays
 
 LEAST_ANISOTROPY = 1e-3  # sampling divides by it
 MOST_ANISOTROPY = 0.99  # at 1 the phase function is a delta
-OPAQUE_DEPTH = (
-    80  # the optical depth at which a shadow ray ends: exp(-80) is about the least that a float holds
-)
+# The optical depth at which a shadow ray ends: exp(-80) is about the least that a float holds.
+OPAQUE_DEPTH = 80
 
 
 @dataclass
