@@ -1,11 +1,15 @@
+import threading
+
 import numpy as np
 import pytest
+import xatlas
 
 from bundles import bundle_of, material, mesh_of, quad
+from unbake.layout import atlases
 from unbake.layout.images import pad
 from unbake.layout.plan import plan_layout
 from unbake.layout.raster import overlap_shares, rasterize
-from unbake.layout.unwrap import Coverage
+from unbake.layout.unwrap import Coverage, _pack
 from unbake.recover.fill import fill_unseen
 from unbake.scene import flatten, triangle_areas
 
@@ -90,3 +94,12 @@ def test_unseen_texels_follow_their_neighbours_in_space_not_in_the_image():
     filled = pad(fill_unseen(image, seen, covered, position), covered)
     np.testing.assert_allclose(filled[:, 23:], 0.9, atol=0.01)
     np.testing.assert_allclose(filled[:, 9:21], 0.1)
+
+
+def test_an_atlas_is_not_freed_while_its_threads_may_be_awake(monkeypatch):
+    """Freed at once, about one in a thousand hangs a busy machine's process for ever."""
+    monkeypatch.setattr(atlases, "SETTLING_SECONDS", 3600)
+    _pack(np.array([[[0, 0], [9, 0], [0, 9.0]]]), np.zeros(1, int))
+    (holder,) = [thread for thread in threading.enumerate() if getattr(thread, "interval", 0) == 3600]
+    assert isinstance(holder.args[0], xatlas.Atlas)
+    holder.cancel()

@@ -9,6 +9,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from ..scene import triangle_areas
+from .atlases import generate
 from .projection import projected_charts
 
 PADDING = 2  # texels between charts, besides the one that bilinear filtering reads
@@ -85,7 +86,7 @@ def _charts(corners: np.ndarray, meshes: np.ndarray) -> tuple[np.ndarray, np.nda
         atlas.add_mesh(((positions - positions.mean(0)) * scale).astype(np.float32), indices)
     packing = xatlas.PackOptions()
     packing.texels_per_unit = CHARTING_SIDE / (scale * math.sqrt(triangle_areas(corners).sum()))
-    atlas.generate(pack_options=packing)
+    generate(atlas, packing)
     uv = np.zeros((len(corners), 3, 2))
     charts = np.zeros(len(corners), np.int64)
     count = 0
@@ -132,7 +133,7 @@ def _pack(uv: np.ndarray, charts: np.ndarray) -> tuple[np.ndarray, int]:
     atlas.add_uv_mesh(
         np.ascontiguousarray(points[:, :2]) * PACKING_SCALE, indices, charts[:, None].astype(np.uint32)
     )
-    atlas.generate(pack_options=packing)
+    generate(atlas, packing)
     if not atlas.width:
         return np.full_like(uv, 0.5), 1
     _, indices, points = atlas[0]
