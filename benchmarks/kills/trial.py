@@ -25,6 +25,7 @@ from unbake.jobs.workspace import Workspace
 from unbake.registry import job_named
 
 POLL_SECONDS = 0.02  # well under the second between two checkpoints
+NOT_SCRATCH = ("log", "torchinductor_")  # the trial's log, and a cache that torch keeps for all programs
 OPENERS: dict[str, Callable[[Path], object]] = {
     ".exr": read_image,
     ".proxy": PROXY.load,
@@ -126,7 +127,8 @@ def kill_and_resume(
             trial.faults += [f"it ended with {child.returncode}"] * bool(child.returncode)
             return trial
         if how == signal.SIGTERM:
-            trial.faults += [f"{path.name} is left" for path in temporary.iterdir() if path.name != "log"]
+            names = [path.name for path in temporary.iterdir()]
+            trial.faults += [f"{name} is left" for name in names if not name.startswith(NOT_SCRATCH)]
         if (before or command.out.exists()) and digest(command.out) != before:
             trial.faults += _unreadable(command.out)
         kept = saved_steps(command.out)
