@@ -348,6 +348,8 @@ def paint_and_solve(lamp):
     )
     picture = bpy.data.images.load(str(HERE / "frame.exr"))
     picture.save_render(str(HERE / "look.png"), scene=scene)  # through the view transform
+    look = np.reshape(bpy.data.images.load(str(HERE / "look.png")).pixels, (*wanted.shape[:2], 4))
+    assert np.abs(shown.encode(wanted) - look[::-1, :, :3]).mean() < 0.01, "Live shows what a render would"
     lamp.location, lamp.data.color = (-1.2, -1, 1), (0.3, 0.3, 1)
     bpy.ops.ed.undo_push()
     before = lamp_state()

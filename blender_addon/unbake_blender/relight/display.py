@@ -121,9 +121,8 @@ def _bake(scene: Any) -> np.ndarray:
             settings.media_type = "IMAGE"
         settings.file_format, settings.color_mode, settings.color_depth = "PNG", "RGB", "16"
         settings.color_management, settings.compression = "FOLLOW_SCENE", 0
-        saved = scratch.own(written_image(path, lambda: image.save_render(str(path), scene=other)))
-        saved.colorspace_settings.is_data = True
-        return colors.read_pixels(saved)[..., :3].reshape(SIDE, SIDE, SIDE, 3).copy()
+        saved = written_image(path, lambda: image.save_render(str(path), scene=other), is_data=True)
+        return colors.read_pixels(scratch.own(saved))[..., :3].reshape(SIDE, SIDE, SIDE, 3).copy()
 
 
 _last: dict[str, Any] = {}  # the last one, and the settings that it is for
