@@ -20,6 +20,7 @@ for name, init in {packages!r}.items():
     sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(sys.modules[name])
 importlib.import_module("unbake_blender.headless").main({request!r})
+importlib.import_module("unbake_blender.shutdown").leave_module()
 """
 
 

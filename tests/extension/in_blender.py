@@ -411,10 +411,8 @@ def install_backend():
 def run(cases):
     cases[CASE]()
     print(f"{CASE} passed", flush=True)
-    if bpy.app.version < (4, 3):
-        os._exit(
-            0
-        )  # that module crashes as Python exits once the glTF exporter has run, with or without Unbake
+    if bpy.app.version < (5, 0):
+        os._exit(0)  # those modules can crash or hang as Python exits, with or without Unbake
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from unbake.formats.store import atomic
 
 from ..colors import LINEAR_NAMES, set_color_space
 from ..export.cameras import cameras_by_name
+from ..shutdown import leave_module
 from ..writing import written_image
 
 BOUNCES = 12  # Cycles' default total; it allows only 4 of them to be diffuse or glossy
@@ -76,7 +77,10 @@ def photograph(
 
 @contextlib.contextmanager
 def job_on_copy(kind: type) -> Iterator[tuple[Channel, Any]]:
-    """In a child process: take a job of this kind, open the copy that its `blend` names, and delete that."""
+    """In a child process: take a job of this kind, open the copy that its `blend` names, and delete that.
+
+    The process ends with the block.
+    """
     channel = Channel()
     job = channel.receive(kind)
     channel.listen()
@@ -86,6 +90,7 @@ def job_on_copy(kind: type) -> Iterator[tuple[Channel, Any]]:
         yield channel, job
     except UnbakeError as error:
         channel.send(Message("error", str(error)))
+    leave_module()
 
 
 def main() -> None:
