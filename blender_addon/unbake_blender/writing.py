@@ -66,7 +66,7 @@ def written_image(path: Path, write: Callable[[], object], is_data: bool = False
     """`write_whole`, and the image as it reads back. With `is_data`, its numbers are the file's own."""
     write_whole(path, write)
     image = bpy.data.images.load(str(path))
-    if is_data:  # asking for its size decodes the pixels, and Blender does not decode them again
+    if is_data:  # asking for its size decodes the pixels, and Blender 4 does not decode them again
         image.colorspace_settings.is_data = True
     if not all(image.size):
         bpy.data.images.remove(image)

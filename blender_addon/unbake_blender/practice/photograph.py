@@ -79,7 +79,7 @@ def photograph(
 def job_on_copy(kind: type) -> Iterator[tuple[Channel, Any]]:
     """In a child process: take a job of this kind, open the copy that its `blend` names, and delete that.
 
-    The process ends with the block.
+    Under the `bpy` module, the process ends with the block.
     """
     channel = Channel()
     job = channel.receive(kind)
