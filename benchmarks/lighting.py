@@ -47,7 +47,7 @@ class Cycles:
         bpy.data.batch_remove([obj for obj in self.scene.objects if obj.type == "LIGHT"])
         for lamp in lamps:
             add_lamp(self.scene, lamp)
-        self.scene.cycles.seed, start = seed, time.monotonic()
+        self.scene.cycles.seed, start = seed, time.perf_counter()
         with tempfile.TemporaryDirectory() as folder:
             photograph(self.scene, [self.camera], Path(folder), samples)
-            return read_image(next(Path(folder).iterdir())), time.monotonic() - start
+            return read_image(next(Path(folder).iterdir())), time.perf_counter() - start

@@ -30,9 +30,9 @@ def seconds(action: Callable[[int], Any], repeats: int = 5) -> float:
     """The median, after a first call that compiles."""
     times = []
     for index in range(repeats + 1):
-        start = time.monotonic()
+        start = time.perf_counter()
         action(index)
-        times.append(time.monotonic() - start)
+        times.append(time.perf_counter() - start)
     return float(np.median(times[1:]))
 
 
@@ -136,14 +136,14 @@ def recovery(folder: Path, truth: Bundle, minutes: float, out: Path) -> None:
     from unbake.recover import job
     from unbake.training.loop import taking_turns
 
-    start = time.monotonic()
+    start = time.perf_counter()
     task = api.load_scene(folder / "task.blend")
     photos = require_photos({camera.name: "" for camera in task.cameras}, folder / "photos")[0]
 
     with mock.patch.object(job, "conclude", wraps=job.conclude) as conclude:  # it is handed the fit
         found = job.recover(task, photos, RecoverSettings(minutes=minutes))
     api.write_back(folder / "task.blend", found, out)
-    show(seconds_to_result=time.monotonic() - start, relit_psnr=score(folder, out)[0]["relit_psnr"])
+    show(seconds_to_result=time.perf_counter() - start, relit_psnr=score(folder, out)[0]["relit_psnr"])
     fit = conclude.call_args.args[0].fit
     fit.batch = 1 << 14
     texels = len(fit.model().metallic)

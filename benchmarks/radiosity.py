@@ -148,8 +148,8 @@ def in_cycles(blend: Path, counts: tuple[int, ...]) -> Iterator[tuple[np.ndarray
     scene = bpy.context.scene
     scene.render.resolution_x, scene.render.resolution_y, scene.render.resolution_percentage = 960, 540, 100
     for samples in counts:
-        start, scene.cycles.seed = time.monotonic(), samples
-        yield render_layers(scene, samples, True)["Combined"], time.monotonic() - start
+        start, scene.cycles.seed = time.perf_counter(), samples
+        yield render_layers(scene, samples, True)["Combined"], time.perf_counter() - start
 
 
 def speed(bench: Bench, args: argparse.Namespace) -> None:
@@ -162,14 +162,17 @@ def speed(bench: Bench, args: argparse.Namespace) -> None:
         frames = Frames.reserve(Path(folder), 0, (960, 540))
         walk, times = Walk(open_viewer(args.cache, bench.scene), frames), []
         for index in range(80):
-            start = time.monotonic()
+            start = time.perf_counter()
             next(walk.answer(Look(index, turned(camera, index * 0.08, index * 0.01), film)))
-            times.append(time.monotonic() - start)
+            times.append(time.perf_counter() - start)
         report("moving", {"fps": 1 / np.mean(times[10:]), "width": frames.latest.shape[2]})
         pictures = {}
         for samples in (1, 2, 4):
-            start = time.monotonic()
-            pictures[samples] = walk.viewer.picture(camera, film, "left", samples), time.monotonic() - start
+            start = time.perf_counter()
+            pictures[samples] = (
+                walk.viewer.picture(camera, film, "left", samples),
+                time.perf_counter() - start,
+            )
     reference, *others = in_cycles(args.scene / "truth.blend", (args.cycles, 1, 2, 4))
     for samples, (picture, seconds) in pictures.items():
         report(f"cache-{samples}", compare(picture, reference[0]) | {"seconds": seconds})

@@ -62,14 +62,14 @@ class Worker:
 
     def show(self, lamps: list[Lamp], *stages: int) -> list[tuple[float, np.ndarray]]:
         """The seconds until each of these stages of roughness, with its picture."""
-        self.serial, start, found = self.serial + 1, time.monotonic(), []
+        self.serial, start, found = self.serial + 1, time.perf_counter(), []
         self._send(Request(self.serial, Lighting(lamps)))
         for stage in stages:
             while not self.frames.shows(self.serial, stage):
                 assert self.child.poll() is None
                 time.sleep(0.001)
             picture = self.frames.latest.transpose(1, 2, 0)
-            found.append((time.monotonic() - start, picture.copy() if len(stages) > 1 else picture))
+            found.append((time.perf_counter() - start, picture.copy() if len(stages) > 1 else picture))
         return found
 
 

@@ -87,11 +87,11 @@ def measure(name: str) -> dict[str, float]:
                 Path(folder) / f"{camera.name}.exr",
                 np.full((bundle.film.height,) * 2 + (3,), 0.3, np.float32),
             )
-        start = time.monotonic()
+        start = time.perf_counter()
         found = api.recover(bundle, folder, RecoverSettings(steps=40, find_lamps=False))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
     texels = sum(material.roughness.size for material in found.materials)
-    return found.figures | {"seconds": time.monotonic() - start, "peak_gb": peak, "texels": texels}
+    return found.figures | {"seconds": time.perf_counter() - start, "peak_gb": peak, "texels": texels}
 
 
 if __name__ == "__main__":

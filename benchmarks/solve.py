@@ -45,11 +45,11 @@ def solve(
 ) -> tuple[list[Lamp], float]:
     from unbake.proxy.solve.solver import Solver
 
-    before = time.monotonic()
+    before = time.perf_counter()
     solver = Solver([(view, Target(target))], Lighting(start), settings)
     for _ in solver.run():
         pass
-    return solver.result().lamps, time.monotonic() - before
+    return solver.result().lamps, time.perf_counter() - before
 
 
 def main() -> None:

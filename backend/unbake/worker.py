@@ -50,8 +50,8 @@ class Reporter(Monitor):
         self.channel.send(Message("warning", message))
 
     def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
-        if stage != self._last[0] or time.monotonic() > self._last[1] + PROGRESS_SECONDS:
-            self._last = stage, time.monotonic()
+        if stage != self._last[0] or time.perf_counter() > self._last[1] + PROGRESS_SECONDS:
+            self._last = stage, time.perf_counter()
             self.channel.send(Message("progress", stage, fraction, seconds_left))
 
     def preview(self, layers: np.ndarray) -> None:

@@ -114,11 +114,11 @@ def kill_and_resume(
     command: Command, temporary: Path, due: Callable[[float], bool], how: signal.Signals
 ) -> Trial:
     """`due` is asked with the seconds since the start. Any result that is already at `out` must survive the kill."""
-    trial, start = Trial(), time.monotonic()
+    trial, start = Trial(), time.perf_counter()
     before = digest(command.out) if command.out.exists() else None
     with (temporary / "log").open("ab") as log:
         with command.start(temporary, log) as child:
-            while child.poll() is None and not due(time.monotonic() - start):
+            while child.poll() is None and not due(time.perf_counter() - start):
                 time.sleep(POLL_SECONDS)
             if child.returncode is None:
                 os.killpg(child.pid, how) if how == signal.SIGKILL else child.send_signal(how)

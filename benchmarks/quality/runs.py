@@ -58,7 +58,7 @@ def recover(blend: Path, photos: Path, out: Path, flags: Sequence[str]) -> tuple
     """The exit status, all that was printed, and the time and peak memory with child processes counted."""
     files = [str(blend), "--photos", str(photos), "--out", str(out)]
     command = [sys.executable, "-m", "unbake", "recover", *files, *flags]
-    start, peak = time.monotonic(), 0
+    start, peak = time.perf_counter(), 0
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         with subprocess.Popen(command, stdout=log, stderr=log) as child:
             while child.poll() is None:
@@ -68,7 +68,7 @@ def recover(blend: Path, photos: Path, out: Path, flags: Sequence[str]) -> tuple
                     peak = max(peak, sum(process.memory_info().rss for process in family))
                 time.sleep(POLL_SECONDS)
         log.seek(0)
-        return child.returncode, log.read(), {"seconds": time.monotonic() - start, "peak_gb": peak / 1e9}
+        return child.returncode, log.read(), {"seconds": time.perf_counter() - start, "peak_gb": peak / 1e9}
 
 
 def run(case: Case, results: Path, flags: Sequence[str] = ()) -> Outcome:

@@ -37,7 +37,7 @@ def train_proxy(
 
     The state is kept in the folder `checkpoint`, and `resume` goes on from it.
     """
-    monitor, start = monitor or Monitor(), time.monotonic()
+    monitor, start = monitor or Monitor(), time.perf_counter()
     budget = Budget(settings.minutes * 60, settings.steps)
     monitor.progress("Preparing", 0)
     framing = bundle.camera(camera), size or (bundle.film.width, bundle.film.height), region, collection
@@ -66,7 +66,7 @@ def train_proxy(
         layers={name: layer.color for name, layer in layers.items()},
         collection=collection,
         marks=bundle.marks,
-        figures={"steps": budget.steps_done, "seconds": time.monotonic() - start},
+        figures={"steps": budget.steps_done, "seconds": time.perf_counter() - start},
     ).moved(bundle.origin)
     return Proxy(
         info, alpha.reshape(shot.size[::-1]).astype("float16"), images, shot.places, transfer, network

@@ -59,8 +59,8 @@ class Live:
 
     def _solve_a_little(self) -> None:
         assert self.solving
-        (solver, steps), end = self.solving, time.monotonic() + SOLVE_SLICE
-        finished = not any(time.monotonic() > end for _ in steps)
+        (solver, steps), end = self.solving, time.perf_counter() + SOLVE_SLICE
+        finished = not any(time.perf_counter() > end for _ in steps)
         self.channel.send(
             Message("lamps", encode(solver.result()).decode(), 1 if finished else min(solver.fraction, 0.99))
         )

@@ -101,7 +101,7 @@ class Fit:
         )
 
     def step(self, index: int, progress: float) -> None:
-        start = time.monotonic()
+        start = time.perf_counter()
         decay = self.rate_scale * min((index + 1) / RAMP_STEPS, 1) * math.exp(-DECAY * progress)
         for group in self.optimizer.param_groups:
             group["lr"] = group["rate"] * decay
@@ -111,7 +111,7 @@ class Fit:
         self.optimizer.step()
         if progress >= AVERAGING_BEGINS:
             self._average(progress - AVERAGING_BEGINS + 1e-3)
-        self.durations.append(time.monotonic() - start)
+        self.durations.append(time.perf_counter() - start)
 
     @torch.no_grad()
     def _average(self, weight: float) -> None:

@@ -14,6 +14,7 @@ from ..formats.frames import DRAFT, FULL_SIZE, SETTLED, Frames
 from ..formats.protocol import Channel, Message
 from ..formats.radiosity import Look, Side, WalkJob
 from ..jobs import frame_server
+from ..training.clock import seconds_since
 from ..training.loop import taking_turns
 from .job import open_viewer
 from .view import Viewer, resized
@@ -27,17 +28,17 @@ class Walk:
         self._pictures: Iterator[None] = iter(())
         # The first picture compiles the kernels, which must not happen in the middle of a move.
         for _ in range(3):
-            start = time.monotonic()
+            start = time.perf_counter()
             viewer.picture(Camera("", tuple(np.eye(4).ravel())), Film(256, viewer.chunk // 256))
-            self.chunk_seconds = time.monotonic() - start
+            self.chunk_seconds = seconds_since(start)
 
     def _draft(self, look: Look) -> np.ndarray:
-        film, start = look.film, time.monotonic()
+        film, start = look.film, time.perf_counter()
         chunks = max(int(FRAME_SECONDS / self.chunk_seconds), 1)
         scale = min(math.sqrt(chunks * self.viewer.chunk / (film.width * film.height)), 1)
         size = max(int(film.width * scale), 1), max(int(film.height * scale), 1)
         picture = self.viewer.picture(look.camera, resized(film, size)).transpose(2, 0, 1)
-        spent = (time.monotonic() - start) / math.ceil(size[0] * size[1] / self.viewer.chunk)
+        spent = seconds_since(start) / math.ceil(size[0] * size[1] / self.viewer.chunk)
         self.chunk_seconds += 0.3 * (min(spent, 2 * self.chunk_seconds) - self.chunk_seconds)
         return picture
 

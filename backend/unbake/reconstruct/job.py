@@ -248,7 +248,7 @@ def reconstruct(
     region: tuple[float, ...] | None = None,
 ) -> Reconstruction:
     """Only the bundle's cameras and sparse points are used. `region` is the lowest corner, then the highest."""
-    watcher, start = monitor or Monitor(), time.monotonic()
+    watcher, start = monitor or Monitor(), time.perf_counter()
     checkpoints = open_checkpoints(Place(checkpoint, resume, watcher), bundle, photo_files, "mesh")
     bundle = checkpoints.scene
     if region := bundle.region_from_world(region):
@@ -275,7 +275,7 @@ def reconstruct(
         recovery = replace(
             recovery, materials=[replace(found, normal=add_normal_maps(solid.normal, found.normal))]
         )
-    figures = run.figures | (recovery.figures if recovery else {}) | {"seconds": time.monotonic() - start}
+    figures = run.figures | (recovery.figures if recovery else {}) | {"seconds": time.perf_counter() - start}
     return bundle.to_world(Reconstruction(state.region, solid, recovery, figures=figures))
 
 

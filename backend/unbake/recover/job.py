@@ -59,7 +59,7 @@ def recover(
     config: RecoveryConfig = DEFAULTS,
 ) -> Recovery:
     """`photo_files` is by camera name. The state is kept in the folder `checkpoint`, and `resume` goes on from it."""
-    monitor, start = monitor or Monitor(), time.monotonic()
+    monitor, start = monitor or Monitor(), time.perf_counter()
     checkpoints = open_checkpoints(Place(checkpoint, resume, monitor), bundle, photo_files, settings)
     earlier, bundle = checkpoints.earlier, checkpoints.scene
     pin = pin and bundle.from_world(pin)
@@ -77,7 +77,7 @@ def recover(
     elif settings.lighting == "unknown" and (warning := doubt(photos, statistics.openness)):
         monitor.warn(warning)
     layout = earlier.layout if earlier else _unwrap(*scene, statistics, settings, monitor, config)
-    figures = {"preparation_seconds": time.monotonic() - start}
+    figures = {"preparation_seconds": time.perf_counter() - start}
 
     budget = Budget(settings.minutes * 60, settings.steps)
     _heed_stop(monitor, "Matching cameras", 0)

@@ -44,7 +44,7 @@ class Guard:
             for one in optimizers
         }
         self._next_step = self._steps + min(self._steps, COPY_STEPS)
-        self._next_time = time.monotonic() + COPY_SECONDS * (self._steps > COPY_STEPS)
+        self._next_time = time.perf_counter() + COPY_SECONDS * (self._steps > COPY_STEPS)
 
     def _go_back(self, optimizer: Optimizer) -> None:
         if optimizer not in self._copies:  # it was made in this very step
@@ -88,7 +88,7 @@ class Guard:
         self._steps += 1
         if not sums or torch.stack(sums).isfinite().all():
             self._failures = 0
-            due = self._steps >= self._next_step and time.monotonic() >= self._next_time
+            due = self._steps >= self._next_step and time.perf_counter() >= self._next_time
             if due or set(optimizers) != self._copies.keys():
                 self._keep(optimizers)
             return

@@ -35,11 +35,11 @@ class Budget:
     steps: int = 0
     spent_before: float = 0.0
     steps_done: int = 0
-    _start: float = field(default_factory=time.monotonic)
+    _start: float = field(default_factory=lambda: time.perf_counter())
 
     @property
     def spent(self) -> float:
-        return self.spent_before + time.monotonic() - self._start
+        return self.spent_before + (time.perf_counter() - self._start)
 
     @property
     def left(self) -> float:

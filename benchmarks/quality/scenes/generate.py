@@ -81,7 +81,7 @@ def scene_folder(name: str, cache: Path, detail: Detail = FULL) -> Path:
     if (folder / STAMP).exists() and (folder / STAMP).read_text() == fingerprint:
         return folder
     cache.mkdir(parents=True, exist_ok=True)
-    start = time.monotonic()
+    start = time.perf_counter()
     with tempfile.TemporaryDirectory(prefix=f".{name}-", dir=cache) as scratch:
         draft = Path(scratch) / name
         draft.mkdir()
@@ -89,5 +89,5 @@ def scene_folder(name: str, cache: Path, detail: Detail = FULL) -> Path:
         (draft / STAMP).write_text(fingerprint)
         shutil.rmtree(folder, ignore_errors=True)
         draft.rename(folder)
-    print(f"Generated {folder} in {time.monotonic() - start:.0f} s.", file=sys.stderr)
+    print(f"Generated {folder} in {time.perf_counter() - start:.0f} s.", file=sys.stderr)
     return folder

@@ -96,9 +96,9 @@ def start(job: Job, wait: bool) -> None:
 
 def finish(seconds: float = float("inf")) -> None:
     """Block until the job ends or the time is up, and raise its error."""
-    end = time.monotonic() + seconds
+    end = time.perf_counter() + seconds
     try:
-        while tick() and time.monotonic() < end:
+        while tick() and time.perf_counter() < end:
             time.sleep(POLL_SECONDS / 10)
     except KeyboardInterrupt:
         cancel()

@@ -39,12 +39,12 @@ def find_photos(scene: Any) -> tuple[dict[str, Path], list[str]]:
 def photos_for_display(scene: Any) -> tuple[dict[str, Path], str]:
     """Photos by camera name, or why there are none. Panels redraw too often to list a folder each time."""
     key = scene.session_uid, scene.unbake.source, scene.unbake.photos, len(scene.objects)
-    if key not in _recent or time.monotonic() > _recent[key][0] + LISTING_SECONDS or bpy.app.background:
+    if key not in _recent or time.perf_counter() > _recent[key][0] + LISTING_SECONDS or bpy.app.background:
         _recent.clear()
         try:
-            _recent[key] = time.monotonic(), find_photos(scene)[0], ""
+            _recent[key] = time.perf_counter(), find_photos(scene)[0], ""
         except UnbakeError as error:
-            _recent[key] = time.monotonic(), {}, str(error)
+            _recent[key] = time.perf_counter(), {}, str(error)
     return _recent[key][1:]
 
 

@@ -16,8 +16,9 @@ from ..export.cameras import export_camera
 from ..export.lights import export_lamp
 from ..state import in_order
 
-_cache: dict[tuple[int, str], tuple[float, Any]] = {}
-_edited: dict[str, float] = {}
+# Edits are counted, since a clock cannot order an edit and a checksum that fall within one of its ticks.
+_cache: dict[tuple[int, str], tuple[int, Any]] = {}  # the count of edits that a value has seen, and the value
+_edits: dict[str, tuple[int, float]] = {}  # by topic: their count, and the time of the last
 CALM = 0.4  # seconds after an edit until checksums are worth taking again
 VIEW_ROUNDING = 1e-4  # a camera's numbers may differ by this from the trained ones
 VIEW_RELATIVE_ROUNDING = 1e-5  # and by this share of their size
@@ -69,23 +70,29 @@ def read_lighting(scene: Any, view_layer: Any, infos: list[ProxyInfo], warnings:
     return Lighting([lamp for _, lamp in scene_lamps(view_layer, warnings)], layers)
 
 
+def _note_edit(topic: str) -> None:
+    count, _ = _edits.get(topic, (0, 0.0))
+    _edits[topic] = count + 1, time.perf_counter()
+
+
 @bpy.app.handlers.persistent
 def note_edits(_: Any, depsgraph: Any = None) -> None:
     """Lamps and cameras move all the time, and must not cost a checksum of every mesh."""
     for update in depsgraph.updates if hasattr(depsgraph, "updates") else [None]:
         kind = update and (update.id.type if update.id.id_type == "OBJECT" else update.id.id_type)
         if kind not in ("LIGHT", "CAMERA", "SCENE", "IMAGE"):
-            _edited["looks"] = time.monotonic()
+            _note_edit("looks")
             if kind not in ("MATERIAL", "WORLD"):
-                _edited["geometry"] = time.monotonic()
+                _note_edit("geometry")
 
 
 def _cached(scene: Any, topic: str, compute: Any) -> Any:
-    key, edited = (scene.session_uid, topic), _edited.get(topic, 0)
+    key = scene.session_uid, topic
+    count, edited = _edits.get(topic, (0, 0.0))
     if key not in _cache or (
-        _cache[key][0] < edited and (bpy.app.background or time.monotonic() > edited + CALM)
+        _cache[key][0] < count and (bpy.app.background or time.perf_counter() > edited + CALM)
     ):
-        _cache[key] = time.monotonic(), compute()
+        _cache[key] = count, compute()
     return _cache[key][1]
 
 

@@ -117,7 +117,7 @@ class NetworkFit:
         ]
         self.optimizer = torch.optim.Adam(groups, betas=BETAS, eps=ADAM_EPSILON, fused=True)
         self.batch = CPU_BATCH if torch_device().type == "cpu" else GPU_BATCH
-        self._start = time.monotonic()
+        self._start = time.perf_counter()
         self._picture_seconds = 0.0
 
     @property
@@ -127,15 +127,15 @@ class NetworkFit:
     def _renew(self, index: int) -> None:
         added = sum(pool.added for pool in self.pools)
         hurried = not self.settings.steps and self._picture_seconds > PICTURE_SHARE * (
-            time.monotonic() - self._start
+            time.perf_counter() - self._start
         )
         while added < FIRST_PICTURES or (added < index * PICTURES_A_STEP and not hurried):
             kind = added % len(KINDS)
-            before = time.monotonic()
+            before = time.perf_counter()
             lamp = self.targets.random_lamp(KINDS[kind])
             image = self.targets.picture(lamp, self.settings.denoise) / self.model.stored.scale
             self.pools[kind].add(image, self.model.describe(lamp))
-            self._picture_seconds += time.monotonic() - before
+            self._picture_seconds += time.perf_counter() - before
             added += 1
             hurried = True
 

@@ -46,10 +46,10 @@ def conclude(
         figures["misfit"] = float(np.mean([check.misfit for check in checks]))
 
     monitor.progress("Writing textures", 1)
-    start = time.monotonic()
+    start = time.perf_counter()
     sides = problem.layout.sides
     recovery = deliver(problem, textures, figures, pin)
-    recovery.figures["delivery_seconds"] = time.monotonic() - start
+    recovery.figures["delivery_seconds"] = time.perf_counter() - start
     tiles = zip(textures.pixels.cpu().split((sides**2).tolist()), sides, strict=True)
     seen = [seen_texels(tile.view(side, side).numpy()) for tile, side in tiles]
     monitor.warn(*recovery.doubts)
@@ -99,7 +99,7 @@ def _finish(
     sides = problem.layout.sides
     surface = problem.surface
     config = fit.config.albedo_solve
-    start = time.monotonic()
+    start = time.perf_counter()
     values = _fitted(fit, budget.steps_done)
     footprints = trace_footprints(fit, sides, 2)
     textures = _with_photos(values, fit, footprints, edges, uncut_caster)
@@ -111,7 +111,7 @@ def _finish(
         return monitor.stop_requested
 
     # A round of the solver costs about as much as the coverage just did.
-    solving = (config.rounds + len(config.leniencies) + SPARE_ROUNDS) * (time.monotonic() - start)
+    solving = (config.rounds + len(config.leniencies) + SPARE_ROUNDS) * (time.perf_counter() - start)
     doubt = config.gloss_doubt * surface.solution.doubt if surface else 0.0
     observed = demodulate.observe(fit, edges, None if budget.steps else budget.left - solving, hurry, doubt)
     small = fit.model.textures.sides

@@ -18,6 +18,7 @@ from ...device import to_torch
 from ...photos.edges import widened
 from ...photos.loading import Photos
 from ...photos.ray_queries import pixel_rays
+from ...training.clock import seconds_since
 from ..columns import LOG_RADIANCE
 from ..config import RecoveryConfig
 from ..config.finish import AlbedoSolveConfig
@@ -121,7 +122,7 @@ def observe(
     """
     photos = fit.photos
     config = fit.config.albedo_solve
-    end = time.monotonic() + (seconds or 0)
+    end = time.perf_counter() + (seconds or 0)
     result = Observations(torch.zeros_like(photos.color), *photos.color.new_zeros(2, len(photos.color)))
     usable = photos.usable.tensor_split(torch.searchsorted(photos.usable, photos.starts[1:-1]).cpu())
     paths = 0
@@ -130,7 +131,7 @@ def observe(
     for index, pixels in enumerate(usable):
         if not len(pixels):
             continue
-        start = time.monotonic()
+        start = time.perf_counter()
         samples = config.samples
         if report():
             samples = config.hurried_samples
@@ -142,15 +143,15 @@ def observe(
             affordable = seconds * config.first_paths_a_second / pixels_left
             samples = int(np.clip(affordable, config.hurried_samples, config.most_first_samples))
         factors = _trace_factors(fit, pixels, samples, 100 + index)
-        traced = time.monotonic()
+        tracing += seconds_since(start)
+        traced = time.perf_counter()
         result.base_color[pixels], result.weight[pixels], result.uncertainty[pixels] = _explain(
             photos, index, pixels, factors, fit.config, doubt
         )
         result.weight[pixels] *= torch.where(photos.clipped[pixels].any(1), config.clipped_weight, 1)
         paths += samples * len(pixels)
         pixels_left -= len(pixels)
-        tracing += traced - start
-        denoising += time.monotonic() - traced
+        denoising += time.perf_counter() - traced
     near = torch.where(widened(photos, edges), config.near_edge_weight, 1)
     result.weight.mul_(torch.where(edges, config.edge_weight, near))
     return result
