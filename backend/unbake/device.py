@@ -1,91 +1,40 @@
 """Choosing the device. Call `select` before importing anything that imports Dr.Jit or torch."""
 
-import contextlib
-import functools
-import importlib.metadata
-import os
-import platform
 import sys
 import warnings
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from . import __version__, device_check
+from .device_survey import NO_LLVM, VARIANTS, available, card_index, survey
+from .formats.devices import choose, why_not_gpu
 from .formats.errors import UnbakeError
-from .install import llvm
 
 if TYPE_CHECKING:
     import torch
 
-VARIANTS = {"cuda": "cuda_ad_rgb", "metal": "metal_ad_rgb", "cpu": "llvm_ad_rgb"}
-NO_LLVM = "Computing on the CPU needs LLVM 16 or later, and none works here. Run `unbake doctor --fix`."
 IDLE_SECONDS = 10.0  # after which a waiting worker calls `release_memory`
+PACKET_BYTES = 32  # the most that a CUDA kernel loads at once, which must lie at a multiple of it
 
 
-@functools.cache
-def available() -> tuple[str, ...]:
-    """The devices that work, best first."""
-    # torch's idle threads would otherwise spin on the cores that the kernels need next.
-    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    has_llvm = llvm.works()
-    import drjit as dr
-    import mitsuba as mi
-    import torch
+def select(
+    name: str = "auto",
+    warn: Callable[[str], None] = warnings.warn,
+    announce: Callable[[str], None] = lambda _: None,
+) -> str:
+    """Make the kernels run on that device, and return its name. A GPU that fails its self-test gives way to the CPU.
 
-    ready = {
-        "cuda": torch.cuda.is_available() and dr.has_backend(dr.JitBackend.CUDA),
-        "metal": dr.has_backend(dr.JitBackend.Metal),
-        "cpu": has_llvm,
-    }
-    return tuple(name for name, variant in VARIANTS.items() if ready[name] and variant in mi.variants())
-
-
-def _pass_mark(name: str) -> Path:
-    """A file that says that the device has passed its self-test, with this hardware and these libraries."""
-    import torch
-
-    hardware = (
-        (torch.cuda.get_device_name(), torch.version.cuda)
-        if torch.cuda.is_available()
-        else platform.platform()
-    )
-    versions = [importlib.metadata.version(package) for package in ("torch", "drjit", "mitsuba")]
-    return (
-        Path(sys.prefix) / f"unbake-{name}-{zlib.crc32(repr((__version__, hardware, versions)).encode()):08x}"
-    )
-
-
-@functools.cache
-def fault_of(name: str) -> str | None:
-    """Why a GPU is not to be trusted. It is tested until it has passed once."""
-    if name == "cpu" or _pass_mark(name).exists():
-        return None
-    if not (fault := device_check.fault_of(name, "cpu" in available())):
-        with contextlib.suppress(OSError):
-            _pass_mark(name).touch()
-    return fault
-
-
-def select(name: str = "auto", warn: Callable[[str], None] = warnings.warn) -> str:
-    """Make the kernels run on that device, and return its name. One that fails gives way to the CPU."""
-    devices = available()
-    if not devices or (name == "cpu" and name not in devices):
-        raise UnbakeError(NO_LLVM)
-    if name not in (*devices, "auto"):
-        raise UnbakeError(
-            f"There is no working {name} device here. Use {devices[0]}, or see `unbake doctor`."
-        )
-    name = devices[0] if name == "auto" else name
-    if fault := fault_of(name):
-        if "cpu" not in devices:
-            raise UnbakeError(f"The {name} device fails its self-test: {fault}. {NO_LLVM}")
-        warn(
-            f"The {name} device fails its self-test ({fault}), so the CPU is used. Update the graphics driver."
-        )
-        name = "cpu"
-    return use(name)
+    `announce` is told before that test, which takes a minute or two.
+    """
+    states = survey(name, announce=announce)
+    if not (chosen := choose(states, name)):
+        reason = "" if name == "cpu" else why_not_gpu(states, name)
+        if "cpu" not in available():
+            raise UnbakeError(f"{reason} {NO_LLVM}".strip())
+        raise UnbakeError(f"There is no working {name} device here. {reason} Set the device to auto.")
+    for state in states:
+        if state.obstacle and state.tested_with and name != "cpu":
+            warn(f"{state.obstacle} Until then the CPU is used.")
+    return use(chosen.name)
 
 
 def release_memory() -> None:
@@ -94,6 +43,7 @@ def release_memory() -> None:
     import torch
 
     dr.flush_malloc_cache()
+    dr.sync_thread()  # only then does CUDA's pool hand it on to torch
     torch.cuda.empty_cache()
     if tinycudann := sys.modules.get("tinycudann"):
         tinycudann.free_temporary_memory()
@@ -109,11 +59,28 @@ def use(name: str) -> str:
     mi.set_log_level(mi.LogLevel.Error)
     # On a CPU, a copy of each gradient buffer for each thread is four times faster than atomic adds.
     dr.set_expand_threshold((1 << 27) // max(dr.thread_count(), 1))
+    if name == "cuda":
+        _prepare_torch()
     return name
 
 
+def _prepare_torch() -> None:
+    import torch
+
+    torch.cuda.set_device(card_index())
+    # Or `backward` runs on a thread of torch's. Dr.Jit keeps its queue of work and its flags for each thread.
+    torch.autograd.set_multithreading_enabled(False)
+    torch.backends.cudnn.allow_tf32 = False  # or convolutions round radiance to ten bits
+
+
+def current() -> str | None:
+    """The name of the device in use."""
+    variant = sys.modules["mitsuba"].variant() if "mitsuba" in sys.modules else None
+    return next((name for name in VARIANTS if VARIANTS[name] == variant), None)
+
+
 def on_cuda() -> bool:
-    return "mitsuba" in sys.modules and sys.modules["mitsuba"].variant() == VARIANTS["cuda"]
+    return current() == "cuda"
 
 
 def torch_device() -> "torch.device":
@@ -140,7 +107,9 @@ def to_kernel(tensor: "torch.Tensor") -> Any:
     flat = tensor.detach().reshape(-1)
     # Dr.Jit must never borrow its own memory back. It frees what it borrowed on a thread that holds the GIL, which
     # would then need Dr.Jit's lock, while a frozen call holds that lock and waits for the GIL.
-    if getattr(flat.untyped_storage(), "owned_by_drjit", False):
+    borrowed = getattr(flat.untyped_storage(), "owned_by_drjit", False)
+    # A slice may begin anywhere. Dr.Jit notices that on a CPU alone; on CUDA its loads would end the process.
+    if borrowed or (flat.is_cuda and flat.data_ptr() % PACKET_BYTES):
         flat = flat.clone()
     return mi.Float(flat) if flat.is_floating_point() else mi.UInt32(mi.Int32(flat.to(torch.int32)))
 

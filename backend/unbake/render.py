@@ -68,9 +68,17 @@ class FilmAccumulator:
         self.shown = shown
         self.backdrop = not film.transparent and shown is None
         self.max_bounces = dr.opaque(mi.UInt32, film.max_bounces)
-        self.total = np.zeros((3, size[1], size[0], 4), np.float32)
-        self.samples = 0
         self._pass = dr.freeze(_render_pass)
+        self.clear()
+
+    def clear(self) -> None:
+        self._sums = [dr.zeros(mi.Float, 4 * self.size[0] * self.size[1]) for _ in (COLOR, ALBEDO, NORMAL)]
+        self.samples = 0
+
+    @property
+    def total(self) -> np.ndarray:
+        """(layers, height, width, 4). The sums stay on the device until they are asked for."""
+        return np.stack([layer.numpy() for layer in self._sums]).reshape(-1, *self.size[::-1], 4)
 
     def add(self, scene: Scene, samples: int, seed: int) -> None:
         counters = dr.opaque(mi.UInt32, self.samples), dr.opaque(mi.UInt32, seed)
@@ -78,8 +86,9 @@ class FilmAccumulator:
         sums = self._pass(
             scene, self.max_bounces, self.cameras, self.backdrop, pixels, samples, *counters, self.shown
         )
-        for layer, values in zip(self.total, sums, strict=True):
-            layer += values.numpy().reshape(layer.shape)
+        self._sums = [before + more for before, more in zip(self._sums, sums, strict=True)]
+        dr.eval(self._sums)
+        dr.sync_thread()  # or progress and the clock would run ahead of the work
         self.samples += samples
 
     def image(self, denoised: bool) -> np.ndarray:
@@ -93,10 +102,6 @@ class FilmAccumulator:
     @property
     def is_black(self) -> bool:
         return not self.total[COLOR, ..., :3].any()
-
-    def clear(self) -> None:
-        self.total[:] = 0
-        self.samples = 0
 
 
 def render(

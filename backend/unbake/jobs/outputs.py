@@ -20,6 +20,7 @@ import numpy as np
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
 from ..formats.store import NAME_BYTES, FolderFormat, atomic, beside
+from ..formats.user_cache import cache_folder
 from ..monitor import Monitor
 
 REPORT_MARK = b"<title>Unbake"
@@ -87,11 +88,7 @@ def check_picture(out: Path) -> None:
 
 
 def _ledger() -> Path:
-    if sys.platform == "darwin":
-        usual = "~/Library/Caches"
-    else:
-        usual = os.environ.get("LOCALAPPDATA", "~/.cache")
-    return Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser() / "unbake" / "made"
+    return cache_folder() / "made"
 
 
 def _entry(file: Path) -> Path:

@@ -6,11 +6,12 @@ import errno
 import importlib
 import shutil
 import tempfile
+import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .. import device
+from .. import device, gpu_memory
 from ..blender import Blender
 from ..formats.errors import UnbakeError
 from ..formats.store import clear_scratches
@@ -22,10 +23,7 @@ from .outputs import check_out
 from .workspace import Workspace, workspace_of
 
 R = TypeVar("R")
-NO_MEMORY = (
-    "out of memory",
-    "allocate memory",
-)  # as torch and Dr.Jit say it; their errors have no type for it
+ALLOWANCES = (1.0, 0.5, 0.25)  # of a card's free memory, by which one attempt after another is sized
 
 
 def run(
@@ -58,12 +56,12 @@ def run(
         job.load(context)
         if job.engine:
             if job.settings:
-                device.select(job.settings.device, monitor.warn)
+                device.select(job.settings.device, monitor.warn, lambda stage: monitor.progress(stage, 0))
             importlib.import_module(job.engine)
         on_loaded()
         if owned and owned.has_checkpoint and not context.resumes:
             _make_room(owned, job, monitor)
-        result = _compute(job, context, resume_if_possible)
+        result = _compute_where_possible(job, context, resume_if_possible)
         if job.out:
             _deliver(job, result, job.out, context)
         if owned and (resume_if_possible or not monitor.stop_requested):
@@ -119,6 +117,44 @@ def _make_room(workspace: Workspace, job: Job[Any], monitor: Monitor) -> None:
     workspace.begin(job.command)
 
 
+def _compute_where_possible(job: Job[R], context: Run, resume_if_possible: bool) -> R:
+    """What a smaller batch does not mend on a GPU: less is put on the card, and in the end the CPU takes over."""
+    if not (job.engine and job.settings) or device.current() == "cpu":
+        return _compute(job, context, resume_if_possible)
+    allowances = ALLOWANCES if device.on_cuda() else ALLOWANCES[:1]
+    for allowance in allowances:
+        try:
+            with gpu_memory.allowing(allowance):
+                return _compute(job, context, resume_if_possible)
+        except (RuntimeError, TypeError, MemoryError) as error:
+            full = gpu_memory.ran_out(error)
+            if full and allowance != allowances[-1]:
+                context.monitor.warn("The GPU's memory ran out, so the job went on with smaller sizes.")
+                _prepare_again(job, context, error)
+                continue
+            if job.settings.device != "auto" or "cpu" not in device.available():
+                raise
+            if not full:
+                traceback.print_exc()
+            cause = "has too little memory for this job" if full else f"failed ({_first_line(error)})"
+            context.monitor.warn(f"The GPU {cause}, so the job went on with the CPU.")
+            _prepare_again(job, context, error)
+            break
+    device.use("cpu")
+    return _compute(job, context, resume_if_possible)
+
+
+def _first_line(error: BaseException) -> str:
+    return str(error).partition("\n")[0].rstrip(".")
+
+
+def _prepare_again(job: Job[Any], context: Run, error: BaseException) -> None:
+    with contextlib.suppress(RuntimeError):  # after some faults CUDA refuses every call
+        gpu_memory.let_go(error)
+    if context.workspace:
+        context.resumes = context.workspace.has_checkpoint and context.workspace.is_of(job.command)
+
+
 def _compute(job: Job[R], context: Run, resume_if_possible: bool) -> R:
     with context.monitor.stopping_gently() if job.stoppable else contextlib.nullcontext():
         try:
@@ -165,6 +201,9 @@ def explain(error: BaseException) -> str | None:
         return f"The disk is full ({error}). Free some space, also in {tempfile.gettempdir()}."
     if isinstance(error, OSError) and error.filename:
         return f"Cannot use {error.filename}: {error.strerror}. Check its name and its permissions."
-    if isinstance(error, MemoryError) or any(some in str(error).lower() for some in NO_MEMORY):
-        return "There is not enough memory. Close other programs, or use smaller sizes, such as Texture Size."
+    if gpu_memory.ran_out(error):
+        smaller = "or use smaller sizes, such as Texture Size."
+        if device.on_cuda():
+            return f"The GPU has not enough memory. Set the device to auto, close other programs, {smaller}"
+        return f"There is not enough memory. Close other programs, {smaller}"
     return None

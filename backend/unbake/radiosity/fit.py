@@ -10,9 +10,10 @@ from torch import Tensor
 from ..device import torch_device
 from ..formats.bundle import Bundle
 from ..formats.settings import RadiositySettings
+from ..gpu_memory import affordable, halved
 from ..training.residual import FULL_GRADIENT, residual_loss
 from .guide import Guide
-from .models import NORMAL, POSITION, AttributeReader, Model, stacked
+from .models import HIDDEN, NORMAL, POSITION, AttributeReader, Model, stacked
 from .transport import RightSide, Transport
 from .view import Viewer, resized
 
@@ -25,6 +26,8 @@ AVERAGING_BEGINS = 0.35
 MINUTES = (0.05, 1, 10)  # lengths of a run ...
 SAMPLES = (1 << 13, 1 << 16, 1 << 17)  # ... and the incident samples of a step in each, on a CPU
 GPU_GAIN = 4  # times as many on CUDA
+SAMPLE_BYTES = 2048  # that a step needs for each
+NEURON_BYTES = 8  # more, wherever a network is differentiated
 BATCH_UNIT = 64  # points: a batch is a multiple of it
 BETAS = (0.7, 0.99)  # Adam's
 RAMP_STEPS = 4  # over which the learning rate first rises
@@ -60,7 +63,10 @@ class Fit:
         total = np.interp(settings.minutes, MINUTES, SAMPLES) * (
             GPU_GAIN if torch_device().type == "cuda" else 1
         )
-        self.batch = max(int(total) // self.samples // BATCH_UNIT, 1) * BATCH_UNIT
+        neurons = sum(HIDDEN.get(model.shape.model, ()))
+        differentiated = 1 + self.samples * (settings.loss in FULL_GRADIENT)
+        each = self.samples * SAMPLE_BYTES + differentiated * neurons * NEURON_BYTES
+        self.batch = max(affordable(int(total) // self.samples, each) // BATCH_UNIT, 1) * BATCH_UNIT
         self.guide = Guide(model.shape.extent, torch.Generator().manual_seed(settings.seed))
         self.attributes = AttributeReader(transport.scene)
         self.viewer = Viewer(transport, model)
@@ -69,6 +75,10 @@ class Fit:
     @property
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.optimizer, self.guide.optimizer]
+
+    def halve_batch(self) -> bool:
+        before, self.batch = self.batch, halved(self.batch, BATCH_UNIT)
+        return self.batch < before
 
     def loss(self, seed: int, progress: float) -> Tensor:
         settings = self.settings

@@ -13,6 +13,7 @@ from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
 from ..formats.radiosity import LIGHT_CACHE, CacheInfo, LightCache, Shape, Side, check_scene, read_info
 from ..formats.settings import RadiositySettings, RenderSettings
+from ..gpu_memory import affordable
 from ..jobs.checkpoint import Place
 from ..monitor import Monitor
 from ..scene import flatten
@@ -26,6 +27,7 @@ from .view import Viewer
 MINUTES = (0.05, 1, 5, 40)  # on a CPU, at which the next is given
 ENTRY_BITS = (13, 18, 19, 20)  # log2 of a fine level's entries: as many as that time can train
 GPU_GAIN = 20  # a minute on a GPU counts as this many on a CPU
+ENTRY_BYTES = 2048  # for all levels, with the gradient, Adam's moments, the average and the guard's copies
 PROBE_POINTS = 1 << 13  # enough to measure the scene's size and its usual radiance
 AFTER_AN_EDIT = 0.7  # scales the learning rates where most of an earlier bake still holds
 
@@ -48,7 +50,8 @@ def _first_shape(transport: Transport, settings: RadiositySettings) -> Shape:
     )
     minutes = settings.minutes * (GPU_GAIN if torch_device().type == "cuda" else 1)
     bits = round(float(np.interp(np.log(minutes), np.log(MINUTES), ENTRY_BITS)))
-    return Shape(settings.model, float(min(spans[0], 3 * spans[1])) or 1.0, 2 * direct or 1.0, 1 << bits)
+    entries = affordable(1 << bits, ENTRY_BYTES, least=1 << ENTRY_BITS[0])
+    return Shape(settings.model, float(min(spans[0], 3 * spans[1])) or 1.0, 2 * direct or 1.0, entries)
 
 
 def mismatch(earlier: LightCache, bundle: Bundle, settings: RadiositySettings) -> str | None:

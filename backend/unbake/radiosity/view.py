@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -22,10 +23,11 @@ from unbake_kernels.integrators.cache_query import (
 from unbake_kernels.scene.camera import Cameras
 from unbake_kernels.scene.scene import Scene
 
-from ..denoise import denoise
+from ..denoise import denoise_tensors
 from ..device import to_kernel, to_torch, torch_device
 from ..formats.bundle import Camera, Film
 from ..formats.radiosity import Side
+from ..gpu_memory import affordable, halved, made_room
 from ..scene import view_of
 from . import models
 from .film import Pattern, edges
@@ -33,6 +35,8 @@ from .models import AttributeReader, Model, stacked
 from .transport import Transport, radiance_along
 
 CHUNK = {"cpu": 1 << 15, "cuda": 1 << 20}  # rays between two chances to stop
+LEAST_CHUNK = 1 << 10
+RAY_BYTES = 2048  # that a chunk needs for each
 REPEATS = 8  # rays for each branch of a pixel's sample that meets a mirror or glass, at most
 EVERY_PIXEL = 5  # one sample in this many is taken everywhere, and the others at edges alone
 FEWEST_LANES = 16  # to which a launch is padded
@@ -73,11 +77,11 @@ def _within_pixel(index: int, samples: int) -> Vec2:
 
 
 @functools.lru_cache(4)
-def _in_tiles(width: int, height: int) -> Tensor:
+def _in_tiles(width: int, height: int, device: torch.device) -> Tensor:
     """Every pixel, block by block."""
     y = torch.arange(-(-height // BLOCK) * BLOCK).view(-1, 1, BLOCK, 1)
     x = torch.arange(-(-width // BLOCK) * BLOCK).view(-1, 1, BLOCK)
-    return (y * width + x)[(y < height) & (x < width)].to(torch_device())
+    return (y * width + x)[(y < height) & (x < width)].to(device)
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ class Viewer:
     def __init__(self, transport: Transport, model: Model) -> None:
         self.transport = transport
         self.model = model
-        self.chunk = CHUNK[torch_device().type]
+        self.chunk = affordable(CHUNK[torch_device().type], RAY_BYTES, least=LEAST_CHUNK)
         self._query = dr.freeze(_query)
         self._attributes = AttributeReader(transport.scene)
 
@@ -162,6 +166,19 @@ class Viewer:
                 1, pixels, layers[COLOR] * (bounces >= variants // REPEATS), alpha=1 / repeats
             )
 
+    def _halve_chunk(self) -> bool:
+        before, self.chunk = self.chunk, halved(self.chunk, LEAST_CHUNK)
+        return self.chunk < before
+
+    def _fit_sample(self, *arguments: Any) -> Iterator[int]:
+        """`_take_sample` into the memory that there is. It overwrites its pixels, so it can begin again."""
+        while True:
+            try:
+                return (yield from self._take_sample(*arguments))
+            except (RuntimeError, MemoryError) as error:
+                if not made_room(error, self._halve_chunk):
+                    raise
+
     def accumulate(
         self, camera: Camera, film: Film, side: Side, samples: int, seed: int = 0, denoised: bool = False
     ) -> Iterator[Tensor | float]:
@@ -170,7 +187,7 @@ class Viewer:
         The denoiser needs pixels whose noise is their own, so for it the rays are drawn from the filter instead.
         """
         view = view_of(camera, film, (film.width, film.height))
-        order = _in_tiles(film.width, film.height)
+        order = _in_tiles(film.width, film.height, torch_device())
         pattern = None if denoised else Pattern.of(samples, view.filter_sigma)
         backdrop = dr.opaque(mi.Bool, not film.transparent)
         repeats = min(max(samples // 2, 1), REPEATS)
@@ -187,16 +204,14 @@ class Viewer:
             elif pixels is order:
                 pixels = order[edges(sample).flatten()[order]]
             shot = _Shot(cameras, backdrop, within, side, seed, denoised)
-            for done in self._take_sample(shot, sample.flatten(1), pixels, index, repeats):
+            for done in self._fit_sample(shot, sample.flatten(1), pixels, index, repeats):
                 yield (index + done / len(pixels)) / samples
             picture += pattern.share(sample, index) if pattern else sample / samples
         if not film.transparent:
             picture[ALPHA] = 1
         if denoised:
-            color, albedo, normal = (
-                picture[rows].permute(1, 2, 0).cpu().numpy() for rows in (COLOR, ALBEDO, NORMAL)
-            )
-            picture[COLOR] = picture.new_tensor(denoise(color, albedo, normal)).permute(2, 0, 1)
+            color, albedo, normal = (picture[rows].permute(1, 2, 0) for rows in (COLOR, ALBEDO, NORMAL))
+            picture[COLOR] = denoise_tensors(color, albedo, normal).permute(2, 0, 1)
         yield picture[RGBA]
 
     def picture(

@@ -35,6 +35,9 @@ class ShapeAndMaterials:
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return [*self.materials.optimizers, *self.shape_fit.optimizers]
 
+    def halve_batch(self) -> bool:
+        return self.materials.halve_batch() | self.shape_fit.halve_batch()
+
     def step(self, index: int, progress: float) -> None:
         self.materials.step(index, progress * self.span)
         shaping = (progress * self.span - SHAPING_BEGINS) / (NORMAL_MAP_BEGINS - SHAPING_BEGINS)

@@ -16,15 +16,17 @@ from torch.nn import functional
 from unbake_kernels.scene.geometry import Geometry
 
 from ..device import to_torch, torch_device
+from ..gpu_memory import affordable, halved
 from ..photos.loading import Photos
 from ..photos.ray_queries import hits, pixel_rays, unblocked
 from ..recover.joint import NormalGradient
 from .appearance import GLINT, Appearance, color_loss, glints, side_by_side
 from .region import has_masks, masks, read_at
 from .shape import Shape
-from .volume import GLOSS_PULL
+from .volume import GLOSS_PULL, LEAST_RAYS
 
 RAYS = {"cpu": 16_384, "cuda": 1 << 17}  # in a step, at most
+RAY_BYTES = 4096  # that a step needs for each
 OUTLINE_VIEWS = 2  # whose masks a step compares the outline with
 REBUILD_STEPS = 6  # between two builds of the BVH, which cost more than a step
 PREVIEW_WIDTH = 192  # pixels
@@ -56,13 +58,18 @@ class ShapeFit:
             *appearance.parameter_groups(0.03 if cold else 0.005),
         ]
         self.optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
-        self.batch = min(RAYS[torch_device().type], max(len(photos.training) // 8, 512))
+        wanted = min(RAYS[torch_device().type], max(len(photos.training) // 8, LEAST_RAYS))
+        self.batch = affordable(wanted, RAY_BYTES, least=LEAST_RAYS)
         self.glints = glints(photos)
         shape.place(geometry)
 
     @property
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.optimizer]
+
+    def halve_batch(self) -> bool:
+        before, self.batch = self.batch, halved(self.batch, LEAST_RAYS)
+        return self.batch < before
 
     def _shade(
         self,

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from unbake_kernels.scene.geometry import Geometry
 
-from ..device import torch_device
+from ..device import to_kernel, torch_device
 from ..layout.projection import neighbours
 from ..layout.unwrap import weld
 from ..scene import Triangles
@@ -71,7 +71,7 @@ class Shape:
     def place(self, geometry: Geometry) -> None:
         positions = self.positions(self.heights())
         turned = self.first_normals + (self.normals(positions)[1] - self.outward)[self.index]
-        geometry.move(positions[self.index].cpu().numpy(), turned.cpu().numpy())
+        geometry.move(to_kernel(positions[self.index]), to_kernel(turned))
 
     def moved(self, triangles: Triangles, vertices: np.ndarray, which: np.ndarray, count: int) -> np.ndarray:
         """(count, 3) offsets in the world, for a mesh whose triangles `which` have these (n, 3) vertices."""

@@ -19,6 +19,7 @@ from unbake_kernels.fields import sdf
 from unbake_kernels.fields.sdf import BAND, END, END_VALUE, START, START_VALUE, STRETCHES, TETRAHEDRON, Grid
 
 from ..device import to_kernel, to_torch
+from ..gpu_memory import affordable, halved
 from ..photos.loading import Photos
 from ..photos.ray_queries import pixel_rays
 from ..training.encoding import RECORDINGS
@@ -44,6 +45,7 @@ LEVELS = (Level(0.0, 2.8), Level(0.2, 2.0), Level(0.42, 1.4), Level(0.68, 1.0))
 LEAST_REFINEMENT = 0.95  # the field is resampled if its voxel shrinks below this share
 RAYS = {"cpu": 8192, "cuda": 1 << 16}  # a step, at most
 LEAST_RAYS = 512
+RAY_BYTES = 16_384  # that a step needs for each, with all its stretches
 PIXELS_A_RAY = 16  # small photos get fewer rays
 MASK_REACH = 6  # pixels around the masks, from which rays are drawn too
 WIDTHS = (0.28, 0.17)  # of the surface, in voxels ...
@@ -210,7 +212,8 @@ class VolumeFit:
             groups.append({"params": list(background.parameters()), "rate": COLOR_RATE, "eps": GRID_EPSILON})
         self.optimizer = torch.optim.Adam(groups, betas=BETAS, fused=True)
         self.pool = photos.usable if background else self._near_masks()
-        self.batch = min(RAYS[self.pool.device.type], max(len(self.pool) // PIXELS_A_RAY, LEAST_RAYS))
+        wanted = min(RAYS[self.pool.device.type], max(len(self.pool) // PIXELS_A_RAY, LEAST_RAYS))
+        self.batch = affordable(wanted, RAY_BYTES, least=LEAST_RAYS)
         self.glints = glints(photos)
         self.blurred = without_grain(photos)
         self._use(distances)
@@ -218,6 +221,10 @@ class VolumeFit:
     @property
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.optimizer, self.shape_optimizer]
+
+    def halve_batch(self) -> bool:
+        before, self.batch = self.batch, halved(self.batch, LEAST_RAYS)
+        return self.batch < before
 
     def _near_masks(self) -> Tensor:
         side = 2 * MASK_REACH + 1

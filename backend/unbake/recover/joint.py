@@ -49,6 +49,9 @@ class MaterialFit:
     def step(self, index: int, progress: float) -> None:
         self._fit.step(index, progress)
 
+    def halve_batch(self) -> bool:
+        return self._fit.halve_batch()
+
     def normal_gradient(self, rays: int) -> NormalGradient:
         """Of the last step, as if that had traced this many pixels."""
         offsets = self._fit.normal_gradient[self._covered, :2]  # along u and v

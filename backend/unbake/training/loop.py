@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ..formats.errors import UnbakeError
+from ..gpu_memory import made_room
 from ..monitor import Monitor
 from .guard import Guard
 
@@ -20,7 +21,8 @@ CHECKPOINT_SECONDS = 60.0  # or a tenth of the run, if that is less
 class Trainable(Protocol):
     """If it also has `optimizers`, a step that leaves a NaN in their parameters is undone.
 
-    With an `error` of its last step as well, it goes back to its best state when that rises.
+    With an `error` of its last step as well, it goes back to its best state when that rises. With
+    `halve_batch`, which returns whether it could, a step that runs out of memory is taken again.
     """
 
     def step(self, index: int, progress: float) -> None: ...
@@ -78,6 +80,16 @@ def save_if_possible(save: Callable[[], None], monitor: Monitor) -> None:
         monitor.warn(f"The run goes on without a new checkpoint. {error}")
 
 
+def _step(task: Trainable, index: int, progress: float, monitor: Monitor) -> None:
+    while True:
+        try:
+            return task.step(index, progress)
+        except (RuntimeError, MemoryError) as error:
+            if not made_room(error, getattr(task, "halve_batch", lambda: False)):
+                raise
+        monitor.warn("Memory ran out, so the fit went on in smaller batches. Its result may be noisier.")
+
+
 def train(
     task: Trainable,
     budget: Budget,
@@ -101,7 +113,7 @@ def train(
             progress = budget.steps_done / max(budget.steps, 1)
         if progress >= 1:
             break
-        task.step(budget.steps_done, progress)
+        _step(task, budget.steps_done, progress, monitor)
         guard.check(getattr(task, "optimizers", ()))
         if (error := getattr(task, "error", None)) is not None:
             guard.watch(getattr(task, "optimizers", ()), error)

@@ -46,9 +46,14 @@ def upload(values: Any, kind: Any = None, padded: bool = True) -> Any:
         np.pad(flat, (0, SHORTEST_TABLE - flat.size)) if flat.size < SHORTEST_TABLE and padded else flat
     )
     # Mapped numpy memory is aligned only by chance, and `dr.freeze` records again whenever that changes.
-    owned = dr.gather(kind, array, dr.arange(mi.UInt32, len(array)) ^ dr.opaque(mi.UInt32, 0))
-    dr.eval(owned)
-    return owned
+    return owned(array)
+
+
+def owned(array: Any) -> Any:
+    """A copy of a flat array, in memory of Dr.Jit's own."""
+    copy = dr.gather(type(array), array, dr.arange(mi.UInt32, len(array)) ^ dr.opaque(mi.UInt32, 0))
+    dr.eval(copy)
+    return copy
 
 
 def row(table: Float, index: UInt, active: Mask = True) -> Vec4:

@@ -11,11 +11,12 @@ import dataclasses
 import functools
 from typing import Any, TypeVar
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Float, Mask, UInt, row
+from .arrays import Float, Mask, UInt, Vec3, row
 
 Record = TypeVar("Record")
 WIDTHS = {"Float": 1, "Vec2": 2, "Vec3": 3, "Vec4": 4}  # floats
@@ -48,6 +49,14 @@ def pack(record: type, count: int = 1, /, **values: ArrayLike) -> np.ndarray:
     table = np.zeros((count, 4 * row_count(record)), np.float32)
     fill(record, table, **values)
     return table
+
+
+def store(record: type, table: Float, index: UInt, **values: Vec3) -> None:
+    """`fill` on the device, for one record a lane."""
+    for name, value in values.items():
+        first = index * (4 * row_count(record)) + columns(record)[name].start
+        for offset, component in enumerate(value):
+            dr.scatter(table, component, first + offset)
 
 
 def load(record: type[Record], table: Float, index: UInt, active: Mask = True) -> Record:

@@ -16,6 +16,8 @@ from ..scene.scene import Scene
 from .step import Path, PathStep
 
 BLOCK = 16  # lanes whose answers to one query lie side by side, so that a packet reads one run of memory
+ANSWER_BYTES = 16
+FIRST_TRIANGLE = 0x3F800000  # the bits of 1.0: counted from 1, triangles would be denormal, which a GPU may flush
 
 
 class Query(enum.IntEnum):
@@ -38,6 +40,10 @@ class Tape:
         vertices = max_bounces + 2
         values = dr.empty(mi.Float, -(-lanes // BLOCK) * vertices * len(Query) * BLOCK * 4)
         return Tape(values, dr.arange(mi.UInt32, lanes), vertices)
+
+    @staticmethod
+    def lane_bytes(max_bounces: int) -> int:
+        return (max_bounces + 2) * len(Query) * ANSWER_BYTES
 
     def _place(self, path: Path, query: Query, active: Bool) -> tuple[UInt, Bool]:
         line = (self.lane // BLOCK * self.vertices + path.bounces) * len(Query) + query.value
@@ -79,12 +85,12 @@ class TapedStep(PathStep):
 
 
 def _pack(hit: Hit) -> Vec4:
-    """Triangles count from 1, so that the zeros which an idle lane reads are a miss."""
-    number = dr.reinterpret_array(mi.Float, dr.select(hit.valid, hit.triangle + 1, 0))
+    """A miss is 0, which is also what an idle lane reads."""
+    number = dr.reinterpret_array(mi.Float, dr.select(hit.valid, hit.triangle + FIRST_TRIANGLE, 0))
     return mi.Vector4f(*hit.barycentric, hit.distance, number)
 
 
 def _unpack(packed: Vec4) -> Hit:
     u, v, distance, bits = packed
     number = dr.reinterpret_array(mi.UInt32, bits)
-    return Hit(number > 0, distance, dr.maximum(number, 1) - 1, mi.Vector2f(u, v))
+    return Hit(number > 0, distance, dr.maximum(number, FIRST_TRIANGLE) - FIRST_TRIANGLE, mi.Vector2f(u, v))

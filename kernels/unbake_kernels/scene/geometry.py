@@ -9,8 +9,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import Bool, Float, Floats, Mask, UInt, Vec2, Vec3, Vec4, add_up, row, unit, upload
-from ..core.records import fill, load, pack, row_count
+from ..core.arrays import Bool, Float, Floats, Mask, UInt, Vec2, Vec3, Vec4, add_up, owned, row, unit, upload
+from ..core.records import fill, load, pack, store
 from .camera import Rays
 
 RAY_OFFSET = 1e-5  # of one plus the largest coordinate, since rounding errors grow with that
@@ -108,10 +108,10 @@ class _Triangle:
         return along_u * winding, along_v * winding
 
 
-def _place(table: np.ndarray, corners: np.ndarray, normals: np.ndarray) -> None:
-    origin = corners[:, 0]
-    fill(_Triangle, table, origin=origin, edge1=corners[:, 1] - origin, edge2=corners[:, 2] - origin)
-    fill(_Triangle, table, normal0=normals[:, 0], normal1=normals[:, 1], normal2=normals[:, 2])
+def _placing(corners: Any, normals: Any) -> dict[str, Any]:
+    """The fields that say where triangles lie, from a sequence of their three corners and one of their normals."""
+    edges = {"origin": corners[0], "edge1": corners[1] - corners[0], "edge2": corners[2] - corners[0]}
+    return edges | {f"normal{corner}": normals[corner] for corner in range(3)}
 
 
 @dataclass
@@ -132,7 +132,7 @@ class Geometry:
         caster: Any = None,  # one that was built for these corners
     ) -> Geometry:
         table = pack(_Triangle, len(corners), material=materials, part=parts)
-        _place(table, corners, normals)
+        fill(_Triangle, table, **_placing(corners.swapaxes(0, 1), normals.swapaxes(0, 1)))
         for corner in range(3):
             fill(_Triangle, table, **{f"uv{corner}": uv[:, corner]})
             if learned_uv is not None:
@@ -141,13 +141,14 @@ class Geometry:
             caster or ray_caster(corners), upload(table), None if colors is None else upload(colors)
         )
 
-    def move(self, corners: np.ndarray, normals: np.ndarray) -> None:
-        """Give the same triangles new (triangles, 3, 3) corners and normals, and build the BVH again."""
-        table = self.table.numpy().reshape(-1, 4 * row_count(_Triangle)).copy()
-        _place(table, corners, normals)
-        self.table = upload(table)
+    def move(self, corners: Float, normals: Float) -> None:
+        """Give the same triangles new corners and normals, nine floats each, and build the BVH again."""
+        triangle = dr.arange(mi.UInt32, len(corners) // 9)
+        vectors = ([dr.gather(mi.Vector3f, x, 3 * triangle + i) for i in range(3)] for x in (corners, normals))
+        store(_Triangle, self.table, triangle, **_placing(*vectors))
+        dr.eval(self.table)
         parameters = mi.traverse(self.caster)
-        parameters["triangles.vertex_positions"] = upload(corners)
+        parameters["triangles.vertex_positions"] = owned(corners)
         parameters.update()
 
     def position(self, triangle: UInt, barycentric: Vec2) -> Vec3:

@@ -14,6 +14,7 @@ from ...device import torch_device
 from ...formats.bundle import Lamp
 from ...formats.proxy import Network
 from ...formats.settings import ProxySettings
+from ...gpu_memory import affordable, halved
 from ...monitor import Monitor
 from ...training.loop import Budget, train
 from ..checkpoint import Checkpoints
@@ -25,6 +26,7 @@ from .targets import Targets
 
 POOL = 300  # pictures at most, for each kind of lamp
 POOL_BYTES = 1 << 29  # likewise
+POOL_SHARE = 0.2  # of a card's free memory, likewise
 SMALLEST_POOL = 8  # pictures, however large they are
 PIXEL_BYTES = 6  # RGB in bfloat16
 FIRST_PICTURES = 4  # before the first step: on a CPU, filling the pool would take the whole budget
@@ -47,7 +49,10 @@ DECAY_SHARE = 0.5  # of the run, at its end, over which they fall ...
 LAST_RATE = 0.02  # ... to this share of themselves
 MOST_GRADIENT = 5  # the norm at which a network's gradient is clipped
 CPU_BATCH = 2048  # pixels a step, for each kind of lamp
-GPU_BATCH = 1 << 18
+GPU_BATCH = 1 << 18  # or fewer, as the card's memory allows
+LEAST_BATCH = 256
+NEURON_BYTES = 8  # for each pixel of a batch: its activation, and room for gradients
+PIXEL_STEP_BYTES = 1024  # likewise, for the inputs and the hash grid
 
 
 def relative_mse(predicted: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
@@ -58,14 +63,15 @@ def relative_mse(predicted: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
 class _Pool:
     def __init__(self, pixels: int) -> None:
         size = int(np.clip(POOL_BYTES // (pixels * PIXEL_BYTES), SMALLEST_POOL, POOL))
+        size = affordable(size, pixels * PIXEL_BYTES, POOL_SHARE, SMALLEST_POOL)
         self.images = torch.empty(size, pixels, 3, dtype=torch.bfloat16, device=torch_device())
         self.lamps = torch.zeros(size, LAMP_INPUTS, device=torch_device())
         self.added = 0
 
-    def add(self, image: np.ndarray, lamp: np.ndarray) -> None:
+    def add(self, image: torch.Tensor, lamp: np.ndarray) -> None:
         slot = self.added % len(self.images)
         self.added += 1
-        self.images[slot], self.lamps[slot] = torch.from_numpy(image), torch.from_numpy(lamp)
+        self.images[slot], self.lamps[slot] = image, torch.from_numpy(lamp)
 
     def draw(self, count: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Pixels, each with a lamp of its own and its target."""
@@ -76,7 +82,7 @@ class _Pool:
 
 def _untrained(settings: ProxySettings, targets: Targets, features: np.ndarray) -> Network:
     random = np.random.default_rng(settings.seed)
-    means = [targets.picture(targets.random_lamp("POINT"), False).mean() for _ in range(SCALE_PICTURES)]
+    means = [targets.picture(targets.random_lamp("POINT"), False).mean().item() for _ in range(SCALE_PICTURES)]
     grids = [random.uniform(-FIRST_FEATURES, FIRST_FEATURES, (LEVELS, ENTRIES, FEATURES)) for _ in KINDS]
     network = Network(
         features[:, : PIXEL_FEATURES if settings.features else 0].astype(np.float16),
@@ -116,13 +122,18 @@ class NetworkFit:
             for group in (self.model.weights, self.model.grids)
         ]
         self.optimizer = torch.optim.Adam(groups, betas=BETAS, eps=ADAM_EPSILON, fused=True)
-        self.batch = CPU_BATCH if torch_device().type == "cpu" else GPU_BATCH
+        each = PIXEL_STEP_BYTES + NEURON_BYTES * sum(self.model.sizes)
+        self.batch = affordable(CPU_BATCH if torch_device().type == "cpu" else GPU_BATCH, each, least=LEAST_BATCH)
         self._start = time.perf_counter()
         self._picture_seconds = 0.0
 
     @property
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.optimizer]
+
+    def halve_batch(self) -> bool:
+        before, self.batch = self.batch, halved(self.batch, LEAST_BATCH)
+        return self.batch < before
 
     def _renew(self, index: int) -> None:
         added = sum(pool.added for pool in self.pools)
@@ -176,7 +187,7 @@ def fit_network(
     speed = VERTICES_A_SECOND * (1 if torch_device().type == "cpu" else GPU_GAIN)
     targets = Targets(shot, settings, math.inf if budget.steps else max(budget.left, 1) * speed, features)
     if shot.shown is not None:
-        targets.alpha = alpha[targets.pixels, None]
+        targets.alpha = targets.alpha.new_tensor(alpha[targets.pixels, None])
     fit = NetworkFit(shot, settings, targets, features, kept.state.network)
     train(fit, budget, 0, monitor, lambda: kept.save(network=fit.result()))
     return fit.result(), alpha

@@ -5,16 +5,19 @@ import math
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+import torch
 from scipy.spatial.transform import Rotation
 
 from unbake_kernels.integrators.stored_paths import VERTEX_BYTES, StoredPaths
 from unbake_kernels.lights.lamps import lamp_table
 from unbake_kernels.scene.camera import Cameras
 
-from ...denoise import denoise
+from ...denoise import denoise_tensors
+from ...device import to_torch, torch_device
 from ...formats.bundle import Lamp
 from ...formats.lights import placement
 from ...formats.settings import ProxySettings
+from ...gpu_memory import affordable
 from ...scene import view_of
 from ..shot import Shot
 from .model import ALBEDO, NORMAL
@@ -23,6 +26,7 @@ FEWEST_SLOTS = 64  # vertices a pixel, below which the picture shrinks instead
 MOST_SLOTS = 3072  # vertices a pixel: the paper's 512 paths of up to 6 segments
 SMALLEST_LAMP = 0.015  # of the region's median side: a random lamp's radius, or half its width
 LARGEST_LAMP = 0.08  # likewise
+PATHS_SHARE = 0.25  # of a card's free memory, at most
 PLACES = 1 << 16  # points on the stored paths, from which lamps are placed
 
 
@@ -34,12 +38,12 @@ def path_layout(size: tuple[int, int], vertices: float) -> tuple[tuple[int, int]
 
 
 class Targets:
-    def __init__(self, shot: Shot, settings: ProxySettings, affordable: float, features: np.ndarray) -> None:
-        """`affordable` is how many vertices there is time for. `features` guide the denoiser."""
+    def __init__(self, shot: Shot, settings: ProxySettings, in_time: float, features: np.ndarray) -> None:
+        """`in_time` is how many vertices there is time for. `features` guide the denoiser."""
         self.settings = settings
         self.region = shot.region
         self.random = np.random.default_rng(settings.seed)
-        vertices = min(settings.path_memory * 2**20 / VERTEX_BYTES, affordable)
+        vertices = min(affordable(settings.path_memory, 2**20, PATHS_SHARE) * 2**20 / VERTEX_BYTES, in_time)
         (width, height), slots = path_layout(shot.size, vertices)
         self.shape = height, width, 3
         extent = np.ptp(shot.region, axis=0)
@@ -48,9 +52,9 @@ class Targets:
             for n, full in zip(self.shape, shot.size[::-1], strict=False)
         )
         self.pixels = (y[:, None] * shot.size[0] + x).ravel()  # where its own pixels lie in the proxy
-        self.albedo = features[self.pixels, ALBEDO].reshape(self.shape)
-        self.normal = features[self.pixels, NORMAL].reshape(self.shape)
-        self.alpha = np.ones((1, 1), np.float32)  # of a layer, which holds the rest out
+        own = torch.from_numpy(features[self.pixels]).to(torch_device())
+        self.albedo, self.normal = own[:, ALBEDO].reshape(self.shape), own[:, NORMAL].reshape(self.shape)
+        self.alpha = torch.ones(1, 1, device=own.device)  # of a layer, which holds the rest out
         self.radii = SMALLEST_LAMP * float(np.median(extent)), LARGEST_LAMP * float(np.median(extent))
         cameras = Cameras.build([view_of(shot.camera, shot.bundle.film, (width, height))])
         frame = dr.opaque(mi.Vector4f, [*shot.region.mean(0), extent.max()])
@@ -89,9 +93,9 @@ class Targets:
             size=(2 * half_width, 2 * half_height),
         )
 
-    def picture(self, lamp: Lamp, denoised: bool) -> np.ndarray:
+    def picture(self, lamp: Lamp, denoised: bool) -> torch.Tensor:
         """(pixels, 3)."""
-        image = np.nan_to_num(self._gather(self.paths, lamp_table([lamp])).numpy().T).reshape(self.shape)
+        image = to_torch(self._gather(self.paths, lamp_table([lamp]))).T.nan_to_num().reshape(self.shape)
         if denoised and image.any():
-            image = denoise(image / image.mean(), self.albedo, self.normal, fast=True) * image.mean()
+            image = denoise_tensors(image / image.mean(), self.albedo, self.normal, fast=True) * image.mean()
         return image.reshape(-1, 3) * self.alpha

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+import torch
 
 from unbake_kernels.core.arrays import upload
 from unbake_kernels.core.sampler import Sampler
@@ -23,6 +24,7 @@ from unbake_kernels.integrators.transfer import (
 from unbake_kernels.lights.patches import Patches
 
 from ...denoise import denoise
+from ...device import to_torch, torch_device
 from ...formats.proxy import Transfer
 from ...formats.settings import ProxySettings
 from ...monitor import Monitor
@@ -83,14 +85,28 @@ class TransferFit:
         self.first_entry = index_lanes(self.nearest[self.order].astype(np.int64) * self.columns)
 
         self.matrix = dr.zeros(mi.Float, self.rows * self.columns * 3)
-        self.totals = np.zeros((self.columns, 3))
-        self.patch_sums = np.zeros((len(self.areas), 3))
-        self.ambient = np.zeros((len(self.order), 3), np.float32)
+        sums = [np.zeros((self.columns, 3)), np.zeros((len(self.areas), 3)), np.zeros((len(self.order), 3), np.float32)]
         self.samples = 0
         if earlier:
-            matrix, self.totals, self.patch_sums, self.ambient = earlier.sums
+            matrix, *sums = earlier.sums
             self.matrix = upload(matrix, padded=False)
             self.samples = earlier.samples
+        self._totals, self._patch_sums, self._ambient, self._order = (
+            torch.tensor(x, device=torch_device()) for x in (*sums, self.order)
+        )
+
+    @property
+    def totals(self) -> np.ndarray:
+        """(clusters, 3). Like the next two, it stays on the device until it is asked for."""
+        return self._totals.cpu().numpy()
+
+    @property
+    def patch_sums(self) -> np.ndarray:
+        return self._patch_sums.cpu().numpy()
+
+    @property
+    def ambient(self) -> np.ndarray:
+        return self._ambient.cpu().numpy()
 
     def tallies(self, alpha: np.ndarray) -> Tallies:
         sums = [self.matrix.numpy(), self.totals, self.patch_sums, self.ambient]
@@ -126,16 +142,16 @@ class TransferFit:
         sampler = Sampler.stratified(dr.opaque(mi.UInt32, self.seed), fragment, counter)
         sums = TransferSums(
             self.matrix,
-            dr.zeros(mi.Float, 4 * len(self.totals)),
-            dr.zeros(mi.Float, 4 * len(self.patch_sums)),
+            dr.zeros(mi.Float, 4 * len(self._totals)),
+            dr.zeros(mi.Float, 4 * len(self._patch_sums)),
         )
         fragments = dr.gather(DeepGBuffer, self.fragments, fragment)
         first_entry = dr.gather(mi.UInt32, self.first_entry, fragment)
         ambient = self.integrator.accumulate(fragments, first_entry, sampler, self.tree, self.patches, sums)
         dr.eval(ambient, sums)
-        self.ambient[self.order] += np.nan_to_num(ambient.numpy()).reshape(3, count, samples).sum(2).T
-        self.totals += sums.totals.numpy().reshape(-1, 4)[:, :3]
-        self.patch_sums += sums.patches.numpy().reshape(-1, 4)[:, :3]
+        self._ambient[self._order] += to_torch(ambient).nan_to_num().view(3, count, samples).sum(2).T
+        self._totals += to_torch(sums.totals).view(-1, 4)[:, :3]
+        self._patch_sums += to_torch(sums.patches).view(-1, 4)[:, :3]
         self.samples += samples
 
     def preview(self) -> np.ndarray:

@@ -208,6 +208,11 @@ class Estimator:
         self._replay = freeze(_replay)
         self._patch_radiance = freeze(_patch_radiance)
 
+    @property
+    def tape_bytes(self) -> int:
+        """For each ray."""
+        return Tape.lane_bytes(self._bounces)
+
     def use_solution(self, solution: Solution) -> None:
         """Let paths end in the solved cache, and guide them as the solve did."""
         scene = self.scene

@@ -11,6 +11,7 @@ from unbake_kernels.scene.camera import Rays
 from ...denoise import denoise
 from ...device import to_torch, torch_device, uniform
 from ...formats.settings import RecoverSettings
+from ...gpu_memory import affordable, halved
 from ...photos.loading import DARK, Photos
 from ...photos.ray_queries import bounce, hits, pixel_rays, repeat_rays
 from ...training.residual import semi_gradient
@@ -30,15 +31,19 @@ NEVER = 2.0  # a threshold that no alpha reaches
 SEARCH_DIVISOR = 4  # emitters are sought again after the steps so far over this ...
 SEARCH_STEPS = (5, 60)  # ... within these limits
 RECENT_STEPS = 20  # whose mean error is the one that is left everywhere
+RAY_BYTES = 2048  # that a step needs for each ray, besides its tape
+TAPES = 4  # a step may trace twice, and Dr.Jit rounds each allocation up to a power of two
 DISPLAY_GAMMA = 2.2  # undoes the display's encoding, so that the preview shows alpha as it is
 
 
-def _batch_size(pixels: int, minutes: float, config: FitConfig) -> int:
+def _batch_size(pixels: int, minutes: float, config: FitConfig, tape_bytes: int) -> int:
     """In whole tiles. Short runs need their steps more than they need quiet gradients."""
     wanted = config.long_batch if minutes >= config.long_run else config.short_batch
     if torch_device().type == "cuda":
         wanted = config.gpu_batch
-    return min(wanted, max(pixels // config.fewest_batches, config.least_batch)) // TILE**2 * TILE**2
+    wanted = min(wanted, max(pixels // config.fewest_batches, config.least_batch))
+    each = config.rays_a_pixel * (RAY_BYTES + TAPES * tape_bytes)
+    return affordable(wanted, each, least=config.least_batch) // TILE**2 * TILE**2
 
 
 class Fit:
@@ -67,7 +72,7 @@ class Fit:
         self.optimizer = torch.optim.AdamW(model.parameter_groups(), betas=config.fit.betas, fused=True)
         # Light is learned as a logarithm, so a lamp that is kicked upwards makes the next kick harder.
         self.limiters = [SpikeLimiter(x) for x in (model.parts, model.features) if self.recipe.own_residual]
-        self.batch = _batch_size(len(photos.usable), settings.minutes, config.fit)
+        self.batch = _batch_size(len(photos.usable), settings.minutes, config.fit, estimator.tape_bytes)
         self._next_search = 0
         self.normal_gradient = torch.zeros(0, 4)  # of the last step, by the normal at each texel
         self._errors: list[torch.Tensor] = []
@@ -88,6 +93,10 @@ class Fit:
     @property
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.optimizer]
+
+    def halve_batch(self) -> bool:
+        before, self.batch = self.batch, halved(self.batch, TILE**2)
+        return self.batch < before
 
     def seed(self, index: int, purpose: int = 0) -> int:
         return int(np.random.SeedSequence([self.settings.seed, index, purpose]).generate_state(1)[0])
