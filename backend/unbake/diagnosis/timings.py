@@ -19,6 +19,7 @@ from ..scratch import scratch_folder
 from .scenes import BALL_BOX, LAMP, photograph, still_life
 
 STEPS = 20  # of each fit
+MINUTES = 0.1  # by which grids and cells are sized; the steps set the length
 TEXTURE_SIZE = 64  # texels
 FACES = 1000  # of the reconstruction
 RUNS = 2  # the first also compiles the kernels
@@ -30,13 +31,14 @@ def tiny_jobs(scene: Bundle, folder: Path, name: Device) -> dict[str, Callable[.
     photos = photograph(scene, folder / "photos")
     proxy, lights = folder / "scene.proxy", folder / "lights.json"
     write_lights(lights, Lighting([LAMP]))
-    fit = {"scene": scene, "photos": photos, "steps": STEPS, "texture_size": TEXTURE_SIZE}
+    training = {"scene": scene, "steps": STEPS, "minutes": MINUTES}
+    fit = training | {"photos": photos, "texture_size": TEXTURE_SIZE}
     options: dict[str, dict[str, Any]] = {
         "render": {"scene": scene, "out": folder / "picture.exr", "denoise": True},
         "recover": fit | {"out": folder / "recovery"},
         "reconstruct": fit | {"out": folder / "mesh", "faces": FACES, "region": BALL_BOX},
         "refine": fit | {"out": folder / "offsets"},
-        "proxy train": {"scene": scene, "out": proxy, "steps": STEPS},
+        "proxy train": training | {"out": proxy},
         "proxy render": {"proxy": proxy, "out": folder / "relit.exr", "lights": lights},
         "proxy solve": {
             "proxy": [proxy],
@@ -45,7 +47,7 @@ def tiny_jobs(scene: Bundle, folder: Path, name: Device) -> dict[str, Callable[.
             "target": [folder / "relit.exr"],
             "iterations": STEPS,
         },
-        "radiosity train": {"scene": scene, "out": folder / "scene.light", "steps": STEPS},
+        "radiosity train": training | {"out": folder / "scene.light"},
     }
 
     def starter(command: str) -> Callable[..., Any]:
