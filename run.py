@@ -10,7 +10,6 @@ python run.py COMMAND ...                 any unbake command, such as doctor
 
 import hashlib
 import os
-import runpy
 import shutil
 import subprocess
 import sys
@@ -77,8 +76,10 @@ def set_up() -> None:
     if stamp.exists() and stamp.read_text() == wanted:
         return
     make_venv(VENV, "3.11")
-    torch = runpy.run_path(str(ROOT / "backend" / "unbake" / "install" / "torch_build.py"))
-    torch["install_torch"](python, lambda command: run(*command), torch["wants_cuda"]())
+    sys.path.insert(0, str(ROOT / "backend"))  # this part of it needs only the standard library
+    from unbake.install.torch_build import install_torch, wants_cuda
+
+    install_torch(python, lambda command: run(*command), wants_cuda())
     run(python, "-m", "pip", "install", "--quiet", "-r", PINS)
     run(python, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "-e", ROOT)
     run(python, "-m", "unbake.install.llvm")

@@ -13,6 +13,7 @@ from typing import IO, Any
 
 import bpy
 
+from unbake.formats import patience
 from unbake.formats.errors import UnbakeError
 from unbake.formats.store import atomic
 
@@ -32,8 +33,11 @@ END_BLOCK_BYTES = 32  # of the block ENDB, which ends a plain .blend; it has 24 
 @contextlib.contextmanager
 def temporary_file(name: str) -> Iterator[Path]:
     try:
-        with tempfile.TemporaryDirectory(prefix="unbake-") as folder:
-            yield Path(folder) / name
+        folder = Path(tempfile.mkdtemp(prefix="unbake-"))
+        try:
+            yield folder / name
+        finally:
+            patience.discard(folder)
     except OSError as error:
         raise UnbakeError(
             f"Cannot write {name} in the folder for temporary files: {error.strerror or error}. "
@@ -108,9 +112,12 @@ def save_blend(path: Path, **options: bool) -> None:
     try:
         bpy.ops.wm.save_as_mainfile(filepath=str(path), copy=True, **options)
     except RuntimeError as error:
-        # Its own reason is that of whichever call failed last, often "No such file or directory".
         reason = str(error).strip().removeprefix("Error: ")
-        raise OSError(f"Blender could not save it, most likely for lack of space ({reason})") from error
+        written = path.with_name(f"{path.name}@")
+        if not written.is_file():
+            # Its own reason is that of whichever call failed last, often "No such file or directory".
+            raise OSError(f"Blender could not save it, most likely for lack of space ({reason})") from error
+        patience.replace(written, path)  # Blender tries this last step only once, and then leaves the file
     if not is_whole_blend(path):
         _require_room(path)
         raise OSError(CUT_SHORT)

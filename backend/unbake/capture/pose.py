@@ -37,7 +37,7 @@ def pose(folder: Path, out: Path) -> Path:
     if importlib.util.find_spec("pycolmap") is None:
         raise UnbakeError(
             f"{folder} holds photos but no camera file. Pose them in COLMAP or the like, or let Unbake do it: "
-            f"{sys.executable} -m pip install pycolmap"
+            "that needs pycolmap, which Install Backend brings, and which this Python environment lacks."
         )
     for photo in unposed_photos(folder):
         if re.search("[\ud800-\udfff]", photo.relative_to(folder).as_posix()):

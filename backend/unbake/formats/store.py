@@ -2,13 +2,13 @@
 
 import contextlib
 import dataclasses
+import functools
 import glob
 import io
 import json
 import math
 import os
 import re
-import shutil
 import time
 import tokenize
 import typing
@@ -21,6 +21,7 @@ from typing import IO, Any, TypeVar
 
 import numpy as np
 
+from . import patience
 from .errors import UnbakeError
 from .limits import INDEX_BYTES, STORED_BYTES
 from .plain import from_json, hints_of, parse_json, to_json
@@ -48,13 +49,6 @@ DAMAGE = (
     *(OSError, ValueError, LookupError, TypeError, EOFError, OverflowError, RuntimeError),
     *(SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
 )
-
-
-def _remove(path: Path) -> None:
-    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where the parent is unusable)
-        shutil.rmtree(path, ignore_errors=True)
-    with contextlib.suppress(OSError):
-        path.unlink()
 
 
 def _shortened(name: str, room: int) -> str:
@@ -92,15 +86,15 @@ def clear_scratches(path: Path, seconds: float = ABANDONED) -> None:
     for left in (*_scratches(path), *_scratches(path, "@")):
         with contextlib.suppress(OSError):
             if not seconds or time.time() - left.stat().st_mtime > seconds:
-                _remove(left)
+                patience.discard(left)
 
 
 def remove_whole(path: Path) -> None:
     """With its scratch files. A kill in the middle leaves nothing that could be taken for it."""
     for old in _scratches(path, ".old"):
-        old.replace(old.with_suffix(""))
+        patience.replace(old, old.with_suffix(""))
     if os.path.lexists(path):
-        path.replace(_new_scratch(path))
+        patience.replace(path, _new_scratch(path))
     clear_scratches(path, 0)
 
 
@@ -108,7 +102,7 @@ def _flush(scratch: Path) -> None:
     """Or a power cut could leave the new name on an empty file."""
     for path in scratch.iterdir() if scratch.is_dir() else [scratch]:
         if path.is_file():
-            with path.open("r+b") as file:
+            with patience.patiently(functools.partial(path.open, "r+b")) as file:
                 os.fsync(file.fileno())
 
 
@@ -116,16 +110,16 @@ def restore(folder: Path) -> None:
     """Replacing a folder takes two renames. Undo the first, if a kill came between them."""
     with contextlib.suppress(OSError):
         if not folder.exists() and (old := _scratches(folder, ".old")):
-            max(old, key=lambda path: path.stat().st_mtime).replace(folder)
+            patience.replace(max(old, key=lambda path: path.stat().st_mtime), folder)
 
 
 def _exchange(new: Path, folder: Path) -> None:
     """Swap the two names. `restore` trusts what is called .old, so nothing is ever deleted under that name."""
     for stale in _scratches(folder, ".old"):
-        _remove(stale.replace(stale.with_suffix("")))
-    old = folder.replace(new.with_name(new.name + ".old"))
-    new.replace(folder)
-    old.replace(new)
+        patience.discard(patience.replace(stale, stale.with_suffix("")))
+    old = patience.replace(folder, new.with_name(new.name + ".old"))
+    patience.replace(new, folder)
+    patience.replace(old, new)
 
 
 @contextlib.contextmanager
@@ -140,12 +134,12 @@ def atomic(path: Path) -> Iterator[Path]:
         if scratch.is_dir() and path.is_dir():
             _exchange(scratch, path)
         else:
-            scratch.replace(path)
+            patience.replace(scratch, path)
     except OSError as error:
         reason = error.strerror or error
         raise UnbakeError(f"Cannot write {path}: {reason}. Free some space or pick another place.") from error
     finally:
-        _remove(scratch)
+        patience.discard(scratch)
 
 
 def unfinished(out: Path) -> Path:

@@ -12,6 +12,7 @@ import tempfile
 import zipfile
 from pathlib import Path
 
+from ..formats import patience
 from ..formats.errors import UnbakeError
 
 VARIABLE = "DRJIT_LIBLLVM_PATH"
@@ -52,9 +53,11 @@ def install() -> None:
     if works():
         return
     if VARIABLE in os.environ:
-        raise UnbakeError(f"{VARIABLE} names an LLVM that does not work. Unset it, or name LLVM 19 or later.")
+        raise UnbakeError(
+            f"{VARIABLE} names an LLVM that does not work. Remove that environment variable, and try again."
+        )
     _folder().parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=_folder().parent) as scratch:
+    with tempfile.TemporaryDirectory(dir=_folder().parent, ignore_cleanup_errors=True) as scratch:
         # The wheel is built for Python 3.12, but its libraries do not depend on Python.
         command = [
             "download",
@@ -66,25 +69,22 @@ def install() -> None:
             WHEEL,
         ]
         if subprocess.run([sys.executable, "-m", "pip", *command], check=False).returncode:
-            raise UnbakeError(
-                f"Could not download {WHEEL}. Check the connection, or install LLVM 19 or later."
-            )
+            raise UnbakeError(f"Could not download {WHEEL}. Check the connection, and try again.")
         wheel = next(Path(scratch).glob("*.whl"))
         unpacked = Path(scratch) / "libraries"
         if hashlib.sha256(wheel.read_bytes()).hexdigest() not in WHEEL_HASHES:
-            raise UnbakeError(
-                f"{wheel.name} has an unknown checksum. Try again, or install LLVM 19 or later."
-            )
+            raise UnbakeError(f"{wheel.name} has an unknown checksum. Check the connection, and try again.")
         unpacked.mkdir()
         with zipfile.ZipFile(wheel) as archive:
             for name in archive.namelist():
                 if name.endswith((".dll", ".dylib")) or ".so." in name:
                     (unpacked / Path(name).name).write_bytes(archive.read(name))
-        unpacked.replace(_folder())
+        patience.remove(_folder())  # an empty one, which Windows would not replace
+        patience.replace(unpacked, _folder())
 
 
 if __name__ == "__main__":
     try:
         install()
     except UnbakeError as error:
-        sys.exit(str(error))
+        sys.exit(f"Error: {error}")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from ..formats import patience
 from ..formats.capture import remove_copies
 from ..formats.errors import UnbakeError
 from ..formats.plain import from_json, parse_json
@@ -101,7 +102,7 @@ class Workspace:
 
     def set_aside(self) -> Path:
         names = (beside(self.folder, f"-{number}") for number in range(1, 1 << 30))
-        return self.folder.rename(next(name for name in names if not name.exists()))
+        return patience.replace(self.folder, next(name for name in names if not name.exists()))
 
     def discard(self) -> None:
         """Remove all that is the run's own, and the folder unless somebody has put more into it."""

@@ -7,8 +7,11 @@ from typing import Any
 import bpy
 from bpy.props import BoolProperty, FloatProperty
 
+from unbake.formats.errors import UnbakeError
 from unbake.formats.protocol import Job
-from unbake.install.environment import InstallJob
+from unbake.install import places
+from unbake.install.environment import InstallJob, check
+from unbake.install.removal import RemovalJob
 from unbake.install.torch_build import download_size, wants_cuda
 
 from ..ui import Operator
@@ -50,16 +53,48 @@ class InstallBackend(JobOperator):
             return "Blender is offline. Turn on Preferences > System > Network > Allow Online Access"
         return jobs.busy()
 
+    def checked_job(self) -> InstallJob:
+        """Checked here too, since without the Visual C++ runtime the child's Python may not even start."""
+        cuda = wants_cuda()
+        folder = places.target(paths.user_folder(), cuda, self.fresh)
+        former = [str(one) for one in places.superseded(paths.user_folder(), folder)]
+        job = InstallJob(str(folder), str(paths.wheel()), cuda, self.fresh, former)
+        check(job)
+        return job
+
     def invoke(self, context: Any, event: Any) -> set[str]:
-        message = f"This downloads {download_size()}."
+        try:
+            update = self.checked_job().is_update
+        except (UnbakeError, OSError) as error:
+            self.report({"ERROR"}, str(error))
+            return {"CANCELLED"}
+        message = "This downloads what has changed." if update else f"This downloads {download_size()}."
         return context.window_manager.invoke_confirm(self, event, message=message, confirm_text="Download")
 
     def run(self, context: Any) -> None:
-        folder = paths.new_folder("logs")
-        job = InstallJob(str(paths.environment()), str(paths.wheel()), wants_cuda(), self.fresh)
+        job, folder = self.checked_job(), paths.new_folder("logs")
         self.start(
             jobs.Job("install", Process(blender_python("unbake.install.environment", False), job, folder))
         )
+
+
+class RemoveBackend(JobOperator):
+    """Delete the private environment that Install Backend made. Your photos and results stay"""
+
+    bl_idname, bl_label = "unbake.remove_backend", "Remove Backend"
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return jobs.busy() or (None if places.removable(paths.user_folder()) else "No backend is installed")
+
+    def invoke(self, context: Any, event: Any) -> set[str]:
+        message = f"This deletes {' and '.join(map(str, places.removable(paths.user_folder())))}"
+        return context.window_manager.invoke_confirm(self, event, message=message, confirm_text="Remove")
+
+    def run(self, context: Any) -> None:
+        job = RemovalJob([str(folder) for folder in places.removable(paths.user_folder())])
+        command = blender_python("unbake.install.removal", False)
+        self.start(jobs.Job("install", Process(command, job, paths.new_folder("logs"))))
 
 
 class CheckBackend(JobOperator):
@@ -116,4 +151,4 @@ class OpenLog(Operator):
             bpy.ops.wm.path_open(filepath=str(jobs.current.process.log))
 
 
-CLASSES = (InstallBackend, CheckBackend, Cancel, Wait, OpenLog)
+CLASSES = (InstallBackend, RemoveBackend, CheckBackend, Cancel, Wait, OpenLog)

@@ -7,17 +7,20 @@ from pathlib import Path
 
 import bpy
 
+from unbake.install import places
+
 ADDON = __name__.rsplit(".", 2)[0]
 KEPT_JOBS = 8  # the newest working folders of each kind
 KEPT_SECONDS = 86_400  # and any that was touched within a day
 
 
-def _user_folder() -> Path:
+def user_folder() -> Path:
     return Path(bpy.utils.extension_path_user(ADDON))
 
 
 def environment() -> Path:
-    return _user_folder() / "env"  # short: torch's deepest files come close to Windows' limit on paths
+    """The private environment that is in use, or else where it will be."""
+    return places.in_use(user_folder())
 
 
 def wheel() -> Path:
@@ -26,12 +29,12 @@ def wheel() -> Path:
 
 def job_folder(name: str) -> Path:
     """The name may come from a .blend, so it is kept from leading anywhere else."""
-    return _user_folder() / "jobs" / ("".join(c for c in name if c.isalnum() or c == "-") or "none")
+    return user_folder() / "jobs" / ("".join(c for c in name if c.isalnum() or c == "-") or "none")
 
 
 def new_folder(kind: str, keep: int | None = KEPT_JOBS) -> Path:
     """Older folders of this kind make room, unless they were touched today: another Blender may be using them."""
-    parent = _user_folder() / kind
+    parent = user_folder() / kind
     older = (
         sorted(parent.glob("*"), key=lambda folder: folder.stat().st_mtime, reverse=True)[keep:]
         if keep

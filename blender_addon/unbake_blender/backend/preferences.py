@@ -7,7 +7,9 @@ from typing import Any
 import bpy
 from bpy.props import EnumProperty, StringProperty
 
-from unbake.install.environment import installed_stamp, python_in, stamp_of
+from unbake.install import machine, places
+from unbake.install.contents import python_fault, python_in, written_stamp
+from unbake.install.environment import stamp_of
 from unbake.install.torch_build import download_size, wants_cuda
 
 from ..ui import paragraph
@@ -30,6 +32,14 @@ def _wheel_stamp() -> str:
     return stamp_of(paths.wheel())
 
 
+@functools.cache
+def _remarks() -> list[str]:
+    try:
+        return machine.remarks(machine.describe(paths.environment()))
+    except OSError:  # Install Backend will name it
+        return []
+
+
 def backend_python(context: Any) -> Path:
     chosen = preferences(context).environment
     place = Path(bpy.path.abspath(chosen)) if chosen else paths.environment()
@@ -44,9 +54,11 @@ def backend_obstacle(context: Any) -> str | None:
             if found
             else "Own Environment, in Unbake's preferences, holds no Python. Correct or clear it"
         )
-    stamp = installed_stamp(paths.environment())
-    if not stamp:
+    folder = paths.environment()
+    if not (stamp := written_stamp(folder)):
         return "The backend is not installed. Press Install Backend"
+    if fault := python_fault(folder):
+        return f"{fault}. Press Install Backend"
     return (
         None
         if stamp == _wheel_stamp()
@@ -62,9 +74,22 @@ def draw_installer(layout: Any, context: Any) -> None:
     if not preferences(context).environment:
         build = "for NVIDIA cards" if wants_cuda() else "for this processor"
         paragraph(layout, context, f"Installing downloads {download_size()}, with PyTorch {build}.")
+        warned = jobs.current.warnings if jobs.current else []
+        for remark in (remark for remark in _remarks() if remark not in warned):
+            paragraph(layout, context, remark, "INFO")
         layout.operator(
             "unbake.install_backend", text="Install Backend" if reason else "Reinstall Backend", icon="IMPORT"
         ).fresh = not reason
+
+
+def _draw_remover(layout: Any, context: Any) -> None:
+    if jobs.running("install") or not (folders := places.removable(paths.user_folder())):
+        return
+    text = f"The backend is in {' and '.join(map(str, folders))}."
+    if not all(folder.is_relative_to(paths.user_folder()) for folder in folders):
+        text += " Remove it before you uninstall Unbake, or it stays there."
+    paragraph(layout, context, text)
+    layout.operator("unbake.remove_backend", icon="TRASH")
 
 
 class UnbakePreferences(bpy.types.AddonPreferences):
@@ -80,6 +105,7 @@ class UnbakePreferences(bpy.types.AddonPreferences):
     def draw(self, context: Any) -> None:
         layout = self.layout
         draw_installer(layout, context)
+        _draw_remover(layout, context)
         layout.prop(self, "environment")
         layout.prop(self, "device")
         layout.operator("unbake.check_backend", icon="CHECKMARK")
