@@ -10,6 +10,9 @@ from pathlib import Path
 
 LOCK = "lock.txt"  # beside this file
 LONGEST_CAUSE = 400  # characters that a panel shows; the log has the rest
+ROOT_CAUSE = r"cause: *(.+)|WARNING: Retrying .* broken by '(.+)'"  # as uv and pip give it
+CONFLICT = r"Cannot install (.+) because these package versions have conflicting dependencies"
+ADDRESS = r"<[^<>]* at 0x\w+>[:,]? *"  # of a Python object, which tells the user nothing
 # The first pattern that a failed command's output holds gives the remedy.
 REMEDIES = (
     (r"No space left|not enough space|Disk quota", "Free some space, and install again."),
@@ -19,7 +22,7 @@ REMEDIES = (
         "system's, check the computer's date, and install again.",
     ),
     (
-        r"ProxyError|proxy error|tunnel error|to proxy",
+        r"ProxyError|[Tt]unnel (error|connection)",
         "Check the system's proxy settings, and install again.",
     ),
     (
@@ -55,23 +58,19 @@ def network_environ(environ: Mapping[str, str]) -> dict[str, str]:
     return result
 
 
+def _errors(lines: list[str]) -> list[str]:
+    """The first error, and the root of it: the last cause that uv lists, or why pip last tried again."""
+    errors = [found[1] for line in lines if (found := re.match(r"(?:ERROR|[Ee]rror): *(.+)", line))]
+    roots = [found[1] or found[2] for line in lines if (found := re.match(ROOT_CAUSE, line))]
+    # pip takes a package that it cannot reach for one that is at odds with the lock.
+    first = [re.sub(CONFLICT, r"Cannot get the tested version of \1", error) for error in errors[:1]]
+    return first and first + roots[-1:]
+
+
 def cause_in(lines: list[str]) -> str:
     """What a failed command said of its failure. Its last lines are often only a notice or a hint."""
-    errors = [line for line in lines if re.match(r"(ERROR|[Ee]rror):", line)]
-    # uv lists causes from the general to the root. pip names a network's fault only as it tries again.
-    roots = [
-        found[1]
-        for line in lines
-        if (found := re.match(r"(?:cause:|Caused by:|WARNING: .*(?:broken by|Retrying[^:]*:)) *(.+)", line))
-    ]
-    said = (
-        errors[:1] + roots[-1:]
-        if errors
-        else [line for line in lines if not line.startswith("[notice]")][-2:]
-    )
-    text = " ".join(
-        re.sub(r"^(ERROR|[Ee]rror): *|<[^<>]* at 0x\w+>[:,]? *", "", one).rstrip(". ") + "." for one in said
-    )
+    said = _errors(lines) or [line for line in lines if not line.startswith("[notice]")][-2:]
+    text = " ".join(re.sub(ADDRESS, "", one).rstrip(". ") + "." for one in said)
     return text if len(text) <= LONGEST_CAUSE else text[: LONGEST_CAUSE - 3] + "..."
 
 
