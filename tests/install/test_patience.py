@@ -59,6 +59,19 @@ def test_a_lasting_refusal_is_reported_and_keeps_the_old_file(tmp_path, scanner,
     assert list(calls.values()) == [tries] and (tmp_path / "file").read_text() == "old"
 
 
+def test_a_blend_that_blender_cannot_rename_is_still_saved(scene, tmp_path, monkeypatch):
+    """A folder in the place of its backup stops Blender as a scanner does: the file is written, but keeps its @."""
+    import bpy
+
+    from unbake_blender import writing
+
+    (tmp_path / "a.blend").touch()
+    (tmp_path / "a.blend1" / "held").mkdir(parents=True)
+    monkeypatch.setattr(bpy.context.preferences.filepaths, "save_version", 1)
+    writing.save_blend(tmp_path / "a.blend")
+    assert writing.is_whole_blend(tmp_path / "a.blend") and not (tmp_path / "a.blend@").exists()
+
+
 def test_read_only_files_go_and_links_are_not_followed(tmp_path, monkeypatch):
     def unlink_as_windows(path, *, dir_fd=None, unlink=os.unlink):
         if not os.lstat(path, dir_fd=dir_fd).st_mode & 0o200:

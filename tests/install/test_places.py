@@ -18,10 +18,15 @@ def user(tmp_path):
     return tmp_path / "5.0" / "extensions" / ".user" / "user_default" / "unbake"
 
 
+def add_packages(site, build):
+    for package in ("pip-23.2.1", f"torch-{torch_build.VERSION}+{build}"):
+        (site / f"{package}.dist-info").mkdir(parents=True)
+
+
 def installed(folder):
     """As the first release left it."""
     venv.create(folder, symlinks=True)
-    next(folder.glob("lib/*/site-packages")).joinpath(f"torch-{torch_build.VERSION}+cpu.dist-info").mkdir()
+    add_packages(next(folder.glob("lib/*/site-packages")), "cpu")
     (folder / STAMP).write_text("0123 cpu")
     return folder
 
@@ -43,7 +48,7 @@ def on_windows(folder, blender, version):
     ):
         file.parent.mkdir(parents=True, exist_ok=True)
         file.touch()
-    (folder / "Lib" / "site-packages" / f"torch-{torch_build.VERSION}+cu130.dist-info").mkdir(parents=True)
+    add_packages(folder / "Lib" / "site-packages", "cu130")
     (folder / "pyvenv.cfg").write_text(f"home = {blender}\nversion = {version}.1\n")
     (folder / STAMP).write_text("0123 cuda")
     return folder
@@ -64,6 +69,13 @@ def test_the_first_releases_environment_is_updated_where_it_is(user):
     )
     assert places.superseded(user, places.home(user)) == [released]
     assert places.in_use(user) != installed(places.home(user)) == places.in_use(user)
+
+
+def test_an_update_that_was_killed_while_it_replaced_pip_starts_afresh(user):
+    folder = installed(places.home(user))
+    assert places.can_update(folder, cuda=False)
+    next(folder.glob("lib/*/site-packages/pip-*")).rmdir()
+    assert not places.can_update(folder, cuda=False)
 
 
 def test_a_python_that_is_gone_or_replaced_is_noticed(user, tmp_path):

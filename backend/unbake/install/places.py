@@ -43,7 +43,8 @@ def in_use(user_folder: Path) -> Path:
 def can_update(folder: Path, cuda: bool) -> bool:
     """An update keeps the large packages. After an interruption any of them may be half written."""
     usable = not python_fault(folder) or made_with(folder) == own_version()
-    return bool(written_stamp(folder)) and usable and torch_build.fits(version_of("torch", folder), cuda)
+    whole = bool(written_stamp(folder) and version_of("pip", folder))  # pip is updated while the stamp stands
+    return whole and usable and torch_build.fits(version_of("torch", folder), cuda)
 
 
 def target(user_folder: Path, cuda: bool, fresh: bool) -> Path:

@@ -108,7 +108,7 @@ class Workspace:
         """Remove all that is the run's own, and the folder unless somebody has put more into it."""
         if (manifest := self.manifest) and manifest.copies:
             remove_copies(Path(manifest.copies))
-        (self.folder / MANIFEST).unlink(missing_ok=True)
+        patience.patiently(lambda: (self.folder / MANIFEST).unlink(missing_ok=True))
         for name in CONTENT:
             remove_whole(self.folder / name)
         clear_scratches(self.folder / MANIFEST, 0)
