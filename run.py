@@ -3,6 +3,7 @@
 
 python run.py demo [--minutes M]          build a room, photograph, recover and relight it, into out/demo
 python run.py test [--all-blenders] ...   run the tests; other arguments go to pytest
+python run.py test --emulate-cuda         run every job on an emulated NVIDIA card
 python run.py lint                        ruff, mypy and the import rules
 python run.py extension                   build dist/unbake-VERSION.zip for Blender
 python run.py COMMAND ...                 any unbake command, such as doctor
@@ -112,6 +113,9 @@ def test(arguments: list[str]) -> None:
             make_venv(venv, version)
             run(program("python", venv), "-m", "pip", "install", "--quiet", f"bpy=={release}")
             arguments.append(f"--blender-python={program('python', venv)}")
+    if "--emulate-cuda" in arguments:
+        arguments.remove("--emulate-cuda")
+        arguments += ["-m", "", "tests/cuda"]  # with the tests that the short form leaves out
     os.chdir(ROOT)
     # Much of the time goes to compiling kernels, on one core, so two processes share the files.
     run(

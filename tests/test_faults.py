@@ -1,4 +1,4 @@
-"""Kills, full disks, NaNs and faulty devices."""
+"""Kills, full disks and NaNs."""
 
 import contextlib
 import errno
@@ -10,7 +10,6 @@ import sys
 import time
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,7 +18,6 @@ from samples import LIGHT_CACHE, RELEASED
 
 from bundles import lit_box
 from proxy_scenes import lamp, psnr, room, traced
-from unbake import device, device_check, selftest
 from unbake.cli import main
 from unbake.formats.bundle import BUNDLE
 from unbake.formats.errors import UnbakeError
@@ -29,7 +27,6 @@ from unbake.formats.settings import ProxySettings
 from unbake.monitor import Monitor
 from unbake.proxy.job import train_proxy
 from unbake.proxy.relighter import Relighter
-from unbake.radiosity import fit, job
 from unbake.training.loop import Budget, train
 from watcher import Watcher
 
@@ -132,35 +129,6 @@ def test_a_full_disk_ends_no_run_and_harms_no_file(tmp_path, monkeypatch, capsys
         "Free some space" in capsys.readouterr().err and BUNDLE.load(tmp_path / "copy").active_camera == "old"
     )
     assert sorted(file.name for file in tmp_path.iterdir()) == ["box", "copy"]
-
-
-def test_the_self_test_passes_on_the_cpu(capsys):
-    assert main(["doctor", "--self-test"]) == 0 and "Self-test of cpu: passed" in capsys.readouterr().out
-
-
-def test_the_self_test_accepts_a_sound_gpu_and_no_other(monkeypatch):
-    """The CPU stands in, with the work sized as for a GPU, and then with gradients that come out wrong."""
-    on_cpu = selftest.measure()
-    for module in (fit, job):
-        monkeypatch.setattr(module, "torch_device", lambda: SimpleNamespace(type="cuda"))
-    assert device_check.difference(selftest.measure(), on_cpu) is None
-    loss = fit.Fit.loss
-    monkeypatch.setattr(fit.Fit, "loss", lambda *arguments: -loss(*arguments))
-    assert "its fitted light is" in device_check.difference(selftest.measure(), on_cpu)
-
-
-def test_a_gpu_that_fails_gives_way_to_the_cpu(monkeypatch, tmp_path):
-    """One that is announced and is not there, so that its self-test really fails."""
-    absent = next(name for name in ("cuda", "metal") if name not in device.available())
-    monkeypatch.setattr(device, "available", lambda: (absent, "cpu"))
-    monkeypatch.setattr(sys, "prefix", str(tmp_path))
-    warnings = []
-    device.fault_of.cache_clear()
-    try:
-        assert device.select("auto", warnings.append) == "cpu"
-    finally:
-        device.fault_of.cache_clear()
-    assert f"The {absent} device fails its self-test" in warnings[0] and not list(tmp_path.iterdir())
 
 
 class Runaway(Descent):

@@ -89,14 +89,14 @@ def torch_device() -> "torch.device":
     return torch.device("cuda" if on_cuda() else "cpu")
 
 
-def uniform(count: int, generator: "torch.Generator") -> "torch.Tensor":
-    """Doubles in [0, 1), drawn on the device. `generator` is a CPU's."""
+def uniform(count: int, generator: "torch.Generator", dtype: "torch.dtype | None" = None) -> "torch.Tensor":
+    """Numbers in [0, 1), doubles by default, drawn on the device. `generator` is a CPU's."""
     import torch
 
     if on_cuda():
         seed = int(torch.randint(1 << 62, (), generator=generator))
         generator = torch.Generator("cuda").manual_seed(seed)
-    return torch.rand(count, generator=generator, dtype=torch.float64, device=torch_device())
+    return torch.rand(count, generator=generator, dtype=dtype or torch.float64, device=torch_device())
 
 
 def to_kernel(tensor: "torch.Tensor") -> Any:

@@ -39,8 +39,14 @@ def run_module(module: str, *arguments: str, seconds: float = SECONDS) -> tuple[
         output, errors = done.stdout, done.stderr.decode(errors="replace").strip().splitlines()
         # Dr.Jit's last line only says in which call its first error was.
         telling = [line for line in errors if lacks_memory(line)] or errors
-        fault = ("".join(telling[-1:]).rstrip(".") or f"it crashed with code {done.returncode}") if done.returncode else ""
-    return [json.loads(line) for line in output.splitlines() if line.startswith(b'{"') and line.endswith(b"}")], fault
+        fault = (
+            ("".join(telling[-1:]).rstrip(".") or f"it crashed with code {done.returncode}")
+            if done.returncode
+            else ""
+        )
+    return [
+        json.loads(line) for line in output.splitlines() if line.startswith(b'{"') and line.endswith(b"}")
+    ], fault
 
 
 def run_on(device: str) -> Results | str:

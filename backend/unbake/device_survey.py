@@ -17,7 +17,7 @@ VARIANTS = {"cuda": "cuda_ad_rgb", "metal": "metal_ad_rgb", "cpu": "llvm_ad_rgb"
 TESTED_PACKAGES = ("torch", "drjit", "mitsuba", "pyoidn")  # a new version of one calls for a new self-test
 NO_LLVM = (
     "Computing on the CPU needs LLVM 16 or later, and none works here. "
-    "Install the backend again, or run `unbake doctor --fix`."
+    "In Blender, install the backend again; elsewhere, run `unbake doctor --fix`."
 )
 RETEST = "Update the graphics driver. Check Backend, or `unbake doctor`, tests it again."
 
@@ -62,7 +62,9 @@ def _cuda() -> DeviceState | None:
         cause = f"The variable CUDA_VISIBLE_DEVICES hides the {card.name}. Unset it."
     else:
         library = "Dr.Jit" if torch.cuda.is_available() else f"PyTorch for CUDA {torch.version.cuda}"
-        cause = f"{library} cannot open the {card.name}. Update the graphics driver, and restart the computer."
+        cause = (
+            f"{library} cannot open the {card.name}. Update the graphics driver, and restart the computer."
+        )
     return DeviceState("cuda", card.name, nvidia.obstacle(card) or cause)
 
 
@@ -97,19 +99,23 @@ def _tested(state: DeviceState) -> DeviceState:
     return replace(state, obstacle=cause, tested_with=_circumstances(state))
 
 
-def survey(
-    wanted: str = "auto", *, retest: bool = False, announce: Callable[[str], None] = lambda _: None
-) -> list[DeviceState]:
+def forget(passes: bool = False) -> None:
+    """Let each GPU that has failed take the self-test again, and with `passes` each other one too."""
+    python = Path(sys.executable)
+    if states := read_states(python):
+        write_states(python, [x for x in states if not x.tested_with or not (passes or x.obstacle)])
+
+
+def survey(wanted: str = "auto", announce: Callable[[str], None] = lambda _: None) -> list[DeviceState]:
     """Best first. A GPU that is wanted takes the self-test, unless its verdict is known.
 
-    A verdict holds until the driver or a version changes, and with `retest` only a pass does.
+    A verdict holds until the driver or a version changes.
     """
     python, states = Path(sys.executable), []
     earlier = read_states(python)
     for state in filter(None, (_cuda(), _metal())):
         if not state.obstacle:
-            known = [x for x in earlier if x.tested_with == _circumstances(state)]
-            if known and not (retest and known[0].obstacle):
+            if known := [x for x in earlier if x.tested_with == _circumstances(state)]:
                 state = known[0]
             elif wanted in ("auto", state.name):
                 announce("Testing the GPU")

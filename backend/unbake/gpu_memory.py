@@ -12,7 +12,9 @@ from collections.abc import Callable, Iterator
 from .device import on_cuda, release_memory
 from .device_check import lacks_memory
 
-BATCH_SHARE = 0.5  # of the free memory, for one step. Each of the two allocators holds on to what it once had.
+BATCH_SHARE = (
+    0.5  # of the free memory, for one step. Each of the two allocators holds on to what it once had.
+)
 _allowance = contextvars.ContextVar("allowance", default=1.0)
 
 

@@ -21,6 +21,7 @@ CLIPPED = 0.985  # of an integer file's range; JPEG leaves white a little below 
 STRIP = 256  # rows that are converted at a time, which spares a large photo several copies
 LEAST_ALPHA = 1e-4  # that a colour is divided by
 PNG_END = b"IEND\xaeB`\x82"  # the last bytes of every PNG
+TEXT_NAMES_ONLY = 30200  # the version of OpenImageIO
 JPEG_HEADER = 4096  # bytes, at most
 JPEG_PIXEL = 4  # likewise, even for noise
 RGB = slice(0, 3)
@@ -47,11 +48,22 @@ def last_error(source: Any) -> str:
         return error.object.decode(errors="replace").strip()
 
 
+def _name(path: Path) -> str | bytes:
+    """A name that is no UTF-8 can be given only as bytes, which OpenImageIO takes before version 3.2."""
+    with contextlib.suppress(UnicodeError):
+        return str(path).encode().decode()
+    if oiio.VERSION >= TEXT_NAMES_ONLY:
+        raise UnbakeError(
+            f"OpenImageIO cannot open {path}, whose name is no UTF-8. Rename it, or its folder."
+        )
+    return os.fsencode(path)
+
+
 def _open(path: Path) -> Any:
     oiio.attribute("imageinput:strict", 1)  # or a truncated JPEG is completed with grey
     config = oiio.ImageSpec()
     config.attribute("oiio:UnassociatedAlpha", 1)
-    return oiio.ImageInput.open(os.fsencode(path), config)
+    return oiio.ImageInput.open(_name(path), config)
 
 
 @contextlib.contextmanager
@@ -152,6 +164,6 @@ def write_image(path: Path, pixels: np.ndarray) -> None:
         if path.suffix.lower() in (".jpg", ".jpeg"):
             # libjpeg ends the process if a write fails, so first see that there is room.
             scratch.write_bytes(bytes(JPEG_HEADER + JPEG_PIXEL * pixels.shape[0] * pixels.shape[1]))
-        if not image.write(os.fsencode(scratch)):
+        if not image.write(_name(scratch)):
             raise OSError(last_error(image))
         check_written(scratch)

@@ -68,7 +68,9 @@ def _network(seed: int) -> dict[str, np.ndarray]:
     weights = (torch.randn(count, generator=random) / 8).to(torch_device()).requires_grad_()
     encoded = features.to(torch_device())(torch.rand(POINTS, 3, generator=random).to(torch_device()))
     by_table = torch.autograd.grad(encoded.mean(), features.table)[0]  # weights add up to 1, and so does this
-    by_weights = torch.autograd.grad(perceptron(NETWORK_SIZES)(encoded.detach(), weights).square().mean(), weights)
+    by_weights = torch.autograd.grad(
+        perceptron(NETWORK_SIZES)(encoded.detach(), weights).square().mean(), weights
+    )
     return {"grid gradient": by_table.sum().cpu().numpy(), "network gradient": by_weights[0].cpu().numpy()}
 
 

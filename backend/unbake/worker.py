@@ -18,6 +18,7 @@ import numpy as np
 
 from . import device, doctor
 from .capture.spec import PlanImport
+from .diagnosis import report
 from .formats.capture import ImportJob
 from .formats.color import srgb_from_linear, to_bytes
 from .formats.errors import UnbakeError
@@ -134,7 +135,8 @@ def _run(order: Any, channel: Channel) -> str:
 
 
 def _serve(order: LiveJob | WalkJob, channel: Channel) -> NoReturn:
-    device.select(order.device, Reporter(channel, JobFolder(Path(order.folder))).warn)
+    reporter = Reporter(channel, JobFolder(Path(order.folder)))
+    device.select(order.device, reporter.warn, lambda stage: reporter.progress(stage, 0))
     if isinstance(order, LiveJob):
         from .proxy import live
 
@@ -144,8 +146,15 @@ def _serve(order: LiveJob | WalkJob, channel: Channel) -> NoReturn:
     walk.serve(order, channel)
 
 
-def _doctor(channel: Channel) -> str:
-    findings = doctor.examine(with_blender=False)
+def _doctor(channel: Channel, report_file: str) -> str:
+    reporter = Reporter(channel, JobFolder(Path()))
+    if report_file:
+        report.check_destination(Path(report_file))
+    findings = doctor.examine(with_blender=False, announce=lambda stage: reporter.progress(stage, 0))
+    if report_file:
+        channel.listen()
+        report.write_report(Path(report_file), findings, reporter)
+        return f"The report is {report_file}"
     for finding in findings:
         channel.send(Message("report", f"{finding.topic}: {finding.text}. {finding.remedy}".strip()))
     if findings[-1].fatal:
@@ -156,7 +165,7 @@ def _doctor(channel: Channel) -> str:
 def _perform(order: Order, channel: Channel) -> str:
     part = next(filter(None, vars(order).values()), True)
     if part is True:
-        return _doctor(channel)
+        return _doctor(channel, order.report)
     if isinstance(part, LiveJob | WalkJob):
         _serve(part, channel)
     return _run(part, channel)

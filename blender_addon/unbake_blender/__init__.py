@@ -5,7 +5,7 @@ from typing import Any
 
 # Imported late, so that the command line can use the exporter without the interface. Panels appear in this order.
 _MODULES = """
-    backend.preferences backend.operators backend.jobs
+    backend.preferences backend.operators backend.jobs backend.panel
     capture.operators capture.panel
     reconstruct.properties reconstruct.operators reconstruct.panel
     recover.properties recover.operators recover.panel recover.overlay

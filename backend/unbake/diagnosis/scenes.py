@@ -67,7 +67,9 @@ def _camera(index: int) -> Camera:
 def still_life(side: int = 48) -> Bundle:
     """A spotted ball on a chequered floor, under a sky and a lamp. Its pictures are `side` pixels wide and high."""
     random = np.random.default_rng(0)
-    textures = [Texture(f"{n} spots", random.uniform(0.2, 0.9, (n, n, 4)).astype(np.float16)) for n in (12, 4)]
+    textures = [
+        Texture(f"{n} spots", random.uniform(0.2, 0.9, (n, n, 4)).astype(np.float16)) for n in (12, 4)
+    ]
     materials = [
         Material(name, Input((0.0,) * 3, index, (1.0, 1.0, 1.0, 0.0)), Input((roughness,)))
         for index, (name, roughness) in enumerate([("ball", 0.5), ("floor", 0.8)])
@@ -86,9 +88,13 @@ def still_life(side: int = 48) -> Bundle:
 
 def furnace() -> Bundle:
     """The inside of a ball that emits 1 and reflects half, so that all radiance is 2."""
-    wall = Material("wall", Input((0.5,) * 3), Input((1.0,)), specular=Input((0.0,)), emission=Input((1.0,) * 3))
+    wall = Material(
+        "wall", Input((0.5,) * 3), Input((1.0,)), specular=Input((0.0,)), emission=Input((1.0,) * 3)
+    )
     camera = Camera("eye", HERE, clip=(0.01, 10))
-    return Bundle([_ball(0)], [Instance("wall", 0, HERE)], [wall], [], [camera], film=Film(32, 32, max_bounces=32))
+    return Bundle(
+        [_ball(0)], [Instance("wall", 0, HERE)], [wall], [], [camera], film=Film(32, 32, max_bounces=32)
+    )
 
 
 def photograph(scene: Bundle, folder: Path) -> dict[str, Path]:

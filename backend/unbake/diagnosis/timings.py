@@ -51,7 +51,9 @@ def tiny_jobs(scene: Bundle, folder: Path, name: Device) -> dict[str, Callable[.
     }
 
     def starter(command: str) -> Callable[..., Any]:
-        kind = ReconstructScene if command == "reconstruct" else job_named(command)  # that one needs no Blender
+        kind = (
+            ReconstructScene if command == "reconstruct" else job_named(command)
+        )  # that one needs no Blender
 
         def start(monitor: Monitor | None = None, **changes: Any) -> Any:
             return runner.run(kind.from_options(options[command] | {"device": name} | changes), monitor)

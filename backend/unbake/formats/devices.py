@@ -13,7 +13,8 @@ from .store import DAMAGE, write_text
 from .user_cache import cache_folder
 
 NAMES = {"cuda": "CUDA", "metal": "Metal", "cpu": "CPU"}
-NO_GPU = "Unbake found no NVIDIA card and no Apple GPU, and cannot use other graphics cards."
+REPORT_NAME = "unbake-report.txt"  # of `unbake doctor --report`, unless another is given
+NO_GPU = "No NVIDIA or Apple GPU was found, and Unbake cannot use others."
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class DeviceState:
 
     @property
     def title(self) -> str:
-        return f"{self.hardware} ({NAMES[self.name]})"
+        return f"{NAMES[self.name]}: {self.hardware}"
 
 
 def choose(states: list[DeviceState], wanted: str) -> DeviceState | None:

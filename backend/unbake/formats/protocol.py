@@ -156,6 +156,7 @@ class Job:
     bake: BakeJob | None = None
     walk: WalkJob | None = None
     command: CommandJob | None = None
+    report: str = ""  # no part: with `doctor`, the file of a report to write
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from ..exif import Shot, read_shot
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
 from ..formats.limits import check_photos
+from ..gpu_memory import affordable
 from ..images import read_picture
 from ..monitor import Monitor
 from ..scene import view_of
@@ -36,6 +37,11 @@ LEAST_SHRINK = 0.75  # of each side: a photo that would keep more is not reduced
 CLIPPED_SHARE = 16  # of 255: a reduced pixel is clipped if more than this of it was
 OPAQUE = 0.99  # the alpha above which a pixel is used
 VARIETY_CAP = 4  # times the typical radiance, so that a lamp does not make a view the most varied
+PIXEL_BYTES = (
+    256  # that a job keeps on a card for each, with its corrected copies and what is traced through it
+)
+MEMORY_SHARE = 0.4  # of a card's free memory, at most
+LEAST_PIXELS = 100_000  # to which its memory may reduce the photos
 RGB = slice(0, 3)
 ALPHA = 3
 
@@ -225,6 +231,11 @@ def load_photos(
 ) -> Photos:
     """With the (n, 3) corners of a `region`, each photo is cropped to it."""
     check_photos(len(files))
+    room = affordable(int(most_pixels), PIXEL_BYTES, MEMORY_SHARE, LEAST_PIXELS)
+    if room < int(most_pixels):
+        if room < len(files) * bundle.film.width * bundle.film.height * LEAST_SHRINK**2:
+            monitor.warn("The photos are reduced further to fit the GPU's free memory, which costs detail.")
+        most_pixels = room
     views: list[View] = []
     photos: list[_Pixels] = []
     encoded = []

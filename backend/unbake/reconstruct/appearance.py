@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from unbake_kernels.fields.hashgrid import FEATURES
 
+from ..device import uniform
 from ..photos.loading import Photos
 from ..training.encoding import Features
 
@@ -114,7 +115,7 @@ class Background(nn.Module):
 
     def forward(self, origin: Tensor, direction: Tensor, generator: torch.Generator) -> Tensor:
         origin = (origin - origin.new_tensor(self.centre)) / self.radius
-        jitter = torch.rand(len(origin), 1, generator=generator).to(origin.device)
+        jitter = uniform(len(origin), generator, torch.float32)[:, None]
         share = (torch.arange(BACKGROUND_SAMPLES, device=origin.device) + jitter) / (BACKGROUND_SAMPLES + 0.5)
         nearest = -(origin * direction).sum(1, keepdim=True)
         t = nearest - BACKGROUND_NEAR + BACKGROUND_MEDIAN * share / (1 - share)

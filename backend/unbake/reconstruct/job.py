@@ -19,6 +19,7 @@ from ..formats.reconstruction import Offsets, Reconstruction, Solid
 from ..formats.result import Recovery
 from ..formats.settings import ReconstructSettings, RecoverSettings
 from ..formats.store import restore
+from ..gpu_memory import affordable
 from ..jobs.checkpoint import Checkpoints, Place
 from ..monitor import Monitor
 from ..photos.loading import Photos, load_photos
@@ -43,6 +44,9 @@ MINUTES = (0.2, 2, 20, 120)  # on a CPU, at which the next two are given
 VOXELS = (6e4, 6e5, 5e6, 2e7)  # that stage 1 can afford in that time
 PIXELS = (1e6, 4e6, 1.6e7, 3e7)  # of all photos, likewise
 GPU_GAIN = 10  # a minute on a GPU counts as this many on a CPU
+VOXEL_BYTES = (
+    96  # on a card: its distance, gradient and moments, the guard's copies, and its place while resampled
+)
 SEARCH_PIXELS = 3e6  # of all photos, for finding the region
 SMOOTHING = 0.5  # voxels: the blur of the distances before meshing
 REFINING_MARGIN = 0.05  # of the meshes' size, that their region adds around them
@@ -144,6 +148,9 @@ class _Run:
         finest = min(
             float(np.interp(self.minutes, MINUTES, VOXELS)), np.prod(box[1] - box[0]) / state.footprint**3
         )
+        if (room := affordable(int(finest), VOXEL_BYTES, least=int(VOXELS[0]))) < int(finest):
+            self.monitor.warn("The shape is found on a coarser grid, to fit the GPU's free memory.")
+            finest = room
         if state.lattice and state.distances is not None:
             first = Distances(state.lattice, torch.from_numpy(state.distances).to(torch_device()))
         else:

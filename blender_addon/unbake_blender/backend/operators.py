@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, FloatProperty
+from bpy.props import BoolProperty, FloatProperty, StringProperty
 
+from unbake.formats.devices import REPORT_NAME
 from unbake.formats.errors import UnbakeError
 from unbake.formats.protocol import Job
 from unbake.install import places
@@ -110,6 +111,28 @@ class CheckBackend(JobOperator):
         self.start(jobs.Job("doctor", worker(context, Job(doctor=True), paths.new_folder("logs"))))
 
 
+class WriteReport(JobOperator):
+    """Test and time each device, and write a file to attach to a bug report. It holds no personal paths"""
+
+    bl_idname, bl_label = "unbake.write_report", "Write Report"
+    filepath: StringProperty(name="File", description="Where the report goes", subtype="FILE_PATH")
+    filter_glob: StringProperty(default="*.txt", options={"HIDDEN"})
+
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return jobs.busy() or backend_obstacle(context)
+
+    def invoke(self, context: Any, event: Any) -> set[str]:
+        self.filepath = self.filepath or REPORT_NAME
+        context.window_manager.fileselect_add(self)
+        return {"RUNNING_MODAL"}
+
+    def run(self, context: Any) -> None:
+        path = Path(bpy.path.abspath(self.filepath or REPORT_NAME)).absolute()
+        job = Job(doctor=True, report=str(path / REPORT_NAME if path.is_dir() else path))
+        self.start(jobs.Job("doctor", worker(context, job, paths.new_folder("logs"))))
+
+
 class Cancel(Operator):
     """End the job at once. A recovery can continue from its last checkpoint"""
 
@@ -151,4 +174,4 @@ class OpenLog(Operator):
             bpy.ops.wm.path_open(filepath=str(jobs.current.process.log))
 
 
-CLASSES = (InstallBackend, RemoveBackend, CheckBackend, Cancel, Wait, OpenLog)
+CLASSES = (InstallBackend, RemoveBackend, CheckBackend, WriteReport, Cancel, Wait, OpenLog)

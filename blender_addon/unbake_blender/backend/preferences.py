@@ -108,7 +108,9 @@ class UnbakePreferences(bpy.types.AddonPreferences):
         _draw_remover(layout, context)
         layout.prop(self, "environment")
         layout.prop(self, "device")
-        layout.operator("unbake.check_backend", icon="CHECKMARK")
+        row = layout.row()
+        row.operator("unbake.check_backend", icon="CHECKMARK")
+        row.operator("unbake.write_report", icon="TEXT")
         jobs.draw_status(layout, context, ("install", "doctor"))
 
 

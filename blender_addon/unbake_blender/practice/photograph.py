@@ -10,6 +10,7 @@ from typing import Any
 
 import bpy
 
+from unbake.formats import patience
 from unbake.formats.errors import UnbakeError
 from unbake.formats.names import distinct_stems
 from unbake.formats.protocol import Channel, Message
@@ -85,7 +86,7 @@ def job_on_copy(kind: type) -> Iterator[tuple[Channel, Any]]:
     job = channel.receive(kind)
     channel.listen()
     bpy.ops.wm.open_mainfile(filepath=job.blend, use_scripts=False)
-    Path(job.blend).unlink()
+    patience.discard(Path(job.blend))
     try:
         yield channel, job
     except UnbakeError as error:

@@ -17,7 +17,9 @@ from .step import Path, PathStep
 
 BLOCK = 16  # lanes whose answers to one query lie side by side, so that a packet reads one run of memory
 ANSWER_BYTES = 16
-FIRST_TRIANGLE = 0x3F800000  # the bits of 1.0: counted from 1, triangles would be denormal, which a GPU may flush
+FIRST_TRIANGLE = (
+    0x3F800000  # the bits of 1.0: counted from 1, triangles would be denormal, which a GPU may flush
+)
 
 
 class Query(enum.IntEnum):

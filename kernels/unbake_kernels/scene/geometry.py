@@ -144,7 +144,9 @@ class Geometry:
     def move(self, corners: Float, normals: Float) -> None:
         """Give the same triangles new corners and normals, nine floats each, and build the BVH again."""
         triangle = dr.arange(mi.UInt32, len(corners) // 9)
-        vectors = ([dr.gather(mi.Vector3f, x, 3 * triangle + i) for i in range(3)] for x in (corners, normals))
+        vectors = (
+            [dr.gather(mi.Vector3f, x, 3 * triangle + i) for i in range(3)] for x in (corners, normals)
+        )
         store(_Triangle, self.table, triangle, **_placing(*vectors))
         dr.eval(self.table)
         parameters = mi.traverse(self.caster)

@@ -30,10 +30,12 @@ CAPABILITY = (8, 9)
 
 
 def _torch(card):
-    backward = BackwardCFunction.apply
+    backward, group = BackwardCFunction.apply, torch._C._group_tensors_by_device_and_dtype
 
     def apply(context, *gradients):
         """The rules pause within `backward`, but the product's own functions are held to them."""
+        if not device.on_cuda():
+            return backward(context, *gradients)
         with behind_the_scenes():
             for gradient in gradients:
                 if gradient is not None:
@@ -46,6 +48,12 @@ def _torch(card):
                 raise Breach("a backward pass returns a gradient on the host")
         return results
 
+    def grouped(lists, with_indices):
+        """Optimisers sort their tensors by device, in C++."""
+        groups = group(lists, with_indices)
+        return {(found[0][0][0].device, dtype): found for (_, dtype), found in groups.items()}
+
+    yield mock.patch.object(torch._C, "_group_tensors_by_device_and_dtype", grouped)
     yield mock.patch.multiple(
         torch.cuda,
         is_available=lambda: True,

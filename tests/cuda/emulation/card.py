@@ -16,11 +16,19 @@ PLUMBING = ("unbake.device", "unbake_kernels.core.arrays")  # whoever calls thes
 class Breach(AssertionError):
     """What real CUDA would refuse. No `except RuntimeError` in the product can swallow it."""
 
+    raised = collections.deque()  # Dr.Jit's bindings can, so each is kept for a look at the end
+
+    def __init__(self, message):
+        super().__init__(message)
+        self.raised.append(message)
+
 
 @dataclass
 class Card:
     memory: int = 8 * GIGABYTE
-    hidden: int = 0  # bytes that the driver calls free and yet will not give, as when another program takes them
+    hidden: int = (
+        0  # bytes that the driver calls free and yet will not give, as when another program takes them
+    )
     driver: tuple = (580, 65)
     name: str = "Emulated GeForce"
     used: int = 0  # by torch. Dr.Jit's own arrays are not counted

@@ -10,19 +10,18 @@ REAL_GENERATOR = torch.Generator
 PACKET_BYTES = 32  # Dr.Jit's widest load on CUDA, which faults at any other address than a multiple of it
 PLACES = {"device": (CPU, CUDA), "is_cuda": (False, True), "is_cpu": (True, False)}
 # These take a tensor without dimensions from the host as they would a number.
-TAKE_SCALARS = frozenset(
-    "add sub mul div truediv floordiv floor_divide mod remainder pow eq ne lt le gt ge and or xor where maximum "
-    "minimum clamp_min clamp_max fill masked_fill rsub".split()
-)
-# These read only the shape of their other tensors, or are autograd's and nn.Module's own business.
-ANY_DEVICE = frozenset(
-    "view_as expand_as reshape_as _has_compatible_shallow_copy_type _group_tensors_by_device_and_dtype".split()
-)
-UNINITIALISED = frozenset("empty empty_like new_empty".split())
-READ_BACK = frozenset("item tolist __bool__ __int__ __float__ __index__".split())
-FROM_DATA = frozenset("tensor as_tensor asarray new_tensor".split())
-CPU_ONLY = frozenset("histogram histogramdd apply_ map_ to_mkldnn".split())
-FLOATS_ONLY = frozenset("matmul mm bmm mv dot addmm einsum linear conv2d".split())
+TAKE_SCALARS = {
+    *("add", "sub", "rsub", "mul", "div", "truediv", "floordiv", "floor_divide", "mod", "remainder", "pow"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor"),
+    *("where", "maximum", "minimum", "clamp_min", "clamp_max", "fill", "masked_fill"),
+}
+# These read only the shape or the type of their other tensors.
+ANY_DEVICE = {"view_as", "expand_as", "reshape_as", "_has_compatible_shallow_copy_type"}
+UNINITIALISED = {"empty", "empty_like", "new_empty"}
+READ_BACK = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__"}
+FROM_DATA = {"tensor", "as_tensor", "asarray", "new_tensor"}
+CPU_ONLY = {"histogram", "histogramdd", "apply_", "map_", "to_mkldnn"}
+FLOATS_ONLY = {"matmul", "mm", "bmm", "mv", "dot", "addmm", "einsum", "linear", "conv2d"}
 
 
 class Generator(REAL_GENERATOR):
@@ -175,7 +174,9 @@ class CudaRules(TorchFunctionMode):
         if to_card:
             for tensor in _tensors([result]):
                 if name in UNINITIALISED and tensor.is_floating_point():
-                    tensor.detach().fill_(torch.nan)  # a card's memory is used again, where a CPU's is often zero
+                    tensor.detach().fill_(
+                        torch.nan
+                    )  # a card's memory is used again, where a CPU's is often zero
                 if not any(holder(tensor) is holder(one) for one in inputs):
                     put_on(self.card, tensor)
         return result
@@ -201,7 +202,6 @@ class CudaRules(TorchFunctionMode):
         if name in ("backward", "grad") and torch.autograd.is_multithreading_enabled():
             raise Breach("the backward pass would run the kernels from a second thread")
         writes = name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))
-        for tensor in inputs:
-            if not is_on_card(tensor):
-                if tensor.dim() or _plain(name) not in TAKE_SCALARS or (writes and tensor is inputs[0]):
-                    raise Breach(f"{name} mixes tensors on the card and on the host")
+        for tensor in (one for one in inputs if not is_on_card(one)):
+            if tensor.dim() or _plain(name) not in TAKE_SCALARS or (writes and tensor is inputs[0]):
+                raise Breach(f"{name} mixes tensors on the card and on the host")

@@ -82,7 +82,9 @@ class _Pool:
 
 def _untrained(settings: ProxySettings, targets: Targets, features: np.ndarray) -> Network:
     random = np.random.default_rng(settings.seed)
-    means = [targets.picture(targets.random_lamp("POINT"), False).mean().item() for _ in range(SCALE_PICTURES)]
+    means = [
+        targets.picture(targets.random_lamp("POINT"), False).mean().item() for _ in range(SCALE_PICTURES)
+    ]
     grids = [random.uniform(-FIRST_FEATURES, FIRST_FEATURES, (LEVELS, ENTRIES, FEATURES)) for _ in KINDS]
     network = Network(
         features[:, : PIXEL_FEATURES if settings.features else 0].astype(np.float16),
@@ -123,7 +125,9 @@ class NetworkFit:
         ]
         self.optimizer = torch.optim.Adam(groups, betas=BETAS, eps=ADAM_EPSILON, fused=True)
         each = PIXEL_STEP_BYTES + NEURON_BYTES * sum(self.model.sizes)
-        self.batch = affordable(CPU_BATCH if torch_device().type == "cpu" else GPU_BATCH, each, least=LEAST_BATCH)
+        self.batch = affordable(
+            CPU_BATCH if torch_device().type == "cpu" else GPU_BATCH, each, least=LEAST_BATCH
+        )
         self._start = time.perf_counter()
         self._picture_seconds = 0.0
 

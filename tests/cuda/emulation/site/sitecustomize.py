@@ -4,7 +4,9 @@ import json
 import os
 import sys
 
-if (card := os.environ.get("UNBAKE_EMULATED_CARD")) and any(x.partition(".")[0] == "unbake" for x in sys.orig_argv):
+if (card := os.environ.get("UNBAKE_EMULATED_CARD")) and any(
+    x.partition(".")[0] == "unbake" for x in sys.orig_argv
+):
     from unbake import device
 
     device.available()  # it finds LLVM, which has to come before Dr.Jit is imported
