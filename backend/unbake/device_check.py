@@ -14,13 +14,15 @@ EXACT_TOLERANCE = 0.03  # relative; above the noise of a short render
 # is over twice what other random numbers cause.
 TOLERANCE = 0.05
 SECONDS = 900  # for a first run, which compiles every kernel
+# As torch, Dr.Jit and CUDA's libraries say it; their errors have no common type.
 NO_MEMORY = (
     "out of memory",
     "allocate memory",
     "not enough memory",
     "out_of_memory",
     "alloc_failed",
-)  # as torch, Dr.Jit and CUDA's libraries say it; their errors have no common type
+    "free the allocation cache while recording",  # Dr.Jit's own remedy, which it refuses in a frozen function
+)
 Results = dict[str, Any]  # numbers, or lists of them, by what they are of
 
 

@@ -27,6 +27,7 @@ from unbake.formats.result import Pin
 from unbake.formats.settings import ProxySettings, RadiositySettings, ReconstructSettings, RecoverSettings
 from unbake.formats.settings import RenderSettings as Rendering
 from unbake.images import read_image, write_image
+from unbake.recover import study
 from unbake.registry import all_jobs
 
 whole_pass = pytest.mark.whole_pass
@@ -77,8 +78,11 @@ def test_render(traced, card, jobs):
     assert sum(size for line, size in card.copies.items() if "render.py" in line) == 3 * 16 * 1024**2
 
 
-def test_recover(jobs, steps, tmp_path):
-    recovery = jobs["recover"](Previewing(), steps=6, find_lamps=False)
+@pytest.mark.parametrize("short", [True, pytest.param(False, marks=whole_pass)])
+def test_recover(jobs, steps, tmp_path, monkeypatch, short):
+    if short:
+        monkeypatch.setattr(study, "_light_config", lambda _, config: replace(config, rounds=2, steps=15))
+    recovery = jobs["recover"](Previewing(), steps=6, find_lamps=not short)
     brightness_is_that_of_the_photos(SCENE, recovery, tmp_path / "photos", 0.15)
     assert steps.batches == {"recover.methods.fit.Fit": 12 * 48 * 48 // 16 // 64 * 64}
 

@@ -163,8 +163,35 @@ def newcomer():
     assert bpy.context.scene != own and not own.objects and len(bpy.context.scene.objects) > 40
     bpy.context.preferences.addons[ADDON].preferences.environment = ENVIRONMENT
     assert "Choose the folder" in refusal(ops.recover)
+    the_panel_names_the_device()
+
+
+def the_panel_names_the_device():
+    from unbake.formats import devices
+
+    panel, preferences = (
+        sys.modules[f"{ADDON}.backend.panel"],
+        bpy.context.preferences.addons[ADDON].preferences,
+    )
+    os.environ["XDG_CACHE_HOME"] = str(HERE / "cache")
+    assert panel.device_lines(bpy.context)[0] == "Device not chosen yet"
     ops.check_backend()
     assert any(line.startswith("Device: cpu") for line in job().report)
+    assert panel.device_lines(bpy.context) == (f"CPU: {os.cpu_count()} cores", devices.NO_GPU)
+    python = panel.backend_python(bpy.context)
+    (cpu,) = devices.read_states(python)
+    for gpu, wanted, lines in (
+        (("", "passed"), "auto", ("CUDA: GeForce", "")),
+        (("", "passed"), "cpu", (cpu.title, "The device is set to CPU, so the GeForce is not used.")),
+        (("It fails its self-test.", "failed"), "cuda", (cpu.title, "It fails its self-test.")),
+        (("It is too old.", ""), "cuda", ("No device works", "It is too old.")),
+    ):
+        devices.write_states(python, [devices.DeviceState("cuda", "GeForce", *gpu), cpu])
+        preferences.device = wanted
+        assert panel.device_lines(bpy.context) == lines
+    preferences.device = "auto"
+    (HERE / "notes.txt").write_text("mine")
+    assert "is no report" in refusal(ops.write_report, filepath=str(HERE / "notes.txt"))
 
 
 def photos_to_textures():

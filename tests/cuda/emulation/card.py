@@ -5,6 +5,7 @@ import contextlib
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import ClassVar
 
 import torch
 
@@ -16,7 +17,7 @@ PLUMBING = ("unbake.device", "unbake_kernels.core.arrays")  # whoever calls thes
 class Breach(AssertionError):
     """What real CUDA would refuse. No `except RuntimeError` in the product can swallow it."""
 
-    raised = collections.deque()  # Dr.Jit's bindings can, so each is kept for a look at the end
+    raised: ClassVar = []  # Dr.Jit's bindings can, so each is kept for a look at the end
 
     def __init__(self, message):
         super().__init__(message)
