@@ -19,7 +19,7 @@ NO_LLVM = (
     "Computing on the CPU needs LLVM 16 or later, and none works here. "
     "In Blender, install the backend again; elsewhere, run `unbake doctor --fix`."
 )
-RETEST = "Update the graphics driver. Check Backend, or `unbake doctor`, tests it again."
+RETEST = "Update the graphics driver. Check Backend (`unbake doctor`) tests it again."
 
 
 @functools.cache

@@ -114,7 +114,7 @@ class CheckBackend(JobOperator):
 class WriteReport(JobOperator):
     """Test and time each device, and write a file to attach to a bug report. It holds no personal paths"""
 
-    bl_idname, bl_label = "unbake.write_report", "Write Report"
+    bl_idname, bl_label = "unbake.write_report", "Write Bug Report"
     filepath: StringProperty(name="File", description="Where the report goes", subtype="FILE_PATH")
     filter_glob: StringProperty(default="*.txt", options={"HIDDEN"})
 

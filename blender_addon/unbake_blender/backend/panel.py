@@ -1,6 +1,8 @@
 """The top of the Unbake tab: which device computes, and why not the GPU."""
 
 import functools
+import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,9 @@ from unbake.formats import devices
 from ..ui import Sidebar, paragraph
 from . import jobs
 from .preferences import backend_obstacle, backend_python, preferences
+
+HEADER_LETTERS = 28  # that fit a sidebar of the usual width; a header is not clipped
+BRANDS = re.compile(r"NVIDIA |GeForce ")
 
 
 @functools.lru_cache(1)
@@ -47,16 +52,19 @@ class UNBAKE_PT_device(Sidebar):
     bl_label = ""
 
     def draw_header(self, context: Any) -> None:
-        self.layout.label(text=device_lines(context)[0], icon="MEMORY", translate=False)
+        text = textwrap.shorten(BRANDS.sub("", device_lines(context)[0]), HEADER_LETTERS, placeholder="")
+        self.layout.label(text=text, icon="MEMORY", translate=False)
 
     def draw(self, context: Any) -> None:
+        if backend_obstacle(context):  # Recover has the installer
+            return
         layout = self.layout
         if remark := device_lines(context)[1]:
             paragraph(layout, context, remark)
         layout.prop(preferences(context), "device")
         row = layout.row(align=True)
-        row.operator("unbake.check_backend", text="Check")
-        row.operator("unbake.write_report", text="Report")
+        row.operator("unbake.check_backend", text="Check Backend")
+        row.operator("unbake.write_report", text="Bug Report")
         jobs.draw_status(layout, context, ("doctor",))
 
 

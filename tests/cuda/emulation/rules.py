@@ -54,6 +54,14 @@ def _plain(name):
     return word[1:] if name.startswith(("__r", "__i")) and word[1:] in TAKE_SCALARS else word
 
 
+def _check_layouts(*lists):
+    """Of parameters, gradients and Adam's moments, which CUDA's fused kernel walks through side by side."""
+    for tensors in zip(*lists, strict=True):
+        strides = {tuple(step for step, n in zip(x.stride(), x.shape, strict=True) if n > 1) for x in tensors}
+        if len(strides) > 1 or len({x.dtype for x in tensors}) > 1:
+            raise Breach("a fused optimiser has tensors of different layouts")
+
+
 class CudaRules(TorchFunctionMode):
     def __init__(self, card):
         super().__init__()
@@ -159,6 +167,8 @@ class CudaRules(TorchFunctionMode):
     def run(self, function, name, args, kwargs):
         inputs = list(_tensors([*args, *kwargs.values()]))
         to_card = any(map(is_on_card, inputs))
+        if to_card and name.startswith("_fused_adam"):
+            _check_layouts(*args[:4])
         if name in ANY_DEVICE:
             to_card = to_card and name.endswith("_as") and is_on_card(args[0])
         elif name in FROM_DATA:
