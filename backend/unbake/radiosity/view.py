@@ -92,6 +92,7 @@ class _Shot:
     side: Side
     seed: int
     denoised: bool
+    lanes: int  # the power of two that holds its pixels
 
 
 class Viewer:
@@ -122,7 +123,7 @@ class Viewer:
     def _cast(self, shot: _Shot, pixels: Tensor, variants: Tensor, index: int) -> tuple[Tensor, Tensor]:
         """Each ray's layers and bounces. The right-hand side is recorded anew for each length, so it gets only one."""
         count = len(pixels)
-        size = self.chunk if shot.side == "right" else max(count, FEWEST_LANES)
+        size = max(min(self.chunk, shot.lanes) if shot.side == "right" else count, FEWEST_LANES)
         pixel, variant = (to_kernel(functional.pad(x, (0, size - count))) for x in (pixels, variants))
         given = (
             self.transport.scene,
@@ -203,7 +204,7 @@ class Viewer:
                 pixels = order
             elif pixels is order:
                 pixels = order[edges(sample).flatten()[order]]
-            shot = _Shot(cameras, backdrop, within, side, seed, denoised)
+            shot = _Shot(cameras, backdrop, within, side, seed, denoised, 1 << (len(order) - 1).bit_length())
             for done in self._fit_sample(shot, sample.flatten(1), pixels, index, repeats):
                 yield (index + done / len(pixels)) / samples
             picture += pattern.share(sample, index) if pattern else sample / samples

@@ -85,7 +85,7 @@ class TransferFit:
         self.first_entry = index_lanes(self.nearest[self.order].astype(np.int64) * self.columns)
 
         self.matrix = dr.zeros(mi.Float, self.rows * self.columns * 3)
-        sums = [
+        sums: list[np.ndarray] = [
             np.zeros((self.columns, 3)),
             np.zeros((len(self.areas), 3)),
             np.zeros((len(self.order), 3), np.float32),
