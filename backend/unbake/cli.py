@@ -9,6 +9,7 @@ from . import __version__
 from .commands import batch, doctor
 from .commands.terminal import Terminal, Terminated, ending_cleanly, say
 from .jobs import runner
+from .jobs.collector import spare_full_passes
 from .jobs.outputs import figures_text
 from .options import add_jobs, job_of
 
@@ -43,6 +44,8 @@ def _run_job(args: argparse.Namespace, terminal: Terminal) -> int:
 
 
 def main(arguments: list[str] | None = None) -> int:
+    if arguments is None:  # the process is ours, not that of a program which calls this
+        spare_full_passes()
     args, terminal = _parser().parse_args(arguments), Terminal()
     try:
         with ending_cleanly(), contextlib.closing(terminal):

@@ -27,6 +27,7 @@ from .formats.radiosity import BakeJob, WalkJob
 from .formats.reconstruction import ReconstructJob
 from .formats.store import atomic
 from .jobs import runner
+from .jobs.collector import spare_full_passes
 from .jobs.job import Job
 from .monitor import Monitor
 from .options import JobParser
@@ -165,6 +166,7 @@ def _perform(order: Order, channel: Channel) -> str:
 def main() -> int:
     channel = Channel()
     faulthandler.enable()
+    spare_full_passes()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         channel.send(Message("done", _perform(channel.receive(Order), channel)))
