@@ -1,6 +1,15 @@
+import os
+from dataclasses import replace
+
 import pytest
 
 from unbake import device
+
+THREAD_LIMITS = ("UNBAKE_THREADS", "OMP_NUM_THREADS")  # Dr.Jit's; torch's and numpy's
+
+# Workers that share the cores would spend a third of them on threads that spin. Their children inherit this.
+if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
+    os.environ.update(dict.fromkeys(THREAD_LIMITS, str(max((os.cpu_count() or 1) // workers, 1))))
 
 pytest.register_assert_rewrite("blender_scenes")
 device.select("cpu")
@@ -9,21 +18,28 @@ device.select("cpu")
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that the processes that share them end together."""
     names = (
+        "fit",
         "extension",
         "gate",
-        "fit",
-        "reconstruct",
-        "mirres",
-        "radiosity",
+        "light",
         "real_photos",
+        "reconstruct",
+        "agreement",
+        "gradients",
+        "cli",
+        "relight",
+        "resume",
+        "mirres",
+        "pose",
+        "radiosity",
+        "solve",
         "faults",
         "batch",
-        "agreement",
-        "cli",
-        "solve",
-        "relight",
-        "gradients",
+        "outlines",
         "volumes",
+        "gather",
+        "outputs",
+        "far_scenes",
     )
     slowest = [f"test_{name}.py" for name in names]
     items.sort(key=lambda item: [*slowest, item.path.name].index(item.path.name))
@@ -40,6 +56,30 @@ def _small_importance_map(scene, *_):
     """Cycles would take seconds to build one of full size for each picture, however small the world's image."""
     if scene.world:
         scene.world.cycles.sampling_method, scene.world.cycles.sample_map_resolution = "MANUAL", 64
+
+
+@pytest.fixture
+def all_threads(monkeypatch):
+    """Child processes use every core, as a user's do, so that a race or a deadlock can show."""
+    for name in THREAD_LIMITS:
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def brief_light_solve(monkeypatch):
+    """Two short rounds in place of ten, for a test that passes through the solve but does not judge its light."""
+    from unbake.recover import study
+
+    whole = study._light_config
+    monkeypatch.setattr(study, "_light_config", lambda *given: replace(whole(*given), rounds=2, steps=20))
+
+
+@pytest.fixture
+def coarse_bakes(monkeypatch):
+    """Still several texels for each pixel of the `scene`'s pictures."""
+    monkeypatch.setattr("unbake_blender.export.bake.TEXELS_A_METRE", 32)
+    monkeypatch.setattr("unbake_blender.export.bake.SMALLEST", 128)
+    monkeypatch.setattr("unbake_blender.export.lights.PANORAMA_WIDTH", 256)
 
 
 @pytest.fixture

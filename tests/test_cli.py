@@ -137,7 +137,7 @@ def test_bad_input_gets_one_message_and_no_file(task, tmp_path, capsys, case):
     assert not (tmp_path / "result").exists()
 
 
-def test_nan_pixels_and_degenerate_faces_are_named_and_left_out(task, tmp_path, capsys):
+def test_nan_pixels_and_degenerate_faces_are_named_and_left_out(task, brief_light_solve, tmp_path, capsys):
     photo, box = np.ones((48, 48, 3), np.float32), lit_box()
     photo[3, 4], photo[9, 9, 1] = np.nan, np.inf
     write_image(tmp_path / "photos/view 0.exr", photo)

@@ -160,14 +160,6 @@ def test_procedural_nodes_are_baked(scene):
     assert not bundle.warnings
 
 
-@pytest.fixture
-def coarse_bakes(monkeypatch):
-    """Still several texels for each pixel of these pictures."""
-    monkeypatch.setattr("unbake_blender.export.bake.TEXELS_A_METRE", 32)
-    monkeypatch.setattr("unbake_blender.export.bake.SMALLEST", 128)
-    monkeypatch.setattr("unbake_blender.export.lights.PANORAMA_WIDTH", 256)
-
-
 def test_mixed_shaders_are_approximated_and_named(scene, coarse_bakes):
     material, tree, shader = principled("Two Paints", Base_Color=(0.8, 0.1, 0.1, 1))
     mix, other = tree.nodes.new("ShaderNodeMixShader"), tree.nodes.new("ShaderNodeBsdfPrincipled")

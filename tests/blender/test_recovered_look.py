@@ -256,7 +256,7 @@ def cut(material, how):
 
 
 @pytest.mark.parametrize("how", ["none", "constant", "texture", "holes first", "holes second"])
-def test_alpha_multiplies_the_original_cutout_and_exports(floor, scene, tmp_path, how):
+def test_alpha_multiplies_the_original_cutout_and_exports(floor, scene, coarse_bakes, tmp_path, how):
     scene.render.film_transparent = True
     scene.camera.location, scene.camera.rotation_euler = (0, 0, 4), (0, 0, 0)
     cut(floor.active_material, how)

@@ -19,6 +19,7 @@ from mathutils import Color, Vector
 CASE, ARCHIVE, ENVIRONMENT = sys.argv[1:4]
 ADDON, HERE, ops = "bl_ext.user_default.unbake", Path.cwd(), bpy.ops.unbake
 COLORS = {"Стены": (0.6, 0.55, 0.4), "赤い 箱": (0.6, 0.12, 0.08), "Ball": (0.1, 0.25, 0.6)}
+GLOW = 8  # the strength of the small room's lamp
 
 
 def install(environment=ENVIRONMENT):
@@ -77,7 +78,7 @@ def small_room(samples=16):
     mesh = shape("cube", box, COLORS[box], size=1, location=(0.8, 0, -1.5)).data
     mesh.uv_layers.remove(mesh.uv_layers[0])
     shape("ico_sphere", ball, COLORS[ball], radius=0.6, location=(-0.8, 0, -1.3))
-    shape("plane", "Lamp", (0, 0, 0), glow=8, size=1.5, location=(0, 0, 1.99))
+    shape("plane", "Lamp", (0, 0, 0), glow=GLOW, size=1.5, location=(0, 0, 1.99))
     for i, target in enumerate([(2, 0, -1), (0, 2, -1), (-2, 0, -1), (0, -2, -1), (1, 1, 2), (-1, -1, 2)]):
         bpy.ops.object.camera_add(location=(-0.8 * target[0], -0.8 * target[1], -0.3))
         camera = bpy.context.object
@@ -90,6 +91,12 @@ def small_room(samples=16):
         inputs = shader_of(bpy.data.materials[name]).inputs
         inputs["Base Color"].default_value, inputs["Emission Strength"].default_value = (0.5, 0.5, 0.5, 1), 0
     scene.unbake.steps = 120
+
+
+def trust_the_lamp():
+    """Spares the light solve, in cases that are about Blender's side."""
+    shader_of(bpy.data.materials["Lamp"]).inputs["Emission Strength"].default_value = GLOW
+    bpy.context.scene.unbake.lighting = "known"
 
 
 def assert_recovered(name, color, tolerance=0.07):
@@ -169,6 +176,7 @@ def aces():
         "Blender did not load the configuration"
     )
     small_room()
+    trust_the_lamp()
     scene = bpy.context.scene
     for camera in (obj for obj in scene.objects if obj.type == "CAMERA"):
         image = bpy.data.images.load(str(Path(scene.unbake.photos) / f"{camera.name}.exr"))
@@ -185,6 +193,7 @@ def aces():
 def changes_while_it_runs():
     install()
     small_room()
+    trust_the_lamp()
     scene, (walls, box, ball) = bpy.context.scene, (bpy.data.objects[name] for name in COLORS)
     scene.unbake.steps, scene.unbake.objects = 150, "SELECTED"
     for obj in scene.objects:
@@ -248,7 +257,7 @@ def crash():
     small_room(samples=1)
     bpy.context.scene.unbake.steps = 10**6
     ops.recover(wait=False)
-    wait_for(lambda: job().progress.text == "Fitting")
+    wait_for(lambda: job().progress.text == "Solving the light")
     print(f"crash passed, worker {job().process.pid}", flush=True)
     os.kill(os.getpid(), signal.SIGKILL)
 

@@ -52,7 +52,9 @@ def test_manifest_names_the_wheel_in_the_zip(archive):
 
 
 @pytest.mark.parametrize("case", ["newcomer", "photos_to_textures", "relight_and_paint"])
-def test_on_each_blender(in_blender, python, case):
+def test_on_each_blender(in_blender, python, case, request):
+    if case == "relight_and_paint":
+        request.getfixturevalue("all_threads")
     in_blender(python, case)
 
 

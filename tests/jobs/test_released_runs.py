@@ -23,7 +23,7 @@ def stopped(tmp_path):
     return tmp_path
 
 
-def test_a_recovery_with_an_estimated_sky(stopped):
+def test_a_recovery_with_an_estimated_sky(stopped, brief_light_solve):
     settings = RecoverSettings(steps=8, texture_size=16, minutes=0.1, find_lamps=False)
     inputs = stopped / "scene", stopped / "photos", settings
     found = api.recover(*inputs, out=stopped / "sky.result", resume=True, monitor=(seen := Watcher()))

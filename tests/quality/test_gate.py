@@ -28,7 +28,9 @@ def folder_of(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("name", "form"), SMALL_FLOORS)
-def test_recovery_clears_its_floor(name, form, folder_of, tmp_path):
+def test_recovery_clears_its_floor(name, form, folder_of, tmp_path, request):
+    if name == "sunlit":
+        request.getfixturevalue("all_threads")
     outcome = run(Case(folder_of(name), form, seed=0, steps=STEPS), tmp_path, FLAGS)
     print(outcome.figures, outcome.warnings)
     assert shortfalls(outcome, SMALL_FLOORS[name, form]) == []

@@ -97,7 +97,7 @@ class StopAt(Monitor):
         self.stop_requested |= stage == self.at[0] and fraction >= self.at[1]
 
 
-def test_without_masks_and_stopped_in_each_stage(tmp_path):
+def test_without_masks_and_stopped_in_each_stage(brief_light_solve, tmp_path):
     files, points = photograph(scene(floor=True), tmp_path), ball().positions[::3]
     strays = np.random.default_rng(0).uniform(-3, 3, (40, 3))
     bundle, folder = replace(cameras_only(True), points=np.r_[points, strays]), tmp_path / "checkpoint"
@@ -129,7 +129,7 @@ def test_the_first_shape_holds_a_side_that_has_no_sparse_points(tmp_path):
     assert distances[0, 0, 0] > 0
 
 
-def test_refining_moves_a_mesh_towards_the_photos(ball_photos):
+def test_refining_moves_a_mesh_towards_the_photos(ball_photos, brief_light_solve):
     mesh = ball(dent=0.75)
     mesh = replace(
         mesh, positions=(mesh.positions - CENTRE) * np.float32(0.52)

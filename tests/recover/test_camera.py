@@ -26,7 +26,7 @@ def box(tmp_path_factory):
     ways = np.random.default_rng(0).normal(size=(20, 3))
     views = [camera(f"v{i}", -0.5 * way / np.linalg.norm(way), way, 1.4) for i, way in enumerate(ways)]
     scene = replace(lit_box(), cameras=views)
-    return scene, photograph(scene, tmp_path_factory.mktemp("box"), 128)
+    return scene, photograph(scene, tmp_path_factory.mktemp("box"), 32)
 
 
 def fitted(scene, photos):

@@ -194,7 +194,7 @@ def test_baselines_find_the_hues_but_do_worse_in_as_many_steps(fit, method):
 
 def recovered_box(truth, folder):
     """In a room, roughness and metallic stay as they were solved, so more steps would change neither."""
-    return recover(grey_box(), photograph(truth, folder, 128), RecoverSettings(steps=10))
+    return recover(grey_box(), photograph(truth, folder, 64), RecoverSettings(steps=10))
 
 
 def test_a_matt_picture_with_deep_blacks_is_not_taken_for_metal(tmp_path):
@@ -256,13 +256,14 @@ def test_a_stopped_run_delivers_and_goes_on(box_photos, same_light, tmp_path):
         del document["content"][name]
     document["content"]["fingerprint"] = fingerprint(grey_box(), settings)
     (folder / "checkpoint.json").write_text(json.dumps(document | {"version": 1}))
-    resumed = recover(grey_box(), box_photos, settings, None, folder, resume=True)
+    with same_light():
+        resumed = recover(grey_box(), box_photos, settings, None, folder, resume=True)
     assert resumed.figures["steps"] == 120
     assert error(resumed) < 0.08
 
 
 def test_a_stopped_light_solve_goes_on_from_its_last_round(box_photos, tmp_path):
-    task = grey_box(), box_photos, RecoverSettings(steps=120)
+    task = grey_box(), box_photos, RecoverSettings(steps=20)
     recover(*task, first := Watcher("Solving the light", stops=True), tmp_path / "c")
     resumed = recover(*task, second := Watcher("Solving the light"), tmp_path / "c", resume=True)
     assert first.fractions + second.fractions == [(1 + index) / 10 for index in range(10)]

@@ -1,5 +1,7 @@
 """Path replay against finite differences, and the estimator against the plain path tracer."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -53,43 +55,54 @@ def objective(fit, values, rays=8):
     ).sum()
 
 
+MANY_RAYS = (
+    64  # a pixel, for an unknown that steers the rays, so that both sides of a difference take other paths
+)
+FEW_RAYS = 8  # for one that hardly does
 UNKNOWNS = {
-    "base colour": ("color_roughness", slice(0, 3), 0.05),
-    "roughness": ("color_roughness", slice(3, 4), 0.15),
-    "metallic": ("metallic", ..., 0.15),
-    "world": ("world", slice(0, 3), 0.02),
-    "cache": ("features", slice(0, 3), 0.02),
-    "alpha": ("features", slice(3, 4), 0.03),
-    "part constants": ("parts", slice(0, 4), 0.05),
+    "base colour": ("color_roughness", slice(0, 3), 0.05, FEW_RAYS),
+    "roughness": ("color_roughness", slice(3, 4), 0.15, MANY_RAYS),
+    "metallic": ("metallic", ..., 0.15, MANY_RAYS),
+    "world": ("world", slice(0, 3), 0.02, FEW_RAYS),
+    "cache": ("features", slice(0, 3), 0.02, FEW_RAYS),
+    "alpha": ("features", slice(3, 4), 0.03, FEW_RAYS),
+    "part constants": ("parts", slice(0, 4), 0.05, FEW_RAYS),
 }
 
 
 @pytest.fixture(scope="module")
 def replayed(box_photos):
     fit = fit_for(open_box(), box_photos, method="paper")
-    values = random_values(fit)
-    objective(fit, values, 64).backward()
-    return fit, values
+    drawn = random_values(fit)
+
+    @functools.cache
+    def with_rays(rays):
+        values = Values(*(value.detach().clone().requires_grad_() for value in drawn))
+        objective(fit, values, rays).backward()
+        return fit, values
+
+    return with_rays
 
 
-def both_derivatives(fit, values, name, direction, step):
+def both_derivatives(fit, values, name, direction, step, rays=MANY_RAYS):
     """Along a direction in one unknown: by path replay, and by central differences."""
     value = getattr(values, name)
     with torch.no_grad():
         up, down = (
-            objective(fit, values._replace(**{name: value + s * direction}), 64) for s in (step, -step)
+            objective(fit, values._replace(**{name: value + s * direction}), rays) for s in (step, -step)
         )
     return float((value.grad * direction).sum()), float(up - down) / (2 * step)
 
 
 @pytest.mark.parametrize("unknown", UNKNOWNS)
 def test_replay_matches_finite_differences(replayed, unknown):
-    (fit, values), (name, channels, step) = replayed, UNKNOWNS[unknown]
+    name, channels, step, rays = UNKNOWNS[unknown]
+    fit, values = replayed(rays)
     direction = torch.zeros_like(getattr(values, name))
     (direction[:, channels] if direction.dim() == 2 else direction).uniform_(
         0, 2, generator=torch.Generator().manual_seed(1)
     )
-    replay, differences = both_derivatives(fit, values, name, direction, step)
+    replay, differences = both_derivatives(fit, values, name, direction, step, rays)
     assert replay == pytest.approx(differences, rel=0.05)
 
 
@@ -107,7 +120,7 @@ def replayed_under_lamps(box_photos):
     values = random_values(fit)
     with torch.no_grad():
         values.bumps[:, :2] = torch.tensor([0.5, -0.4])
-    objective(fit, values, 64).backward()
+    objective(fit, values, MANY_RAYS).backward()
     return fit, values
 
 
@@ -149,7 +162,7 @@ def test_light_sampling_changes_the_noise_but_not_the_mean(box_photos):
 
 
 def test_paths_that_escape_stay_finite(replayed):
-    fit, values = replayed
+    fit, values = replayed(FEW_RAYS)
     fit.estimator.load(values)
     found = fit.estimator.trace(
         Request(pixel_rays(fit.photos, fit.photos.usable, 4, 1), fit.estimator.termination(3), sampling(1))

@@ -141,7 +141,7 @@ def test_a_run_that_loses_its_lamps_says_so(tmp_path):
 def test_a_large_lamp_that_no_photo_shows_is_found_at_its_power_and_follows_a_pin(tmp_path):
     truth = room([cube(0)[5], quad((-0.5, -0.4, 0.99), (0, 0.6, 0), (0.6, 0, 0), 2)])
     truth.materials[2] = material("lamp", 0, emission=16)
-    files = photograph(truth, tmp_path, 128)
+    files = photograph(truth, tmp_path, 32)
     recovery, pinned = recover_for_pins(grey(truth), files, SETTINGS)
     assert_clean(recovery)
     assert emitted(recovery, 2) == pytest.approx(16, rel=0.3)
@@ -160,7 +160,7 @@ def test_a_window_that_the_scan_has_closed_still_lets_light_in_at_a_slant(tmp_pa
     truth.cameras.extend(camera(f"up{x}", (x, 0.2, -0.4), (-x, 0, 1), 1.6) for x in (-0.6, 0.6))
     files = {view.name: tmp_path / f"{view.name}.png" for view in truth.cameras}
     for name, path in files.items():
-        write_image(path, render(truth, RenderSettings(samples=512), name))
+        write_image(path, render(truth, RenderSettings(samples=64, denoise=True), name))
     pane = quad((-0.4, -0.4, 1), (0.8, 0, 0), (0, 0.8, 0), 2)
     scan = bundle_of([*truth.meshes, pane], [material(m.name) for m in truth.materials], truth.cameras, 64)
     settings = RecoverSettings(steps=20, find_lamps=False, texture_size=64, even_shading=0)
@@ -177,7 +177,7 @@ def test_a_window_that_the_scan_has_closed_still_lets_light_in_at_a_slant(tmp_pa
         for i in range(3)
     ]
     retaken, taken = (
-        np.mean([render(scene, RenderSettings(samples=64), f"v{i}")[..., :3] for i in range(4)])
+        np.mean([render(scene, RenderSettings(samples=8), f"v{i}")[..., :3] for i in range(4)])
         for scene in (replace(scan, materials=written), truth)
     )
     assert retaken == pytest.approx(taken, rel=0.3)
@@ -186,7 +186,10 @@ def test_a_window_that_the_scan_has_closed_still_lets_light_in_at_a_slant(tmp_pa
 def test_sky_through_a_skylight_stays_out_of_the_textures(tmp_path):
     strips = ((-1, -1, 2, 0.8), (-1, 0.2, 2, 0.8), (-1, -0.2, 0.7, 0.4), (0.1, -0.2, 0.9, 0.4))
     ceiling = [quad((x, y, 1), (width, 0, 0), (0, depth, 0), 0) for x, y, width, depth in strips]
-    assert_clean(recovered(room(ceiling, world=np.full((1, 1, 3), (20, 24, 30), np.float32)), tmp_path, 1024))
+    # To the cameras, a black pane that glows is the same as an even sky, and takes a hundredth of the paths.
+    truth = room([*ceiling, quad((-0.3, -0.2, 1), (0.4, 0, 0), (0, 0.4, 0), 2)])
+    truth.materials[2] = material("sky", 0, specular=0, emission=(20, 24, 30))
+    assert_clean(recover(grey(room(ceiling)), photograph(truth, tmp_path, 8), SETTINGS))
 
 
 def test_a_run_that_cannot_find_the_light_says_so(box_photos):

@@ -43,7 +43,7 @@ def test_a_dim_panel_in_a_white_room_is_one_lamp_with_one_outline(tmp_path):
     grey = replace(truth, materials=[material("wall"), material("ceiling")], textures=[])
     config = replace(DEFAULTS, light=replace(DEFAULTS.light, rounds=4))
     settings = RecoverSettings(steps=10, find_lamps=False, texture_size=64)
-    recovery = recover(grey, photograph(truth, tmp_path, 128), settings, config=config)
+    recovery = recover(grey, photograph(truth, tmp_path, 32), settings, config=config)
 
     (lamp,) = [m for m in recovery.materials if m.emission is not None]
     emission = linear_from_srgb(lamp.emission / 255).mean(2) * lamp.emission_strength
