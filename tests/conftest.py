@@ -9,7 +9,8 @@ THREAD_LIMITS = ("UNBAKE_THREADS", "OMP_NUM_THREADS")  # Dr.Jit's; torch's and n
 
 # Workers that share the cores would spend a third of them on threads that spin. Their children inherit this.
 if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
-    os.environ.update(dict.fromkeys(THREAD_LIMITS, str(max((os.cpu_count() or 1) // workers, 1))))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    os.environ.update(dict.fromkeys(THREAD_LIMITS, str(max(cores // workers, 1))))
 
 pytest.register_assert_rewrite("blender_scenes")
 device.select("cpu")
