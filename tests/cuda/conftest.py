@@ -1,7 +1,12 @@
+from dataclasses import replace
+
 import pytest
 from emulation import Breach, Card, emulating
+from watching import SCENE, watching_steps
 
-from unbake import device, device_check
+from unbake import api, device, device_check
+from unbake.diagnosis.timings import tiny_jobs
+from unbake.formats.settings import RenderSettings
 
 
 @pytest.fixture
@@ -23,3 +28,25 @@ def card(untested_card, monkeypatch):
         patch.setattr(device_check, "fault_of", lambda *_: None)
         assert device.select() == "cuda"
     return untested_card
+
+
+@pytest.fixture(scope="module")
+def traced():
+    """On the CPU, with all the light and with the lamp's alone."""
+    return [
+        api.render(scene, RenderSettings(device="cpu", samples=128))
+        for scene in (SCENE, replace(SCENE, world=None))
+    ]
+
+
+@pytest.fixture
+def steps(card):
+    with watching_steps(card) as watched:
+        yield watched
+    if watched.copies:
+        watched.assert_free_of_copies()
+
+
+@pytest.fixture
+def jobs(steps, tmp_path):
+    return tiny_jobs(SCENE, tmp_path, "cuda")

@@ -7,9 +7,12 @@ from unittest import mock
 
 import numpy as np
 
+from unbake import device
+from unbake.diagnosis.scenes import still_life
 from unbake.monitor import Monitor
 from unbake.training import loop
 
+SCENE = still_life()
 CONSTANTS = 1024  # bytes that a step may send and read: its few numbers, and flags
 
 
@@ -44,6 +47,8 @@ def watching_steps(card):
     def watched(task, *arguments):
         before = card.copies.copy()
         step(task, *arguments)
+        if not device.on_cuda():
+            return
         name = f"{type(task).__module__}.{type(task).__name__}".removeprefix("unbake.")
         steps.copies[name].append(card.copies - before)
         steps.batches[name] = getattr(task, "batch", None)

@@ -63,9 +63,16 @@ def tiny_jobs(scene: Bundle, folder: Path, name: Device) -> dict[str, Callable[.
     return {command: starter(command) for command in options}
 
 
-def _timed(start: Callable[[], Any]) -> float:
+class UntilTheMaterials(Monitor):
+    """It stops a reconstruction before its last stage, which is a recovery."""
+
+    def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
+        self.stop_requested |= stage == "Refining the shape" and fraction == 1
+
+
+def _timed(start: Callable[[Monitor], Any]) -> float:
     before = time.perf_counter()
-    start()
+    start(UntilTheMaterials())
     return time.perf_counter() - before
 
 
