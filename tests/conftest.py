@@ -16,6 +16,20 @@ pytest.register_assert_rewrite("blender_scenes")
 device.select("cpu")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _device(request, tmp_path_factory):
+    if not request.config.getoption("--on-emulated-card"):
+        yield
+        return
+    from emulation import Card, emulating
+
+    with pytest.MonkeyPatch.context() as patch, emulating(Card(binds_tests=False)):
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setattr("unbake.device_check.fault_of", lambda *_: None)  # `tests/cuda` has the self-test
+        assert device.select() == "cuda"
+        yield
+
+
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that the processes that share them end together."""
     names = (
@@ -52,6 +66,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--on-emulated-card", action="store_true", help="run tests of a CPU on an emulated GPU")
     parser.addoption("--blender-python", action="append", default=[], help="another Python that has bpy")
     parser.addoption(
         "--install-backend", action="store_true", help="also test Install Backend, which downloads"

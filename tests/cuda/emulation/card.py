@@ -11,6 +11,7 @@ import torch
 
 GIGABYTE = 1 << 30
 PRODUCT = ("unbake", "unbake_kernels")
+LIBRARIES = ("emulation", "torch", "numpy", "scipy")
 PLUMBING = ("unbake.device", "unbake_kernels.core.arrays")  # whoever calls these has asked for the copy
 
 
@@ -32,6 +33,7 @@ class Card:
     )
     driver: tuple = (580, 65)
     name: str = "Emulated GeForce"
+    binds_tests: bool = True  # or only the product, for tests that were written for a CPU
     used: int = 0  # by torch. Dr.Jit's own arrays are not counted
     peak: int = 0
     copies: collections.Counter = field(default_factory=collections.Counter)  # bytes, by the line that asked
@@ -42,6 +44,13 @@ class Card:
             raise torch.OutOfMemoryError(f"CUDA out of memory. Tried to allocate {size} bytes.")
         self.used += size
         self.peak = max(self.peak, self.used)
+
+    def refuse(self, message):
+        frame = sys._getframe(1)
+        while (package := frame.f_globals.get("__name__", "").partition(".")[0]) in LIBRARIES:
+            frame = frame.f_back
+        if self.binds_tests or package in PRODUCT:
+            raise Breach(message)
 
     def copied(self, size):
         frame = sys._getframe(1)

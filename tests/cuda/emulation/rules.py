@@ -83,7 +83,7 @@ class CudaRules(TorchFunctionMode):
         owner, value = args
         is_gradient = function.__self__.__name__ == "grad" and value is not None
         if is_gradient and is_on_card(owner) != is_on_card(value):
-            raise Breach("a gradient is on another device than its tensor")
+            self.card.refuse("a gradient is on another device than its tensor")
         return function(*args)
 
     def on_parse_to(self, function, _name, args, kwargs):
@@ -121,7 +121,7 @@ class CudaRules(TorchFunctionMode):
 
     def on_numpy(self, function, _name, args, kwargs):
         if is_on_card(args[0]):
-            raise Breach("numpy cannot read a tensor on the card; it needs .cpu()")
+            self.card.refuse("numpy cannot read a tensor on the card; it needs .cpu()")
         return function(*args, **kwargs)
 
     on_array = on_numpy
@@ -131,13 +131,13 @@ class CudaRules(TorchFunctionMode):
         if not is_on_card(args[0]):
             self.card.copied(_size(args[0]))
         elif args[0].data_ptr() % PACKET_BYTES:
-            raise Breach("a kernel is given memory at a misaligned address")
+            self.card.refuse("a kernel is given memory at a misaligned address")
         return function(*args, **kwargs)
 
     def _indexed(self, tensor, index):
         indices = [one for one in _tensors([index]) if one.dim()]
         if not is_on_card(tensor) and any(map(is_on_card, indices)):
-            raise Breach("a tensor on the host is indexed by one on the card")
+            self.card.refuse("a tensor on the host is indexed by one on the card")
         if is_on_card(tensor):
             parts = index if isinstance(index, tuple) else (index,)
             arrays = [one.nbytes for one in parts if type(one).__module__ == "numpy" and one.ndim]
@@ -155,13 +155,13 @@ class CudaRules(TorchFunctionMode):
         scatters = self._indexed(tensor, index)
         if isinstance(value, torch.Tensor) and is_on_card(value) != is_on_card(tensor):
             if scatters and value.dim():
-                raise Breach("values are scattered into a tensor on another device")
+                self.card.refuse("values are scattered into a tensor on another device")
             self.card.copied(_size(value))
         return function(*args)
 
     def on_tensor_split(self, function, _name, args, kwargs):
         if any(map(is_on_card, _tensors(args[1:]))):
-            raise Breach("tensor_split takes its indices from the host")
+            self.card.refuse("tensor_split takes its indices from the host")
         return function(*args, **kwargs)
 
     def run(self, function, name, args, kwargs):
@@ -179,7 +179,7 @@ class CudaRules(TorchFunctionMode):
             self._check(name, inputs, kwargs)
         generator = kwargs.get("generator")
         if generator is not None and getattr(generator, "on_card", False) != to_card:
-            raise Breach(f"{name} has a generator of another device")
+            self.card.refuse(f"{name} has a generator of another device")
         result = function(*args, **kwargs)
         if to_card:
             for tensor in _tensors([result]):
@@ -206,12 +206,12 @@ class CudaRules(TorchFunctionMode):
         if name in READ_BACK:
             self.card.copied(_size(inputs[0]))
         if name in CPU_ONLY or kwargs.get("driver") not in (None, "gels"):
-            raise Breach(f"{name} has no such implementation for CUDA")
+            self.card.refuse(f"{name} has no such implementation for CUDA")
         if name.strip("_") in FLOATS_ONLY and not inputs[0].is_floating_point():
-            raise Breach(f"{name} takes no integers on CUDA")
+            self.card.refuse(f"{name} takes no integers on CUDA")
         if name in ("backward", "grad") and torch.autograd.is_multithreading_enabled():
-            raise Breach("the backward pass would run the kernels from a second thread")
+            self.card.refuse("the backward pass would run the kernels from a second thread")
         writes = name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))
         for tensor in (one for one in inputs if not is_on_card(one)):
             if tensor.dim() or _plain(name) not in TAKE_SCALARS or (writes and tensor is inputs[0]):
-                raise Breach(f"{name} mixes tensors on the card and on the host")
+                self.card.refuse(f"{name} mixes tensors on the card and on the host")
