@@ -8,6 +8,7 @@ from typing import Any
 from . import __version__
 from .commands import batch, doctor
 from .commands.terminal import Terminal, Terminated, ending_cleanly, say
+from .formats.code_page import use_utf8
 from .jobs import runner
 from .jobs.outputs import figures_text
 from .options import add_jobs, job_of
@@ -43,6 +44,7 @@ def _run_job(args: argparse.Namespace, terminal: Terminal) -> int:
 
 
 def main(arguments: list[str] | None = None) -> int:
+    use_utf8()
     args, terminal = _parser().parse_args(arguments), Terminal()
     try:
         with ending_cleanly(), contextlib.closing(terminal):

@@ -4,7 +4,10 @@ import os
 import threading
 
 from .cli import main
+from .formats.process_tree import bind_children
 from .formats.protocol import end_with_children
+
+REFUSED = 2  # in place of the command's 1, which on Windows is also the code of a kill
 
 
 def _watch(lifeline: int) -> None:
@@ -14,6 +17,10 @@ def _watch(lifeline: int) -> None:
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_watch, args=(os.dup(0),), daemon=True).start()
+    bind_children()
+    lifeline = os.dup(0)
+    # First, since on Windows whatever touches a pipe waits for as long as a thread is reading it.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    raise SystemExit(main())
+    threading.Thread(target=_watch, args=(lifeline,), daemon=True).start()
+    code = main()
+    raise SystemExit(REFUSED if code == 1 else code)

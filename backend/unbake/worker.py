@@ -19,6 +19,7 @@ import numpy as np
 from . import device, doctor
 from .capture.spec import PlanImport
 from .formats.capture import ImportJob
+from .formats.code_page import use_utf8
 from .formats.color import srgb_from_linear, to_bytes
 from .formats.errors import UnbakeError
 from .formats.protocol import Channel, CommandJob, JobFolder, LiveJob, Message, RecoverJob, TrainJob, encode
@@ -165,6 +166,7 @@ def _perform(order: Order, channel: Channel) -> str:
 def main() -> int:
     channel = Channel()
     faulthandler.enable()
+    use_utf8()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         channel.send(Message("done", _perform(channel.receive(Order), channel)))

@@ -2,17 +2,20 @@
 
 import importlib.util
 import os
-import subprocess
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 from ..formats.errors import UnbakeError
+from ..formats.process_tree import ProcessTree
 from ..jobs.workspace import workspace_of
 from ..options import flag_of, options_of
 from ..registry import job_named
 from .jobs import Job
 
 RETRIES = 3  # after a kill; a job that crashes by itself must not be tried for ever
+# The exit codes of a job that has said why it failed, and would do so again. On Windows a kill gives 1.
+EXPLAINED = (2,) if sys.platform == "win32" else (1, 2)
 Outcome = tuple[Job, str | None]  # with why it failed
 
 
@@ -25,6 +28,16 @@ def _command(job: Job) -> list[str]:
     return [sys.executable, "-m", "unbake.supervised", *job.command.split(), *job.arguments, *more]
 
 
+def _run(command: list[str], log: Path) -> int:
+    environ = os.environ | {"PYTHONIOENCODING": "utf-8:backslashreplace"}  # Windows would take its code page
+    with log.open("ab") as file:
+        tree = ProcessTree(command, stdout=file, stderr=file, env=environ)
+    with tree.child:
+        code = tree.child.wait()
+    tree.kill()  # a Blender that a killed job has left would write beside its retry
+    return code
+
+
 def perform(job: Job) -> str | None:
     """Returns why it failed. A job that was killed goes on from its checkpoint."""
     job.records.mkdir(exist_ok=True)
@@ -33,20 +46,14 @@ def perform(job: Job) -> str | None:
             return None
         command = _command(job)
         job.record(".done").unlink(missing_ok=True)
-        with (
-            job.record(".log").open("ab") as log,
-            subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True
-            ) as child,
-        ):
-            code = child.wait()
+        code = _run(command, job.record(".log"))
         if code == 0:
             job.record(".done").touch()
             return None
-        if code in (1, 2):  # it has said why, and would do so again
+        if code in EXPLAINED:
             break
     last = job.record(".log").read_text("utf-8", "replace").strip().splitlines()[-1:]
-    reason = "".join(last).removeprefix("error: ") if code in (1, 2) else "It crashed."
+    reason = "".join(last).removeprefix("error: ") if code in EXPLAINED else "It crashed."
     return f"{reason} The log is {job.record('.log')}"
 
 

@@ -8,8 +8,9 @@ from collections.abc import Iterable
 
 NAME_BYTES = 200  # file systems hold 255; the rest is room for a number, a suffix and a scratch file's prefix
 _ILLEGAL = re.compile(r'[<>:"/\\|?*\x00-\x1f]')
-# Empty, hidden, or one of Windows' devices, which no suffix turns into a file.
-_UNUSABLE = re.compile(r"(|con|prn|aux|nul|com\d|lpt\d) *(\..*)?", re.IGNORECASE)
+_DEVICES = r"con|prn|aux|nul|com\d|lpt\d"  # of Windows, which no suffix turns into files
+_UNUSABLE = re.compile(rf"(|{_DEVICES}) *(\..*)?", re.IGNORECASE)  # also empty or hidden
+_DEVICE = re.compile(rf"({_DEVICES}) *(\..*)?", re.IGNORECASE)
 
 
 def _bytes(name: str) -> bytes:
@@ -24,6 +25,12 @@ def _with_checksum(start: str, name: str) -> str:
 def legal(name: str) -> str:
     """Without the characters that a path cannot hold on some system."""
     return _ILLEGAL.sub("_", name).strip()
+
+
+def windows_allows(name: str) -> bool:
+    """It would write a device's name to that device, hide what follows a colon, and drop a last dot or space."""
+    trimmed = name != ".." and name.endswith((".", " "))
+    return not (_ILLEGAL.search(name) or _DEVICE.fullmatch(name) or trimmed)
 
 
 def shortened(name: str) -> str:

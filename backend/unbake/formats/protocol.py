@@ -7,7 +7,6 @@ cannot outlive Blender. Its standard output carries `Message`s, and everything e
 import json
 import math
 import os
-import signal
 import sys
 import threading
 import traceback
@@ -21,6 +20,7 @@ import numpy as np
 from .capture import ImportJob
 from .lights import Lighting
 from .plain import parse_json
+from .process_tree import bind_children, kill_own_tree
 from .radiosity import BakeJob, WalkJob
 from .reconstruction import ReconstructJob
 from .result import Pin
@@ -180,8 +180,7 @@ def decode_message(line: bytes) -> Message | None:
 
 
 def end_with_children() -> NoReturn:
-    if sys.platform != "win32" and os.getpgrp() == os.getpid():
-        os.killpg(os.getpid(), signal.SIGKILL)
+    kill_own_tree()
     os._exit(1)
 
 
@@ -189,6 +188,7 @@ class Channel:
     """The child's end. From its creation on, whatever the process prints goes to the log."""
 
     def __init__(self) -> None:
+        bind_children()
         sys.stdout.flush()
         self._output = os.fdopen(os.dup(1), "wb", buffering=0)
         os.dup2(2, 1)

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
+from ..formats.names import windows_allows
 from ..formats.store import NAME_BYTES, FolderFormat, atomic, beside
 from ..monitor import Monitor
 
@@ -31,6 +32,9 @@ def check_name(out: Path) -> None:
     # Linux counts a name's bytes, and the others its characters.
     if any(len(os.fsencode(part) if sys.platform == "linux" else part) > NAME_BYTES for part in out.parts):
         raise UnbakeError(f"A name in --out is too long: {NAME_BYTES} letters is the most. Shorten it.")
+    names = out.parts[bool(out.anchor) :] if sys.platform == "win32" else ()
+    if refused := [name for name in names if not windows_allows(name)]:
+        raise UnbakeError(f'Windows does not allow the name "{refused[0]}". Change --out.')
     if out.name in ("", "..") or Path.cwd().is_relative_to(out.resolve()):
         raise UnbakeError(
             f"--out {out} is the folder that you are in, or one around it. Give the result a name of its own."

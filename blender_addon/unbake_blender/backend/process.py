@@ -5,9 +5,7 @@ polled on Windows, and a full pipe would stall the child whenever Blender is bus
 """
 
 import contextlib
-import os
 import signal
-import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +14,7 @@ from typing import Any
 import bpy
 
 from unbake.formats.errors import UnbakeError
+from unbake.formats.process_tree import ProcessTree, cause_of_death
 from unbake.formats.protocol import STOP, Message, decode_message, encode
 from unbake.install.environment import isolated_environ
 
@@ -46,26 +45,15 @@ def _reader_may_be_dead() -> Iterator[None]:
 class Process:
     def __init__(self, command: list[str], job: Any, folder: Path) -> None:
         self.log, self._messages, self._read = folder / "log.txt", folder / "messages.jsonl", 0
-        # A group of its own lets `kill` reach the child's children, and keeps Ctrl+C in a terminal from it.
-        options: dict[str, Any] = {"start_new_session": True}
-        if sys.platform == "win32":
-            options = {"creationflags": subprocess.CREATE_NO_WINDOW}
         environ = isolated_environ() | {"UNBAKE_LOG": str(self.log)}
         with self._messages.open("wb") as output, self.log.open("ab") as log:
             try:
-                self._child = subprocess.Popen(
-                    command,
-                    stdin=subprocess.PIPE,
-                    stdout=output,
-                    stderr=log,
-                    env=environ,
-                    cwd=folder,
-                    **options,
-                )
+                self._tree = ProcessTree(command, stdout=output, stderr=log, env=environ, cwd=folder)
             except OSError as error:
                 raise UnbakeError(
                     f"Cannot start {command[0]}: {error.strerror}. Install the backend again."
                 ) from error
+        self._child = self._tree.child
         self.send(job)
 
     @property
@@ -98,25 +86,11 @@ class Process:
         return [message for message in map(decode_message, lines) if message]
 
     def kill(self) -> None:
-        if sys.platform == "win32":
-            if self._child.poll() is None:
-                command = ["taskkill", "/F", "/T", "/PID", str(self.pid)]
-                subprocess.run(
-                    command, capture_output=True, check=False, creationflags=subprocess.CREATE_NO_WINDOW
-                )
-        else:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self.pid, signal.SIGKILL)
-        self._child.wait()
+        self._tree.kill()
         assert self._child.stdin
         with _reader_may_be_dead():
             self._child.stdin.close()
 
     def failure(self) -> str:
         """What to say when it has ended without a word."""
-        code = self._child.returncode
-        if code == -9:
-            cause = "was killed, most likely for lack of memory. Close other programs, or lower Texture Size"
-        else:
-            cause = f"crashed (exit code {code}). Try again, or run Check Backend in the preferences"
-        return f"The backend {cause}. The log is {self.log}"
+        return f"The backend {cause_of_death(self._child.returncode)}. The log is {self.log}"

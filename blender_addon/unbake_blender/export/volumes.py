@@ -97,7 +97,10 @@ def mesh_volume(name: str, mesh: Any, matrix: Any, material: Any, warnings: list
 @functools.cache
 def openvdb() -> Any:
     """Blender's own, if it has one. The `bpy` module brings it along without putting it on Python's path."""
-    own = [str(path) for path in Path(bpy.utils.resource_path("LOCAL")).glob("python/lib/*/site-packages")]
+    library = Path(bpy.utils.resource_path("LOCAL")) / "python" / "lib"
+    own = [
+        str(path) for path in (*library.glob("*/site-packages"), library / "site-packages")
+    ]  # Windows' is last
     for name in ("openvdb", "pyopenvdb"):
         with contextlib.suppress(ImportError):
             return importlib.import_module(name)
