@@ -3,6 +3,7 @@
 
 python run.py demo [--minutes M]          build a room, photograph, recover and relight it, into out/demo
 python run.py test [--all-blenders] ...   run the tests; other arguments go to pytest
+python run.py test --wine ...             instead, the installer and every job on the Windows wheels, under Wine
 python run.py lint                        ruff, mypy and the import rules
 python run.py extension                   build dist/unbake-VERSION.zip for Blender
 python run.py COMMAND ...                 any unbake command, such as doctor
@@ -113,6 +114,10 @@ def test(arguments: list[str]) -> None:
             run(program("python", venv), "-m", "pip", "install", "--quiet", f"bpy=={release}")
             arguments.append(f"--blender-python={program('python', venv)}")
     os.chdir(ROOT)
+    if "--wine" in arguments:
+        arguments.remove("--wine")
+        only = ["-o", "testpaths=tests/wine", "-o", "python_files=check_*.py", "--tb=short"]
+        return run(program("python"), "-m", "pytest", *only, *arguments)
     # Much of the time goes to compiling kernels, on one core, so two processes share the files.
     run(
         program("python"),

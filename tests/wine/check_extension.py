@@ -1,0 +1,49 @@
+"""The built zip in Blender's Windows module, with the backend that its own Install Backend has made."""
+
+import pytest
+
+from unbake.install.downloads import LOCK
+from wine.setup_steps import ROOT
+
+EXTENSION_CASES = ROOT / "tests" / "extension"
+AWAIT_THEIR_END = """
+import psutil, sys
+alive = [process for process in psutil.process_iter() if str(process.pid) in sys.argv[1:]]
+assert not psutil.wait_procs(alive, 60)[1]
+"""
+
+
+def test_install_backend(backend, windows):
+    """The fixture has begun one, cancelled it and installed again."""
+    locked = (ROOT / "backend" / "unbake" / "install" / LOCK).read_text().split()
+    found = [
+        path.stem.lower().replace("-", "==").replace("_", "-") for path in backend.glob("Lib/*/*.dist-info")
+    ]
+    assert [name.split("==")[0] for name in found if name not in locked] == ["unbake"]
+    assert backend.is_relative_to(windows.home) and list(backend.glob("Lib/*/torch/lib/torch_cpu.dll"))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "newcomer",
+        "pipes",
+        "children_end",
+        "input_closes",
+        "stop_kill_and_resume",
+        "live",
+        "baked_viewport",
+        "volume_grid",
+    ],
+)
+def test_case(blender, backend, folder, case):
+    blender(case, backend, folder)
+
+
+def test_reconstruction(blender, backend, folder):
+    blender("photos_to_mesh", backend, folder, script=EXTENSION_CASES / "shapes_in_blender.py")
+
+
+def test_nothing_outlives_a_blender_that_crashes(blender, backend, folder, windows, blender_python):
+    pids = blender("blender_crashes", backend, folder, code=1).split("leaving")[1].split()[:3]
+    windows.run(blender_python, "-c", AWAIT_THEIR_END, *pids, cwd=folder)
