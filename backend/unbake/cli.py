@@ -3,17 +3,18 @@
 import argparse
 import contextlib
 import sys
-from typing import Any
+from typing import Any, NoReturn
 
 from . import __version__
 from .commands import batch, doctor
 from .commands.terminal import Terminal, Terminated, ending_cleanly, say
 from .formats.code_page import use_utf8
+from .formats.process_tree import leave
 from .jobs import runner
 from .jobs.outputs import figures_text
 from .options import add_jobs, job_of
 
-__all__ = ["Terminal", "main"]
+__all__ = ["Terminal", "main", "program"]
 
 INTERRUPTED = 130  # the shell's exit code for Ctrl+C
 
@@ -58,3 +59,8 @@ def main(arguments: list[str] | None = None) -> int:
         return INTERRUPTED
     except Terminated as ending:
         return ending.exit_code
+
+
+def program() -> NoReturn:
+    """`main`, as a process of its own."""
+    leave(main())

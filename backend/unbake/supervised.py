@@ -4,7 +4,7 @@ import os
 import threading
 
 from .cli import main
-from .formats.process_tree import bind_children
+from .formats.process_tree import bind_children, leave
 from .formats.protocol import end_with_children
 
 REFUSED = 2  # in place of the command's 1, which on Windows is also the code of a kill
@@ -23,4 +23,4 @@ if __name__ == "__main__":
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     threading.Thread(target=_watch, args=(lifeline,), daemon=True).start()
     code = main()
-    raise SystemExit(REFUSED if code == 1 else code)
+    leave(REFUSED if code == 1 else code)

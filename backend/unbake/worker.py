@@ -22,6 +22,7 @@ from .formats.capture import ImportJob
 from .formats.code_page import use_utf8
 from .formats.color import srgb_from_linear, to_bytes
 from .formats.errors import UnbakeError
+from .formats.process_tree import leave
 from .formats.protocol import Channel, CommandJob, JobFolder, LiveJob, Message, RecoverJob, TrainJob, encode
 from .formats.protocol import Job as Order
 from .formats.radiosity import BakeJob, WalkJob
@@ -182,4 +183,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    leave(main())

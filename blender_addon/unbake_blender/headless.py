@@ -7,6 +7,7 @@ import bpy
 
 from unbake.formats.bundle import BUNDLE
 from unbake.formats.capture import IMPORT_PLAN
+from unbake.formats.code_page import use_utf8
 from unbake.formats.errors import UnbakeError
 from unbake.formats.reconstruction import RECONSTRUCTION
 from unbake.formats.result import RECOVERY
@@ -73,6 +74,7 @@ def _perform(request: dict[str, str]) -> list[str]:
 
 
 def main(request: dict[str, str]) -> None:
+    use_utf8()  # for OpenVDB in the `bpy` module
     try:
         reply: dict[str, object] = {"warnings": _perform(request)}
     except UnbakeError as error:

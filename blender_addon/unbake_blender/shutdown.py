@@ -7,6 +7,8 @@ from pathlib import Path
 
 import bpy
 
+from unbake.formats.process_tree import leave
+
 
 def leave_module() -> None:
     """End the process now, if Blender is the `bpy` module. Its program shuts down by itself.
@@ -20,4 +22,6 @@ def leave_module() -> None:
         shutil.rmtree(bpy.app.tempdir, ignore_errors=True)
     sys.stdout.flush()
     sys.stderr.flush()
+    if sys.platform == "win32":
+        leave(0)
     os._exit(0)

@@ -37,7 +37,7 @@ def test_a_folder_of_photos_is_posed(tmp_path):
     scene = bundle_of(
         faces,
         [glowing],
-        [camera(f"v{i}", p, (0, 0, 0), 0.8) for i, p in enumerate(places)],
+        [camera(f"写真 {i}", p, (0, 0, 0), 0.8) for i, p in enumerate(places)],
         320,
         0,
         textures=[texture],

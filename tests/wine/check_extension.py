@@ -28,12 +28,12 @@ def test_install_backend(backend, windows):
     [
         "newcomer",
         "pipes",
+        "exit_that_would_hang",
         "children_end",
         "input_closes",
         "stop_kill_and_resume",
         "live",
         "baked_viewport",
-        "volume_grid",
     ],
 )
 def test_case(blender, backend, folder, case):

@@ -7,6 +7,7 @@ Windows. The workers of check_extension.py have numpy 2.
 import json
 import time
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import bpy
@@ -16,6 +17,7 @@ from benchmarks.kills.scenes import LAMP, write_inputs
 from benchmarks.kills.trial import saved_steps
 from scipy import ndimage
 
+from blender_scenes import add, empty_scene, stage
 from bundles import bundle_of, camera, cube
 from unbake import api
 from unbake.formats.bundle import BUNDLE, Input, Material, Texture
@@ -25,6 +27,7 @@ from unbake.formats.settings import RenderSettings
 from unbake.formats.store import unfinished
 from unbake.images import read_image, write_image
 from unbake.registry import all_jobs
+from unbake_blender.export.volumes import openvdb
 from wine.windows import SECONDS
 
 RADIUS = 0.8  # of the scene's ball, which is at the origin
@@ -119,7 +122,7 @@ def test_import(unbake, given, folder):
     unbake("import", given.photos, "--out", "撮影 é.blend")
     found = api.load_scene(folder / "撮影 é.blend")
     np.testing.assert_allclose(spacing(places_of(found)), spacing(places_of(given.scene)), atol=1e-4)
-    copy = read_image(next(view for view in found.cameras if "view11" in view.name).photo)
+    copy = read_image(Path(found.camera("view11").photo))
     assert difference(copy, read_image(given.photos / "view11.jpg")) < 0.1
 
 
@@ -146,6 +149,21 @@ def test_export(unbake, given, folder):
     found = BUNDLE.load(folder / "束 é")
     for part in ("meshes", "instances", "materials", "textures", "lamps", "world", "cameras"):
         assert alike(getattr(found, part), getattr(given.scene, part)), part
+
+
+def test_export_of_a_volume(unbake, folder):
+    grid = openvdb().FloatGrid()
+    grid.name = "density"
+    grid.copyFromArray(np.full((4, 5, 6), 0.75, np.float32))
+    openvdb().write(str(folder / "煙.vdb"), grids=[grid])
+    empty_scene()
+    stage()
+    bpy.ops.wm.save_as_mainfile(filepath=str(folder / "smoke.blend"))
+    add("Smoke", bpy.data.volumes.new("Smoke")).data.filepath = "//煙.vdb"
+    bpy.ops.wm.save_mainfile()
+    unbake("export", "smoke.blend", "--out", "bundle")
+    (volume,) = BUNDLE.load(folder / "bundle").volumes
+    assert volume.grid.size == 120 and (volume.grid == 0.75).all()
 
 
 @covers("render")

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from filelock import FileLock
 
+from unbake.install.environment import STAMP
 from wine import setup_steps
 from wine.setup_steps import ROOT
 from wine.windows import running
@@ -72,8 +73,8 @@ def backend(cache, windows, blender):
     """The environment that Install Backend has made. UNBAKE_WINE_KEEP=1 only updates that of the last pass."""
     folder = windows.home / "AppData" / "Blender"
     keeps = os.environ.get("UNBAKE_WINE_KEEP") and (folder / "environment.txt").exists()
-    if not keeps:
-        for earlier in (folder, windows.home / ".unbake"):
+    for earlier in (folder, *windows.home.glob(".unbake/*")):
+        if not keeps or (earlier != folder and not (earlier / STAMP).exists()):
             shutil.rmtree(earlier, ignore_errors=True)
     wheels = "file:///Z:" + setup_steps.wheels(cache).as_uri().removeprefix("file://")
     # Compiling all of torch's modules would take a third of the pass.

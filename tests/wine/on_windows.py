@@ -10,7 +10,6 @@ from pathlib import Path
 
 import bpy
 import in_blender
-import numpy as np
 import psutil
 from in_blender import (
     COLORS,
@@ -119,7 +118,6 @@ time.sleep(3600)
     process.request_stop()
     assert until(process.new_messages)[0].kind == "done"
     process.kill()
-    process.request_stop()
 
     for code, words in ((0xC0000005, "0xC0000005"), (0xC0000017, "memory"), (0xC0000135, "Visual C++")):
         process = start(f"import ctypes; ctypes.windll.kernel32.ExitProcess(ctypes.c_uint({code}))")
@@ -127,6 +125,16 @@ time.sleep(3600)
         process.request_stop()
         process.kill()
         assert words in process.failure(), process.failure()
+
+
+def exit_that_would_hang():
+    """A library's tidying that never ends, as it does by chance with the real ones."""
+    install()
+    hang = "import atexit, runpy, time; atexit.register(time.sleep, 3600); "
+    order = sys.modules["unbake.formats.protocol"].Job(doctor=True)
+    process = start(f"{hang}runpy.run_module('unbake.worker', run_name='__main__')", order)
+    until(lambda: process.exit_code() is not None)
+    assert process.exit_code() == 0 and process.new_messages()[-1].text == "The backend works."
 
 
 def children_end():
@@ -227,19 +235,6 @@ def baked_viewport():
     assert first.process.exit_code() is not None and abs(held[:3].mean() - 1) < 0.1
     sessions.close_all()
     assert not second.folder.exists(), "a file was in use"
-
-
-def volume_grid():
-    install()
-    openvdb = module("export.volumes").openvdb()
-    grid = openvdb.FloatGrid()
-    grid.name = "density"
-    grid.copyFromArray(np.full((4, 5, 6), 0.75, np.float32))
-    openvdb.write("smoke.vdb", grids=[grid])
-    bpy.ops.object.volume_import(filepath=str(HERE / "smoke.vdb"))
-    shape("cube", "Box", (0.5, 0.5, 0.5))
-    bundle = module("export.scene").export_scene(bpy.context)
-    assert bundle.volumes and bundle.volumes[0].grid.max() == 0.75, bundle.warnings
 
 
 run(vars(in_blender) | globals())

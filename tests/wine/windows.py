@@ -15,7 +15,7 @@ import psutil
 
 USER = "Zoë 山田"  # with a space, a letter of the ANSI code page and two beyond it
 WINE = "/usr/lib/wine/wine64"
-SECONDS = 1200  # after which a program counts as hanging
+SECONDS = 900  # after which a program counts as hanging
 # Wine's own C runtime lacks functions that the wheels call. The rest would open windows or offer downloads.
 LIBRARIES = (
     "ucrtbase,msvcp140,vcruntime140,vcruntime140_1=n,b;winedbg.exe,winemenubuilder.exe,mscoree,mshtml=d"
@@ -23,7 +23,7 @@ LIBRARIES = (
 FIRST_PROCESS = f"""
 mount --bind "$1" /usr && /usr/lib/wine/wineserver64 --persistent && {WINE} wineboot >&2 </dev/null || exit
 echo ready
-read -r _
+(read -r _) # while it waits for this child, the shell also reaps the orphans
 /usr/lib/wine/wineserver64 --kill
 """
 

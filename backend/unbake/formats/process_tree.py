@@ -5,7 +5,7 @@ import os
 import signal
 import subprocess
 import sys
-from typing import Any
+from typing import Any, NoReturn
 
 from .windows_jobs import JobObject, own_job
 
@@ -50,6 +50,21 @@ def kill_own_tree() -> None:
         own_job().kill()  # even `os._exit` has each library tidy up, and wait for locks that dead threads hold
     elif os.getpgrp() == os.getpid():
         os.killpg(os.getpid(), signal.SIGKILL)
+
+
+def leave(code: int) -> NoReturn:
+    """End a program whose work is done. On Windows its libraries get no chance to tidy up.
+
+    There they do that even after `os._exit`, and with Dr.Jit and torch loaded it now and then hangs or crashes.
+    """
+    if sys.platform == "win32":
+        import _winapi
+
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(AttributeError, OSError, ValueError):  # it may be absent or closed
+                stream.flush()
+        _winapi.TerminateProcess(_winapi.GetCurrentProcess(), code)
+    raise SystemExit(code)
 
 
 def cause_of_death(code: int) -> str:

@@ -149,7 +149,9 @@ def stop(*_: Any) -> None:
         current = None
         ending.process.kill()
         ending.on_message(Message("done"))
-        ending.views.clear()  # unmaps the frames, which Windows would not delete otherwise
+        for view in ending.views:  # Compare's job may still hold one
+            view.frames = None  # unmaps them, or Windows would not delete their file
+        ending.views.clear()
         if not failure:
             shutil.rmtree(ending.folder, ignore_errors=True)
     if bpy.app.timers.is_registered(tick):
