@@ -2,6 +2,10 @@
 
 pytest stays on Linux, where it makes the inputs and judges the results, and starts Windows programs. The files are
 named check_*.py so that the ordinary suite passes them by.
+
+UNBAKE_WINE_FOLDER     where Wine, Python and the wheels are kept, instead of ~/.cache/unbake/wine
+UNBAKE_WINE_KEEP=1     only update the backend of the last pass, which is quicker than installing it anew
+UNBAKE_DEBIAN_MIRROR   instead of the one that apt uses
 """
 
 import os
@@ -70,7 +74,7 @@ def blender(windows, blender_python, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def backend(cache, windows, blender):
-    """The environment that Install Backend has made. UNBAKE_WINE_KEEP=1 only updates that of the last pass."""
+    """The environment that Install Backend has made."""
     folder = windows.home / "AppData" / "Blender"
     keeps = os.environ.get("UNBAKE_WINE_KEEP") and (folder / "environment.txt").exists()
     for earlier in (folder, *windows.home.glob(".unbake/*")):
