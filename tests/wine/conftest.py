@@ -9,6 +9,7 @@ UNBAKE_DEBIAN_MIRROR   instead of the one that apt uses
 """
 
 import os
+import re
 import runpy
 import shutil
 from pathlib import Path
@@ -43,7 +44,7 @@ def windows(cache):
 @pytest.fixture
 def folder(windows, request):
     """It stays until the next pass, with the logs of a test that has failed."""
-    path = windows.home / "Mes scènes" / request.node.name.removeprefix("test_")[:40]
+    path = windows.home / "Mes scènes" / re.sub(r"\W", "_", request.node.name)[-40:]
     path.mkdir(parents=True)
     return path
 
