@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 from . import __version__
 from .commands import batch, doctor
 from .commands.terminal import Terminal, Terminated, ending_cleanly, say
-from .formats.code_page import use_utf8
 from .formats.process_tree import leave
 from .jobs import runner
 from .jobs.outputs import figures_text
@@ -45,7 +44,6 @@ def _run_job(args: argparse.Namespace, terminal: Terminal) -> int:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    use_utf8()
     args, terminal = _parser().parse_args(arguments), Terminal()
     try:
         with ending_cleanly(), contextlib.closing(terminal):

@@ -19,7 +19,6 @@ import numpy as np
 from . import device, doctor
 from .capture.spec import PlanImport
 from .formats.capture import ImportJob
-from .formats.code_page import use_utf8
 from .formats.color import srgb_from_linear, to_bytes
 from .formats.errors import UnbakeError
 from .formats.process_tree import leave
@@ -167,7 +166,6 @@ def _perform(order: Order, channel: Channel) -> str:
 def main() -> int:
     channel = Channel()
     faulthandler.enable()
-    use_utf8()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         channel.send(Message("done", _perform(channel.receive(Order), channel)))

@@ -1,11 +1,20 @@
 """The built zip in Blender's Windows module, with the backend that its own Install Backend has made."""
 
+import shutil
+from pathlib import Path
+
 import pytest
 
 from unbake.install.downloads import LOCK
 from wine.setup_steps import ROOT
 
 EXTENSION_CASES = ROOT / "tests" / "extension"
+SELECT = """
+from unbake import device
+from unbake.formats.process_tree import leave
+print("on", device.select())
+leave(0)
+"""
 AWAIT_THEIR_END = """
 import psutil, sys
 alive = [process for process in psutil.process_iter() if str(process.pid) in sys.argv[1:]]
@@ -38,6 +47,12 @@ def test_install_backend(backend, windows):
 )
 def test_case(blender, backend, folder, case):
     blender(case, backend, folder)
+
+
+def test_the_api_and_an_own_llvm_work_for_any_user_name(backend, windows, folder):
+    library = shutil.copy(backend / "share" / "unbake-llvm" / "LLVM.dll", folder)
+    program = backend / "Scripts" / "python.exe"
+    assert "on cpu" in windows.run(program, "-c", SELECT, cwd=folder, DRJIT_LIBLLVM_PATH=Path(library))
 
 
 def test_reconstruction(blender, backend, folder):

@@ -122,8 +122,9 @@ def test_import(unbake, given, folder):
     unbake("import", given.photos, "--out", "撮影 é.blend")
     found = api.load_scene(folder / "撮影 é.blend")
     np.testing.assert_allclose(spacing(places_of(found)), spacing(places_of(given.scene)), atol=1e-4)
-    copy = read_image(Path(found.camera("view11").photo))
-    assert difference(copy, read_image(given.photos / "view11.jpg")) < 0.1
+    api.import_capture(given.photos, folder / "linux.blend")
+    scenes = found, api.load_scene(folder / "linux.blend")
+    assert difference(*(read_image(Path(scene.camera("view11").photo)) for scene in scenes)) < 0.001
 
 
 def test_posing(unbake, folder):
@@ -241,9 +242,12 @@ def test_a_list_retries_a_killed_job_and_says_why_another_fails(unbake, given, f
     (folder / "jobs.toml").write_text(job.format("束") + job.format("壊れた"), encoding="utf-8")
     # The Task Manager and taskkill end a program with code 1.
     killer = """
-import psutil, subprocess
-while not (jobs := [p for p in psutil.process_iter(["cmdline"]) if "unbake.supervised" in (p.info["cmdline"] or ())]):
-    pass
+import contextlib, psutil, subprocess
+jobs = []
+while not jobs:
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error, OSError):  # one that is starting has no command line yet
+            jobs += [process] * ("unbake.supervised" in process.cmdline())
 subprocess.run(["taskkill", "/F", "/PID", str(jobs[0].pid)], check=True)
 """
     unbake.options["PYTHONIOENCODING"] = "cp932"  # a code page that has these letters, as in Japan

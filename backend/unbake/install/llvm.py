@@ -13,6 +13,7 @@ import zipfile
 from pathlib import Path
 
 from ..formats import patience
+from ..formats.code_page import use_utf8
 from ..formats.errors import UnbakeError
 
 VARIABLE = "DRJIT_LIBLLVM_PATH"
@@ -25,10 +26,14 @@ WHEEL_HASHES = {
     "113a38f38201f7af137b3d7e19e1de9571ed7c7e648cb9f184e26471a1457193",  # Windows, x86-64
 }
 PROBE = """
+from unbake.formats.code_page import use_utf8
+from unbake.formats.process_tree import leave
+use_utf8()
 import drjit as dr
 from drjit.llvm import Float
 assert dr.detail.llvm_version()[0] >= 16
 assert dr.minimum(dr.arange(Float, 40), 3)[7] == 3
+leave(0)
 """
 
 
@@ -43,6 +48,7 @@ def private_library() -> Path | None:
 
 def works() -> bool:
     """Point Dr.Jit at the private library, unless the user has chosen one, and say whether its LLVM works."""
+    use_utf8()  # here, since every process asks this before it imports Dr.Jit
     library = private_library()
     if library and os.environ.setdefault(VARIABLE, str(library)) == str(library):
         return True
