@@ -3,7 +3,8 @@
 
 python run.py demo [--minutes M]          build a room, photograph, recover and relight it, into out/demo
 python run.py test [--all-blenders] ...   run the tests; other arguments go to pytest
-python run.py test --emulate-cuda         run every job on an emulated NVIDIA card
+python run.py test --emulate-cuda         instead, every job on an emulated NVIDIA card
+python run.py test --wine ...             instead, the installer and every job on the Windows wheels, under Wine
 python run.py lint                        ruff, mypy and the import rules
 python run.py extension                   build dist/unbake-VERSION.zip for Blender
 python run.py COMMAND ...                 any unbake command, such as doctor
@@ -25,6 +26,14 @@ SYSTEM_LIBRARIES = (
     "libx11-6 libxi6 libxxf86vm1 libxfixes3 libxrender1 libxkbcommon0 libsm6 libgl1 libegl1 libatomic1"
 )
 OTHER_BLENDERS = (("4.2.23", "3.11"), ("4.5.18", "3.11"), ("5.2.*", "3.13"))
+# They reach what tiny, clean scenes do not: wrong poses, backdrops, found lamps, NaNs and resumed runs.
+ALSO_EMULATED = (
+    "tests/recover/test_real_photos.py::test_an_unseen_lamp_is_found_follows_a_pin_and_leaves_no_shadow_in_the_textures",
+    "tests/recover/test_pose.py",
+    "tests/recover/test_backdrop.py",
+    "tests/recover/test_camera.py",
+    "tests/test_faults.py",
+)
 
 
 def run(*command: object) -> None:
@@ -113,20 +122,20 @@ def test(arguments: list[str]) -> None:
             make_venv(venv, version)
             run(program("python", venv), "-m", "pip", "install", "--quiet", f"bpy=={release}")
             arguments.append(f"--blender-python={program('python', venv)}")
+    os.chdir(ROOT)
+    pytest = [program("python"), "-m", "pytest"]
+    if "--wine" in arguments:
+        arguments.remove("--wine")
+        return run(
+            *pytest, "-o", "testpaths=tests/wine", "-o", "python_files=check_*.py", "--tb=short", *arguments
+        )
+    # Much of the time goes to compiling kernels, on one core, so two processes share the files.
+    pytest += ["--numprocesses=2", "--dist=loadfile", "--no-loadscope-reorder"]
     if "--emulate-cuda" in arguments:
         arguments.remove("--emulate-cuda")
-        arguments += ["-m", "", "tests/cuda"]  # with the tests that the short form leaves out
-    os.chdir(ROOT)
-    # Much of the time goes to compiling kernels, on one core, so two processes share the files.
-    run(
-        program("python"),
-        "-m",
-        "pytest",
-        "--numprocesses=2",
-        "--dist=loadfile",
-        "--no-loadscope-reorder",
-        *arguments,
-    )
+        run(*pytest, "-m", "", "tests/cuda", *arguments)  # with the tests that the short form leaves out
+        return run(*pytest, "--on-emulated-card", *ALSO_EMULATED, *arguments)
+    run(*pytest, *arguments)
 
 
 def lint() -> None:

@@ -72,7 +72,7 @@ def _denoiser() -> Finding:
 
 def _blender() -> Finding:
     probe = [sys.executable, "-c", "import bpy; print('version', bpy.app.version_string)"]
-    done = subprocess.run(probe, capture_output=True, text=True, check=False)
+    done = subprocess.run(probe, capture_output=True, text=True, errors="replace", check=False)
     if "version " in done.stdout:
         return Finding("Blender module", done.stdout.split("version ")[-1].splitlines()[0])
     if "No module named" in done.stderr:

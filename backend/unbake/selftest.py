@@ -14,6 +14,7 @@ import numpy as np
 from .device import torch_device, use
 from .diagnosis.scenes import LAMP, furnace, photograph, still_life
 from .formats.lights import Lighting
+from .formats.process_tree import leave
 from .formats.radiosity import Shape
 from .formats.settings import ProxySettings, RadiositySettings, RecoverSettings, RenderSettings
 from .monitor import Monitor
@@ -140,3 +141,4 @@ def measure(seed: int = 0) -> dict[str, list[float] | float]:
 if __name__ == "__main__":
     use(sys.argv[1])
     print(f"\n{json.dumps(measure())}")
+    leave(0)

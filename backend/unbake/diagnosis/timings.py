@@ -10,6 +10,7 @@ from typing import Any
 from .. import device
 from ..formats.bundle import Bundle
 from ..formats.lights import Lighting, write_lights
+from ..formats.process_tree import leave
 from ..formats.settings import Device
 from ..jobs import runner
 from ..monitor import Monitor
@@ -89,3 +90,4 @@ def main(name: Any) -> None:
 
 if __name__ == "__main__":
     main(sys.argv[1])
+    leave(0)

@@ -63,6 +63,9 @@ def _torch(card):
         get_device_capability=lambda index=None: CAPABILITY,
         mem_get_info=lambda index=None: (card.memory - card.used, card.memory),
     )
+    yield mock.patch.object(
+        torch, "from_numpy", lambda array, real=torch.from_numpy: real(array)[...]
+    )  # so the rules see it
     yield mock.patch.object(torch, "Generator", Generator)
     yield mock.patch.object(BackwardCFunction, "apply", apply)
     yield torch.autograd.set_multithreading_enabled(True)  # as a new process has it

@@ -33,7 +33,7 @@ class Card:
     )
     driver: tuple = (580, 65)
     name: str = "Emulated GeForce"
-    binds_tests: bool = True  # or only the product, for tests that were written for a CPU
+    binds_tests: bool = True  # or only the product: a test for a CPU finds its own tensors on the card
     used: int = 0  # by torch. Dr.Jit's own arrays are not counted
     peak: int = 0
     copies: collections.Counter = field(default_factory=collections.Counter)  # bytes, by the line that asked
@@ -45,21 +45,28 @@ class Card:
         self.used += size
         self.peak = max(self.peak, self.used)
 
-    def refuse(self, message):
+    def spares_the_caller(self):
         frame = sys._getframe(1)
-        while (package := frame.f_globals.get("__name__", "").partition(".")[0]) in LIBRARIES:
+        while not self.binds_tests and _package(frame) in LIBRARIES:
             frame = frame.f_back
-        if self.binds_tests or package in PRODUCT:
+        return not self.binds_tests and _package(frame) not in PRODUCT
+
+    def refuse(self, message):
+        if not self.spares_the_caller():
             raise Breach(message)
 
     def copied(self, size):
         frame = sys._getframe(1)
         while frame:
             module = frame.f_globals.get("__name__", "")
-            if module.partition(".")[0] in PRODUCT and module not in PLUMBING:
+            if _package(frame) in PRODUCT and module not in PLUMBING:
                 self.copies[f"{Path(*module.split('.'))}.py:{frame.f_lineno}"] += size
                 return
             frame = frame.f_back
+
+
+def _package(frame):
+    return frame.f_globals.get("__name__", "").partition(".")[0]
 
 
 class _Allocation:

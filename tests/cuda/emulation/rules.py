@@ -70,7 +70,10 @@ class CudaRules(TorchFunctionMode):
     def __torch_function__(self, function, _types, args=(), kwargs=None):
         name = getattr(function, "__name__", "")
         special = getattr(self, f"on_{name.strip('_')}", None)
-        return (special or self.run)(function, name, args, dict(kwargs or {}))
+        result = (special or self.run)(function, name, args, dict(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not is_on_card(result) and self.card.spares_the_caller():
+            put_on(self.card, result)
+        return result
 
     def on_get(self, function, _name, args, _kwargs):
         attribute, on_card = getattr(function.__self__, "__name__", ""), is_on_card(args[0])
