@@ -9,6 +9,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bundles import bundle_of, camera, cube, material, mesh_of, quad
+from unbake.device import torch_device
 from unbake.formats.bundle import Input, Material, Texture
 from unbake.formats.settings import RenderSettings
 from unbake.images import write_image
@@ -183,7 +184,7 @@ def test_a_camera_that_sees_nothing_stays_where_it_is(plinth):
 def test_the_pose_derivative_agrees_with_finite_differences(plinth, orthographic):
     view = replace(plinth.photos.views[0], orthographic=orthographic)
     points = np.random.default_rng(0).uniform(-0.5, 0.5, (20, 3))
-    cameras, tensor = Pinholes.of([view] * 20, torch.device("cpu")), torch.from_numpy(points).float()
+    cameras, tensor = Pinholes.of([view] * 20, torch_device()), torch.from_numpy(points).float()
     at = view.picture_from_world(points)[0]
     np.testing.assert_allclose(cameras.project(cameras.local(tensor)) + 0.5, at, atol=1e-3)
     moved = np.stack([_moved(view, step).picture_from_world(points)[0] for step in np.eye(6) * 1e-6], 2)

@@ -260,3 +260,12 @@ subprocess.run(["taskkill", "/F", "/PID", str(jobs[0].pid)], check=True)
 @pytest.mark.parametrize("name", ["nul.exr", "take:2.exr"])
 def test_a_name_that_windows_cannot_hold_is_refused(unbake, given, name):
     assert "Windows does not allow" in unbake("render", given.blend, "--out", name, code=1)
+
+
+def test_the_bug_report_names_no_user_and_no_folder(unbake, folder):
+    unbake("doctor", "--report")
+    text = (folder / "unbake-report.txt").read_text(encoding="utf-8")
+    assert "Self-test of cpu\n  passed" in text and "Windows" in text
+    rows = text.partition("Tiny jobs on cpu\n")[2].splitlines()[1:]
+    assert len(rows) == 8 and all(float(row.split()[-1]) >= 0 for row in rows)
+    assert "山田" not in text and "\\" not in text
