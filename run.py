@@ -26,9 +26,10 @@ SYSTEM_LIBRARIES = (
     "libx11-6 libxi6 libxxf86vm1 libxfixes3 libxrender1 libxkbcommon0 libsm6 libgl1 libegl1 libatomic1"
 )
 OTHER_BLENDERS = (("4.2.23", "3.11"), ("4.5.18", "3.11"), ("5.2.*", "3.13"))
-# They reach what tiny, clean scenes do not: wrong poses, backdrops, found lamps, NaNs and resumed runs.
+# They reach what tiny, clean scenes do not: wrong poses, backdrops, found lamps, masks, NaNs and resumed runs.
 ALSO_EMULATED = (
     "tests/recover/test_real_photos.py::test_an_unseen_lamp_is_found_follows_a_pin_and_leaves_no_shadow_in_the_textures",
+    "tests/proxy/test_solve.py",
     "tests/recover/test_pose.py",
     "tests/recover/test_backdrop.py",
     "tests/recover/test_camera.py",

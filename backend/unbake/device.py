@@ -1,5 +1,6 @@
 """Choosing the device. Call `select` before importing anything that imports Dr.Jit or torch."""
 
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     import torch
 
 IDLE_SECONDS = 10.0  # after which a waiting worker calls `release_memory`
+THREADS = "UNBAKE_THREADS"  # not OMP_NUM_THREADS, which Ray sets to 1 for jobs that may use a whole node
 PACKET_BYTES = 32  # the most that a CUDA kernel loads at once, which must lie at a multiple of it
 
 
@@ -57,11 +59,21 @@ def use(name: str) -> str:
 
     mi.set_variant(VARIANTS[name])
     mi.set_log_level(mi.LogLevel.Error)
+    _limit_threads()
     # On a CPU, a copy of each gradient buffer for each thread is four times faster than atomic adds.
     dr.set_expand_threshold((1 << 27) // max(dr.thread_count(), 1))
     if name == "cuda":
         _prepare_torch()
     return name
+
+
+def _limit_threads() -> None:
+    """For processes that share a machine: Dr.Jit starts a thread for each core, and those spin while idle."""
+    import drjit as dr
+
+    limit = os.environ.get(THREADS, "")
+    if limit.isdecimal() and 0 < int(limit) < dr.thread_count():
+        dr.set_thread_count(int(limit))
 
 
 def _prepare_torch() -> None:

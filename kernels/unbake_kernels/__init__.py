@@ -3,7 +3,3 @@
 Select a Mitsuba variant before calling anything here. Scene data lives in dataclasses of flat arrays,
 which `dr.freeze` can traverse; their plain Python fields specialise the generated code.
 """
-
-from .core.threads import limit_threads
-
-limit_threads()
