@@ -76,7 +76,7 @@ def test_a_room_in_a_cameras_photos_goes_from_the_card_to_the_cpu_and_back(steps
         for i in recovery.meshes[0].materials + recovery.meshes[1].materials
     )
     assert red[0] > 1.5 * red[1] and green[1] > 1.5 * green[0]
-    assert len(steps.copies["recover.methods.fit.Fit"]) == 12
+    assert len(steps.copies["recover.methods.fit.Fit"]) == 8  # and four on the CPU
 
 
 @pytest.mark.parametrize("model", ["small", "paper"])
