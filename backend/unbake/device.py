@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 IDLE_SECONDS = 10.0  # after which a waiting worker calls `release_memory`
 THREADS = "UNBAKE_THREADS"  # not OMP_NUM_THREADS, which Ray sets to 1 for jobs that may use a whole node
-PACKET_BYTES = 32  # the most that a CUDA kernel loads at once, which must lie at a multiple of it
+PACKET_BYTES = 64  # the most that a kernel loads at once
 
 
 def select(
@@ -120,8 +120,9 @@ def to_kernel(tensor: "torch.Tensor") -> Any:
     # Dr.Jit must never borrow its own memory back. It frees what it borrowed on a thread that holds the GIL, which
     # would then need Dr.Jit's lock, while a frozen call holds that lock and waits for the GIL.
     borrowed = getattr(flat.untyped_storage(), "owned_by_drjit", False)
-    # A slice may begin anywhere. Dr.Jit notices that on a CPU alone; on CUDA its loads would end the process.
-    if borrowed or (flat.is_cuda and flat.data_ptr() % PACKET_BYTES):
+    # A slice, or numpy's memory, may begin between two packets. Then CUDA refuses a load, and on a CPU the last
+    # packet can reach into a page that is not there. Either ends the process.
+    if borrowed or flat.data_ptr() % PACKET_BYTES:
         flat = flat.clone()
     return mi.Float(flat) if flat.is_floating_point() else mi.UInt32(mi.Int32(flat.to(torch.int32)))
 

@@ -4,6 +4,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from unbake_kernels.core.arrays import upload
 from unbake_kernels.scene.camera import Rays
 from unbake_kernels.scene.geometry import Hit, intersect, ray_caster
 
@@ -16,8 +17,8 @@ OVERLAP_SIDE = 96  # rays along each side of a layout that is tested for overlap
 def _texel_rays(sides: np.ndarray) -> Rays:
     """Down onto each texel's centre. Square number i lies between the heights i and i + 1."""
     starts = np.cumsum(sides**2) - sides**2
-    tile = mi.UInt32(np.repeat(np.arange(len(sides), dtype=np.uint32), sides**2))
-    side, start = (dr.gather(mi.UInt32, mi.UInt32(a.astype(np.uint32)), tile) for a in (sides, starts))
+    tile = upload(np.repeat(np.arange(len(sides), dtype=np.uint32), sides**2), mi.UInt32, padded=False)
+    side, start = (dr.gather(mi.UInt32, upload(a, mi.UInt32), tile) for a in (sides, starts))
     index = dr.arange(mi.UInt32, len(tile)) - start
     u = (mi.Float(index % side) + RAY_U) / mi.Float(side)
     v = (mi.Float(index // side) + RAY_V) / mi.Float(side)

@@ -37,7 +37,10 @@ def upload(values: Any, *, padded: bool = True) -> Float: ...
 @overload
 def upload(values: Any, kind: type[T], padded: bool = True) -> T: ...
 def upload(values: Any, kind: Any = None, padded: bool = True) -> Any:
-    """A flat device array. A table is padded, since Dr.Jit compiles arrays of one element differently."""
+    """A flat device array. A table is padded, since Dr.Jit compiles arrays of one element differently.
+
+    Never give numpy's arrays to Dr.Jit directly: a kernel would read whole packets, past their end, and can crash.
+    """
     kind = kind or mi.Float
     dtype = np.uint32 if kind is mi.UInt32 else np.float16 if kind is mi.Float16 else np.float32
     # A copy, since `values` may be a view of a Dr.Jit array, and mapping that again can deadlock `dr.freeze`.
@@ -49,8 +52,16 @@ def upload(values: Any, kind: Any = None, padded: bool = True) -> Any:
     return owned(array)
 
 
+def upload_points(triangles: np.ndarray, barycentric: np.ndarray) -> tuple[UInt, Vec2]:
+    """(n,) triangles and (n, 2) places in them, one a lane."""
+    u, v = (upload(axis, padded=False) for axis in barycentric.T)
+    return upload(triangles, mi.UInt32, padded=False), mi.Vector2f(u, v)
+
+
 def owned(array: Any) -> Any:
     """A copy of a flat array, in memory of Dr.Jit's own."""
+    if not len(array):
+        return type(array)()
     copy = dr.gather(type(array), array, dr.arange(mi.UInt32, len(array)) ^ dr.opaque(mi.UInt32, 0))
     dr.eval(copy)
     return copy

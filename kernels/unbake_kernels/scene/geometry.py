@@ -52,7 +52,7 @@ def ray_caster(corners: np.ndarray) -> Any:
     """A Mitsuba scene of bare triangles, from their (triangles, 3, 3) corners."""
     mesh = mi.Mesh("triangles", 3 * len(corners), len(corners))
     parameters = mi.traverse(mesh)
-    parameters["vertex_positions"] = mi.Float(np.ascontiguousarray(corners, np.float32).ravel())
+    parameters["vertex_positions"] = upload(corners, padded=False)
     parameters["faces"] = dr.arange(mi.UInt32, 3 * len(corners))
     parameters.update()
     return mi.load_dict({"type": "scene", "triangles": mesh})

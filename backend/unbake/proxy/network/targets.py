@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 
+from unbake_kernels.core.arrays import upload
 from unbake_kernels.integrators.stored_paths import VERTEX_BYTES, StoredPaths
 from unbake_kernels.lights.lamps import lamp_table
 from unbake_kernels.scene.camera import Cameras
@@ -68,10 +69,7 @@ class Targets:
         """Uniform points on uniformly chosen segments, as far as they are in the region."""
         pixel = self.random.integers(len(self.pixels), size=PLACES)
         slot = self.random.random(PLACES) * np.maximum(self.paths.used.numpy()[pixel].astype(int) - 1, 0)
-        ends = [
-            self.paths.vertex(mi.UInt32(slot.astype(np.uint32) + i), mi.UInt32(pixel.astype(np.uint32)))
-            for i in (0, 1)
-        ]
+        ends = [self.paths.vertex(upload(slot, mi.UInt32) + i, upload(pixel, mi.UInt32)) for i in (0, 1)]
         (start, _), (end, throughput) = ([x.numpy().T for x in vertex] for vertex in ends)
         points = start + (end - start) * self.random.random((PLACES, 1))
         return points[throughput.any(1) & (points == points.clip(*self.region)).all(1)]

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from unbake_kernels.core.arrays import upload, upload_points
 from unbake_kernels.fields.cache import decode
 from unbake_kernels.scene.camera import Rays
 
@@ -90,10 +91,10 @@ def _cached(
     geometry = estimator.scene.geometry
     cache = estimator.cache_use.cache
     assert cache
-    index = mi.UInt32(triangle.astype(np.uint32))
-    at = mi.Vector2f(np.ascontiguousarray(barycentric.T))
+    index, at = upload_points(triangle, barycentric)
+    behind = upload(backfacing, mi.UInt32, padded=False) != 0
     surface = geometry.surface(index, at, mi.Vector3f(0, 0, 1))
-    direction = surface.face_normal * dr.select(surface.backfacing == mi.Bool(backfacing), mi.Float(-1), 1)
+    direction = surface.face_normal * dr.select(surface.backfacing == behind, mi.Float(-1), 1)
     radiance, alpha = decode(cache.lookup(geometry.surface(index, at, direction), direction, mi.Bool(True)))
     dr.eval(radiance, alpha)
     return radiance.numpy().T, alpha.numpy()

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unbake_kernels.core.arrays import upload_points
 from unbake_kernels.scene.geometry import Geometry
 
 from ...device import to_torch
@@ -99,8 +100,7 @@ class SolvedSurface:
 
     def _both_sides(self, texels: Texels) -> tuple[Tensor, Tensor]:
         """The (2, texels) cells in front and behind, and the normal in front."""
-        index = mi.UInt32(texels.triangle.astype(np.uint32))
-        at = mi.Vector2f(np.ascontiguousarray(texels.barycentric.T, np.float32))
+        index, at = upload_points(texels.triangle, texels.barycentric)
         normal = self.geometry.surface(index, at, mi.Vector3f(0, 0, 1)).face_normal
         front, back = (self.geometry.surface(index, at, normal * sign) for sign in (-1, 1))
         found = [mi.Int32(self.cells.index.find(side, mi.Bool(True))) for side in (front, back)]
