@@ -7,6 +7,7 @@ import mitsuba as mi
 import numpy as np
 
 from unbake_kernels.core.arrays import Float, UInt, xyzw
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators.path import PathIntegrator
 from unbake_kernels.integrators.step import Path, PathStep, start
@@ -68,7 +69,7 @@ class FilmAccumulator:
         self.shown = shown
         self.backdrop = not film.transparent and shown is None
         self.max_bounces = dr.opaque(mi.UInt32, film.max_bounces)
-        self._pass = dr.freeze(_render_pass)
+        self._pass = freeze(_render_pass)
         self.clear()
 
     def clear(self) -> None:

@@ -51,3 +51,27 @@ def test_numpys_arrays_reach_the_kernels_through_upload():
     root, direct = Path(__file__).parents[2], re.compile(r"mi\.[A-Z]\w*\((np\.|[\w.]+\.astype\()")
     sources = [file for folder in ("backend", "kernels") for file in (root / folder).rglob("*.py")]
     assert sources and not [file.name for file in sources if direct.search(file.read_text(encoding="utf-8"))]
+
+
+GARBAGE_IN_A_RECORDING = """
+import gc
+from unbake import device
+device.select("cpu")
+import torch
+from unbake_kernels.core.frozen import freeze
+
+def doubled(values):
+    assert [[] for _ in range(100_000)]  # enough to set the collector off
+    return 2 * values
+
+values, frozen = device.to_kernel(torch.ones(64)), freeze(doubled)
+gc.collect()
+cycle = [device.to_kernel(torch.ones(64))]
+cycle.append(cycle)
+del cycle
+assert frozen(values)[0] == 2 and gc.isenabled()
+"""
+
+
+def test_garbage_is_not_collected_while_a_kernel_is_recorded():
+    assert subprocess.run([sys.executable, "-c", GARBAGE_IN_A_RECORDING], check=False).returncode == 0

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from unbake_kernels.core.arrays import FAR, UInt, basis, unit
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.scene.camera import Cameras, Rays, View
 from unbake_kernels.scene.geometry import Geometry, intersect, occluded
@@ -30,7 +31,7 @@ PIXEL_STREAM = 0x51ED270B  # mixed into a seed, so that these random numbers are
 BOUNCE_STREAM = 0x7F4A7C15  # likewise
 
 
-@dr.freeze
+@freeze
 def _pixel_rays(cameras: Cameras, view: UInt, pixel: UInt, seed: UInt, group: UInt) -> Rays:
     lane = dr.arange(mi.UInt32, dr.width(pixel))
     return cameras.rays(
@@ -38,7 +39,7 @@ def _pixel_rays(cameras: Cameras, view: UInt, pixel: UInt, seed: UInt, group: UI
     )
 
 
-_central_rays = dr.freeze(lambda cameras, view, pixel: cameras.rays(view, pixel, None))
+_central_rays = freeze(lambda cameras, view, pixel: cameras.rays(view, pixel, None))
 
 
 def pixel_rays(
@@ -52,7 +53,7 @@ def pixel_rays(
     return _pixel_rays(photos.cameras, view, pixel, *counters)
 
 
-@dr.freeze
+@freeze
 def _bounce(geometry: Geometry, rays: Rays, seed: UInt) -> Rays:
     hit = intersect(geometry.caster, rays, coherent=True)
     surface = geometry.surface(hit.triangle, hit.barycentric, rays.direction)
@@ -89,7 +90,7 @@ class Hits:
     barycentric: Tensor = field(default_factory=torch.Tensor)  # (rays, 2)
 
 
-@dr.freeze
+@freeze
 def _hits(geometry: Geometry, rays: Rays) -> tuple[object, ...]:
     hit = intersect(geometry.caster, rays)
     surface = geometry.surface(hit.triangle, hit.barycentric, rays.direction)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from unbake_kernels.core.arrays import Float, UInt, upload
+from unbake_kernels.core.frozen import freeze
 
 from ..device import to_kernel, to_torch
 
@@ -76,7 +77,7 @@ class Draft:
         source = _most_alike(size, stride, xs, ys, albedo, normal, position)
         self._source = upload(source + len(self.pixels) * np.arange(3)[:, None], mi.UInt32, padded=False)
         self._factor = upload((albedo / albedo[self.pixels[source]]).T, padded=False)
-        self._enlarge = dr.freeze(_enlarge)
+        self._enlarge = freeze(_enlarge)
 
     def enlarge(self, coarse: torch.Tensor) -> torch.Tensor:
         """(3, pixels), from the three channels' values at `pixels`."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unbake_kernels.core.arrays import Float, upload
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.fields.hashgrid import FEATURES
 from unbake_kernels.fields.radiance import COARSE, FINE, GLOSSY, Radiance
 from unbake_kernels.scene.interactions import SurfaceInteractions
@@ -97,7 +98,7 @@ class AttributeReader:
 
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
-        self._attributes = dr.freeze(_attributes)
+        self._attributes = freeze(_attributes)
 
     def __call__(self, points: SurfaceInteractions) -> Tensor:
         return stacked(self._attributes(self.scene, points)).nan_to_num()
@@ -141,7 +142,7 @@ class GridModel(nn.Module):
             Features(np.array([level.cells for level in levels]) * gain / shape.extent, entries)
             for levels, gain, entries in sizes
         )
-        self.lookup, self.gradients = dr.freeze(Radiance.lookup), dr.freeze(Radiance.backward)
+        self.lookup, self.gradients = freeze(Radiance.lookup), freeze(Radiance.backward)
 
     def forward(self, points: SurfaceInteractions) -> Tensor:
         return _Lookup.apply(self, points, *(features.table for features in self.grids)) * self.shape.radiance

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unbake_kernels.core.arrays import Float, UInt, upload
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.guiding.mixture import Mixture
 from unbake_kernels.integrators.cache_query import (
@@ -84,8 +85,8 @@ class Transport:
         )
         self._eyes = upload([np.reshape(c.world_from_camera, (4, 4))[:, 3] for c in bundle.cameras])
         self._eye_count = dr.opaque(mi.UInt32, len(bundle.cameras))
-        self._scatter = dr.freeze(_scatter)
-        self._incident = dr.freeze(_incident)
+        self._scatter = freeze(_scatter)
+        self._incident = freeze(_incident)
 
     def scatter(self, count: int, seed: int) -> SurfaceInteractions:
         """Points to train at."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from unbake_kernels.core.arrays import Bool, UInt, Vec2
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators.cache_query import (
     SPLITS,
@@ -102,7 +103,7 @@ class Viewer:
         self.transport = transport
         self.model = model
         self.chunk = affordable(CHUNK[torch_device().type], RAY_BYTES, least=LEAST_CHUNK)
-        self._query = dr.freeze(_query)
+        self._query = freeze(_query)
         self._attributes = AttributeReader(transport.scene)
 
     @torch.no_grad()

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from unbake_kernels.core.arrays import Float, UInt, Vec3, upload
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.records import load
 from unbake_kernels.fields import sdf
 from unbake_kernels.fields.sdf import BAND, END, END_VALUE, START, START_VALUE, STRETCHES, TETRAHEDRON, Grid
@@ -82,18 +83,18 @@ LAST_RATE = 0.05  # ... to this share of themselves
 PREVIEW_WIDTH = 192  # pixels
 
 
-@dr.freeze(warn_after=RECORDINGS)
+@freeze(warn_after=RECORDINGS)
 def _march(grid: Grid, rays: Float, lane: UInt, width: Float, count: int) -> Float:
     """A new `count` makes Dr.Jit record again, which it must for the size of the result."""
     return sdf.march(grid, load(sdf.GridRay, rays, lane), width)
 
 
-@dr.freeze(warn_after=RECORDINGS)
+@freeze(warn_after=RECORDINGS)
 def _gradients(grid: Grid, x: Float, y: Float, z: Float) -> Vec3:
     return grid.gradient(mi.Vector3f(x, y, z))
 
 
-@dr.freeze(warn_after=RECORDINGS)
+@freeze(warn_after=RECORDINGS)
 def _backward(
     grid: Grid, samples: list[Float], band: UInt, eikonal: Float, flatness: Float, voxels: int
 ) -> Float:

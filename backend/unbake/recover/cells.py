@@ -17,6 +17,7 @@ from torch.nn import functional
 
 from unbake_kernels.bsdf.lambert import cosine_direction
 from unbake_kernels.core.arrays import FAR, Float, UInt, upload
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.fields.cells import CellIndex, octree_keys
 from unbake_kernels.integrators.random_walk import follow_specular_chain
@@ -74,7 +75,7 @@ class Interactions:
         )
 
 
-@dr.freeze(warn_after=100)
+@freeze(warn_after=100)
 def _trace(scene: Scene, lattice: Float, rays: Rays, seed: UInt) -> tuple[list[Any], list[mi.Int32], Rays]:
     sampler = Sampler.independent(seed, dr.arange(mi.UInt32, dr.width(rays.direction)))
     end = follow_specular_chain(scene, rays, sampler, rays.length > 0)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from unbake_kernels.core.arrays import Float, UInt, Vec3, Vec4, upload
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.fields.hashgrid import FEATURES, HashGrid
 
@@ -16,7 +17,7 @@ from ..device import to_kernel, to_torch
 RECORDINGS = 100  # of a frozen kernel, before Dr.Jit warns: each shape of grid needs its own
 
 
-@dr.freeze(warn_after=RECORDINGS)
+@freeze(warn_after=RECORDINGS)
 def _lookup(grid: HashGrid, points: Float, lane: UInt) -> list[Vec4]:
     return grid.lookup(dr.gather(mi.Vector3f, points, lane), mi.UInt32(0), mi.Bool(True))
 
@@ -25,7 +26,7 @@ def _levels(gradient: list[Float]) -> list[Vec4]:
     return [mi.Vector4f(*gradient[first : first + FEATURES]) for first in range(0, len(gradient), FEATURES)]
 
 
-@dr.freeze(warn_after=RECORDINGS)
+@freeze(warn_after=RECORDINGS)
 def _backward(grid: HashGrid, points: Float, lane: UInt, gradient: list[Float], seed: UInt) -> Float:
     target = dr.zeros(mi.Float, len(grid.features))
     position = dr.gather(mi.Vector3f, points, lane)
@@ -34,7 +35,7 @@ def _backward(grid: HashGrid, points: Float, lane: UInt, gradient: list[Float], 
     return target
 
 
-@dr.freeze(warn_after=RECORDINGS)
+@freeze(warn_after=RECORDINGS)
 def _position_gradient(grid: HashGrid, points: Float, lane: UInt, gradient: list[Float]) -> Vec3:
     position = dr.gather(mi.Vector3f, points, lane)
     dr.enable_grad(position)

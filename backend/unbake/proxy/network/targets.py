@@ -9,6 +9,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from unbake_kernels.core.arrays import upload
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.integrators.stored_paths import VERTEX_BYTES, StoredPaths
 from unbake_kernels.lights.lamps import lamp_table
 from unbake_kernels.scene.camera import Cameras
@@ -62,7 +63,7 @@ class Targets:
         seed = dr.opaque(mi.UInt32, settings.seed)
         bounces = shot.bundle.film.max_bounces
         self.paths = StoredPaths.trace(shot.scene, cameras, width * height, slots, frame, bounces, seed)
-        self._gather = dr.freeze(StoredPaths.gather)
+        self._gather = freeze(StoredPaths.gather)
         self._places = self._places_on_segments()
 
     def _places_on_segments(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch.nn.functional import embedding_bag
 
 from unbake_kernels.core.arrays import Float, UInt, Vec2, Vec3, add_up, repeat, row, upload, xyz
 from unbake_kernels.core.distribution import Distribution
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators import direct
 from unbake_kernels.integrators.gbuffer import DeepGBuffer
@@ -189,7 +190,7 @@ class TransferModel:
             coarse, stored.receivers[fragments], stored.weights[fragments], *self._draft.size
         )
         steps = _unshadowed, _first_shadows, _more_shadows, _picture, _light_clusters, _sample_direct
-        self._frozen = {step: dr.freeze(step, warn_after=100) for step in steps}
+        self._frozen = {step: freeze(step, warn_after=100) for step in steps}
         self._counting: dict[tuple[int, int], tuple[UInt, UInt, Float]] = {}
         self._subsets: dict[tuple[bytes, int], tuple[UInt, torch.Tensor, torch.Tensor]] = {}
         self._factors: dict[int, tuple[torch.Tensor, torch.Tensor]] = {}

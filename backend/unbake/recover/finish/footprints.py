@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from unbake_kernels.core.arrays import UInt
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.scene.camera import Rays
 from unbake_kernels.scene.materials import LearnedTextures
@@ -64,7 +65,7 @@ class Footprints:
         return blurred_ratio(above[:, None], below, self.sides, blur)[0]
 
 
-@dr.freeze
+@freeze
 def _first_texels(scene: Scene, tiles: UInt, rays: Rays, seed: UInt) -> tuple[mi.Int32, mi.Int32]:
     """The texel (or -1) and the part that each ray meets first."""
     sampler = Sampler.independent(seed, dr.arange(mi.UInt32, dr.width(rays.direction)))

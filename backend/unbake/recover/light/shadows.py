@@ -14,6 +14,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from unbake_kernels.core.arrays import FAR, Float, UInt, row, unit, upload, xyz
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.scene.camera import Rays
 from unbake_kernels.scene.geometry import Geometry, occluded
 
@@ -100,7 +101,7 @@ def _draw_pairs(
     return pairs.subset(np.sort(random.permutation(kept)[:count]))
 
 
-@dr.freeze(warn_after=100)
+@freeze(warn_after=100)
 def _lit(geometry: Geometry, points: Float, normals: Float, lights: Float, lane: UInt, count: UInt) -> Float:
     light = row(lights, lane // count)
     origin = xyz(row(points, lane % count))

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from unbake_kernels.bsdf.basis import ROUGHNESS_STEP
 from unbake_kernels.core.arrays import UInt
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.integrators import transport_matrix
 from unbake_kernels.integrators.transport_matrix import PACKET, Rows, Sources
 
@@ -29,11 +30,11 @@ PATH_FIELDS = (*DIFFUSE_FIELDS, "start", "direction", "distance")
 GLOSSY_RAY_FIELDS = (*DIFFUSE_FIELDS, "metal", "rougher")
 GLOSSY_FIELDS = (*GLOSSY_RAY_FIELDS, "diffuse_weight", "rougher_diffuse_weight")
 
-_multiply = dr.freeze(transport_matrix.multiply, warn_after=100)
-_multiply_transposed = dr.freeze(transport_matrix.multiply_transposed, warn_after=100)
+_multiply = freeze(transport_matrix.multiply, warn_after=100)
+_multiply_transposed = freeze(transport_matrix.multiply_transposed, warn_after=100)
 
 
-@dr.freeze(warn_after=100)
+@freeze(warn_after=100)
 def _entries(
     sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UInt, fields: tuple[str, ...], lamps: bool
 ) -> list[object]:

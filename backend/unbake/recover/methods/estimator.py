@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unbake_kernels.core.arrays import Float, UInt, upload
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.fields.cache import Cache, decode
 from unbake_kernels.fields.cells import BEAMS, CellCache
@@ -202,11 +203,11 @@ class Estimator:
         self.cache_use = CacheUse(None, not known_light, recipe.additive, recipe.fixed_alpha)
         self._bounces = recipe.max_depth + SPECULAR_BOUNCES if recipe.bounces is None else recipe.bounces
         self._brightness: np.ndarray | None = None
-        freeze = dr.freeze(enabled=not mlp)  # Dr.Jit cannot record the packing of the decoder's matrices
-        self._trace = freeze(_trace)
-        self._record = freeze(_record)
-        self._replay = freeze(_replay)
-        self._patch_radiance = freeze(_patch_radiance)
+        frozen = freeze(enabled=not mlp)  # Dr.Jit cannot record the packing of the decoder's matrices
+        self._trace = frozen(_trace)
+        self._record = frozen(_record)
+        self._replay = frozen(_replay)
+        self._patch_radiance = frozen(_patch_radiance)
 
     @property
     def tape_bytes(self) -> int:

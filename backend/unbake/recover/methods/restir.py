@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from unbake_kernels.bsdf.resampling import ResamplingLobe
 from unbake_kernels.core import atrous
 from unbake_kernels.core.arrays import Float, UInt, Vec3
+from unbake_kernels.core.frozen import freeze
 from unbake_kernels.core.records import load, row_count
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators.step import Path, PathStep, start
@@ -60,7 +61,7 @@ class _Entry:
     confidence: Float
 
 
-@dr.freeze
+@freeze
 def _temporal(
     scene: Scene, proposal: Environment, rays: Rays, history: Float, seed: UInt
 ) -> tuple[ResamplingLobe, Reservoir]:
@@ -78,7 +79,7 @@ def _temporal(
     return lobe, restir.merge(proposal, sources, Sampler.independent(seed ^ 0x9B05688C, lane))
 
 
-@dr.freeze
+@freeze
 def _spatial(proposal: Environment, lobe: ResamplingLobe, own: Reservoir, seed: UInt, rays: int) -> _Entry:
     """Merged with those of other pixels in the tile. Each pixel has `rays` consecutive lanes."""
     lane = dr.arange(mi.UInt32, dr.width(own.weight))
@@ -110,7 +111,7 @@ class Reservoirs:
         return Reservoir(entry.direction, entry.weight, entry.confidence)
 
 
-_smooth = dr.freeze(atrous.smooth)
+_smooth = freeze(atrous.smooth)
 
 
 def denoise_tiles(
