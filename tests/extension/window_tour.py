@@ -71,7 +71,7 @@ def click(command, column=0.25):
 def fold(*labels):
     """Python cannot close a panel, so these are taken out, to make room for the one that the tour is about."""
     panels = [p for p in sys.modules[f"{ADDON}.ui"].Sidebar.__subclasses__() if p.is_registered]
-    closed = [p for p in panels if p.bl_label in labels]
+    closed = [p for p in panels if p.bl_label in ("", *labels)]  # the device's has no label
     for panel in [
         p for p in panels if getattr(p, "bl_parent_id", "") in [c.__name__ for c in closed]
     ] + closed:
