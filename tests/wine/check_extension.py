@@ -9,10 +9,13 @@ from unbake.install.downloads import LOCK
 from wine.setup_steps import ROOT
 
 EXTENSION_CASES = ROOT / "tests" / "extension"
-SELECT = """
+COMPILE = """
 from unbake import device
 from unbake.formats.process_tree import leave
 print("on", device.select())
+import drjit as dr, mitsuba as mi
+for factor in range(2, 22):
+    assert (dr.arange(mi.Float, 40) * (factor + 0.5))[2] == 2 * factor + 1
 leave(0)
 """
 AWAIT_THEIR_END = """
@@ -49,10 +52,15 @@ def test_case(blender, backend, folder, case):
     blender(case, backend, folder)
 
 
-def test_the_api_and_an_own_llvm_work_for_any_user_name(backend, windows, folder):
-    library = shutil.copy(backend / "share" / "unbake-llvm" / "LLVM.dll", folder)
-    program = backend / "Scripts" / "python.exe"
-    assert "on cpu" in windows.run(program, "-c", SELECT, cwd=folder, DRJIT_LIBLLVM_PATH=Path(library))
+@pytest.mark.parametrize("own_llvm", [False, True])
+def test_kernels_compile_on_a_sound_heap_for_any_user_name(backend, windows, folder, own_llvm):
+    """Wine's checks of the heap end a process at its first COFF kernel, where a plain heap may last for hundreds."""
+    variables = {"WINEDEBUG": "-all,warn+heap", "TMP": folder}  # which holds the cache of kernels
+    if own_llvm:
+        library = shutil.copy(backend / "share" / "unbake-llvm" / "LLVM.dll", folder)
+        variables["DRJIT_LIBLLVM_PATH"] = Path(library)
+    assert "on cpu" in windows.run(backend / "Scripts" / "python.exe", "-c", COMPILE, cwd=folder, **variables)
+    assert len(list(folder.glob("drjit/*.bin"))) >= 20
 
 
 def test_reconstruction(blender, backend, folder):

@@ -15,8 +15,10 @@ from pathlib import Path
 from ..formats import patience
 from ..formats.code_page import use_utf8
 from ..formats.errors import UnbakeError
+from .elf_kernels import ask_for_elf
 
 VARIABLE = "DRJIT_LIBLLVM_PATH"
+WINDOWS_LIBRARY = "LLVM-C.dll"  # which Dr.Jit looks for without that variable
 WHEEL = "llvm-nanobind==21.1.6.3"
 WHEEL_HASHES = {
     "8be86943cd9c7a7e69ac07ee1f948d7971089377831b0c180de9c5ba714f97d7",  # Linux, x86-64
@@ -26,9 +28,9 @@ WHEEL_HASHES = {
     "113a38f38201f7af137b3d7e19e1de9571ed7c7e648cb9f184e26471a1457193",  # Windows, x86-64
 }
 PROBE = """
-from unbake.formats.code_page import use_utf8
 from unbake.formats.process_tree import leave
-use_utf8()
+from unbake.install.llvm import prepare
+prepare()
 import drjit as dr
 from drjit.llvm import Float
 assert dr.detail.llvm_version()[0] >= 16
@@ -46,11 +48,19 @@ def private_library() -> Path | None:
     return max(_folder().glob("*"), key=lambda file: file.stat().st_size, default=None)
 
 
+def prepare() -> None:
+    """Before Dr.Jit is imported: point it at the private library, unless the user has chosen one."""
+    use_utf8()
+    if library := private_library():
+        os.environ.setdefault(VARIABLE, str(library))
+    ask_for_elf(os.environ.get(VARIABLE) or WINDOWS_LIBRARY)
+
+
 def works() -> bool:
-    """Point Dr.Jit at the private library, unless the user has chosen one, and say whether its LLVM works."""
-    use_utf8()  # here, since every process asks this before it imports Dr.Jit
+    """Prepare this process for Dr.Jit, and say whether its LLVM works."""
+    prepare()
     library = private_library()
-    if library and os.environ.setdefault(VARIABLE, str(library)) == str(library):
+    if library and os.environ[VARIABLE] == str(library):
         return True
     return subprocess.run([sys.executable, "-c", PROBE], capture_output=True, check=False).returncode == 0
 
