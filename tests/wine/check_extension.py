@@ -13,8 +13,8 @@ COMPILE = """
 from unbake import device
 from unbake.formats.process_tree import leave
 print("on", device.select())
-import drjit as dr, mitsuba as mi
-for factor in range(2, 22):
+import sys, drjit as dr, mitsuba as mi
+for factor in range(int(sys.argv[1]), int(sys.argv[1]) + 20):
     assert (dr.arange(mi.Float, 40) * (factor + 0.5))[2] == 2 * factor + 1
 leave(0)
 """
@@ -55,12 +55,15 @@ def test_case(blender, backend, folder, case):
 @pytest.mark.parametrize("own_llvm", [False, True])
 def test_kernels_compile_on_a_sound_heap_for_any_user_name(backend, windows, folder, own_llvm):
     """Wine's checks of the heap end a process at its first COFF kernel, where a plain heap may last for hundreds."""
-    variables = {"WINEDEBUG": "-all,warn+heap", "TMP": folder}  # which holds the cache of kernels
+    variables = {"WINEDEBUG": "-all,warn+heap"}
+    cache = windows.home / "AppData" / "Local" / "Temp" / "drjit"
+    before = len(list(cache.glob("*.bin")))  # the first factor too, so that these kernels are new
     if own_llvm:
         library = shutil.copy(backend / "share" / "unbake-llvm" / "LLVM.dll", folder)
         variables["DRJIT_LIBLLVM_PATH"] = Path(library)
-    assert "on cpu" in windows.run(backend / "Scripts" / "python.exe", "-c", COMPILE, cwd=folder, **variables)
-    assert len(list(folder.glob("drjit/*.bin"))) >= 20
+    program = backend / "Scripts" / "python.exe"
+    assert "on cpu" in windows.run(program, "-c", COMPILE, before, cwd=folder, **variables)
+    assert len(list(cache.glob("*.bin"))) >= before + 20
 
 
 def test_reconstruction(blender, backend, folder):
