@@ -1,4 +1,4 @@
-"""The built zip, in a clean Blender profile. Each case runs a function of `in_blender.py` in its own process."""
+"""The built zip, in a clean Blender profile. Each case runs a function of `*in_blender.py` in its own process."""
 
 import os
 import runpy
@@ -51,11 +51,17 @@ def test_manifest_names_the_wheel_in_the_zip(archive):
         assert manifest["wheels"][0].removeprefix("./") in files.namelist()
 
 
-@pytest.mark.parametrize("case", ["newcomer", "photos_to_textures", "relight_and_paint"])
-def test_on_each_blender(in_blender, python, case, request):
-    if case == "relight_and_paint":
-        request.getfixturevalue("all_threads")
-    in_blender(python, case)
+def test_newcomer(in_blender, python):
+    in_blender(python, "newcomer", script="install_in_blender.py")
+
+
+def test_recovery(in_blender, python):
+    in_blender(python, "photos_to_textures")
+
+
+@pytest.mark.usefixtures("all_threads")
+def test_relighting(in_blender, python):
+    in_blender(python, "relight_and_paint", script="relight_in_blender.py")
 
 
 @pytest.mark.parametrize("case", ["changes_while_it_runs", "faults", "worker_dies_first"])
@@ -85,4 +91,4 @@ def test_the_backend_dies_with_a_blender_that_crashes(in_blender):
 def test_install_backend(in_blender, request):
     if not request.config.getoption("--install-backend"):
         pytest.skip("downloads the backend; pass --install-backend")
-    in_blender(sys.executable, "install_backend")
+    in_blender(sys.executable, "install_backend", script="install_in_blender.py")

@@ -1,4 +1,4 @@
-"""Cases for Blender's Windows module, in the manner of tests/extension/in_blender.py, whose own it can run too."""
+"""Cases for Blender's Windows module, in the manner of tests/extension/in_blender.py."""
 
 import contextlib
 import os
@@ -26,6 +26,8 @@ from in_blender import (
     small_room,
     wait_for,
 )
+from install_in_blender import newcomer
+from relight_in_blender import relight_and_paint
 
 in_blender.is_alive = psutil.pid_exists  # to Windows, signal 0 is Ctrl+C
 PYTHON = str(Path(ENVIRONMENT) / "Scripts" / "python.exe")
@@ -196,7 +198,7 @@ def stop_kill_and_resume():
 
 
 def live():
-    in_blender.relight_and_paint()
+    relight_and_paint()
     assert not list(Path(bpy.utils.extension_path_user(in_blender.ADDON)).glob("live/*")), "a file was in use"
 
 
@@ -237,4 +239,4 @@ def baked_viewport():
     assert not second.folder.exists(), "a file was in use"
 
 
-run(vars(in_blender) | globals())
+run({"newcomer": newcomer} | globals())

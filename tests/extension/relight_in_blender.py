@@ -1,0 +1,136 @@
+"""More cases in the manner of `in_blender.py`: training a proxy, Live, and painting with light."""
+
+import bpy
+import in_blender
+import numpy as np
+from in_blender import HERE, install, module, ops, refusal, run, shader_of, shape
+from mathutils import Vector
+
+
+def frame():
+    live = module("relight.live").current
+    live.wait(live.shows)
+    return live.picture(0)[..., :3]
+
+
+def panel_says():
+    bpy.context.view_layer.update()
+    return " ".join(module("relight.panel").warnings(bpy.context))
+
+
+def lamp_state():
+    lamps = sorted((obj for obj in bpy.data.objects if obj.type == "LIGHT"), key=lambda obj: obj.name)
+    return [
+        (*o.location, *o.rotation_euler, o.data.energy, *o.data.color, o.data.shadow_soft_size) for o in lamps
+    ]
+
+
+def train_and_reopen():
+    scene = bpy.context.scene
+    shape("cube", "Walls", (0.6, 0.55, 0.4), size=4)
+    shape("cube", "Box", (0.6, 0.12, 0.08), size=1, location=(0.8, 0.5, -1.5))
+    shape("plane", "Panel", (0, 0, 0), glow=1, size=0.5, location=(0, 0, 1.99))
+    assert "no camera" in refusal(ops.train_proxy) and "no proxy" in refusal(ops.live)
+    bpy.ops.object.camera_add(location=(0, -1.9, 0), rotation=(1.4, 0, 0))
+    scene.camera, bpy.context.object.data.lens = bpy.context.object, 14
+    scene.render.resolution_x, scene.render.resolution_y = 400, 300
+    scene.unbake_relight.width, scene.unbake_relight.steps, scene.unbake_relight.compare_samples = 64, 4, 128
+    ops.add_region()
+    bpy.ops.wm.save_as_mainfile(filepath=str(HERE / "部屋.blend"))
+    ops.train_proxy()
+    bpy.ops.wm.save_mainfile()
+    bpy.ops.wm.open_mainfile(filepath=str(HERE / "部屋.blend"))
+    assert bpy.context.scene.unbake_relight.proxies[0].path.startswith("//") and not panel_says()
+
+
+def follow_edits():
+    scene, strength = bpy.context.scene, shader_of(bpy.data.materials["Panel"]).inputs["Emission Strength"]
+    glowing = frame()
+    strength.default_value = 3
+    np.testing.assert_allclose(frame(), 3 * glowing, rtol=1e-4)
+    strength.default_value = 0
+    assert not frame().any() and "no lamp" in panel_says()
+
+    bpy.ops.object.light_add(type="POINT", location=(-1, 0.5, 0.5))
+    lamp = bpy.context.object
+    lamp.data.energy, lamp.data.shadow_soft_size = 60, 0.1
+    left = frame()
+    assert left[:, :32].mean() > 1.3 * left[:, 32:].mean() and not panel_says()
+    lamp.data.color = 1, 0.5, 0
+    np.testing.assert_allclose(frame(), left * (1, 0.5, 0), rtol=1e-4)
+    lamp.hide_set(True)
+    assert not frame().any()
+    lamp.hide_set(False)
+    for number, x in ((1, -1), (10, 1), (20, 9)):
+        lamp.location.x = x
+        lamp.keyframe_insert("location", frame=number)
+    scene.frame_set(20)
+    assert "outside the trained region" in panel_says()
+    scene.frame_set(10)
+    right = frame()
+    assert right[:, 32:].mean() > 1.3 * right[:, :32].mean()
+    lamp.animation_data_clear()
+    ops.compare()
+    cycles = module("relight.live").current.views[0].cycles[:3].transpose(1, 2, 0)
+    assert np.abs(cycles - right).mean() < 0.05 * right.mean()
+    ops.save_frame(filepath=str(HERE / "frame.exr"), shares=True)
+    assert len(list(HERE.glob("frame*.exr"))) == 2
+    return lamp
+
+
+def paint_and_solve(lamp):
+    scene, wanted = bpy.context.scene, frame()
+    shown = module("relight.live").current.display
+    np.testing.assert_allclose(
+        shown.encode(shown.decode(shown.encode(wanted))), shown.encode(wanted), atol=0.02
+    )
+    picture = bpy.data.images.load(str(HERE / "frame.exr"))
+    picture.save_render(str(HERE / "look.png"), scene=scene)  # through the view transform
+    look = np.reshape(bpy.data.images.load(str(HERE / "look.png")).pixels, (*wanted.shape[:2], 4))
+    assert np.abs(shown.encode(wanted) - look[::-1, :, :3]).mean() < 0.01, "Live shows what a render would"
+    lamp.location, lamp.data.color = (-1.2, -1, 1), (0.3, 0.3, 1)
+    bpy.ops.ed.undo_push()
+    before = lamp_state()
+    assert "no target" in refusal(ops.solve)
+    ops.load_target(filepath=str(HERE / "look.png"))
+    ops.solve()
+    assert (lamp.location - Vector((1, 0.5, 0.5))).length < 0.15
+    assert np.abs(frame() - wanted).mean() < 0.08 * wanted.mean()
+    ops.restore_lamps()
+    assert lamp_state() == before
+
+    ops.paint_target()
+    assert "Nothing is painted" in refusal(ops.solve)
+    canvas, start = scene.unbake_relight.proxies[0].target, frame()
+    pixels = np.reshape(canvas.pixels[:], (48, 64, 4))
+    pixels[28:36, 44:56, :3] = 0.8, 0.6, 0.3
+    canvas.pixels[:] = pixels.ravel()
+    for name in ("position", "size", "color", "power"):
+        setattr(lamp.unbake_locks, name, True)
+    assert "Every lamp is locked" in refusal(ops.solve)
+    bpy.ops.ed.undo_push()
+    scene.unbake_paint.new_lamps = 1
+    ops.solve(suggest=True)
+    ops.accept_lamps("EXEC_DEFAULT", True)
+    assert lamp_state()[0] == before[0] and len(lamp_state()) == 2
+    assert frame()[12:20, 44:56, 0].mean() > 3 * start[12:20, 44:56, 0].mean()
+    bpy.ops.ed.undo()
+    assert lamp_state() == before
+
+
+def relight_and_paint():
+    install()
+    train_and_reopen()
+    ops.live()
+    paint_and_solve(follow_edits())
+    bpy.data.objects["Box"].data.vertices[0].co.x += 0.1
+    shader_of(bpy.data.materials["Box"]).inputs["Roughness"].default_value = 0.1
+    bpy.context.scene.camera.data.lens = 20
+    assert "Changed since training: geometry, materials, camera" in panel_says()
+    pid = module("relight.live").current.process.pid
+    ops.live()
+    assert not in_blender.is_alive(pid)  # by its module, since Windows replaces it
+
+
+if __name__ == "__main__":
+    run(globals())
