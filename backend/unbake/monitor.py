@@ -36,3 +36,28 @@ class Monitor:
 
     def preview(self, layers: np.ndarray) -> None:
         """(layers, height, width, 3), linear, with the top row first."""
+
+
+class Span(Monitor):
+    """A part of a job, whose progress from 0 to 1 fills that stretch of the whole job's bar."""
+
+    def __init__(self, whole: Monitor, start: float, end: float) -> None:
+        self.whole, self.start, self.end = whole, start, end
+        self.warnings, self.wants_previews = whole.warnings, whole.wants_previews
+
+    @property
+    def stop_requested(self) -> bool:
+        return self.whole.stop_requested
+
+    @stop_requested.setter
+    def stop_requested(self, value: bool) -> None:
+        self.whole.stop_requested = value
+
+    def warn(self, *messages: str) -> None:
+        self.whole.warn(*messages)
+
+    def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
+        self.whole.progress(stage, self.start + (self.end - self.start) * fraction, seconds_left)
+
+    def preview(self, layers: np.ndarray) -> None:
+        self.whole.preview(layers)

@@ -9,10 +9,10 @@ from unbake.formats.color import srgb_from_linear, to_bytes
 from unbake.formats.errors import UnbakeError
 from unbake.formats.result import RecoveredMaterial, Recovery
 from unbake.layout.images import pad
+from unbake.layout.meshes import recovered_meshes
 from unbake.layout.plan import plan_layout
 from unbake.layout.raster import rasterize
 from unbake.layout.unwrap import Coverage
-from unbake.recover.finish.deliver import recovered_meshes
 from unbake.scene import flatten, mesh_starts
 from unbake_blender.export.scene import export_scene
 from unbake_blender.writeback import switch

@@ -3,6 +3,7 @@
 import numpy as np
 
 SECOND_RADIATION_CONSTANT = 1.4388e7  # nanometre kelvins: hc / k, in Planck's law
+WORD_A_BYTE = 257  # 255 of them are the largest value of 16 bits
 
 
 def srgb_from_linear(linear: np.ndarray) -> np.ndarray:
@@ -16,6 +17,15 @@ def linear_from_srgb(encoded: np.ndarray) -> np.ndarray:
 
 def to_bytes(values: np.ndarray) -> np.ndarray:
     return np.round(np.clip(values, 0, 1) * 255).astype(np.uint8)
+
+
+def to_words(values: np.ndarray) -> np.ndarray:
+    return np.round(np.clip(values, 0, 1) * 65535).astype(np.uint16)
+
+
+def bytes_from_words(words: np.ndarray) -> np.ndarray:
+    """Rounded, without a copy in floats."""
+    return ((np.minimum(words, 65535 - WORD_A_BYTE // 2) + WORD_A_BYTE // 2) // WORD_A_BYTE).astype(np.uint8)
 
 
 def blackbody(kelvin: float) -> np.ndarray:

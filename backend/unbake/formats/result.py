@@ -1,16 +1,19 @@
 """What a recovery delivers.
 
 Indices refer to the bundle it was made from, and positions to the user's world. Images have their bottom row first.
+A material's maps are square, and its base colour may be larger than the others.
 """
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .bundle import Lamp
+from .color import WORD_A_BYTE, bytes_from_words
+from .master import Master
 from .origin import moved_points
 from .plain import parse_json
 from .store import DAMAGE, FolderFormat
@@ -28,6 +31,29 @@ class RecoveredMaterial:
     coverage: float = 0.0  # the share of its texels that a photo shows
     normal: np.ndarray | None = None  # (size, size, 3) uint8, in tangent space with Y up
     alpha: np.ndarray | None = None  # (size, size) uint8, 0 where the surface is cut out
+    # By the name of a map: the int8 that, added to 257 times its bytes, gives its 16 bits. See `words`.
+    remainders: dict[str, np.ndarray] = field(default_factory=dict)
+    udim: int = 0  # the number of its UDIM tile, from 1001; 0 is a plain image
+    udim_of: int = -1  # the index of the material whose images this is a further tile of
+
+    def words(self, name: str) -> np.ndarray:
+        """The map in the field of that name as uint16. Without a remainder, it has only the precision of its bytes."""
+        pixels, remainder = getattr(self, name), self.remainders.get(name)
+        words = pixels * np.uint16(WORD_A_BYTE)
+        if remainder is not None and remainder.shape == pixels.shape:
+            # A program may have replaced the bytes, so black and white must not wrap around.
+            wraps = np.where(remainder < 0, pixels == 0, pixels == 255)
+            np.add(words, remainder, out=words, where=~wraps, casting="unsafe")
+        return words
+
+    def with_words(self, **maps: np.ndarray) -> Self:
+        """With these uint16 maps, by the names of their fields."""
+        pixels: dict[str, Any] = {name: bytes_from_words(words) for name, words in maps.items()}
+        remainders = {
+            name: (words - pixels[name] * np.uint16(WORD_A_BYTE)).astype(np.int8)
+            for name, words in maps.items()
+        }
+        return replace(self, remainders=self.remainders | remainders, **pixels)
 
 
 @dataclass(frozen=True)
@@ -46,6 +72,7 @@ class Recovery:
     lamps: list[Lamp] = field(default_factory=list)  # suns and point lamps that were found by their shadows
     report: str = ""  # an HTML page
     doubts: list[str] = field(default_factory=list)  # why the run believes that its own result is doubtful
+    master: Master | None = None
 
     def moved(self, offset: ArrayLike) -> Self:
         return replace(self, lamps=[lamp.moved(offset) for lamp in self.lamps])
@@ -63,7 +90,8 @@ class Pin:
 
 
 # Version 1 had no lamps, report or normal maps, and opens with none. Version 2 had no alpha or doubts.
-RECOVERY = FolderFormat(Recovery, "recovery", "recovery.json", 3, "Run the recovery again.")
+# Version 3 had no remainders, UDIM tiles or master.
+RECOVERY = FolderFormat(Recovery, "recovery", "recovery.json", 4, "Run the recovery again.")
 
 
 def read_doubts(folder: Path) -> list[str]:

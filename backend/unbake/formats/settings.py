@@ -11,10 +11,15 @@ from .errors import UnbakeError
 Device = Literal["auto", "cpu", "cuda", "metal"]
 Method = Literal["ours", "paper", "naive", "fixed-alpha", "hadadan", "hadadan-star", "prb", "mirres"]
 Switch = Literal["auto", "on", "off"]
+LARGEST_TEXTURE = 16_384  # texels a side, which is the most that graphics cards take
 
 
 def setting(default: Any, text: str, low: float = -math.inf, high: float = math.inf) -> Any:
     return dataclasses.field(default=default, metadata={"help": text, "range": (low, high)})
+
+
+def texture_size_setting() -> Any:
+    return setting(0, "The side of the largest texture, in texels; 0 follows the photos", 0, LARGEST_TEXTURE)
 
 
 def choices(field: dataclasses.Field[Any]) -> tuple[str, ...]:
@@ -68,7 +73,7 @@ class RecoverSettings(Settings):
     )
     emitter_sampling: bool = setting(True, "Aim rays at the bright parts of the cache")
     polish: bool = setting(True, "Finish by solving for sharp base colour under denoised light")
-    texture_size: int = setting(2048, "The largest side of a texture, in texels", 16, 8192)
+    texture_size: int = texture_size_setting()
     steps: int = setting(0, "Take this many steps and ignore the clock; 0 follows the clock", 0, 10**8)
     find_lamps: bool = setting(True, "Look for a sun and for small lamps by their shadows")
     match_exposure: bool = setting(
@@ -88,13 +93,15 @@ class RecoverSettings(Settings):
     even_shading: float = setting(
         1.0, "How firmly to take out shading that the mesh does not explain; 0 leaves it", 0, 100
     )
+    metal: bool = setting(True, "Let surfaces come out as metal")
+    udim_tiles: int = setting(1, "The UDIM tiles that a new UV map is spread over", 1, 100)
 
 
 @dataclass(frozen=True)
 class ReconstructSettings(Settings):
     minutes: float = setting(20.0, "Time for the shape and the materials together, in minutes", 0.05, 10_000)
     faces: int = setting(100_000, "The most triangles that the mesh may have", 100, 5_000_000)
-    texture_size: int = setting(2048, "The largest side of a texture, in texels", 16, 8192)
+    texture_size: int = texture_size_setting()
     steps: int = setting(0, "Take about this many steps in all and ignore the clock; 0 follows it", 0, 10**8)
 
 

@@ -14,7 +14,11 @@ def pad(image: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return image[rows, columns]
 
 
-def normal_bytes(offset: np.ndarray) -> np.ndarray:
-    """A normal map from (side, side, 2) normal offsets along u and v."""
+def normal_colors(offset: np.ndarray) -> np.ndarray:
+    """A normal map, between 0 and 1, from (side, side, 2) normal offsets along u and v."""
     normal = np.dstack([offset, np.ones(offset.shape[:2], np.float32)])
-    return to_bytes(normal / np.linalg.norm(normal, axis=2, keepdims=True) / 2 + 0.5)
+    return normal / np.linalg.norm(normal, axis=2, keepdims=True) / 2 + 0.5
+
+
+def normal_bytes(offset: np.ndarray) -> np.ndarray:
+    return to_bytes(normal_colors(offset))

@@ -30,6 +30,8 @@ class Tile:
     material: int  # in the bundle
     side: int
     own_uv: bool
+    udim: int = 0  # its number, from 1001; 0 is a plain image
+    udim_of: int = -1  # the first of the tiles that share its material and images, unless it is that one
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,7 @@ def plan_layout(
     largest: int,
     report: Callable[[float], None],
     generous: bool = False,
+    udim_tiles: int = 1,
 ) -> Layout:
     """`coverage` is by source triangle; `fitted` says for each material whether it is to be recovered.
 

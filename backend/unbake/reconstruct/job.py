@@ -175,7 +175,7 @@ class _Run:
         mesh = as_mesh(*extract(values, lattice, self.settings.faces))
         triangles = flatten(_scene_with(self.bundle, mesh))
         seen = scene_statistics(self.photos, triangles.geometry(), triangles.sources, len(mesh.triangles))
-        mesh, side = with_uv(mesh, seen.coverage, self.settings.texture_size)
+        mesh, side = with_uv(mesh, seen.coverage, self.settings.texture_size or 2048)
         smoothed = Distances(lattice, torch.from_numpy(values).to(torch_device()))
         return Solid(
             mesh,

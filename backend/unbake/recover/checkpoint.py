@@ -63,6 +63,7 @@ class Checkpoint(JobState):
 
 
 SHAPING_TOPIC = "settings (lighting, method, decoder, polish, texture size, field or normal map)"
+FORMER_TEXTURE_SIZE = 2048  # the default of earlier releases, whose stopped runs must still resume
 MATERIALS = ("shared_", "textures.", "bumps.", "field.")  # how their parameters' names begin
 # Version 1 had no lamps, errors or sky, and opens with none. Version 3 adds `inputs`, `origin` and `solve`,
 # and `first_logits` to the model.
@@ -71,7 +72,8 @@ CHECKPOINT = FolderFormat(Checkpoint, "recovery checkpoint", "checkpoint.json", 
 
 def _shaping(settings: RecoverSettings) -> tuple[Any, ...]:
     """The settings that decide which parameters there are."""
-    always = settings.lighting, settings.method, settings.decoder, settings.polish, settings.texture_size
+    size = settings.texture_size or FORMER_TEXTURE_SIZE
+    always = settings.lighting, settings.method, settings.decoder, settings.polish, size
     chosen = settings.field, settings.normal_map
     return always if chosen == ("auto", "auto") else always + chosen
 

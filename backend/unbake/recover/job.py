@@ -116,7 +116,10 @@ def _unwrap(
     report(0)
     fitted = [is_fitted(material, settings) for material in bundle.materials]
     is_open = statistics.openness > config.fit.open_scene
-    return plan_layout(bundle, triangles, statistics.coverage, fitted, settings.texture_size, report, is_open)
+    largest = settings.texture_size or 2048
+    return plan_layout(
+        bundle, triangles, statistics.coverage, fitted, largest, report, is_open, settings.udim_tiles
+    )
 
 
 def _memory(checkpoints: Checkpoints[Checkpoint], layout: Layout, budget: Budget) -> Memory:

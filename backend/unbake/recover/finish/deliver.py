@@ -7,13 +7,15 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from ...formats.bundle import Bundle, Lamp
-from ...formats.color import srgb_from_linear, to_bytes
-from ...formats.result import Pin, RecoveredMaterial, RecoveredMesh, Recovery
-from ...layout.images import normal_bytes, pad
-from ...layout.plan import Layout, Tile
+from ...delivery.master import master_of
+from ...formats.bundle import Lamp
+from ...formats.color import srgb_from_linear, to_bytes, to_words
+from ...formats.master import MasterTile
+from ...formats.result import Pin, RecoveredMaterial, Recovery
+from ...layout.images import normal_colors, pad
+from ...layout.meshes import recovered_meshes
+from ...layout.plan import Tile
 from ...layout.texels import Texels, locate_texels
-from ...scene import mesh_starts
 from ..calibration.backdrop import cutout
 from ..columns import BASE_COLOR, MATERIAL, METALLIC, NORMAL_OFFSET, ROUGHNESS
 from ..config.backdrop import BackdropConfig
@@ -70,25 +72,35 @@ def seen_texels(pixels: np.ndarray) -> np.ndarray:
     return np.logical_or(*(ndimage.uniform_filter(pixels, n) > least for n, least in SEEN_DENSITY.items()))
 
 
-def _material(tile: Tile, texels: _Texels, bumpy: bool, config: BackdropConfig) -> RecoveredMaterial:
+def _material(
+    tile: Tile, texels: _Texels, bumpy: bool, config: BackdropConfig
+) -> tuple[RecoveredMaterial, MasterTile]:
     seen = seen_texels(texels.pixels)
     alpha = cutout(texels.pixels, texels.sky, texels.covered, config)
     seen &= alpha is None or alpha > 0
     values = fill_unseen(texels.values[..., MATERIAL], seen & ~texels.lamp, texels.covered, texels.position)
     values = np.where(texels.lamp[..., None], np.array(LAMP, np.float32), values)
     values = pad(values, texels.covered)
-    return RecoveredMaterial(
-        source=tile.material,
-        own_uv=tile.own_uv,
-        base_color=to_bytes(srgb_from_linear(values[..., BASE_COLOR])),
-        roughness=to_bytes(values[..., ROUGHNESS]),
-        metallic=to_bytes(values[..., METALLIC]),
-        emission=None,
-        emission_strength=0.0,
+    maps = {
+        "base_color": to_words(srgb_from_linear(values[..., BASE_COLOR])),
+        "roughness": to_words(values[..., ROUGHNESS]),
+        "metallic": to_words(values[..., METALLIC]),
+    }
+    if bumpy:
+        maps["normal"] = to_words(normal_colors(pad(texels.values[..., NORMAL_OFFSET], texels.covered)))
+    material = RecoveredMaterial(
+        tile.material,
+        tile.own_uv,
+        maps["base_color"],
+        maps["roughness"],
+        maps["metallic"],
         coverage=float(seen[texels.covered].mean()) if texels.covered.any() else 0.0,
-        normal=normal_bytes(pad(texels.values[..., NORMAL_OFFSET], texels.covered)) if bumpy else None,
         alpha=alpha,
+        udim=tile.udim,
+        udim_of=tile.udim_of,
     )
+    masks = (pad(mask, texels.covered) for mask in (seen, texels.lamp))
+    return material.with_words(**maps), MasterTile(maps["base_color"], maps["metallic"], *masks)
 
 
 def _glowing(material: RecoveredMaterial, emission: np.ndarray) -> RecoveredMaterial:
@@ -96,22 +108,6 @@ def _glowing(material: RecoveredMaterial, emission: np.ndarray) -> RecoveredMate
         return material
     image = to_bytes(srgb_from_linear(emission / strength)).reshape(material.base_color.shape)
     return replace(material, emission=image, emission_strength=strength)
-
-
-def recovered_meshes(bundle: Bundle, layout: Layout) -> list[RecoveredMesh]:
-    starts = mesh_starts(bundle)
-    meshes = []
-    for index, mesh in enumerate(bundle.meshes):
-        tile, uv = (a[starts[index] : starts[index + 1]] for a in (layout.tile, layout.uv))
-        slots = tuple(int(tile[mesh.slots == slot].max(initial=-1)) for slot in range(len(mesh.materials)))
-        if max(slots) >= 0:
-            unwrapped = any(not layout.tiles[i].own_uv for i in slots if i >= 0)
-            # Degenerate triangles have no place in the layout; NaN lets their face's other triangles decide.
-            uv = np.where(
-                ((tile < 0) & (np.array(slots)[mesh.slots] >= 0))[:, None, None], np.float32("nan"), uv
-            )
-            meshes.append(RecoveredMesh(index, slots, uv if unwrapped else None))
-    return meshes
 
 
 def _mended(
@@ -281,10 +277,11 @@ def deliver(
     texels = _texels(places, textures, color * gain, lamp)
     starts = np.cumsum(layout.sides**2) - layout.sides**2
     bumpy = fit.model.start.bumpy or [False] * len(starts)
-    materials = [
+    made = [
         _material(tile, texels.tile(start, tile.side), has_normal_map, fit.config.backdrop)
         for tile, start, has_normal_map in zip(layout.tiles, starts, bumpy, strict=True)
     ]
+    materials = [material for material, _ in made]
     light = _matched(problem, places, materials, light.scaled(1 / gain), bool(pin))
     materials = list(map(_glowing, materials, np.split(light.measured + light.unmeasured, starts[1:])))
     pixels = texels.pixels * texels.covered
@@ -292,4 +289,5 @@ def deliver(
     if pin:
         found += pin_doubts(pin, places.position, lamp, gain, fit.estimator.extent, fit.estimator.known_light)
     meshes = recovered_meshes(problem.bundle, layout)
-    return Recovery(materials, meshes, light.world, figures, light.lamps, doubts=found)
+    master = master_of(problem.bundle, problem.triangles, layout, [tile for _, tile in made])
+    return Recovery(materials, meshes, light.world, figures, light.lamps, doubts=found, master=master)

@@ -1,0 +1,92 @@
+"""The master of a recovery: all that is needed, besides the photos' files, to make its textures again.
+
+It stays in the .blend, and holds the surface as it was fitted, so the objects may be moved afterwards. Positions are
+measured from `Master.origin`. Textures have their bottom row first, and what belongs to a photo its top row.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .checks import indices, require, shaped
+from .corrections import Corrections
+from .origin import ZERO
+from .store import FileFormat
+
+
+@dataclass(frozen=True)
+class MasterTile:
+    """One of `Recovery.materials` at the size of the fit, without corrections."""
+
+    base_color: np.ndarray  # (side, side, 3) uint16, sRGB
+    metallic: np.ndarray  # (side, side) uint16
+    seen: np.ndarray  # (side, side) bool: whether a photo shows it
+    mended: np.ndarray  # (side, side) bool: lamps, whose colour no photo gives
+    gain: np.ndarray | None = (
+        None  # (side, side, 3) float16: what corrections have put on the delivered colour
+    )
+
+
+@dataclass(frozen=True)
+class MasterPhoto:
+    """As the fit has corrected it. Its arrays have the size that the fit worked at."""
+
+    name: str  # of its camera
+    file: str
+    size: tuple[int, ...]  # width and height of the file
+    crop: tuple[int, ...]  # the left, top, right and bottom of what was used of it
+    world_from_camera: tuple[float, ...]  # 4x4, row by row
+    window: tuple[float, ...]  # of the crop: left, bottom, width and height at unit distance
+    orthographic: bool
+    clip: tuple[float, ...]
+    trust: np.ndarray  # (rows, columns) uint8: 0 at outlines, highlights and what other photos contradict
+    lit: np.ndarray  # (rows, columns) uint8: the share of the local contrast that is the light's
+    response: np.ndarray | None = None  # (knots,): see `Calibration.response`
+    flow: np.ndarray | None = None  # (knots, knots, 2): how far away the photo is read, in those pixels
+
+
+@dataclass(frozen=True)
+class Owner:
+    name: str  # of the scene's object
+    world_from_object: tuple[float, ...]  # 4x4, row by row, in the user's world
+
+
+@dataclass(frozen=True)
+class Master:
+    tiles: list[MasterTile]
+    corners: np.ndarray  # (triangles, 3, 3) float32
+    normals: np.ndarray  # (triangles, 3, 3) float16
+    uv: np.ndarray  # (triangles, 3, 2) float32, within its tile
+    tile: np.ndarray  # (triangles,) int32; -1 where it only hides others
+    origin: tuple[float, ...] = ZERO
+    owners: list[Owner] = field(default_factory=list)  # of the triangles that have a tile
+    photos: list[MasterPhoto] = field(default_factory=list)  # none, if the tiles hold all the detail there is
+    corrections: Corrections = field(default_factory=Corrections)  # that the delivered textures have
+    texture_size: int = 0  # that they were asked to have; 0 is automatic
+    left_out: tuple[str, ...] = ()  # the photos that gave them no detail, by the user's choice
+
+
+def check_master(master: Master) -> None:
+    count = len(master.tile)
+    for array, shape in ((master.corners, (3, 3)), (master.normals, (3, 3)), (master.uv, (3, 2))):
+        shaped("the surface", array, count, *shape)
+    indices("a triangle's tile", master.tile, len(master.tiles), -1)
+    for tile in master.tiles:
+        side = len(tile.base_color)
+        require(side and tile.base_color.dtype == np.uint16, "a tile")
+        for colors in (tile.base_color, tile.gain):
+            shaped("a tile", colors, side, side, 3)
+        for plane in (tile.metallic, tile.seen, tile.mended):
+            shaped("a tile", plane, side, side)
+    for photo in master.photos:
+        shaped("a photo's trust", photo.trust, -1, -1)
+        shaped("a photo's light", photo.lit, *photo.trust.shape)
+        shaped("a photo's warp", photo.flow, -1, -1, 2)
+        shaped("a photo's response", photo.response, -1)
+        lengths = [
+            len(x) for x in (photo.size, photo.crop, photo.world_from_camera, photo.window, photo.clip)
+        ]
+        require(lengths == [2, 4, 16, 4, 2] and photo.trust.size, "a photo's camera")
+
+
+MASTER = FileFormat(Master, "master", "master.json", 1, "Run the recovery again.", check_master)
