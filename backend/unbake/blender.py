@@ -41,11 +41,18 @@ class Blender:
     def import_capture(self, plan: Path, out: Path, reconstruction: Path | None = None) -> list[str]:
         """Build an import plan in an empty scene, perhaps with its reconstruction, as `out`. Returns warnings."""
         more = {"reconstruction": reconstruction} if reconstruction else {}
-        return self._run("import_capture", None, plan=plan, out=out, **more)
+        return self._run("import_capture", None, out=out, plan=plan, **more)
 
     def add_shape_keys(self, blend: Path, reconstruction: Path, out: Path) -> list[str]:
         """Save `blend` with the offsets as `out`. Returns warnings."""
         return self._run(action="add_shape_keys", blend=blend, reconstruction=reconstruction, out=out)
+
+    def call(self, function: str, blend: Path | None, **paths: Path) -> list[str]:
+        """Run the add-on's `module:function` on `blend`, or on an empty scene. It takes the paths, and returns warnings.
+
+        If one of them is called `out`, the function does not get it: the scene is saved there afterwards.
+        """
+        return self._run(function, None, **({"blend": blend} if blend else {}), **paths)
 
     def check(self) -> None:
         """Fail now, before long work, if there is no Blender to run."""
@@ -88,7 +95,7 @@ class Blender:
                 ) from error
             if not answer.exists():
                 last = (done.stderr or done.stdout).decode(errors="replace").strip().splitlines()[-1:]
-                subject = paths.get("blend") or paths["out"]
+                subject = paths.get("blend") or next(iter(paths.values()))
                 raise UnbakeError(
                     f"Blender failed on {subject} ({''.join(last) or done.returncode}). See `unbake doctor`."
                 )

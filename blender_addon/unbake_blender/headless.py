@@ -1,6 +1,7 @@
 """The command line's way into a .blend; `unbake.blender` runs this in a Blender without a window."""
 
 import json
+import pkgutil
 from pathlib import Path
 
 import bpy
@@ -51,7 +52,21 @@ def _import_capture(plan: Path, out: Path, reconstruction: str | None) -> list[s
     return warnings
 
 
+def _call(function: str, blend: Path | None = None, out: Path | None = None, **paths: Path) -> list[str]:
+    if blend:
+        _open(str(blend))
+    else:
+        bpy.ops.wm.read_factory_settings(use_empty=True)
+    warnings = pkgutil.resolve_name(f"{__package__}.{function}")(**paths)
+    if out:
+        _save(out)
+    return list(warnings)
+
+
 def _perform(request: dict[str, str]) -> list[str]:
+    if ":" in request["action"]:
+        paths = {key: Path(path) for key, path in request.items() if key not in ("action", "answer", "frame")}
+        return _call(request["action"], **paths)
     if request["action"] == "import_capture":
         return _import_capture(Path(request["plan"]), Path(request["out"]), request.get("reconstruction"))
     _open(request["blend"])
