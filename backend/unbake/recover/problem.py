@@ -133,6 +133,7 @@ def set_up(
         confidence = solution.sky_share * (1 - solution.doubt)
         solved = Solved(solution.world, pad_tiles(first, texels.covered, sides), confidence)
     start = _start(layout, photos, statistics.openness, recipe, bool(lamps), solved)
+    start = replace(start, metal=settings.metal)
     if settings.method == "mirres":
         start = replace(start, world_height=HEIGHT)
     if recipe.normal_map:

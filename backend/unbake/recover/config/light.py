@@ -118,6 +118,7 @@ class GlossConfig:
     prior_sightings: float = 8.0  # without any loss, added so that a cell with few has little to say
     metal_share: float = 0.75  # metal must leave less than this share of paint's loss ...
     metal_cost: float = 0.2  # ... by this much
+    metal: bool = True  # whether any cell may be metal
 
 
 @dataclass(frozen=True)

@@ -128,5 +128,5 @@ def choose_finish(
     # Highlights fall on only some of a material, and speak for the rest of it.
     kin_fair = kin_losses.view(count, 3, -1)[:, 0]
     fair = fair + config.kinship * kin_fair / (kin_weight + config.prior_sightings)
-    is_metal = metal.amin(1) + config.metal_cost < config.metal_share * paint.amin(1)
+    is_metal = (metal.amin(1) + config.metal_cost < config.metal_share * paint.amin(1)) & config.metal
     return Finish(_least(torch.where(is_metal[:, None], metal, fair), levels), is_metal)

@@ -68,6 +68,7 @@ class Start:
     solved: Solved | None = None  # takes the place of `world`, and of grey materials
     world_height: int = WORLD_HEIGHT
     bumpy: tuple[bool, ...] = ()  # for each tile, whether it gets a normal map
+    metal: bool = True  # False holds metallic at 0
 
 
 class Model(nn.Module):
@@ -132,7 +133,7 @@ class Model(nn.Module):
         color_roughness = torch.addcmul(low, color_roughness, 1 - low)
         return Values(
             color_roughness,
-            metallic[:, 0].contiguous(),
+            metallic[:, 0] * self.start.metal,
             world,
             self.parts,
             self.features,
