@@ -30,19 +30,24 @@ class _Writer:
         self.bundle, self.recovery, self.find = bundle, recovery, find
         self.meshes = {mesh.mesh: mesh for mesh in recovery.meshes}
         self.uv_map = uv_map
-        self._materials: dict[int, Any] = {}
+        self.materials: dict[int, Any] = {}  # those made so far, by their index in the recovery
         self._unwrapped: dict[Any, int] = {}  # Blender's meshes, and whose new UVs each has been given
 
     def original(self, index: int) -> Any:
         return self.find(bpy.data.materials, self.bundle.materials[index].name)
 
     def material(self, index: int) -> Any:
-        if index not in self._materials:
-            recovered = self.recovery.materials[index]
+        """Blender's, for any of its UDIM tiles."""
+        tiles = self.recovery.materials
+        index = index if tiles[index].udim_of < 0 else tiles[index].udim_of
+        if index not in self.materials:
+            recovered = tiles[index]
             original = self.original(recovered.source)
             name, uv_map = original.name if original else "Material", "" if recovered.own_uv else self.uv_map
-            self._materials[index] = new_material(name, original, recovered, uv_map)
-        return self._materials[index]
+            further = {i: tile for i, tile in enumerate(tiles) if tile.udim_of == index}
+            material = new_material(name, original, recovered, uv_map, list(further.values()))
+            self.materials |= dict.fromkeys([index, *further], material)
+        return self.materials[index]
 
     def fits_in_place(self, obj: Any, instances: list[Instance]) -> bool:
         if (

@@ -1,29 +1,22 @@
 """Images packed into the .blend, so that they survive saving and moving it."""
 
 import itertools
-import struct
-import zlib
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import bpy
 import numpy as np
 
 from unbake.formats.names import distinct_stems, loose_key
+from unbake.formats.png import write_png
 
 from .. import colors
+from ..image_files import UDIM_TOKEN, tile_path
 from ..writing import temporary_file
 
-
-def _png(pixels: np.ndarray) -> bytes:
-    """Encoded here, since Blender's own writer applies whatever colour management is active."""
-    height, width = pixels.shape[:2]
-    rows = pixels[::-1].reshape(height, -1)
-    filtered = np.c_[np.full(height, 2, np.uint8), np.diff(rows, axis=0, prepend=np.zeros_like(rows[:1]))]
-    header = struct.pack(">IIBBBBB", width, height, 8, 2 if pixels.ndim == 3 else 0, 0, 0, 0)
-    chunks = (b"IHDR" + header, b"IDAT" + zlib.compress(filtered.tobytes(), 3), b"IEND")
-    return b"\x89PNG\r\n\x1a\n" + b"".join(
-        struct.pack(f">I{len(c)}sI", len(c) - 4, c, zlib.crc32(c)) for c in chunks
-    )
+Tiles = Mapping[int, np.ndarray | Path]  # pixels or a PNG file, by UDIM number; a plain image has only 0
 
 
 def _radiance_hdr(pixels: np.ndarray) -> bytes:
@@ -31,6 +24,15 @@ def _radiance_hdr(pixels: np.ndarray) -> bytes:
     rgbe = np.dstack([np.minimum(np.ldexp(pixels, 8 - exponent), 255), exponent + 128])
     header = f"#?RADIANCE\nFORMAT=32-bit_rle_rgbe\n\n-Y {pixels.shape[0]} +X {pixels.shape[1]}\n"
     return header.encode() + rgbe[::-1].astype(np.uint8).tobytes()
+
+
+def _write(path: Path, content: np.ndarray | Path) -> None:
+    if isinstance(content, Path):
+        shutil.copyfile(content, path)
+    elif content.dtype.kind == "f":
+        path.write_bytes(_radiance_hdr(content))
+    else:
+        write_png(path, content)
 
 
 def _unpacking_path(name: str, suffix: str) -> str:
@@ -41,19 +43,46 @@ def _unpacking_path(name: str, suffix: str) -> str:
     return "//textures/" + next(name for name in names if loose_key(name) not in taken)
 
 
-def packed_image(name: str, pixels: np.ndarray, is_data: bool = False) -> Any:
-    """Bottom row first. Three channels of bytes are sRGB, one is data, and floats are linear Rec. 709."""
-    suffix, content = (".png", _png(pixels)) if pixels.dtype == np.uint8 else (".hdr", _radiance_hdr(pixels))
-    with temporary_file(f"image{suffix}") as path:
-        path.write_bytes(content)
-        image = bpy.data.images.load(str(path))
-        image.name = name
+def name_image(image: Any, name: str) -> None:
+    """Name a packed image, and the files that it unpacks to."""
+    suffix = f".{UDIM_TOKEN}" * (image.source == "TILED") + Path(image.filepath_raw).suffix
+    image.name, image.filepath_raw = name, ""
+    image.filepath_raw = _unpacking_path(image.name, suffix)
+    for packed in image.packed_files:
+        packed.filepath = tile_path(image.filepath_raw, packed.tile_number)
+
+
+def _load(pattern: Path, numbers: list[int]) -> Any:
+    image = bpy.data.images.load(tile_path(str(pattern), numbers[0]))
+    if numbers[0]:
+        image.source, image.filepath_raw = "TILED", str(pattern)
+        for number in set(numbers) - {tile.number for tile in image.tiles}:
+            image.tiles.new(number)
+        for tile in [tile for tile in image.tiles if tile.number not in numbers]:
+            image.tiles.remove(tile)
+    return image
+
+
+def packed_tiles(name: str, tiles: Tiles, is_data: bool = False) -> Any:
+    """As `packed_image`, for all the tiles of an image. Blender decodes none of them until they are shown."""
+    numbers = sorted(tiles)
+    first = tiles[numbers[0]]
+    is_float = isinstance(first, np.ndarray) and first.dtype.kind == "f"
+    suffix = f".{UDIM_TOKEN}" * bool(numbers[0]) + (".hdr" if is_float else ".png")
+    with temporary_file(f"image{suffix}") as pattern:
+        for number in numbers:
+            _write(Path(tile_path(str(pattern), number)), tiles[number])
+        image = _load(pattern, numbers)
         image.pack()
-    image.filepath_raw = image.packed_files[0].filepath = _unpacking_path(image.name, suffix)
-    if is_data or pixels.ndim == 2:
+    name_image(image, name)
+    if is_data or (isinstance(first, np.ndarray) and first.ndim == 2):
         image.colorspace_settings.is_data = True
     else:
-        colors.set_color_space(
-            image.colorspace_settings, colors.SRGB_NAMES if suffix == ".png" else colors.LINEAR_NAMES
-        )
+        names = colors.LINEAR_NAMES if is_float else colors.SRGB_NAMES
+        colors.set_color_space(image.colorspace_settings, names)
     return image
+
+
+def packed_image(name: str, pixels: np.ndarray, is_data: bool = False) -> Any:
+    """Bottom row first. Three channels of uint8 or uint16 are sRGB, one is data, and floats are linear Rec. 709."""
+    return packed_tiles(name, {0: pixels}, is_data)

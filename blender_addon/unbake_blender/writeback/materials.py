@@ -1,17 +1,30 @@
 """Recovered materials and the recovered world, as node trees."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import bpy
 import numpy as np
 
+from unbake.formats.color import linear_from_srgb, srgb_from_linear, to_words
 from unbake.formats.result import RecoveredMaterial
 
 from ..export.nodes import output_node, source, surface_socket
 from ..state import enable_nodes
-from .images import packed_image
+from .images import packed_image, packed_tiles
+from .textures import set_viewport_color
 
 NAME_BYTES = 36  # leaves room for a suffix within the 63 that Blender 4 allows
+# For each input of the shader: the field that holds its map, and the bytes of a UDIM tile that has none.
+MAPS: dict[str, tuple[str, Any]] = {
+    "Base Color": ("base_color", (0, 0, 0)),
+    "Metallic": ("metallic", 0),
+    "Roughness": ("roughness", 0),
+    "Emission Color": ("emission", (0, 0, 0)),
+    "Normal": ("normal", (128, 128, 255)),
+    "Alpha": ("alpha", 255),
+}
+BLANK_SIDE = 16  # texels, of such a tile
 
 
 def _short(name: str) -> str:
@@ -78,11 +91,60 @@ def _fold_cutout(material: Any, shader: Any) -> None:
         tree.links.new(shader.outputs[0], output_node(material).inputs["Surface"])
 
 
-def new_material(name: str, original: Any, recovered: RecoveredMaterial, uv_map: str) -> Any:
+def _pixels(tile: RecoveredMaterial, input_name: str, strength: float) -> np.ndarray:
+    """`strength` is that of the emission, which all tiles share."""
+    field, blank = MAPS[input_name]
+    if getattr(tile, field) is None:
+        return np.full((BLANK_SIDE, BLANK_SIDE, *np.shape(blank)), blank, np.uint8)
+    if field == "emission" and tile.emission_strength != strength:
+        dimmed = linear_from_srgb(np.arange(1 << 16) / 65535) * tile.emission_strength / strength
+        return np.take(to_words(srgb_from_linear(dimmed)), tile.words(field))
+    return tile.words(field) if field in tile.remainders else getattr(tile, field)
+
+
+def _add_textures(material: Any, shader: Any, name: str, tiles: list[RecoveredMaterial], uv_map: str) -> None:
+    tree = material.node_tree
+    left = shader.location.x
+    top = min(node.location.y for node in tree.nodes) - 400 * (len(tree.nodes) > 2)
+    coordinates = None
+    if uv_map:
+        coordinates = tree.nodes.new("ShaderNodeUVMap")
+        coordinates.uv_map, coordinates.location = uv_map, (left - 620, top - 300)
+    strength = max(tile.emission_strength for tile in tiles)
+    shader.inputs["Emission Strength"].default_value = strength
+    for row, (input_name, (field, _)) in enumerate(MAPS.items()):
+        if all(getattr(tile, field) is None for tile in tiles):
+            continue
+        texture = tree.nodes.new("ShaderNodeTexImage")
+        texture.image = packed_tiles(
+            f"{name} {input_name}",
+            {tile.udim: _pixels(tile, input_name, strength) for tile in tiles},
+            input_name == "Normal",
+        )
+        texture.label, texture.extension = input_name, "EXTEND"
+        texture.location = left - 360, top - 290 * row
+        output = _normal_map(tree, texture, uv_map) if input_name == "Normal" else texture.outputs["Color"]
+        if input_name == "Alpha":
+            _multiply_alpha(tree, shader, output)
+        else:
+            tree.links.new(output, shader.inputs[input_name])
+        if coordinates:
+            tree.links.new(coordinates.outputs["UV"], texture.inputs["Vector"])
+
+
+def new_material(
+    name: str,
+    original: Any,
+    recovered: RecoveredMaterial,
+    uv_map: str,
+    further: Sequence[RecoveredMaterial] = (),
+) -> Any:
     """A Principled material that keeps the original's cutout, normal map and displacement.
 
     A recovered alpha multiplies that cutout. An empty `uv_map` means the one that Blender renders with.
+    `further` are the other UDIM tiles of its images.
     """
+    tiles = [recovered, *further]
     material = original.copy() if output_node(original) else bpy.data.materials.new("Unbake")
     material.name, material.use_fake_user = f"{_short(name)} (Unbake)", False
     material.animation_data_clear()
@@ -91,47 +153,17 @@ def new_material(name: str, original: Any, recovered: RecoveredMaterial, uv_map:
     socket, output = surface_socket(material)[0], output_node(material)
     shader, old = tree.nodes.new("ShaderNodeBsdfPrincipled"), source(socket)
     if old:
-        _carry_over(tree, old.node, shader, ("Normal", "Alpha") if recovered.normal is None else ("Alpha",))
+        has_normal = any(tile.normal is not None for tile in tiles)
+        _carry_over(tree, old.node, shader, ("Alpha",) if has_normal else ("Normal", "Alpha"))
     tree.links.new(shader.outputs[0], socket)
-    if recovered.alpha is not None:
+    if any(tile.alpha is not None for tile in tiles):
         _fold_cutout(material, shader)
         material.use_transparent_shadow = True  # for EEVEE
     _prune(tree, output)
-    left, top = (
-        output.location.x - 320,
-        min(node.location.y for node in tree.nodes) - 400 * (len(tree.nodes) > 2),
-    )
-    shader.location = left, output.location.y
-
-    coordinates = None
-    if uv_map:
-        coordinates = tree.nodes.new("ShaderNodeUVMap")
-        coordinates.uv_map, coordinates.location = uv_map, (left - 620, top - 300)
-    maps = {
-        "Base Color": recovered.base_color,
-        "Metallic": recovered.metallic,
-        "Roughness": recovered.roughness,
-        "Emission Color": recovered.emission,
-        "Normal": recovered.normal,
-        "Alpha": recovered.alpha,
-    }
-    for row, (input_name, pixels) in enumerate(maps.items()):
-        if pixels is not None:
-            texture = tree.nodes.new("ShaderNodeTexImage")
-            texture.image = packed_image(f"{_short(name)} {input_name}", pixels, input_name == "Normal")
-            texture.extension, texture.location = "EXTEND", (left - 360, top - 290 * row)
-            output = (
-                _normal_map(tree, texture, uv_map) if input_name == "Normal" else texture.outputs["Color"]
-            )
-            if input_name == "Alpha":
-                _multiply_alpha(tree, shader, output)
-            else:
-                tree.links.new(output, shader.inputs[input_name])
-            if coordinates:
-                tree.links.new(coordinates.outputs["UV"], texture.inputs["Vector"])
-    shader.inputs["Emission Strength"].default_value = recovered.emission_strength
+    shader.location = output.location.x - 320, output.location.y
+    _add_textures(material, shader, _short(name), tiles, uv_map)
     tree.nodes.active = source(shader.inputs["Base Color"]).node  # what Solid shading shows as the texture
-    material.diffuse_color = (*(recovered.base_color.mean((0, 1)) / 255) ** 2.2, 1)
+    set_viewport_color(material, [tile.base_color for tile in tiles])
     return material
 
 
