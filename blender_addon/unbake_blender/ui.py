@@ -8,6 +8,11 @@ import bpy
 
 from unbake.formats.errors import UnbakeError
 
+START, IMPORT, RECOVER, CORRECT, EXPORT, DEVICE = range(6)  # a panel's `bl_order`: the order of the work
+LETTER_WIDTH = 5.9  # pixels, of an average one in a label
+TEXT_MARGINS = 75  # pixels of the sidebar's width that go to its tabs, its borders and an icon
+FEWEST_LETTERS = 16  # of a line, however narrow the sidebar
+
 
 class Operator(bpy.types.Operator):
     """Subclasses give `run`, and `obstacle` if they can be unavailable."""
@@ -41,9 +46,15 @@ class Operator(bpy.types.Operator):
 
 
 class Sidebar(bpy.types.Panel):
-    """A panel in the Unbake tab of the 3D viewport."""
+    """A panel in the 3D viewport's tab for scans."""
 
-    bl_space_type, bl_region_type, bl_category = "VIEW_3D", "UI", "Unbake"
+    bl_space_type, bl_region_type, bl_category, bl_order = "VIEW_3D", "UI", "Unbake", CORRECT
+
+
+class LightSidebar(Sidebar):
+    """A panel in the tab for lighting."""
+
+    bl_category = "Unbake Light"
 
 
 def redraw(viewport: bool = True) -> None:
@@ -55,13 +66,36 @@ def redraw(viewport: bool = True) -> None:
             next(region for region in area.regions if region.type == "UI").tag_redraw()
 
 
-def paragraph(layout: Any, context: Any, text: str, icon: str = "NONE", alert: bool = False) -> None:
+def wrapped(context: Any, text: str, most_lines: int | None = None) -> list[str]:
     """Blender's labels do not wrap."""
-    room = context.region.width / max(context.preferences.system.ui_scale, 1) - 75
+    room = context.region.width / max(context.preferences.system.ui_scale, 1) - TEXT_MARGINS
+    letters = max(int(room / LETTER_WIDTH), FEWEST_LETTERS)
+    return textwrap.wrap(text, letters, max_lines=most_lines, placeholder="…")
+
+
+def draw_lines(layout: Any, lines: list[str], icon: str = "NONE", alert: bool = False) -> None:
     column = layout.column(align=True)
     column.scale_y, column.alert = 0.8, alert
-    for i, line in enumerate(textwrap.wrap(text, max(int(room / 6.1), 16))):
+    for i, line in enumerate(lines):
         column.label(text=line, icon=icon if i == 0 or icon == "NONE" else "BLANK1", translate=False)
+
+
+def paragraph(layout: Any, context: Any, text: str, icon: str = "NONE", alert: bool = False) -> None:
+    draw_lines(layout, wrapped(context, text), icon, alert)
+
+
+def form(layout: Any, enabled: bool = True) -> Any:
+    """A column of settings, with their names on the left."""
+    column = layout.column()
+    column.use_property_split, column.use_property_decorate, column.enabled = True, False, enabled
+    return column
+
+
+def main_row(layout: Any) -> Any:
+    """For the buttons that take the work to its next step."""
+    row = layout.row(align=True)
+    row.scale_y = 1.4
+    return row
 
 
 def covered_width(context: Any, kind: str) -> float:

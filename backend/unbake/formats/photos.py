@@ -2,14 +2,14 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from .bundle import listing
 from .errors import UnbakeError
 from .names import file_name, legal, loose_key, tagged_stem
 
-__all__ = ["SUFFIXES", "file_name", "match_photos", "photo_files", "photo_key", "require_photos"]
+__all__ = ["SUFFIXES", "file_name", "match_photos", "photo_files", "photo_key", "require_photos", "ticked"]
 
 # Best first: where a camera has several files, the one with the most range wins.
 SUFFIXES = (".exr", ".hdr", ".tif", ".tiff", ".png", ".webp", ".jpg", ".jpeg")
@@ -141,3 +141,11 @@ def require_photos(cameras: dict[str, str], folder: Path | None) -> tuple[dict[s
             f"photos {listing([f.name for f in files], 3)}. Name each photo like its camera."
         )
     return matching.photos, matching.warnings()
+
+
+def ticked(photos: dict[str, Path], left_out: Collection[str]) -> dict[str, Path]:
+    """Without those of the cameras `left_out`. Match first, or their files would seem to belong to no camera."""
+    kept = {name: file for name, file in photos.items() if name not in left_out}
+    if photos and not kept:
+        raise UnbakeError("Every photo is unticked. Tick some in the Recover panel's list.")
+    return kept

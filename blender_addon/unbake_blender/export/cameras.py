@@ -12,6 +12,7 @@ from unbake.formats.bundle import Camera, Film, listing
 # The standard deviation of each of Cycles' pixel filters, for a width of one.
 FILTER_SIGMAS = {"BLACKMAN_HARRIS": 0.277, "GAUSSIAN": 0.25}
 BOX_SIGMA = 0.289  # pixels: 1 / sqrt(12), since Cycles' box filter is always one pixel wide
+LEFT_OUT = "unbake_left_out"  # a camera object's custom property, which needs no add-on to be read
 
 
 def flat(matrix: Any) -> tuple[float, ...]:
@@ -33,6 +34,11 @@ def photo_path(camera: Any) -> str:
         if image.filepath
         else image.name
     )
+
+
+def is_left_out(camera: Any) -> bool:
+    """Whether the user has unticked its photo."""
+    return bool(camera.get(LEFT_OUT))
 
 
 def cameras_by_name(scene: Any) -> dict[str, Any]:

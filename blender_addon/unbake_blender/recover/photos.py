@@ -8,9 +8,9 @@ import bpy
 
 from unbake.formats.errors import UnbakeError
 from unbake.formats.names import file_name
-from unbake.formats.photos import require_photos
+from unbake.formats.photos import require_photos, ticked
 
-from ..export.cameras import background_image, cameras_by_name, photo_path, scene_cameras
+from ..export.cameras import background_image, cameras_by_name, is_left_out, photo_path, scene_cameras
 
 LISTING_SECONDS = 1  # for which a panel trusts its last listing of the folder
 
@@ -30,8 +30,13 @@ def _folder(scene: Any) -> Path | None:
     return Path(bpy.path.abspath(settings.photos)).absolute()
 
 
+def left_out(scene: Any) -> list[str]:
+    """The names of the cameras whose photos are unticked."""
+    return [camera.name for camera in scene_cameras(scene) if is_left_out(camera)]
+
+
 def find_photos(scene: Any) -> tuple[dict[str, Path], list[str]]:
-    """Photos by camera name, and warnings."""
+    """Photos by camera name, ticked or not, and warnings."""
     cameras = [camera for camera in scene_cameras(scene) if camera.data.type in ("PERSP", "ORTHO")]
     return require_photos({camera.name: photo_path(camera) for camera in cameras}, _folder(scene))
 
@@ -48,10 +53,20 @@ def photos_for_display(scene: Any) -> tuple[dict[str, Path], str]:
     return _recent[key][1:]
 
 
+def photo_obstacle(scene: Any) -> str | None:
+    """Why a job would have no photo."""
+    photos, problem = photos_for_display(scene)
+    try:
+        ticked(photos, left_out(scene))
+    except UnbakeError as error:
+        problem = str(error)
+    return problem.rstrip(".") or None
+
+
 def photo_files(scene: Any, folder: Path) -> tuple[dict[str, str], list[str]]:
-    """`find_photos`, with packed background images written into `folder`, as the backend reads only files."""
+    """The ticked photos, with packed background images written into `folder`, as the backend reads only files."""
     photos, warnings = find_photos(scene)
-    cameras = cameras_by_name(scene)
+    photos, cameras = ticked(photos, left_out(scene)), cameras_by_name(scene)
     for index, name in enumerate(photos if scene.unbake.source == "BACKGROUND" else ()):
         image = background_image(cameras[name])
         if image.packed_file:
