@@ -29,6 +29,7 @@ class RecoveryConfig:
     cpu_pixels_a_minute: int = 800_000
     gpu_pixels_a_minute: int = 8_000_000  # the same on a GPU
     pixel_limits: tuple[int, int] = (200_000, 24_000_000)  # the fewest and most, whatever the time
+    full_detail: bool = True  # whether the full-size photos are projected in the end
 
 
 DEFAULTS = RecoveryConfig()
