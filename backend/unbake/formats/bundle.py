@@ -132,6 +132,7 @@ class Camera:
     shift: tuple[float, ...] = (0.0, 0.0)
     clip: tuple[float, ...] = (0.1, 1000.0)
     photo: str = ""  # the file of its background image
+    left_out: bool = False  # the user has unticked its photo
 
     def moved(self, offset: ArrayLike) -> Self:
         return replace(self, world_from_camera=moved_matrix(self.world_from_camera, offset))

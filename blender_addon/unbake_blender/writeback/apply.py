@@ -43,7 +43,8 @@ class _Writer:
         if index not in self.materials:
             recovered = tiles[index]
             original = self.original(recovered.source)
-            name, uv_map = original.name if original else "Material", "" if recovered.own_uv else self.uv_map
+            name = original.name if original else self.bundle.materials[recovered.source].name.strip()
+            name, uv_map = name or "Material", "" if recovered.own_uv else self.uv_map
             further = {i: tile for i, tile in enumerate(tiles) if tile.udim_of == index}
             material = new_material(name, original, recovered, uv_map, list(further.values()))
             self.materials |= dict.fromkeys([index, *further], material)
