@@ -1,0 +1,6 @@
+"""An artist's corrections, as factors on the base colour that can be taken off again."""
+
+from .regrade import regraded
+from .tiles import correct, corrected_metallic
+
+__all__ = ["correct", "corrected_metallic", "regraded"]

@@ -1,0 +1,86 @@
+"""Putting factors on a delivered base colour, and taking them off again.
+
+A factor g is exact up to KNEE. Beyond that, a hyperbola bends g x so that white stays white. Nothing is clipped, and
+the slope at white is still g ((1 - KNEE) / (g - KNEE))^2, so that 16 bits can be brought back.
+"""
+
+import numpy as np
+
+from ...formats.color import linear_from_srgb, srgb_from_linear, to_words
+
+KNEE = 0.8  # linear: hardly a real material is brighter
+STRIP_TEXELS = 1 << 16  # worked on at once, which the processor's cache holds
+_LINEAR = linear_from_srgb(np.arange(65536) / 65535).astype(np.float32)  # of each word
+
+
+def regraded(words: np.ndarray, applied_gain: np.ndarray | None, gain: np.ndarray | None) -> np.ndarray:
+    """Changes (rows, columns, 3) uint16 sRGB in place, and returns it. The gains may have any size; None is 1."""
+    ones = np.ones((1, 1, 3), np.float16)
+    old, new = (ones if g is None else _compact(g) for g in (applied_gain, gain))
+    height, width = words.shape[:2]
+    rows = max(STRIP_TEXELS // width, 1)
+    if old.size == new.size == 3:
+        table = _regraded(np.arange(65536)[:, None], old[0].astype(np.float32), new[0].astype(np.float32))
+        for top in range(0, height if (old != new).any() else 0, rows):
+            for channel in range(3):
+                plane = words[top : top + rows, :, channel]
+                plane[:] = table[:, channel][plane]
+        return words
+    for top in range(0, height, rows):
+        strip = np.arange(top, min(top + rows, height))
+        before, after = (_along(g, 0, strip, height) for g in (old, new))
+        if len(columns := _changed_columns(before, after, width)):
+            part = words[top : top + rows, columns[0] : columns[-1] + 1]
+            part[:] = _regraded(part, *(_along(g, 1, columns, width) for g in (before, after)))
+    return words
+
+
+def resized(image: np.ndarray, side: int) -> np.ndarray:
+    """Bilinearly, from (rows, columns, k)."""
+    every = np.arange(side)
+    return _along(_along(image, 0, every, side), 1, every, side)
+
+
+def _compact(gain: np.ndarray) -> np.ndarray:
+    return gain[:1, :1] if (gain == gain[0, 0]).all() else gain
+
+
+def _along(image: np.ndarray, axis: int, texels: np.ndarray, count: int) -> np.ndarray:
+    """Those texels along an axis, were it stretched to `count`."""
+    length = image.shape[axis]
+    if length == count:
+        return image.take(texels, axis).astype(np.float32)
+    place = np.clip((texels + 0.5) * length / count - 0.5, 0, length - 1)
+    low = place.astype(np.intp)
+    a, b = (
+        image.take(at, axis).astype(np.float32, copy=False) for at in (low, np.minimum(low + 1, length - 1))
+    )
+    return a + (b - a) * (place - low).astype(np.float32).reshape(-1, *[1] * (2 - axis))
+
+
+def _changed_columns(before: np.ndarray, after: np.ndarray, width: int) -> np.ndarray:
+    """A run of a strip's columns, outside which both gains agree."""
+    if before.shape != after.shape and 1 not in (before.shape[1], after.shape[1]):
+        return np.arange(width)
+    differs = (before != after).any((0, 2))
+    if not differs.any():
+        return np.arange(0)
+    first, last = np.flatnonzero(differs)[[0, -1]]
+    return np.arange(
+        max((first - 1) * width // len(differs), 0), min((last + 2) * width // len(differs) + 1, width)
+    )
+
+
+def _regraded(words: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    color = _bent(_LINEAR.take(words), -_curvature(old)) / old * new
+    return to_words(srgb_from_linear(_bent(color, _curvature(new))))
+
+
+def _curvature(gain: np.ndarray) -> np.ndarray:
+    return 1 / (1 - KNEE) - 1 / (np.maximum(gain, 1) - KNEE)
+
+
+def _bent(color: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """The opposite curvature undoes it."""
+    excess = np.maximum(color - KNEE, 0)
+    return np.minimum(color, KNEE) + excess / (1 + excess * curvature)
