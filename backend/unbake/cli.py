@@ -12,6 +12,7 @@ from .formats.process_tree import leave
 from .jobs import runner
 from .jobs.collector import spare_full_passes
 from .jobs.outputs import figures_text
+from .monitor import WholeJob
 from .options import add_jobs, job_of
 
 __all__ = ["Terminal", "main", "program"]
@@ -36,8 +37,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run_job(args: argparse.Namespace, terminal: Terminal) -> int:
     job = job_of(args)
-    result = runner.run(job, terminal)
-    terminal.close()
+    if sys.stderr.isatty():  # in a log, a refusal is to be the only line
+        terminal.progress("Loading", 0)
+    result = runner.run(job, WholeJob(terminal))
+    terminal.finish()
     if job.out and (summary := job.summary(result)):
         figures = figures_text(getattr(result, "figures", {}))
         say(f"Wrote {job.out}: {summary}{f' ({figures})' if figures else ''}.", *job.remarks(result, job.out))

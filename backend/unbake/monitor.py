@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import numpy as np
 
+NEARLY_DONE = 0.99  # of the bar: the most that a job shows while it still runs
+
 
 class Monitor:
     wants_previews = False
@@ -59,5 +61,20 @@ class Span(Monitor):
     def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
         self.whole.progress(stage, self.start + (self.end - self.start) * fraction, seconds_left)
 
+    def stopping_gently(self) -> contextlib.AbstractContextManager[None]:  # type: ignore[override]
+        return self.whole.stopping_gently()
+
     def preview(self, layers: np.ndarray) -> None:
         self.whole.preview(layers)
+
+
+class WholeJob(Span):
+    """One bar for a job. It waits while a stage is taken again, and is not full until the job has ended."""
+
+    def __init__(self, whole: Monitor) -> None:
+        super().__init__(whole, 0, 1)
+        self.reached = 0.0
+
+    def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
+        self.reached = max(self.reached, min(fraction, NEARLY_DONE))
+        self.whole.progress(stage, self.reached, seconds_left)

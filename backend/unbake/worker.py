@@ -31,7 +31,7 @@ from .formats.store import atomic
 from .jobs import runner
 from .jobs.collector import spare_full_passes
 from .jobs.job import Job
-from .monitor import Monitor
+from .monitor import Monitor, WholeJob
 from .options import JobParser
 from .proxy.spec import TrainProxy
 from .radiosity.spec import BakeLight
@@ -124,7 +124,7 @@ def _run(order: Any, channel: Channel) -> str:
 
     result = runner.run(
         job,
-        reporter,
+        WholeJob(reporter),
         folder=folder.path if continued else None,
         keep_folder=continued,
         resume_if_possible=not continued,

@@ -1,6 +1,7 @@
 """Blender properties made from `unbake.formats.settings`, so that the two cannot drift apart."""
 
 import dataclasses
+import functools
 from typing import Any, TypeVar
 
 import bpy
@@ -19,8 +20,18 @@ LABELS = {
     "mae": "MAE",
     "rmse": "RMSE",
     "mirres": "MIRReS",
+    "udim_tiles": "UDIM Tiles",
 }
 RELATIVE_PATHS = {"PATH_SUPPORTS_BLEND_RELATIVE"} if bpy.app.version >= (4, 5, 0) else set()
+TEXTURE_SIZES = (
+    0,
+    512,
+    1024,
+    2048,
+    4096,
+    8192,
+    16_384,
+)  # texels a side that the panels offer; 0 is automatic
 
 
 def _label(name: str) -> str:
@@ -51,6 +62,28 @@ def names_of(kind: type[Settings]) -> list[str]:
 def add_settings(group: Any, kind: type[Settings]) -> None:
     group.__annotations__.update(
         {f.name: _property(f) for f in dataclasses.fields(kind) if f.name in names_of(kind)}
+    )
+
+
+@functools.cache  # Blender does not copy the items' strings, so they must be kept
+def _size_items(current: int) -> list[tuple[str, str, str, int]]:
+    """A size that a script or an older file has set is listed too."""
+    items = [("AUTO", "Automatic", "As many texels as the photos have pixels on the surface", 0)]
+    for size in sorted({*TEXTURE_SIZES, current} - {0}):
+        label = str(size) if size % 1024 else f"{size // 1024}K"
+        items.append((str(size), label, f"{size} texels a side", size))
+    return items
+
+
+def texture_choice() -> Any:
+    """A menu for the group's `texture_size`, which is what a .blend stores."""
+    return EnumProperty(
+        name="Texture Size",
+        description="The side of the largest texture",
+        items=lambda group, _: _size_items(group.texture_size),
+        get=lambda group: group.texture_size,
+        set=lambda group, size: setattr(group, "texture_size", size),
+        options=set(),
     )
 
 

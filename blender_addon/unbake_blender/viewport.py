@@ -2,11 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+from mathutils import Vector
+
+from .export.scene import bounds
 from .state import node_tree
 
 # Blender's own panoramas, the most unlike each other first. A build may lack some, and a user may add more.
 LIGHTS = ("sunset.exr", "interior.exr", "courtyard.exr", "night.exr", "city.exr", "studio.exr")
 SOFT_LIGHT = "forest.exr"  # Blender's default, which casts the least shadow
+FRAMING = 1.6  # the view's distance over the diagonal of what it frames, which leaves room for the sidebar
+CLIP_RANGE = 100  # times that distance, to either side of it, that a view does not clip
 
 
 def views_of(context: Any) -> list[Any]:
@@ -15,6 +21,22 @@ def views_of(context: Any) -> list[Any]:
     return [
         area.spaces.active for window in windows for area in window.screen.areas if area.type == "VIEW_3D"
     ]
+
+
+def frame(context: Any, objects: set[Any]) -> None:
+    """Look at their meshes from the side of the scene's camera. A capture's unit is arbitrary."""
+    low, high = bounds([obj for obj in objects if obj.type == "MESH" and obj.data.polygons] or objects)
+    if not (distance := FRAMING * float(np.linalg.norm(high - low))):
+        return
+    for view in views_of(context):
+        eye = view.region_3d
+        eye.view_perspective, eye.view_location, eye.view_distance = "PERSP", (low + high) / 2, distance
+        if camera := context.scene.camera:
+            eye.view_rotation = (camera.matrix_world.to_quaternion() @ Vector((0, 0, 1))).to_track_quat(
+                "Z", "Y"
+            )
+        view.clip_start = min(view.clip_start, distance / CLIP_RANGE)
+        view.clip_end = max(view.clip_end, distance * CLIP_RANGE)
 
 
 def _meshes(scene: Any) -> list[Any]:
@@ -45,13 +67,23 @@ def _preview(shading: Any, panorama: str | None) -> None:
         shading.studio_light = panorama
 
 
-def show_base_color(context: Any, only_solid: bool = False) -> None:
-    """Unlit, which is how de-lighting is judged. A mesh without colours stays lit, or it would be a blank."""
-    colors = _solid_colors(context.scene)
-    for shading in (view.shading for view in views_of(context)):
-        if shading.type == "SOLID" or not only_solid:
-            shading.type = "SOLID"
-            shading.color_type, shading.light = colors, "STUDIO" if colors == "MATERIAL" else "FLAT"
+def _unlit(shading: Any, colors: str) -> None:
+    """A mesh without colours stays lit, or it would be a blank."""
+    shading.type = "SOLID"
+    shading.color_type, shading.light = colors, "STUDIO" if colors == "MATERIAL" else "FLAT"
+
+
+def show_base_color(context: Any) -> None:
+    """Without light, which is how de-lighting is judged."""
+    for view in views_of(context):
+        _unlit(view.shading, _solid_colors(context.scene))
+
+
+def keep_base_color(context: Any) -> None:
+    """After the materials were switched, for others that may keep their colours elsewhere or have none."""
+    for view in views_of(context):
+        if view.shading.type == "SOLID" and view.shading.light != "MATCAP":
+            _unlit(view.shading, _solid_colors(context.scene))
 
 
 def show_textures(context: Any) -> None:
@@ -60,10 +92,9 @@ def show_textures(context: Any) -> None:
     cut_out = any(shader.inputs["Alpha"].is_linked for shader in shaders)
     for shading in (view.shading for view in views_of(context)):
         if shading.type in ("WIREFRAME", "SOLID"):
-            shading.type = "SOLID"
+            _unlit(shading, _solid_colors(context.scene))
             if cut_out:  # Solid shading would draw the faces that the photos show as sky
                 _preview(shading, SOFT_LIGHT if SOFT_LIGHT in _panoramas(context) else None)
-    show_base_color(context, only_solid=True)
 
 
 def is_newly_lit(shading: Any) -> bool:

@@ -19,7 +19,7 @@ from ..formats.capture import (
 )
 from ..formats.color import srgb_from_linear
 from ..formats.errors import UnbakeError
-from ..monitor import Monitor
+from ..monitor import Monitor, Span
 from . import find
 from .files import Pixels, write_pixels
 from .model import FLIP_YZ, Capture
@@ -29,6 +29,7 @@ from .read import read_capture
 from .resample import pinhole_pixels
 from .text import read_bytes
 
+READING_SHARE = 0.2  # of the bar, for the cameras; the rest is for the photos
 THUMBNAILS = 24  # photos, against which Blender tries the mesh's axes
 THUMBNAIL_SIDE = 96  # pixels
 THUMBNAIL_TAPS = 4  # of the photo's pixels along a side of each
@@ -108,10 +109,11 @@ def _cameras(views: list[Pinhole], copies: Path, thumbnails: int, monitor: Monit
 def _read(job: ImportJob, photos: Path | None, masks: Path | None, monitor: Monitor) -> Capture:
     source = Path(job.capture)
     if not (unposed := unposed_photos(source)):
-        return read_capture(source, photos, masks, monitor)
+        return read_capture(source, photos, masks, Span(monitor, 0, READING_SHARE))
     monitor.progress("Posing photos", 0)
     masks = masks or next(filter(Path.is_dir, [source / "masks"]), None)
-    capture = read_capture(pose(source, Path(job.folder) / "poses"), source, masks, monitor)
+    poses = pose(source, Path(job.folder) / "poses")
+    capture = read_capture(poses, source, masks, Span(monitor, READING_SHARE, READING_SHARE))
     if missing := len(unposed) - len(capture.photos):
         monitor.warn(f"{missing} of the {len(unposed)} photos could not be posed, and are left out.")
     return replace(capture, folder=source)
@@ -136,7 +138,7 @@ def prepare(job: ImportJob, monitor: Monitor) -> ImportPlan:
         plan = ImportPlan(
             capture.folder.name or "Capture",
             str(capture.source),
-            _cameras(views, copies, THUMBNAILS if mesh else 0, monitor),
+            _cameras(views, copies, THUMBNAILS if mesh else 0, Span(monitor, READING_SHARE, 1)),
             size,
             tuple(capture.world_from_capture.ravel().tolist()),
             str(mesh or ""),

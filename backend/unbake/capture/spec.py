@@ -12,7 +12,9 @@ from ..jobs import outputs
 from ..jobs.checkpoint import check_inputs
 from ..jobs.fingerprint import fingerprint
 from ..jobs.job import Job, Run
-from ..monitor import Monitor
+from ..monitor import Monitor, Span
+
+PLAN_SHARE = 0.03  # of the bar of a job that goes on to fit the capture
 
 
 def _text(path: Path | None) -> str:
@@ -47,8 +49,10 @@ class FromCapture(Job[declare.R]):
     def load(self, run: Run) -> None:
         run.blender.check()
 
-    def plan(self, run: Run, mesh: Path | None, with_mesh: bool, mesh_axes: MeshAxes = "auto") -> ImportPlan:
-        """Photos that need correcting are copied to a folder beside `out`."""
+    def plan(
+        self, run: Run, mesh: Path | None, with_mesh: bool, mesh_axes: MeshAxes = "auto", share: float = 1
+    ) -> ImportPlan:
+        """Photos that need correcting are copied to a folder beside `out`. It fills that `share` of the bar."""
         from .prepare import prepare
 
         assert run.workspace
@@ -64,7 +68,7 @@ class FromCapture(Job[declare.R]):
             mesh_axes=mesh_axes,
             with_mesh=with_mesh,
         )
-        return prepare(job, run.monitor)
+        return prepare(job, Span(run.monitor, 0, share))
 
     def lasting_plan(self, run: Run) -> ImportPlan:
         """Without a mesh. A resume takes the first run's, since posing photos gives other poses each time."""
@@ -74,7 +78,7 @@ class FromCapture(Job[declare.R]):
             check_inputs(manifest.inputs if (manifest := run.workspace.manifest) else {}, inputs)
             return IMPORT_PLAN.load(plan_folder(run))
         run.workspace.note(inputs=inputs)
-        return self.plan(run, None, with_mesh=False)
+        return self.plan(run, None, with_mesh=False, share=PLAN_SHARE)
 
     def _inputs(self) -> dict[str, object]:
         from .pose import unposed_photos
@@ -112,7 +116,6 @@ class Import(FromCapture[ImportPlan]):
         return self.plan(run, self.mesh, not self.no_mesh, self.mesh_axes)
 
     def deliver(self, result: ImportPlan, out: Path, run: Run) -> None:
-        run.monitor.progress("Building", 1)
         outputs.write_blend(out, run.monitor, lambda to: run.blender.import_capture(plan_folder(run), to))
 
     def summary(self, result: ImportPlan) -> str:

@@ -77,13 +77,18 @@ class Terminal(Monitor):
     def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
         if self.bar is None:
             interval = 0.2 if sys.stderr.isatty() else 30
-            layout = "{desc:<17}{percentage:3.0f}% |{bar}|{postfix}"
+            layout = "{desc:<20}{percentage:3.0f}% |{bar}|{postfix}"
             self.bar = tqdm(desc=stage, total=1, bar_format=layout, mininterval=interval, miniters=0)
         self.bar.set_description_str(stage, refresh=False)
         self.bar.set_postfix_str(
             f"{tqdm.format_interval(seconds_left)} left" if seconds_left else "", refresh=False
         )
         self.bar.update(fraction - self.bar.n)
+
+    def finish(self) -> None:
+        if self.bar is not None:
+            self.progress("Stopped" if self.stop_requested else "Done", 1)
+        self.close()
 
     def close(self) -> None:
         if self.bar is not None:

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from ..blender import Blender
-from ..formats.bundle import BUNDLE, Bundle
+from ..formats.bundle import BUNDLE, Bundle, listing
 from ..formats.errors import UnbakeError
-from ..formats.photos import require_photos
+from ..formats.photos import require_photos, ticked
 from ..formats.settings import Settings
 from ..formats.store import FileFormat, FolderFormat
 from ..monitor import Monitor
@@ -133,11 +133,15 @@ class Run:
 
     def match_photos(self, photos: Path | dict[str, Path] | None) -> None:
         """From a folder, or as they are already matched, or else the cameras' background images."""
-        if isinstance(photos, dict):
-            self.photos = photos
-            return
-        self.photos, warnings = require_photos({one.name: one.photo for one in self.scene.cameras}, photos)
-        self.monitor.warn(*warnings)
+        if not isinstance(photos, dict):
+            photos, warnings = require_photos({one.name: one.photo for one in self.scene.cameras}, photos)
+            self.monitor.warn(*warnings)
+        unticked = [one.name for one in self.scene.cameras if one.left_out and one.name in photos]
+        self.photos = ticked(photos, unticked)
+        if unticked:
+            self.monitor.warn(
+                f"Left out, since they are unticked in the scene: the photos of {listing(unticked)}."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -63,6 +63,7 @@ def run(
             _make_room(owned, job, monitor)
         result = _compute_where_possible(job, context, resume_if_possible)
         if job.out:
+            monitor.progress("Saving", 1)
             _deliver(job, result, job.out, context)
         if owned and (resume_if_possible or not monitor.stop_requested):
             owned.discard()

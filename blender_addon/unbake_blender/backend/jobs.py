@@ -14,11 +14,10 @@ import numpy as np
 from unbake.formats.errors import UnbakeError
 from unbake.formats.protocol import Message
 
-from ..ui import paragraph, redraw
+from ..ui import paragraph, redraw, warning_list
 from .process import Process
 
 POLL_SECONDS = 0.5  # between two looks at a job's messages
-SHOWN_WARNINGS = 4  # in the panel; the log has the rest
 Kind = str  # such as "recover": by it a panel knows which jobs are its own
 
 
@@ -126,17 +125,22 @@ def _forget(*_: Any) -> None:
     current = None
 
 
-def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...], shown: Sequence[str] = ()) -> None:
-    """`shown` are warnings that the panel draws by itself."""
+def has_news(kind: Kind) -> bool:
+    """Whether such a job is running, or has left a failure or a warning to read."""
+    if current is None or current.kind != kind:
+        return False
+    return bool(current.running or current.warnings or (current.outcome and current.outcome.kind == "error"))
+
+
+def draw_progress(layout: Any, context: Any, kinds: tuple[Kind, ...]) -> None:
+    """The bar, or how the job ended."""
     if current is None or current.kind not in kinds:
         return
     if current.running:
         progress = current.progress
-        left = (
-            ""
-            if progress.seconds_left is None
-            else ", {}:{:02} left".format(*divmod(round(progress.seconds_left), 60))
-        )
+        left = ""
+        if progress.seconds_left:
+            left = ", {}:{:02} left".format(*divmod(round(progress.seconds_left), 60))
         layout.progress(
             factor=progress.fraction, text="Stopping" if current.stopping else progress.text + left
         )
@@ -151,11 +155,20 @@ def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...], shown: Seque
             layout.operator("unbake.open_log", icon="TEXT")
     for line in current.report:
         paragraph(layout, context, line)
-    warnings = [warning for warning in current.warnings if warning not in shown]
-    for warning in warnings[:SHOWN_WARNINGS]:
-        paragraph(layout, context, warning, "ERROR")
-    if len(warnings) > SHOWN_WARNINGS:
-        layout.operator("unbake.open_log", text=f"All {len(current.warnings)} Warnings", icon="TEXT")
+
+
+def draw_warnings(layout: Any, context: Any, kinds: tuple[Kind, ...], lasting: Sequence[str] = ()) -> None:
+    """`lasting` are those of a result, which outlive its job. They fold up while another job has any to show."""
+    own = current.warnings if current and current.kind in kinds else []
+    crowded = bool(current and current.kind not in kinds and has_news(current.kind))
+    warning_list(layout, context, list(dict.fromkeys([*lasting, *own])), folded=crowded)
+
+
+def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...], shown: Sequence[str] = ()) -> None:
+    """`shown` are warnings that the panel draws by itself."""
+    draw_progress(layout, context, kinds)
+    if current and current.kind in kinds:
+        warning_list(layout, context, [warning for warning in current.warnings if warning not in shown])
 
 
 def register() -> None:

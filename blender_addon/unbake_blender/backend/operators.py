@@ -1,6 +1,7 @@
 """Installing and checking the backend, and steering whichever job is running."""
 
 import math
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,13 @@ from unbake.install.environment import InstallJob, check
 from unbake.install.removal import RemovalJob
 from unbake.install.torch_build import download_size, wants_cuda
 
-from ..ui import Operator
+from ..ui import LETTER_WIDTH, Operator, draw_lines
 from . import jobs, paths
 from .preferences import backend_obstacle, backend_python
 from .process import Process, blender_python
+
+POPUP_LETTERS = 90  # in a line of the warnings' pop-up
+POPUP_MARGINS = 60  # pixels, for its borders and an icon
 
 
 class JobOperator(Operator):
@@ -174,4 +178,45 @@ class OpenLog(Operator):
             bpy.ops.wm.path_open(filepath=str(jobs.current.process.log))
 
 
-CLASSES = (InstallBackend, RemoveBackend, CheckBackend, WriteReport, Cancel, Wait, OpenLog)
+class ShowWarnings(Operator):
+    """Show every warning in full"""
+
+    bl_idname, bl_label, bl_options = "unbake.show_warnings", "Warnings", {"INTERNAL"}
+    text: StringProperty(name="Text", description="The warnings, one a line", options={"HIDDEN", "SKIP_SAVE"})
+
+    def invoke(self, context: Any, event: Any) -> set[str]:
+        width = round(POPUP_LETTERS * LETTER_WIDTH + POPUP_MARGINS)
+        return context.window_manager.invoke_popup(self, width=width)
+
+    def draw(self, context: Any) -> None:
+        for warning in self.text.splitlines():
+            draw_lines(self.layout, textwrap.wrap(warning, POPUP_LETTERS), "ERROR")
+
+    def run(self, context: Any) -> None:
+        for warning in self.text.splitlines():
+            self.report({"WARNING"}, warning)
+
+
+class ResetSettings(Operator):
+    """Put these switches back to their defaults"""
+
+    bl_idname, bl_label, bl_options = "unbake.reset_settings", "Reset", {"INTERNAL", "UNDO"}
+    group: StringProperty(name="Group", description="The scene's property that holds them", default="unbake")
+    names: StringProperty(name="Names", description="Theirs, with spaces between")
+
+    def run(self, context: Any) -> None:
+        for name in self.names.split():
+            getattr(context.scene, self.group).property_unset(name)
+
+
+CLASSES = (
+    InstallBackend,
+    RemoveBackend,
+    CheckBackend,
+    WriteReport,
+    Cancel,
+    Wait,
+    OpenLog,
+    ShowWarnings,
+    ResetSettings,
+)

@@ -1,4 +1,4 @@
-"""The top of the Unbake tab: which device computes, and why not the GPU."""
+"""The foot of the Unbake tab: which device computes, and why not the GPU."""
 
 import functools
 import re
@@ -8,7 +8,7 @@ from typing import Any
 
 from unbake.formats import devices
 
-from ..ui import Sidebar, paragraph
+from ..ui import DEVICE, Sidebar, paragraph
 from . import jobs
 from .preferences import backend_obstacle, backend_python, preferences
 
@@ -49,14 +49,14 @@ def device_lines(context: Any) -> tuple[str, str]:
 class UNBAKE_PT_device(Sidebar):
     """Its header stays in sight when it is closed."""
 
-    bl_label = ""
+    bl_label, bl_order, bl_options = "", DEVICE, {"DEFAULT_CLOSED"}
 
     def draw_header(self, context: Any) -> None:
         text = textwrap.shorten(BRANDS.sub("", device_lines(context)[0]), HEADER_LETTERS, placeholder="")
         self.layout.label(text=text, icon="MEMORY", translate=False)
 
     def draw(self, context: Any) -> None:
-        if backend_obstacle(context):  # Recover has the installer
+        if backend_obstacle(context):  # the top of the tab has the installer
             return
         layout = self.layout
         if remark := device_lines(context)[1]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import bpy
-from bpy.props import EnumProperty, StringProperty
+from bpy.props import BoolProperty, EnumProperty, StringProperty
 
 from unbake.install import machine, places
 from unbake.install.contents import python_fault, python_in, written_stamp
@@ -80,6 +80,16 @@ def draw_installer(layout: Any, context: Any) -> None:
         layout.operator(
             "unbake.install_backend", text="Install Backend" if reason else "Reinstall Backend", icon="IMPORT"
         ).fresh = not reason
+        if not bpy.app.online_access:
+            _draw_offline(layout, context)
+
+
+def _draw_offline(layout: Any, context: Any) -> None:
+    if bpy.app.online_access_override:
+        text = "Online access is off, since Blender was started with --offline-mode. Start it without."
+        return paragraph(layout, context, text, "INTERNET_OFFLINE")
+    paragraph(layout, context, "Online access is off.", "INTERNET_OFFLINE")
+    layout.prop(context.preferences.system, "use_online_access", text="Allow Online Access")
 
 
 def _draw_remover(layout: Any, context: Any) -> None:
@@ -101,6 +111,10 @@ class UnbakePreferences(bpy.types.AddonPreferences):
         subtype="DIR_PATH",
     )
     device: EnumProperty(name="Device", description="Where the backend computes", items=DEVICES)
+    research: BoolProperty(
+        name="Research",
+        description="Show the papers' switches, and the Cache and Blending Field previews",
+    )
 
     def draw(self, context: Any) -> None:
         layout = self.layout
@@ -108,6 +122,7 @@ class UnbakePreferences(bpy.types.AddonPreferences):
         _draw_remover(layout, context)
         layout.prop(self, "environment")
         layout.prop(self, "device")
+        layout.prop(self, "research")
         row = layout.row()
         row.operator("unbake.check_backend", icon="CHECKMARK")
         row.operator("unbake.write_report", icon="TEXT")

@@ -16,7 +16,9 @@ from ..backend import jobs, paths
 from ..backend.operators import JobOperator, worker
 from ..backend.preferences import backend_obstacle
 from ..ui import redraw
+from ..viewport import frame
 from .build import build_capture
+from .startup import leave_out_startup_cube
 
 MESH_AXES = (
     ("auto", "Automatic", "Take the axes that fit the cameras best"),
@@ -51,11 +53,15 @@ def _build(job: ImportJob, scene_uid: int) -> None:
         window.scene = scene
     with bpy.context.temp_override(window=window) if window else contextlib.nullcontext():
         home = Path(bpy.data.filepath).parent if bpy.data.filepath else None
+        before = set(scene.objects)
         warnings = build_capture(bpy.context, IMPORT_PLAN.load(job.plan), home)
+        notes = leave_out_startup_cube(bpy.context, spared=set(scene.objects) - before)
+        frame(bpy.context, set(scene.objects) - before)
         if bpy.ops.ed.undo_push.poll():
             bpy.ops.ed.undo_push(message="Import Capture")
     assert jobs.current
     jobs.current.warnings += warnings
+    jobs.current.report += notes
     redraw()
 
 

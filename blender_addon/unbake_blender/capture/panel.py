@@ -5,15 +5,15 @@ from typing import Any
 import bpy
 
 from ..backend import jobs
-from ..ui import Sidebar
+from ..ui import IMPORT, Sidebar, main_row
 
 
 class UNBAKE_PT_capture(Sidebar):
-    bl_label = "Capture"
+    bl_label, bl_order = "Import", IMPORT
 
     def draw(self, context: Any) -> None:
         if not jobs.running("capture"):
-            self.layout.operator("unbake.import_capture", icon="IMPORT")
+            main_row(self.layout).operator("unbake.import_capture", icon="IMPORT")
         jobs.draw_status(self.layout, context, ("capture",))
 
 

@@ -1,6 +1,7 @@
 """The cube of Blender's start-up file, which stands just where an imported scan arrives."""
 
 import itertools
+from collections.abc import Collection
 from typing import Any
 
 from mathutils import Matrix
@@ -28,9 +29,10 @@ def is_startup_cube(obj: Any) -> bool:
     )
 
 
-def leave_out_startup_cube(context: Any) -> list[str]:
+def leave_out_startup_cube(context: Any, spared: Collection[Any] = ()) -> list[str]:
     """Hide it, in renders too, which keeps it out of every fit. Returns what to tell the user."""
-    cubes = [obj for obj in context.view_layer.objects if not obj.hide_render and is_startup_cube(obj)]
+    shown = (obj for obj in context.view_layer.objects if not (obj.hide_render or obj in spared))
+    cubes = [obj for obj in shown if is_startup_cube(obj)]
     for cube in cubes:
         cube.hide_render = True
         cube.select_set(False)

@@ -84,7 +84,9 @@ def export_cameras(scene: Any, depsgraph: Any, warnings: list[str]) -> list[Came
             continue
         if data.dof.use_dof:
             warnings.append(f"The camera {obj.name!r} is approximated without depth of field.")
-        cameras.append(replace(export_camera(obj), photo=photo_path(original)))
+        cameras.append(
+            replace(export_camera(obj), photo=photo_path(original), left_out=is_left_out(original))
+        )
     return cameras
 
 

@@ -5,7 +5,8 @@ from typing import Any
 from unbake.formats.lights import LOCKS
 
 from ..relight.properties import active_proxy
-from ..ui import Sidebar, paragraph
+from ..research import ResearchPanel
+from ..ui import LightSidebar, paragraph
 from ..writeback import lamps
 from . import trial
 from .properties import ADVANCED
@@ -13,7 +14,7 @@ from .properties import ADVANCED
 ICONS = ("EMPTY_ARROWS", "ORIENTATION_GIMBAL", "FULLSCREEN_ENTER", "COLOR", "LIGHT_SUN")  # for LOCKS
 
 
-class UNBAKE_PT_paint(Sidebar):
+class UNBAKE_PT_paint(LightSidebar):
     bl_label = "Paint with Light"
 
     def draw(self, context: Any) -> None:
@@ -45,7 +46,7 @@ class UNBAKE_PT_paint(Sidebar):
         row.prop(settings, "new_lamps")
 
 
-class UNBAKE_PT_locks(Sidebar):
+class UNBAKE_PT_locks(LightSidebar):
     bl_label, bl_parent_id, bl_options = "Locks", "UNBAKE_PT_paint", {"DEFAULT_CLOSED"}
 
     def draw(self, context: Any) -> None:
@@ -61,13 +62,8 @@ class UNBAKE_PT_locks(Sidebar):
             paragraph(self.layout, context, "The scene has no lamp.")
 
 
-class UNBAKE_PT_paint_advanced(Sidebar):
-    bl_label, bl_parent_id, bl_options = "Advanced", "UNBAKE_PT_paint", {"DEFAULT_CLOSED"}
-
-    def draw(self, context: Any) -> None:
-        self.layout.use_property_split = True
-        for name in ADVANCED:
-            self.layout.prop(context.scene.unbake_paint, name)
+class UNBAKE_PT_paint_advanced(ResearchPanel, LightSidebar):
+    bl_parent_id, group, switches = "UNBAKE_PT_paint", "unbake_paint", ADVANCED
 
 
 CLASSES = (UNBAKE_PT_paint, UNBAKE_PT_locks, UNBAKE_PT_paint_advanced)

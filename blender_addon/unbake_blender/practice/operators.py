@@ -11,6 +11,7 @@ from ..backend.process import Process, blender_python
 from ..export.cameras import scene_cameras
 from ..ui import Operator
 from ..writing import save_copy
+from .panel import EXAMPLE
 from .photograph import PhotoJob
 
 
@@ -25,7 +26,7 @@ class LoadExample(Operator):
         scene = bpy.data.scenes.new("Unbake Example")
         # The zip carries examples/room.py under this name.
         importlib.import_module(f"{paths.ADDON}.example_room").build_room(scene)
-        scene.unbake.preset = "DRAFT"
+        scene.unbake.preset, scene[EXAMPLE] = "DRAFT", True
         (context.window or context.window_manager.windows[0]).scene = scene
         if context.area and context.area.type == "VIEW_3D":
             context.space_data.region_3d.view_perspective = "CAMERA"

@@ -20,9 +20,10 @@ from ..export.cameras import export_cameras, export_film
 from ..export.precision import recentred
 from ..export.scene import export_scene
 from ..meshes import get_array
-from ..recover.photos import photo_files, photos_for_display
+from ..recover.photos import photo_files, photo_obstacle
 from ..settings import read_settings
 from ..ui import Operator
+from ..viewport import show_textures
 from ..writeback import switch
 from .build import add_reconstruction
 
@@ -67,7 +68,7 @@ class _Start(JobOperator):
     def obstacle(cls, context: Any) -> str | None:
         if context.scene.library:
             return "The scene is linked. Make it local"
-        return jobs.busy() or backend_obstacle(context) or photos_for_display(context.scene)[1].rstrip(".")
+        return jobs.busy() or backend_obstacle(context) or photo_obstacle(context.scene)
 
     def export(self, context: Any) -> Bundle:
         return _cameras_and_points(context)
@@ -178,6 +179,8 @@ class AddResult(Operator):
             bpy.ops.object.mode_set(mode="OBJECT")
         for warning in add_reconstruction(context, RECONSTRUCTION.load(folder.reconstruction)):
             self.report({"WARNING"}, warning)
+        if context.scene.unbake_reconstruct.goal != "offsets":
+            show_textures(context)
 
 
 CLASSES = (Reconstruct, RefineShape, FindRegion, ContinueReconstruction, AddResult)

@@ -6,7 +6,7 @@ from bpy.props import PointerProperty, StringProperty
 from unbake.formats.settings import ReconstructSettings
 
 from ..boxes import is_empty
-from ..settings import add_settings
+from ..settings import add_settings, texture_choice
 
 
 class UnbakeReconstruct(bpy.types.PropertyGroup):
@@ -16,6 +16,7 @@ class UnbakeReconstruct(bpy.types.PropertyGroup):
         type=bpy.types.Object,
         poll=is_empty,
     )
+    texture_choice: texture_choice()
     job: StringProperty(name="Job", description="The working folder of the last run", options={"HIDDEN"})
     goal: StringProperty(name="Goal", description="What the last run was to deliver", options={"HIDDEN"})
 

@@ -12,7 +12,7 @@ from unbake.formats.errors import UnbakeError
 from unbake.formats.protocol import Job, JobFolder, RecoverJob
 from unbake.formats.result import RECOVERY, Pin
 
-from .. import colors
+from .. import colors, viewport
 from ..backend import jobs, paths
 from ..backend.operators import JobOperator, worker
 from ..backend.preferences import backend_obstacle
@@ -21,7 +21,7 @@ from ..ui import Operator
 from ..writeback import switch
 from ..writeback.apply import apply_recovery
 from ..writeback.light import older_file_warnings
-from .photos import photo_files, photos_for_display
+from .photos import photo_files, photo_obstacle
 from .properties import recover_settings
 from .session import Session, begin, session
 
@@ -59,7 +59,7 @@ class Recover(JobOperator):
             return "The scene is linked. Make it local"
         if context.scene.unbake.objects == "SELECTED" and not context.view_layer.objects.selected:
             return "Select the objects to recover, or choose All"
-        return jobs.busy() or backend_obstacle(context) or photos_for_display(context.scene)[1].rstrip(".")
+        return jobs.busy() or backend_obstacle(context) or photo_obstacle(context.scene)
 
     def run(self, context: Any) -> None:
         scene, folder = context.scene, JobFolder(paths.new_folder("jobs"))
@@ -136,11 +136,18 @@ class Apply(Operator):
         _leave_edit_mode(context)
         run.warnings = apply_recovery(context, bundle, recovery, run.find, context.scene.unbake.use_world)
         run.preview = None
+        viewport.show_textures(context)
         for warning in run.warnings:
             self.report({"WARNING"}, warning)
 
 
-class Show(Operator):
+class _OfApplied(Operator):
+    @classmethod
+    def obstacle(cls, context: Any) -> str | None:
+        return None if switch.has_recovery(context.scene) else "Nothing has been applied yet. Press Apply"
+
+
+class Show(_OfApplied):
     """Switch between the original and the recovered materials"""
 
     bl_idname, bl_label, bl_options = "unbake.show", "Show Materials", {"UNDO"}
@@ -153,15 +160,30 @@ class Show(Operator):
         ),
     )
 
-    @classmethod
-    def obstacle(cls, context: Any) -> str | None:
-        return None if switch.has_recovery(context.scene) else "Nothing has been applied yet. Press Apply"
-
     def run(self, context: Any) -> None:
         _leave_edit_mode(context)
         switch.show(context.scene, self.look == "RECOVERED")
+        viewport.keep_base_color(context)
         for warning in older_file_warnings(context):
             self.report({"WARNING"}, warning)
+
+
+class ShowBaseColor(_OfApplied):
+    """Show the colours with no light on them, in Solid shading. Any shadow that you see is in the texture"""
+
+    bl_idname, bl_label = "unbake.show_base_color", "Unlit"
+
+    def run(self, context: Any) -> None:
+        viewport.show_base_color(context)
+
+
+class NewLight(_OfApplied):
+    """Show the materials under one of Blender's panoramas, and under another at each press. Renders do not change"""
+
+    bl_idname, bl_label = "unbake.new_light", "New Light"
+
+    def run(self, context: Any) -> None:
+        viewport.show_new_light(context)
 
 
 class PickPin(Operator):
@@ -210,4 +232,4 @@ class OpenReport(Operator):
             bpy.ops.wm.url_open(url=run.folder.report.as_uri())
 
 
-CLASSES = (Recover, Stop, Continue, Apply, Show, PickPin, OpenReport)
+CLASSES = (Recover, Stop, Continue, Apply, Show, ShowBaseColor, NewLight, PickPin, OpenReport)

@@ -6,10 +6,10 @@ import bpy
 import numpy as np
 
 from unbake.formats.color import linear_from_srgb
-from unbake.formats.protocol import PREVIEW_LAYERS
 
 from ..backend import jobs
 from ..ui import covered_width, draw_caption, free_width
+from .properties import preview_layers
 from .session import session
 
 _handler: list[Any] = []
@@ -34,15 +34,11 @@ def _textures(layers: np.ndarray) -> list[Any]:
 
 def _draw() -> None:
     context = bpy.context
-    run, choice, job = session(context.scene), context.scene.unbake.preview, jobs.current
+    run, job = session(context.scene), jobs.current
     if job and job.running and job.preview is not None:
         layers, titles = job.preview, {0: job.progress.text}
-    elif run and run.preview is not None and choice != "NONE":
-        names = enumerate(PREVIEW_LAYERS)
-        layers, titles = (
-            run.preview,
-            {i: n for i, n in names if choice in ("ALL", n.upper().replace(" ", "_"))},
-        )
+    elif run and run.preview is not None and (titles := preview_layers(context)):
+        layers = run.preview
     else:
         return
     from gpu_extras.presets import draw_texture_2d

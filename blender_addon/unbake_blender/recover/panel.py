@@ -1,16 +1,19 @@
-"""The Unbake tab of the 3D viewport's sidebar."""
+"""The Recover panel."""
 
 from typing import Any
 
 import bpy
 
 from ..backend import jobs
-from ..backend.preferences import backend_obstacle, draw_installer
+from ..export.cameras import is_left_out
 from ..practice.panel import UNBAKE_PT_practice as UNBAKE_PT_practice  # scripts import it from here
-from ..ui import Sidebar, paragraph
+from ..practice.panel import draw_render_photos
+from ..research import ResearchPanel
+from ..ui import RECOVER, Sidebar, form, main_row
+from ..viewport import is_newly_lit
 from ..writeback import switch
-from .photos import photos_for_display
-from .properties import ADVANCED
+from .photos import draw_photo_count, photos_for_display
+from .properties import ARTISTS, RESEARCH, preview_property
 from .session import session
 
 
@@ -19,94 +22,113 @@ class UNBAKE_UL_cameras(bpy.types.UIList):
         self, context: Any, layout: Any, data: Any, item: Any, icon: int, active: Any, key: str
     ) -> None:
         photo = photos_for_display(context.scene)[0].get(item.name)
-        layout.active = photo is not None
-        layout.label(text=item.name, icon="CAMERA_DATA", translate=False)
-        layout.label(text=photo.name if photo else "No photo", translate=photo is None)
+        row = layout.row(align=True)
+        if photo:
+            row.prop(item, "unbake_use_photo", text="")
+        else:
+            row.label(icon="BLANK1")
+        names = row.row()
+        names.active = photo is not None and not is_left_out(item)
+        names.label(text=item.name, translate=False)
+        names.label(text=photo.name if photo else "No photo", translate=photo is None)
 
     def filter_items(self, context: Any, data: Any, name: str) -> tuple[list[int], list[int]]:
+        """The cameras that have a photo come first."""
         objects, wanted = getattr(data, name), self.filter_name.casefold()
+        photos = photos_for_display(context.scene)[0]
         flags = [
             self.bitflag_filter_item * (o.type == "CAMERA" and wanted in o.name.casefold()) for o in objects
         ]
-        return flags, bpy.types.UI_UL_list.sort_items_by_name(objects, "name")
+        keys = [(index, (o.name not in photos, o.name.casefold())) for index, o in enumerate(objects)]
+        return flags, bpy.types.UI_UL_list.sort_items_helper(keys, lambda entry: entry[1])
+
+
+def _draw_photos(layout: Any, context: Any) -> None:
+    scene, settings = context.scene, context.scene.unbake
+    layout.row().prop(settings, "source", expand=True)
+    if settings.source == "FOLDER":
+        layout.prop(settings, "photos", text="")
+    if photos_for_display(scene)[0]:
+        layout.template_list(
+            "UNBAKE_UL_cameras", "", scene, "objects", settings, "camera_index", rows=3, maxrows=3
+        )
+    draw_photo_count(layout, context)
+
+
+def _draw_choices(layout: Any, context: Any) -> None:
+    settings = context.scene.unbake
+    layout.prop(settings, "preset")
+    if settings.preset == "CUSTOM":
+        layout.prop(settings, "minutes")
+    layout.prop(settings, "texture_choice")
+
+
+def _draw_result(layout: Any, context: Any) -> None:
+    scene, run = context.scene, session(context.scene)
+    if run and run.preview is not None:
+        form(layout).prop(scene.unbake, preview_property(context))
+    if jobs.running("recover"):
+        return
+    if run and run.folder.recovery.exists():
+        row = main_row(layout)
+        row.operator("unbake.apply", icon="MATERIAL")
+        row.operator("unbake.open_report", icon="URL")
+    if switch.has_recovery(scene):
+        _draw_looks(layout, context)
+
+
+def _draw_looks(layout: Any, context: Any) -> None:
+    column, recovered = layout.column(align=True), switch.shows_recovered(context.scene)
+    row = column.row(align=True)
+    row.operator("unbake.show", text="Original", depress=not recovered).look = "ORIGINAL"
+    row.operator("unbake.show", text="Recovered", depress=recovered).look = "RECOVERED"
+    row, shading = column.row(align=True), context.space_data.shading
+    unlit = shading.type == "SOLID" and shading.light == "FLAT"
+    row.operator("unbake.show_base_color", icon="TEXTURE", depress=unlit)
+    row.operator("unbake.new_light", icon="LIGHT_SUN", depress=is_newly_lit(shading))
 
 
 class UNBAKE_PT_recover(Sidebar):
-    bl_label = "Recover"
+    bl_label, bl_order = "Recover", RECOVER
 
     def draw(self, context: Any) -> None:
-        layout, settings = self.layout, context.scene.unbake
-        if backend_obstacle(context):
-            box = layout.box()
-            draw_installer(box, context)
-            jobs.draw_status(box, context, ("install",))
+        layout, running = self.layout, jobs.running("recover")
         column = layout.column()
-        column.enabled = not jobs.running("recover")
-        self._draw_photos(column, context)
-        options = column.column()
-        options.use_property_split = True
-        options.row().prop(settings, "objects", expand=True)
-        options.row().prop(settings, "lighting", expand=True)
-        options.prop(settings, "preset")
-        if settings.preset == "CUSTOM":
-            options.prop(settings, "minutes")
-        row = options.row(align=True, heading="Known Color")
+        column.enabled = not running
+        _draw_photos(column, context)
+        _draw_choices(form(column), context)
+        if not running:
+            row = main_row(layout)
+            row.operator("unbake.recover", icon="PLAY")
+            row.operator("unbake.resume", icon="FRAME_NEXT")
+        jobs.draw_progress(layout, context, ("recover",))
+        _draw_result(layout, context)
+        run = session(context.scene)
+        jobs.draw_warnings(layout, context, ("recover",), run.warnings if run else ())
+
+
+class UNBAKE_PT_advanced(Sidebar):
+    bl_label, bl_parent_id, bl_options = "Settings", "UNBAKE_PT_recover", {"DEFAULT_CLOSED"}
+
+    def draw(self, context: Any) -> None:
+        column, settings = form(self.layout, not jobs.running("recover")), context.scene.unbake
+        column.row().prop(settings, "objects", expand=True)
+        column.row().prop(settings, "lighting", expand=True)
+        row = column.row(align=True, heading="Known Color")
         row.prop(settings, "use_pin", text="")
         if settings.use_pin:
             row.prop(settings, "pin_color", text="")
         row.operator("unbake.pick_pin", text="", icon="EYEDROPPER")
-        if not jobs.running("recover"):
-            row = layout.row(align=True)
-            row.scale_y = 1.4
-            row.operator("unbake.recover", icon="PLAY")
-            row.operator("unbake.resume", icon="FRAME_NEXT")
-        run = session(context.scene)
-        jobs.draw_status(layout, context, ("recover",), run.warnings if run else ())
-        self._draw_result(layout, context)
-
-    @staticmethod
-    def _draw_photos(layout: Any, context: Any) -> None:
-        settings, (photos, problem) = context.scene.unbake, photos_for_display(context.scene)
-        layout.row().prop(settings, "source", expand=True)
-        if settings.source == "FOLDER":
-            layout.prop(settings, "photos", text="")
-        layout.template_list(
-            "UNBAKE_UL_cameras", "", context.scene, "objects", settings, "camera_index", rows=3, maxrows=3
-        )
-        paragraph(
-            layout,
-            context,
-            problem or f"{len(photos)} cameras have a photo.",
-            "INFO" if problem else "IMAGE_DATA",
-        )
-
-    @staticmethod
-    def _draw_result(layout: Any, context: Any) -> None:
-        settings, run = context.scene.unbake, session(context.scene)
-        if run and run.preview is not None:
-            layout.prop(settings, "preview")
-        row = layout.row()
-        row.scale_y = 1.4
-        row.operator("unbake.apply", icon="MATERIAL")
-        row.operator("unbake.open_report", icon="URL")
-        row, recovered = layout.row(align=True), switch.shows_recovered(context.scene)
-        row.operator(
-            "unbake.show", text="Original", depress=switch.has_recovery(context.scene) and not recovered
-        ).look = "ORIGINAL"
-        row.operator("unbake.show", text="Recovered", depress=recovered).look = "RECOVERED"
-        for warning in run.warnings if run else ():
-            paragraph(layout, context, warning, "ERROR")
+        for name in (*ARTISTS, "use_world"):
+            column.prop(settings, name)
+        draw_render_photos(self.layout, context)
 
 
-class UNBAKE_PT_advanced(Sidebar):
-    bl_label, bl_parent_id, bl_options = "Advanced", "UNBAKE_PT_recover", {"DEFAULT_CLOSED"}
+class UNBAKE_PT_research(ResearchPanel):
+    bl_parent_id, group, switches = "UNBAKE_PT_recover", "unbake", RESEARCH
 
-    def draw(self, context: Any) -> None:
-        column, settings = self.layout.column(), context.scene.unbake
-        column.use_property_split = True
-        for name in (*ADVANCED, "use_world"):
-            if name != "fixed_alpha" or settings.method == "fixed-alpha":
-                column.prop(settings, name)
+    def applies(self, settings: Any, name: str) -> bool:
+        return name != "fixed_alpha" or settings.method == "fixed-alpha"
 
 
-CLASSES = (UNBAKE_UL_cameras, UNBAKE_PT_recover, UNBAKE_PT_advanced)
+CLASSES = (UNBAKE_UL_cameras, UNBAKE_PT_recover, UNBAKE_PT_advanced, UNBAKE_PT_research)

@@ -11,6 +11,7 @@ from unbake.formats.names import file_name
 from unbake.formats.photos import require_photos, ticked
 
 from ..export.cameras import background_image, cameras_by_name, is_left_out, photo_path, scene_cameras
+from ..ui import paragraph
 
 LISTING_SECONDS = 1  # for which a panel trusts its last listing of the folder
 
@@ -22,7 +23,7 @@ def _folder(scene: Any) -> Path | None:
     if settings.source == "BACKGROUND":
         return None
     if not settings.photos:
-        raise UnbakeError("Choose the folder that holds the photos, or press Render Photos.")
+        raise UnbakeError("Choose the folder that holds the photos, or import a capture.")
     if settings.photos.startswith("//") and not bpy.data.filepath:
         raise UnbakeError(
             "The photo folder is relative to a file that is not saved. Save it, or give the full path."
@@ -51,6 +52,13 @@ def photos_for_display(scene: Any) -> tuple[dict[str, Path], str]:
         except UnbakeError as error:
             _recent[key] = time.perf_counter(), {}, str(error)
     return _recent[key][1:]
+
+
+def draw_photo_count(layout: Any, context: Any) -> None:
+    photos, problem = photos_for_display(context.scene)
+    used = len(photos.keys() - left_out(context.scene))
+    count = f"{used} of {len(photos)} photos" if used < len(photos) else f"{used} photo{'s' * (used > 1)}"
+    paragraph(layout, context, problem or count, "INFO" if problem else "IMAGE_DATA")
 
 
 def photo_obstacle(scene: Any) -> str | None:

@@ -9,7 +9,8 @@ from unbake.formats.proxy import WORLD, ProxyInfo
 from ..backend import jobs
 from ..export.fingerprint import emission_sockets
 from ..export.nodes import source
-from ..ui import Sidebar, paragraph
+from ..research import ResearchPanel
+from ..ui import LightSidebar, paragraph, warning_list
 from . import files, lighting, live
 from .properties import ADVANCED, active_proxy
 
@@ -38,7 +39,7 @@ class UNBAKE_UL_proxies(bpy.types.UIList):
         layout.prop(item, "show", text="", icon="HIDE_OFF" if item.show else "HIDE_ON", emboss=False)
 
 
-class UNBAKE_PT_relight(Sidebar):
+class UNBAKE_PT_relight(LightSidebar):
     bl_label = "Relight"
 
     def draw(self, context: Any) -> None:
@@ -65,6 +66,7 @@ class UNBAKE_PT_relight(Sidebar):
             row = layout.row(align=True)
             row.operator("unbake.compare", icon="RENDER_STILL")
             row.operator("unbake.save_frame", icon="FILE_IMAGE")
+            layout.prop(settings, "compare_samples")
             if any(view.cycles is not None for view in session.views):
                 layout.prop(settings, "split")
             if session.note.text:
@@ -72,8 +74,7 @@ class UNBAKE_PT_relight(Sidebar):
                 paragraph(layout, context, session.note.text, "CANCEL" if refused else "CHECKMARK", refused)
         elif live.failure:
             paragraph(layout, context, live.failure, "CANCEL", alert=True)
-        for warning in warnings(context)[:4]:
-            paragraph(layout, context, warning, "ERROR")
+        warning_list(layout, context, warnings(context))
 
     @staticmethod
     def _draw_training(layout: Any, context: Any) -> None:
@@ -96,7 +97,7 @@ class UNBAKE_PT_relight(Sidebar):
             row.operator("unbake.train_proxy", icon="PLAY")
 
 
-class UNBAKE_PT_layers(Sidebar):
+class UNBAKE_PT_layers(LightSidebar):
     bl_label, bl_parent_id, bl_options = "World and Emission", "UNBAKE_PT_relight", {"DEFAULT_CLOSED"}
 
     def draw(self, context: Any) -> None:
@@ -117,17 +118,12 @@ class UNBAKE_PT_layers(Sidebar):
                     row.prop(socket, "default_value", text="")
 
 
-class UNBAKE_PT_relight_advanced(Sidebar):
-    bl_label, bl_parent_id, bl_options = "Advanced", "UNBAKE_PT_relight", {"DEFAULT_CLOSED"}
+class UNBAKE_PT_relight_advanced(ResearchPanel, LightSidebar):
+    bl_parent_id, group, switches = "UNBAKE_PT_relight", "unbake_relight", ADVANCED
 
-    def draw(self, context: Any) -> None:
-        column, settings = self.layout.column(), context.scene.unbake_relight
-        column.use_property_split = True
-        for name in (*ADVANCED, "compare_samples"):
-            if settings.model != "transfer" or not settings.bl_rna.properties[name].description.startswith(
-                "Networks"
-            ):
-                column.prop(settings, name)
+    def applies(self, settings: Any, name: str) -> bool:
+        for_networks = settings.bl_rna.properties[name].description.startswith("Networks")
+        return settings.model != "transfer" or not for_networks
 
 
 CLASSES = (UNBAKE_UL_proxies, UNBAKE_PT_relight, UNBAKE_PT_layers, UNBAKE_PT_relight_advanced)

@@ -3,12 +3,13 @@
 from typing import Any
 
 from ..backend import jobs
-from ..ui import Sidebar, paragraph
+from ..research import ResearchPanel
+from ..ui import LightSidebar, paragraph
 from .operators import staleness
 from .properties import ADVANCED, ENGINE, info_of
 
 
-class UNBAKE_PT_walk(Sidebar):
+class UNBAKE_PT_walk(LightSidebar):
     bl_label, bl_options = "Baked Light", {"DEFAULT_CLOSED"}
 
     def draw(self, context: Any) -> None:
@@ -39,14 +40,8 @@ class UNBAKE_PT_walk(Sidebar):
             paragraph(layout, context, warning, "ERROR")
 
 
-class UNBAKE_PT_walk_advanced(Sidebar):
-    bl_label, bl_parent_id, bl_options = "Advanced", "UNBAKE_PT_walk", {"DEFAULT_CLOSED"}
-
-    def draw(self, context: Any) -> None:
-        column = self.layout.column()
-        column.use_property_split = True
-        for name in ADVANCED:
-            column.prop(context.scene.unbake_light, name)
+class UNBAKE_PT_walk_advanced(ResearchPanel, LightSidebar):
+    bl_parent_id, group, switches = "UNBAKE_PT_walk", "unbake_light", ADVANCED
 
 
 CLASSES = (UNBAKE_PT_walk, UNBAKE_PT_walk_advanced)
