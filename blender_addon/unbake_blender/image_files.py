@@ -9,19 +9,18 @@ import bpy
 
 from unbake.formats.errors import UnbakeError
 from unbake.formats.names import tagged_stem
+from unbake.formats.udim import udim_corners
 
 from .state import Scratch
 from .writing import write_whole
 
-FIRST_UDIM = 1001
-UDIM_COLUMNS = 10
 UDIM_TOKEN = "<UDIM>"
 # By a file's first bytes. A packed image's path may name another format than it has.
 SUFFIXES = {b"\x89PNG": ".png", b"\xff\xd8\xff": ".jpg", b"v/1\x01": ".exr", b"#?": ".hdr"}
 
 
 def tile_path(pattern: str, number: int) -> str:
-    row, column = divmod(number - FIRST_UDIM, UDIM_COLUMNS)
+    column, row = udim_corners(number)
     return pattern.replace(UDIM_TOKEN, str(number)).replace("<UVTILE>", f"u{column + 1}_v{row + 1}")
 
 

@@ -17,6 +17,7 @@ SCENE_TOPICS = {
     "materials": ("materials", "textures"),
     "light": ("lamps", "world"),
 }
+LATER_FIELDS = (("left_out", False),)  # of a bundle's parts, at their defaults: single checksums lack them
 
 
 def _of_array(array: np.ndarray) -> str:
@@ -68,9 +69,15 @@ def photo_inputs(bundle: Bundle, files: dict[str, Path]) -> dict[str, Any]:
     return {"cameras": cameras, "photos": files}
 
 
+def _without_later_fields(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_later_fields(x) for key, x in value.items() if (key, x) not in LATER_FIELDS}
+    return [_without_later_fields(item) for item in value] if isinstance(value, list) else value
+
+
 def older_spelling(value: Any) -> Any:
     """Checkpoints with a single checksum took it of this."""
-    return to_json(value, _of_array)
+    return _without_later_fields(to_json(value, _of_array))
 
 
 def older_checksum(spelling: Any) -> int:

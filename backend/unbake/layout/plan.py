@@ -1,24 +1,17 @@
-"""The texture sets of a recovery. Each becomes one material with one square tile of texels."""
+"""The texture sets of a recovery. Each becomes one material, with one square tile of texels or several UDIM tiles."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..formats.bundle import Bundle
+from ..formats.bundle import Bundle, Input, Material, listing
 from ..formats.errors import UnbakeError
+from ..formats.udim import FIRST_UDIM
 from ..scene import Triangles, mesh_starts, triangle_areas
-from .raster import overlap_shares
-from .unwrap import SMALLEST_SIDE, Coverage, power_of_two, unwrap
-
-# What a mesh's own UVs must meet, to be kept.
-MOST_OVERLAP = 0.01  # of the area that they cover
-UV_SLACK = 1e-3  # by which they may leave the unit square
-MOST_UV_AREA = 1.01  # of the unit square: more must overlap
-LEAST_UV_AREA = 0.05  # likewise, or most of the image would be empty
-SQUEEZED = 0.02  # of the mean texel density: a triangle with less has no room
-MOST_SQUEEZED = 0.05  # of the surface may be such triangles
+from .own_uv import group, udim_of, within_tiles
+from .unwrap import SMALLEST_SIDE, Coverage, power_of_two, unwrap, unwrap_tiles
 
 SMALLEST_OWN_SIDE = 32  # texels, of a tile that keeps its UVs
 MOST_TEXELS = 12_000_000  # in all tiles, unless one of the largest size has more
@@ -40,7 +33,8 @@ class Layout:
 
     tiles: list[Tile]  # largest first
     tile: np.ndarray  # (triangles,), -1 where the material stays
-    uv: np.ndarray  # (triangles, 3, 2)
+    uv: np.ndarray  # (triangles, 3, 2), within the tile
+    warnings: list[str] = field(default_factory=list)  # where the UVs are not what the user may expect
 
     @property
     def sides(self) -> np.ndarray:
@@ -60,41 +54,6 @@ def _first_of_each_source(triangles: Triangles, wanted: np.ndarray) -> np.ndarra
     return np.flatnonzero(wanted)[np.unique(triangles.sources[wanted], return_index=True)[1]]
 
 
-def _is_unique_map(uv: np.ndarray, areas: np.ndarray) -> bool:
-    """Whether UVs stay in the unit square and give nearly all the surface room; overlap is tested apart."""
-    flat = triangle_areas(uv)
-    inside = np.isfinite(uv).all() and uv.min() > -UV_SLACK and uv.max() < 1 + UV_SLACK
-    if not (inside and 0 < flat.sum() < MOST_UV_AREA):
-        return False
-    squeezed = flat / areas < SQUEEZED * flat.sum() / areas.sum()
-    return bool(areas[squeezed].sum() < MOST_SQUEEZED * areas.sum())
-
-
-def _group(
-    materials: np.ndarray, meshes: np.ndarray, own: np.ndarray, areas: np.ndarray
-) -> list[tuple[np.ndarray, bool]]:
-    """Sets of triangles that share a tile, and whether each keeps its own UVs."""
-    keys = materials * (meshes.max() + 1) + meshes
-    order = np.argsort(keys, kind="stable")
-    pieces = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-
-    def without_overlap(sets: list[np.ndarray]) -> list[np.ndarray]:
-        shares = overlap_shares([own[s] for s in sets]) if sets else np.zeros(0)
-        return [s for s, share in zip(sets, shares, strict=True) if share <= MOST_OVERLAP]
-
-    def by_material(sets: list[np.ndarray]) -> list[np.ndarray]:
-        joined = np.concatenate([np.zeros(0, np.int64), *sets])
-        return [joined[materials[joined] == material] for material in np.unique(materials[joined])]
-
-    good = without_overlap([piece for piece in pieces if _is_unique_map(own[piece], areas[piece])])
-    kept = without_overlap(by_material(good))  # meshes that were unwrapped into one image stay in one
-    together = {materials[s[0]] for s in kept}
-    kept += [piece for piece in good if materials[piece[0]] not in together]
-    kept = [s for s in kept if triangle_areas(own[s]).sum() > LEAST_UV_AREA]
-    rest = np.setdiff1d(order, np.concatenate([np.zeros(0, np.int64), *kept]))
-    return [(s, True) for s in kept] + [(s, False) for s in by_material([rest])]
-
-
 def _own_uv(bundle: Bundle) -> np.ndarray:
     """Of all meshes, end to end; zeros where one has none."""
     return np.concatenate(
@@ -108,11 +67,109 @@ def _own_uv(bundle: Bundle) -> np.ndarray:
 def _within_budget(tiles: list[Tile], largest: int, generous: bool) -> list[Tile]:
     """The largest tiles are halved until all fit."""
     if generous and 4 * sum(t.side**2 for t in tiles) <= CHEAP_TEXELS:
-        tiles = [Tile(t.material, power_of_two(2 * t.side, largest), t.own_uv) for t in tiles]
+        tiles = [replace(t, side=power_of_two(2 * t.side, largest)) for t in tiles]
     budget = max(MOST_TEXELS, largest**2)
     while sum(t.side**2 for t in tiles) > budget and (top := max(t.side for t in tiles)) > SMALLEST_SIDE:
-        tiles = [Tile(t.material, min(t.side, top // 2), t.own_uv) for t in tiles]
+        tiles = [replace(t, side=min(t.side, top // 2)) for t in tiles]
     return tiles
+
+
+def _largest_first(tiles: list[Tile], tile: np.ndarray) -> tuple[list[Tile], np.ndarray]:
+    """In `tiles`, all of a UDIM set have the same `udim_of`."""
+    order = np.argsort([-t.side for t in tiles], kind="stable")
+    firsts: dict[int, int] = {}
+    ordered = []
+    for index, one in enumerate(tiles[i] for i in order):
+        first = firsts.setdefault(one.udim_of, index) if one.udim else index
+        ordered.append(replace(one, udim_of=-1 if first == index else first))
+    return ordered, np.where(tile >= 0, np.argsort(order)[tile], -1).astype(np.int32)
+
+
+def _repeats(bundle: Bundle, material: Material) -> bool:
+    """Whether it has an image that goes on beyond the unit square."""
+    textures = [x.texture for x in vars(material).values() if isinstance(x, Input) and x.texture >= 0]
+    return any(bundle.textures[i].extension in ("REPEAT", "MIRROR") for i in textures)
+
+
+@dataclass(frozen=True)
+class _Surface:
+    """Triangles to be laid out."""
+
+    corners: np.ndarray  # in the world, in the meshes' own corner order, which a negative scale reverses
+    areas: np.ndarray
+    meshes: np.ndarray
+    faces: np.ndarray
+    own_uv: np.ndarray
+    coverage: Coverage
+
+    def __getitem__(self, members: np.ndarray) -> "_Surface":
+        return _Surface(*(values[members] for values in vars(self).values()))
+
+    def texels(self) -> float:
+        return float(self.coverage.texels(np.zeros(len(self.areas), np.int64), self.areas)[0])
+
+
+_Laid = tuple[np.ndarray, np.ndarray, dict[int, int]]  # each triangle's UVs and UDIM number; each tile's side
+
+
+def _keep(surface: _Surface, largest: int) -> _Laid:
+    numbers = udim_of(surface.own_uv)
+    numbers *= (numbers > FIRST_UDIM).any()
+    sides = {}
+    for number in np.unique(numbers).tolist():
+        part = surface[numbers == number]
+        filled = triangle_areas(part.own_uv).sum()
+        side = math.sqrt(part.texels() / filled) if filled else 0
+        sides[number] = power_of_two(max(side, SMALLEST_OWN_SIDE), largest)
+    return within_tiles(surface.own_uv, numbers), numbers, sides
+
+
+def _unwrap(surface: _Surface, largest: int, count: int) -> _Laid:
+    shape = surface.corners, surface.meshes, surface.faces, surface.coverage
+    if count == 1:
+        uv, side = unwrap(*shape, largest)
+        return uv, np.zeros(len(uv), np.int64), {0: side}
+    uv, tile, side = unwrap_tiles(*shape, min(largest, math.isqrt(MOST_TEXELS // count)), count)
+    numbers = (FIRST_UDIM + tile) * tile.any()
+    return uv, numbers, dict.fromkeys(np.unique(numbers).tolist(), side)
+
+
+def _warnings(bundle: Bundle, flaws: list[tuple[int, str]], asked: int, given: int) -> list[str]:
+    """`asked` and `given` are the most UDIM tiles of a new UV map."""
+    owners: dict[int, set[str]] = {}
+    for instance in bundle.instances:
+        if instance.recover and bundle.meshes[instance.mesh].own_uv is not None:
+            owners.setdefault(instance.mesh, set()).add(instance.owner)
+    names: dict[str, set[str]] = {}
+    for mesh, reason in flaws:
+        names.setdefault(reason, set()).update(owners.get(mesh, ()))
+    warnings = [
+        f"The UVs of {listing(sorted(found))} cannot hold the textures: they {reason}. "
+        "The textures get a new UV map beside them."
+        for reason, found in names.items()
+        if found
+    ]
+    if asked > 1 and not given:
+        warnings.append(
+            f"The meshes keep their own UVs, so nothing is spread over {asked} UDIM tiles. "
+            "For a new layout, remove their UV maps."
+        )
+    elif 0 < given < asked:
+        warnings.append(f"The new UV map fills {given} of {asked} UDIM tiles: it has too few faces for more.")
+    return warnings
+
+
+def _surface(bundle: Bundle, triangles: Triangles, chosen: np.ndarray, coverage: Coverage) -> _Surface:
+    sources, corners, starts = triangles.sources[chosen], triangles.corners[chosen], mesh_starts(bundle)
+    faces = [mesh.polygons + start for mesh, start in zip(bundle.meshes, starts, strict=False)]
+    return _Surface(
+        np.where(triangles.mirrored[chosen, None, None], corners[:, ::-1], corners),
+        triangles.areas[chosen],
+        np.searchsorted(starts, sources, "right") - 1,
+        np.concatenate(faces)[sources],
+        _own_uv(bundle)[sources],
+        coverage[sources],
+    )
 
 
 def plan_layout(
@@ -128,47 +185,32 @@ def plan_layout(
     """`coverage` is by source triangle; `fitted` says for each material whether it is to be recovered.
 
     A `generous` layout doubles its sides if they are small: many photos of one place resolve more than each does.
+    Of the materials that are unwrapped, the one that needs most texels gets `udim_tiles`, and the others their share.
     """
-    wanted = (
-        np.array(fitted)[triangles.materials]
-        & np.array([i.recover for i in bundle.instances])[triangles.instances]
+    recovered = np.array([instance.recover for instance in bundle.instances])
+    chosen = _first_of_each_source(
+        triangles, np.array(fitted)[triangles.materials] & recovered[triangles.instances]
     )
-    chosen = _first_of_each_source(triangles, wanted)
     if not len(chosen):
         raise UnbakeError(
             "Nothing to recover: mirrors, glass and linked objects stay as they are. Choose other objects."
         )
-    sources = triangles.sources[chosen]
-    starts = mesh_starts(bundle)
-    meshes = np.searchsorted(starts, sources, "right") - 1
-    # In the meshes' own corner order, which a negative scale reverses in the world.
-    corners = triangles.corners[chosen]
-    corners = np.where(triangles.mirrored[chosen, None, None], corners[:, ::-1], corners)
-    own = _own_uv(bundle)
-    faces = np.concatenate(
-        [mesh.polygons + start for mesh, start in zip(bundle.meshes, starts, strict=False)]
-    )
-    areas, materials = triangles.areas[chosen], triangles.materials[chosen]
+    surface, materials = _surface(bundle, triangles, chosen, coverage), triangles.materials[chosen]
+    repeats = [_repeats(bundle, material) for material in bundle.materials]
+    groups = group(materials, surface.meshes, surface.own_uv, surface.areas, repeats)
+    needs = np.array([max(surface[members].texels(), 1) for members in groups.new])
+    counts = [0] * len(groups.kept) + np.ceil(needs / needs.max(initial=1) * udim_tiles).astype(int).tolist()
 
     tiles: list[Tile] = []
-    tile = np.full(starts[-1], -1, np.int32)
-    uv = own.copy()
-    done = 0
-    for members, keep in _group(materials, meshes, own[sources], areas):
-        at = sources[members]
-        if keep:
-            texels = coverage[at].texels(np.zeros(len(at), np.int64), areas[members])[0]
-            side = power_of_two(
-                max(math.sqrt(texels / triangle_areas(own[at]).sum()), SMALLEST_OWN_SIDE), largest
-            )
-        else:
-            uv[at], side = unwrap(corners[members], meshes[members], faces[at], coverage[at], largest)
-        tile[at] = len(tiles)
-        tiles.append(Tile(int(materials[members[0]]), side, keep))
-        done += len(members)
+    uv = _own_uv(bundle)
+    tile = np.full(len(uv), -1, np.int32)
+    done = most = 0
+    for index, (members, count) in enumerate(zip(groups.kept + groups.new, counts, strict=True)):
+        at, part = triangles.sources[chosen[members]], surface[members]
+        uv[at], numbers, sides = _unwrap(part, largest, count) if count else _keep(part, largest)
+        tile[at] = len(tiles) + np.searchsorted(list(sides), numbers)
+        tiles += [Tile(int(materials[members[0]]), side, not count, n, index) for n, side in sides.items()]
+        done, most = done + len(members), max(most, len(sides) if count else 0)
         report(done / len(chosen))
-    tiles = _within_budget(tiles, largest, generous)
-    order = np.argsort([-t.side for t in tiles], kind="stable")
-    return Layout(
-        [tiles[i] for i in order], np.where(tile >= 0, np.argsort(order)[tile], -1).astype(np.int32), uv
-    )
+    tiles, tile = _largest_first(_within_budget(tiles, largest, generous), tile)
+    return Layout(tiles, tile, uv, _warnings(bundle, groups.flaws, udim_tiles, most))

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from ..scene import triangle_areas
 from .atlases import generate
-from .projection import projected_charts
+from .packing import pack, pack_tiles
+from .projection import projected_charts, weld
 
-PADDING = 2  # texels between charts, besides the one that bilinear filtering reads
 SMALLEST_SIDE = 16  # texels
 # xatlas slows down more than linearly, so larger meshes are cut into slabs of this many triangles.
 SLAB = 3000
@@ -22,8 +22,6 @@ TEXELS_A_PIXEL = 0.75  # at most, for each of the photos' pixels that show a cha
 ROUNDING = 0.8  # a side is shrunk by this before it is rounded up to a power of two
 MOST_FILL = 0.55  # the share of the largest texture that charts may ask for; packing needs the rest
 CHARTING_SIDE = 512  # texels, of the atlas in which xatlas first finds the charts
-# Xatlas works in floats with fixed tolerances, so it gets larger numbers and scales them back.
-PACKING_SCALE = 64
 
 
 @dataclass(frozen=True)
@@ -52,15 +50,6 @@ def power_of_two(side: float, largest: int) -> int:
             2 ** math.ceil(math.log2(max(side, 1) * ROUNDING)), SMALLEST_SIDE, 2 ** int(math.log2(largest))
         )
     )
-
-
-def weld(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Distinct rows of (n, 3, k) corners, and (n, 3) indices into them."""
-    flat = np.ascontiguousarray(points.reshape(-1, points.shape[2]) + 0.0)
-    _, first, indices = np.unique(
-        flat.view(f"V{flat.strides[0]}").ravel(), return_index=True, return_inverse=True
-    )
-    return flat[first], indices.reshape(-1, 3).astype(np.uint32)
 
 
 def _slabs(centres: np.ndarray, triangles: np.ndarray) -> list[np.ndarray]:
@@ -121,39 +110,38 @@ def _keep_faces_whole(corners: np.ndarray, faces: np.ndarray, uv: np.ndarray, ch
         charts[moved] = charts[leader[moved]]
 
 
-def _pack(uv: np.ndarray, charts: np.ndarray) -> tuple[np.ndarray, int]:
-    """`uv` is in texels. Returns it in the unit square, with the side that it took."""
-    points, indices = weld(
-        np.dstack([uv.astype(np.float32), charts[:, None].repeat(3, 1).astype(np.float32)])
-    )
-    atlas = xatlas.Atlas()
-    packing = xatlas.PackOptions()
-    packing.texels_per_unit = 1 / PACKING_SCALE
-    packing.padding = PADDING
-    atlas.add_uv_mesh(
-        np.ascontiguousarray(points[:, :2]) * PACKING_SCALE, indices, charts[:, None].astype(np.uint32)
-    )
-    generate(atlas, packing)
-    if not atlas.width:
-        return np.full_like(uv, 0.5), 1
-    _, indices, points = atlas[0]
-    return points[indices].clip(0, 1), max(atlas.width, atlas.height)
-
-
-def unwrap(
-    corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray, coverage: Coverage, largest: int
-) -> tuple[np.ndarray, int]:
-    """(triangles, 3, 2) UVs for world-space corners, and the side of their texture."""
+def _sized_charts(
+    corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray, coverage: Coverage, room: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Corners in texels, and the chart of each triangle. `room` is the most texels that the textures may have."""
     uv, charts = _charts(corners, meshes)
     _keep_faces_whole(corners, faces, uv, charts)
     charts = np.unique(charts, return_inverse=True)[1]
     texels = np.maximum(coverage.texels(charts, triangle_areas(corners)), 1)
-    texels *= min(1, MOST_FILL * largest**2 / texels.sum())
+    texels *= min(1, MOST_FILL * room / texels.sum())
     flat_areas = np.bincount(charts, triangle_areas(uv))
     centres = (
         np.stack([np.bincount(charts, uv[..., i].mean(1)) for i in range(2)], 1)
         / np.bincount(charts)[:, None]
     )
     scale = np.sqrt(texels / np.maximum(flat_areas, 1e-12)) * (flat_areas > 1e-12)
-    uv, side = _pack((uv - centres[charts, None]) * scale[charts, None, None], charts)
+    return (uv - centres[charts, None]) * scale[charts, None, None], charts
+
+
+def unwrap(
+    corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray, coverage: Coverage, largest: int
+) -> tuple[np.ndarray, int]:
+    """(triangles, 3, 2) UVs for world-space corners, and the side of their texture."""
+    uv, side = pack(
+        *_sized_charts(corners, meshes, faces, coverage, largest**2), thorough=len(corners) > DENSE
+    )
     return uv.astype(np.float32), power_of_two(side, largest)
+
+
+def unwrap_tiles(
+    corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray, coverage: Coverage, largest: int, count: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """As `unwrap`, over `count` tiles of one side: UVs within a tile, the tile of each triangle, and that side."""
+    sized = _sized_charts(corners, meshes, faces, coverage, count * largest**2)
+    uv, tile, side = pack_tiles(*sized, faces, count)
+    return uv.astype(np.float32), tile, power_of_two(side, largest)

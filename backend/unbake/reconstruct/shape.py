@@ -9,8 +9,7 @@ from torch.nn import functional
 from unbake_kernels.scene.geometry import Geometry
 
 from ..device import to_kernel, torch_device
-from ..layout.projection import neighbours
-from ..layout.unwrap import weld
+from ..layout.projection import neighbours, weld
 from ..scene import Triangles
 
 SMOOTHING_ROUNDS = 2  # over each vertex's neighbours
