@@ -12,7 +12,9 @@ TINT_RANGE = (0.1, 4.0)  # of each factor: a channel that was taken to black cou
 
 @dataclass(frozen=True)
 class Stroke:
-    kind: Literal["one-material", "not-metal"]
+    """One-material runs from the part that looks right into the shadow. Protect stops the others from spreading."""
+
+    kind: Literal["one-material", "not-metal", "protect"]
     points: tuple[float, ...]  # X, Y and Z of one after the other, on the surface
     radius: float  # scene units
 
@@ -34,13 +36,13 @@ def check_corrections(corrections: Corrections) -> None:
     if len(corrections.tint) != 3 or not all(low <= factor <= high for factor in corrections.tint):
         raise UnbakeError(f"The tint is {corrections.tint}. Give three factors from {low:g} to {high:g}.")
     for number, stroke in enumerate(corrections.strokes, 1):
-        if stroke.kind not in ("one-material", "not-metal"):
+        if stroke.kind not in ("one-material", "not-metal", "protect"):
             raise UnbakeError(
-                f"Stroke {number} is of the kind {stroke.kind!r}. Give one-material or not-metal."
+                f"Stroke {number} is of the kind {stroke.kind!r}. Give one-material, not-metal or protect."
             )
-        if not stroke.points or len(stroke.points) % 3 or not all(map(math.isfinite, stroke.points)):
+        if len(stroke.points) % 3 or not all(map(math.isfinite, stroke.points)):
             raise UnbakeError(
                 f"Stroke {number} has no usable points. Give X, Y and Z for each, one after the other."
             )
-        if not 0 < stroke.radius < math.inf:
+        if stroke.points and not 0 < stroke.radius < math.inf:
             raise UnbakeError(f"Stroke {number} has a radius of {stroke.radius:g}. Give one above zero.")

@@ -5,12 +5,15 @@ import itertools
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.linalg import cg
 
 CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 AXIS_CELLS = 1 << 19  # at most; three such indices and a direction fit one integer
 BACK = -0.5  # cosine between normals, below which they are two sides of a wall
-ROLLS = 4  # iterations of the rolling guidance filter, whose edges then hardly move
-MOST_LEVELS = 24  # of its guide; memory and time follow them
+ROLLS = 3  # iterations of the rolling guidance filter, whose edges then hardly move
+BLURS = 4  # over neighbouring nodes, which make the filter's standard deviation about 1.5 cells
+MOST_ITERATIONS = 1000  # of conjugate gradients, which need a few for each cell of the way
+MOST_LEVELS = 32  # of its guide; memory and time follow them
 
 
 def _keys(index: np.ndarray) -> np.ndarray:
@@ -50,21 +53,39 @@ class Grid:
         sums = np.stack([np.bincount(self.cell, column) for column in values.T], 1)
         return (sums / self.counts[:, None]).astype(np.float32)
 
-    def costs_from(self, seeds: np.ndarray, tolls: np.ndarray, limit: float) -> np.ndarray:
-        """For each node, the least sum of tolls on a way from a seed cell; infinite beyond the limit.
+    def neighbours(self, cells: np.ndarray) -> sparse.coo_array:
+        """Among these cells: 1 for two that share a face, and less for an edge or a corner."""
+        touches = _rows(np.full((len(cells), 8), 0.5, np.float32), self.nodes[cells], self.node_count)
+        return sparse.triu(touches @ touches.T, 1, format="coo")
+
+    def costs(self, starts: np.ndarray, tolls: np.ndarray) -> np.ndarray:
+        """For each node, the least cost of starting in some cell, plus the tolls on the way from there. At most 1.
 
         A cell's toll is paid on leaving it, so the cells along a border are reached, whatever else they hold.
         """
-        cells = len(self.nodes)
-        cell, node = np.repeat(np.arange(cells, dtype=np.int32), 8), self.nodes.ravel() + np.int32(cells)
-        weights = np.r_[np.repeat(tolls, 8), np.zeros(len(node))] + 1e-9  # a weight of zero is no edge
+        cells, seeds = len(self.nodes), np.flatnonzero(starts < 1)
+        cell, node = np.repeat(np.arange(cells), 8), self.nodes.ravel() + cells
+        source = cells + self.node_count
+        ends = np.r_[cell, node, np.full(len(seeds), source)], np.r_[node, cell, seeds]
+        weights = (
+            np.r_[np.repeat(tolls, 8), np.zeros(len(node)), starts[seeds]] + 1e-9
+        )  # zero would be no edge
         graph = sparse.csr_array(
-            (weights, (np.r_[cell, node], np.r_[node, cell])), (cells + self.node_count,) * 2
+            (weights, tuple(end.astype(np.int32) for end in ends)), (source + 1, source + 1)
         )
-        entered = dijkstra(graph, indices=seeds, min_only=True, limit=limit)[:cells]
-        costs = np.full(self.node_count, np.inf)
-        np.minimum.at(costs, self.nodes.ravel(), np.repeat(entered, 8))
+        costs = np.ones(self.node_count)
+        np.minimum.at(
+            costs, self.nodes.ravel(), np.repeat(dijkstra(graph, indices=source, limit=1)[:cells], 8)
+        )
         return costs
+
+
+def diffused(conductance: sparse.coo_array, loss: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The steady state in a graph whose vertices lose heat to zero, and are tied to 1 as firmly as `held`."""
+    both = (conductance + conductance.T).tocsr().astype(float)
+    diagonal = both @ np.ones(len(loss)) + loss + held
+    inverse = sparse.diags(1 / diagonal)
+    return cg(sparse.diags(diagonal) - both, held, M=inverse, atol=0, maxiter=MOST_ITERATIONS)[0]
 
 
 class Region:
@@ -80,12 +101,17 @@ class Region:
         self.weights = (x[:, :, None, None] * y[:, None, :, None] * z[:, None, None, :]).reshape(-1, 8)
         self.trilinear = _rows(self.weights, self.nodes, len(self.used))
         touches = _rows(np.ones(corners.shape, np.float32), corners, len(self.used))
-        self.blur = (touches.T @ touches).tocsr()  # between the nodes of a cell
-        self.blur.data = np.square(np.minimum(self.blur.data, 8))
+        shared = (touches.T @ touches).tocsr()  # how many cells two nodes have in common
+        self.blur = sparse.diags(1 / (shared @ np.ones(len(self.used), np.float32))) @ shared
 
     def at_texels(self, values: np.ndarray) -> np.ndarray:
         """From values at all the grid's nodes."""
         return self.trilinear @ values[self.used].astype(np.float32)
+
+    def average(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of one value for each texel, over the cells around it."""
+        sums = self.trilinear @ (self.trilinear.T @ np.c_[values * weights, weights].astype(np.float32))
+        return sums[:, 0] / np.maximum(sums[:, 1], 1e-20)
 
     def structure(self, values: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
         """(texels, k) values without what is smaller than a cell or two, but with the edges of all that is larger.
@@ -107,6 +133,8 @@ class Region:
         return smooth
 
     def _averaged(self, splat: sparse.csr_array, weighted: np.ndarray) -> np.ndarray:
-        sums = splat.T @ weighted
-        sums = splat @ (self.blur @ sums.reshape(len(self.used), -1)).reshape(sums.shape)
+        sums = (splat.T @ weighted).reshape(len(self.used), -1)
+        for _ in range(BLURS):
+            sums = self.blur @ sums
+        sums = splat @ sums.reshape(-1, weighted.shape[1])
         return sums[:, :-1] / np.maximum(sums[:, -1:], 1e-20)

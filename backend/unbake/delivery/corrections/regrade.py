@@ -10,7 +10,7 @@ from ...formats.color import linear_from_srgb, srgb_from_linear, to_words
 
 KNEE = 0.8  # linear: hardly a real material is brighter
 STRIP_TEXELS = 1 << 16  # worked on at once, which the processor's cache holds
-_LINEAR = linear_from_srgb(np.arange(65536) / 65535).astype(np.float32)  # of each word
+LINEAR_FROM_WORD = linear_from_srgb(np.arange(65536) / 65535).astype(np.float32)
 
 
 def regraded(words: np.ndarray, applied_gain: np.ndarray | None, gain: np.ndarray | None) -> np.ndarray:
@@ -72,7 +72,7 @@ def _changed_columns(before: np.ndarray, after: np.ndarray, width: int) -> np.nd
 
 
 def _regraded(words: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    color = _bent(_LINEAR.take(words), -_curvature(old)) / old * new
+    color = _bent(LINEAR_FROM_WORD.take(words), -_curvature(old)) / old * new
     return to_words(srgb_from_linear(_bent(color, _curvature(new))))
 
 

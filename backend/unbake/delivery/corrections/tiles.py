@@ -1,37 +1,29 @@
 """Corrections on a master's tiles."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
-from ...formats.color import linear_from_srgb
-from ...formats.corrections import Corrections, check_corrections
+from ...formats.corrections import Corrections, Stroke, check_corrections
 from ...formats.master import Master, MasterTile
-from ...layout.images import pad
 from ...monitor import Monitor
-from ..surface import tile_points
-from .regrade import resized
-from .strokes import Brush, Surface, not_metal, one_material
+from .brush import Brush, Trail
+from .strokes import not_metal, one_material
+from .texels import Surface
 
-MOST_TEXELS = 2048**2  # of all tiles together, that strokes work on; more would take a minute and gigabytes
-DARKEST = 0.002  # linear: black has no logarithm, and darker colours are mostly noise
-MOST_GAIN = 32.0  # either way; beyond it, 16 bits no longer bring back what was there
+MOST_GAIN = 32.0  # of all strokes together, either way: more would only enlarge noise
 STAGE = "Correcting"
 
 
 def correct(master: Master, corrections: Corrections, monitor: Monitor) -> list[MasterTile]:
     """The master's tiles, with the gain of these corrections in place of that of `master.corrections`."""
     check_corrections(corrections)
-    overall = _overall(corrections)
-    gains = _stroke_gains(master, corrections, monitor)
     tiles = []
-    for tile, gain in zip(master.tiles, gains, strict=True):
-        total = np.broadcast_to(overall, tile.base_color.shape) if gain is None else gain * overall
-        total = np.clip(total, 1 / MOST_GAIN, MOST_GAIN).astype(np.float16)
-        tiles.append(replace(tile, gain=total if (total != 1).any() else None))
+    for tile, of_strokes in zip(master.tiles, _stroke_gains(master, corrections, monitor), strict=True):
+        gain = (of_strokes * _overall(corrections)).astype(np.float16)
+        full = np.broadcast_to(gain, tile.base_color.shape).copy() if (gain != 1).any() else None
+        tiles.append(replace(tile, gain=full))
     return tiles
 
 
@@ -40,105 +32,91 @@ def corrected_metallic(
 ) -> list[np.ndarray]:
     """For each tile, (side, side) uint16."""
     check_corrections(corrections)
-    maps = [tile.metallic for tile in master.tiles]
+    maps, monitor = [tile.metallic for tile in master.tiles], monitor or Monitor()
     if corrections.not_metal:
         return [np.zeros_like(words) for words in maps]
-    if not _numbers(corrections, "not-metal") or not any(words.any() for words in maps):
+    if not _of_kind(corrections, "not-metal"):
         return maps
-    texels = _Texels(master)
-    metallic = texels.gather([words[..., None] / np.float32(65535) for words in maps])[:, 0]
-    kept = np.ones((len(metallic), 1), np.float32)
-    for _, brush in texels.brushes(corrections, "not-metal", monitor or Monitor()):
-        changed, share = not_metal(brush, texels.log_color, metallic)
-        kept[changed, 0] *= share
-    return [
-        words if share is None else np.round(words * share[..., 0]).astype(np.uint16)
-        for words, share in zip(maps, texels.images(kept), strict=True)
-    ]
+    surface = Surface(master)
+    metallic = surface.gather([words[..., None] / np.float32(65535) for words in maps])
+    kept = np.ones_like(metallic)
+    for number, brush in _brushes(master, surface, corrections, _of_kind(corrections, "not-metal"), monitor):
+        share = not_metal(brush, metallic)
+        kept *= share
+        if not (metallic * (1 - share)).any():
+            monitor.warn(f"Stroke {number} changes nothing: there is no metal under it.")
+    shares = zip(maps, surface.images(kept), strict=True)
+    return [np.round(words * share[..., 0]).astype(np.uint16) for words, share in shares]
 
 
 def _overall(corrections: Corrections) -> np.ndarray:
-    return 2**corrections.brightness * np.array(corrections.tint, np.float32)
+    """Rounded as a tile's gain is, so that dividing by it gives exactly 1 where no stroke reached."""
+    return (2**corrections.brightness * np.array(corrections.tint)).astype(np.float16).astype(np.float32)
 
 
-def _numbers(corrections: Corrections, kind: str) -> list[int]:
-    return [i for i, stroke in enumerate(corrections.strokes) if stroke.kind == kind]
+def _of_kind(corrections: Corrections, kind: str) -> list[tuple[int, Stroke]]:
+    """Each with its number among all strokes, from 1."""
+    return [(number, stroke) for number, stroke in enumerate(corrections.strokes, 1) if stroke.kind == kind]
 
 
-def _stroke_gains(master: Master, corrections: Corrections, monitor: Monitor) -> list[np.ndarray | None]:
-    """Each stroke sees the colours that those before it have left."""
-    if not _numbers(corrections, "one-material"):
-        return [None] * len(master.tiles)
-    texels = _Texels(master)
-    log_gain = np.zeros_like(texels.log_color)
-    for number, brush in texels.brushes(corrections, "one-material", monitor):
-        if change := one_material(brush, texels.log_color + log_gain):
-            log_gain[change[0]] += change[1]
+def _made_already(master: Master, corrections: Corrections) -> int:
+    """How many one-material strokes the master's gain holds, if it holds only the first of these. Else none."""
+    (old, old_protected), (new, protected) = (
+        [[stroke for _, stroke in _of_kind(one, kind)] for kind in ("one-material", "protect")]
+        for one in (master.corrections, corrections)
+    )
+    has_gain = any(tile.gain is not None for tile in master.tiles)
+    return len(old) if has_gain and old == new[: len(old)] and old_protected == protected else 0
+
+
+def _stroke_gains(master: Master, corrections: Corrections, monitor: Monitor) -> list[np.ndarray]:
+    """For each tile, at its size or a single texel. Each stroke sees the colours that those before it have left."""
+    done, ones = _made_already(master, corrections), np.ones((1, 1, 3), np.float32)
+    gains = [
+        (ones if tile.gain is None else tile.gain) / _overall(master.corrections) if done else ones
+        for tile in master.tiles
+    ]
+    if not (strokes := _of_kind(corrections, "one-material")[done:]):
+        return gains
+    surface = Surface(master)
+    whole = [
+        np.broadcast_to(gain, tile.base_color.shape) for gain, tile in zip(gains, master.tiles, strict=True)
+    ]
+    log_color = surface.log_color + np.log(surface.gather(whole)) if done else surface.log_color
+    added = np.zeros_like(log_color)
+    for number, brush in _brushes(master, surface, corrections, strokes, monitor):
+        if (change := one_material(brush, log_color + added)) is not None:
+            added += change
         else:
             monitor.warn(
                 f"Stroke {number} changes nothing: the colour is the same all along it. "
                 "Start on the part that looks right, and end well inside the shadow, with a brush narrower than that."
             )
-    return texels.images(np.exp(log_gain))
+    products = (old * new for old, new in zip(gains, surface.images(np.exp(added)), strict=True))
+    return [np.clip(gain, 1 / MOST_GAIN, MOST_GAIN) for gain in products]
 
 
-class _Texels:
-    """The covered texels of all tiles, end to end. Large tiles are reduced."""
+def _brushes(
+    master: Master,
+    surface: Surface,
+    corrections: Corrections,
+    strokes: list[tuple[int, Stroke]],
+    monitor: Monitor,
+) -> Iterator[tuple[int, Brush]]:
+    """Of those strokes that touch the surface."""
 
-    def __init__(self, master: Master) -> None:
-        self.master = master
-        sides = [len(tile.base_color) for tile in master.tiles]
-        reduction = math.ceil(math.sqrt(sum(side**2 for side in sides) / MOST_TEXELS))
-        points = [tile_points(master, i, math.ceil(side / reduction)) for i, side in enumerate(sides)]
-        self.covered = [tile.covered for tile in points]
-        density = _uv_density(master)
-        self.surface = Surface(
-            np.concatenate([tile.position for tile in points]),
-            np.concatenate([tile.normal for tile in points]),
-            np.concatenate([density[tile.triangle] / len(tile.covered) for tile in points]),
-        )
-        linear = linear_from_srgb(np.arange(65536) / 65535).astype(np.float32)
-        self.log_color = np.log(self.gather([linear[tile.base_color] for tile in master.tiles]) + DARKEST)
+    def trail_of(number: int, stroke: Stroke) -> Trail | None:
+        trail = Trail.on(surface, np.reshape(stroke.points, (-1, 3)) - master.origin, stroke.radius)
+        if not trail:
+            monitor.warn(
+                f"Stroke {number} does not touch the recovered surface. Remove it, and draw it again."
+            )
+        return trail
 
-    def gather(self, images: list[np.ndarray]) -> np.ndarray:
-        """From a (side, side, k) image for each tile."""
-        parts = []
-        for image, covered in zip(images, self.covered, strict=True):
-            if len(image) != len(covered):
-                window = len(image) // len(covered) - 1 | 1
-                image = resized(ndimage.uniform_filter(image, (window, window, 1)), len(covered))
-            parts.append(image[covered])
-        return np.concatenate(parts)
-
-    def images(self, factors: np.ndarray) -> list[np.ndarray | None]:
-        """At the tiles' sizes and padded, from (texels, k) factors. None for a tile on which all are 1."""
-        parts = np.split(factors, np.cumsum([covered.sum() for covered in self.covered])[:-1])
-        images: list[np.ndarray | None] = [None] * len(parts)
-        for i, (part, covered) in enumerate(zip(parts, self.covered, strict=True)):
-            if (part != 1).any():
-                owner = pad(np.cumsum(covered).reshape(covered.shape) - 1, covered)
-                images[i] = resized(part[owner], len(self.master.tiles[i].base_color))
-        return images
-
-    def brushes(self, corrections: Corrections, kind: str, monitor: Monitor) -> Iterator[tuple[int, Brush]]:
-        """The strokes of a kind that touch the surface, each with its number among all, from 1."""
-        numbers = _numbers(corrections, kind)
-        for done, i in enumerate(numbers):
-            monitor.progress(STAGE, done / len(numbers))
-            stroke = corrections.strokes[i]
-            points = np.reshape(stroke.points, (-1, 3)) - self.master.origin
-            if brush := Brush.on(self.surface, points, stroke.radius):
-                yield i + 1, brush
-            else:
-                monitor.warn(
-                    f"Stroke {i + 1} does not touch the recovered surface. Remove it, and draw it again."
-                )
-        monitor.progress(STAGE, 1)
-
-
-def _uv_density(master: Master) -> np.ndarray:
-    """For each triangle, scene units to a unit of UV."""
-    edges, uv = (corners[:, 1:] - corners[:, :1] for corners in (master.corners, master.uv))
-    uv_area = np.abs(uv[:, 0, 0] * uv[:, 1, 1] - uv[:, 0, 1] * uv[:, 1, 0])
-    area = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)
-    return np.sqrt(np.divide(area, uv_area, out=np.zeros_like(area), where=uv_area > 0))
+    guards = [trail_of(*numbered) for numbered in _of_kind(corrections, "protect")]
+    protected = np.concatenate([np.zeros(0, int), *(dab for trail in guards if trail for dab in trail.dabs)])
+    for done, (number, stroke) in enumerate(strokes):
+        monitor.progress(STAGE, done / len(strokes))
+        if trail := trail_of(number, stroke):
+            yield number, Brush(surface, trail, protected)
+    monitor.progress(STAGE, 1)
