@@ -32,6 +32,11 @@ def job():
     return sys.modules[f"{ADDON}.backend.jobs"].current
 
 
+def viewport():
+    areas = bpy.context.window_manager.windows[0].screen.areas
+    return next(area.spaces.active for area in areas if area.type == "VIEW_3D")
+
+
 def refusal(operator, **arguments):
     try:
         operator(**arguments)
@@ -119,6 +124,7 @@ def photos_to_textures():
     ops.apply()
     for name, color in COLORS.items():
         assert_recovered(name, color)
+    assert (viewport().shading.type, viewport().shading.color_type) == ("SOLID", "TEXTURE")
     ops.show(look="ORIGINAL")
     assert all(bpy.data.objects[name].active_material.name == name for name in COLORS)
     bpy.ops.wm.save_as_mainfile(filepath=str(HERE / "first.blend"))

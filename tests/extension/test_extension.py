@@ -55,6 +55,10 @@ def test_newcomer(in_blender, python):
     in_blender(python, "newcomer", script="install_in_blender.py")
 
 
+def test_panels(in_blender, python):
+    in_blender(python, "guidance", script="panels_in_blender.py")
+
+
 def test_recovery(in_blender, python):
     in_blender(python, "photos_to_textures")
 
