@@ -145,8 +145,8 @@ def _mean_emission(material: Material, bundle: Bundle) -> float:
     texel = float(emission.texture != NO_TEXTURE)
     if emission.texture >= 0:
         texture = bundle.textures[emission.texture]
-        colors = texture.pixels[..., :3].astype(np.float32)
-        texel = float((linear_from_srgb(colors) if texture.srgb else colors).mean())
+        tiles = (pixels[..., :3].astype(np.float32) for pixels in texture.tiles().values())
+        texel = float(np.mean([(linear_from_srgb(x) if texture.srgb else x).mean() for x in tiles]))
     return max(float(np.mean(emission.constant) + np.mean(emission.weights[:3]) * texel), 0)
 
 

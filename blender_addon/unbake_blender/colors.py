@@ -43,7 +43,9 @@ def set_color_space(settings: Any, names: tuple[str, ...]) -> None:
 def is_readable(image: Any) -> bool:
     """Whether `read_pixels` knows the image's colour space."""
     space = image.colorspace_settings
-    return bool(image.is_float or space.is_data or space.name in SRGB_NAMES + LINEAR_NAMES)
+    if not space.name:  # a UDIM image that has just been opened gets one only when it is first decoded
+        tuple(image.size)
+    return bool(space.is_data or space.name in SRGB_NAMES + LINEAR_NAMES or image.is_float)
 
 
 def is_srgb(image: Any) -> bool:

@@ -20,6 +20,8 @@ SUFFIXES = {b"\x89PNG": ".png", b"\xff\xd8\xff": ".jpg", b"v/1\x01": ".exr", b"#
 
 
 def tile_path(pattern: str, number: int) -> str:
+    if not number:
+        return pattern
     column, row = udim_corners(number)
     return pattern.replace(UDIM_TOKEN, str(number)).replace("<UVTILE>", f"u{column + 1}_v{row + 1}")
 
@@ -38,9 +40,13 @@ def stored_tile(image: Any, number: int) -> bytes | Path | None:
     return path if image.source in ("FILE", "TILED") and path.is_file() else None
 
 
-def _is_generated(image: Any) -> bool:
+def is_stored(image: Any) -> bool:
+    """Whether its files, or its packed bytes, hold its present pixels."""
     tiles = image.tiles if image.source == "TILED" else ()
-    return image.source == "GENERATED" or any(getattr(tile, "is_generated_tile", False) for tile in tiles)
+    generated = image.source == "GENERATED" or any(
+        getattr(tile, "is_generated_tile", False) for tile in tiles
+    )
+    return not (generated or image.is_dirty)
 
 
 def _save_copy(image: Any, folder: Path, stem: str) -> dict[int, Path]:
@@ -78,7 +84,7 @@ def write_image_files(image: Any, folder: Path) -> dict[int, Path]:
 
     An image without unsaved painting is copied byte for byte, and is not decoded. Missing tiles are left out.
     """
-    write = _save_copy if image.is_dirty or _is_generated(image) else _copy_stored
+    write = _copy_stored if is_stored(image) else _save_copy
     try:
         folder.mkdir(parents=True, exist_ok=True)
         found = write(image, folder, tagged_stem(image.name_full))

@@ -3,8 +3,18 @@
 import bpy
 import numpy as np
 import pytest
+from mathutils import Vector
 
-from blender_scenes import add, cycles, image_node, primitive, principled, psnr, sky
+from blender_scenes import (
+    add,
+    assert_agrees_with_cycles,
+    cycles,
+    image_node,
+    primitive,
+    principled,
+    psnr,
+    sky,
+)
 from unbake.formats.color import srgb_from_linear, to_bytes
 from unbake.formats.errors import UnbakeError
 from unbake.formats.result import RecoveredMaterial, Recovery
@@ -17,15 +27,15 @@ from unbake.scene import flatten, mesh_starts
 from unbake_blender.export.scene import export_scene
 from unbake_blender.writeback import switch
 from unbake_blender.writeback.apply import apply_recovery
+from unbake_blender.writeback.textures import texture_of
 
 
-def paint_by_position(bundle):
+def paint_by_position(bundle, udim_tiles=1):
     """A recovery whose base colour is the world position of a mesh's first instance, over 6 plus a half."""
     triangles, count = flatten(bundle), mesh_starts(bundle)[-1]
     seen = Coverage(np.zeros(count), np.zeros(count), 1500)
-    layout = plan_layout(
-        bundle, triangles, seen, [not m.is_mirror_or_glass() for m in bundle.materials], 512, lambda _: None
-    )
+    fitted = [not m.is_mirror_or_glass() for m in bundle.materials]
+    layout = plan_layout(bundle, triangles, seen, fitted, 512, lambda _: None, udim_tiles=udim_tiles)
     chosen = layout.representatives(bundle, triangles)
     under, at = rasterize(
         triangles.from_sources(layout.uv)[chosen], layout.tile[triangles.sources[chosen]], layout.sides
@@ -40,7 +50,8 @@ def paint_by_position(bundle):
             to_bytes(srgb_from_linear(pad(color, covered[..., 0]) / 6 + 0.5)),
             np.full((4, 4), 128, np.uint8),
         )
-        materials.append(RecoveredMaterial(tile.material, tile.own_uv, color, grey, grey * 0))
+        place = {"udim": tile.udim, "udim_of": tile.udim_of}
+        materials.append(RecoveredMaterial(tile.material, tile.own_uv, color, grey, grey * 0, **place))
         start += tile.side**2
     return Recovery(materials, recovered_meshes(bundle, layout), np.full((4, 8, 3), 0.8, np.float32))
 
@@ -58,10 +69,10 @@ def position_material():
     return material
 
 
-def recover_and_apply(only=None):
+def recover_and_apply(only=None, udim_tiles=1):
     with switch.originals_shown(bpy.context.scene, only):
         bundle = export_scene(bpy.context, only)
-    return apply_recovery(bpy.context, bundle, paint_by_position(bundle))
+    return apply_recovery(bpy.context, bundle, paint_by_position(bundle, udim_tiles))
 
 
 def tiled(obj):
@@ -123,6 +134,38 @@ def test_textures_land_where_they_belong(scene, tmp_path, case):
     recover_and_apply()
     assert psnr(cycles(32), expected) > 44
     assert len(bpy.context.scene.objects) == 2 + needs_stand_in
+
+
+def in_three_tiles(obj):
+    for face in obj.data.polygons:
+        for corner in face.loop_indices:
+            obj.data.uv_layers[0].uv[corner].vector += Vector([(1, 0), (2, 0), (0, 1)][face.index % 3])
+
+
+UDIM_CASES = {
+    "own tiles": (in_three_tiles, 1, [1002, 1003, 1011], ["UVMap"]),
+    "new tiles": (without_uvs, 3, [1001, 1002, 1003], ["Unbake"]),
+    "stand-in": (lambda obj: obj.modifiers.new("Array", "ARRAY"), 2, [1001, 1002], ["UVMap", "Unbake"]),
+}
+
+
+@pytest.mark.parametrize("case", UDIM_CASES)
+def test_udim_tiles_become_one_material_that_survives_saving(scene, tmp_path, case):
+    change, asked, numbers, uv_maps = UDIM_CASES[case]
+    change(primitive("cylinder", principled("Grey")[0], vertices=9, radius=0.8, depth=1.5))
+    sky((0.8, 0.8, 0.8, 1))
+    bpy.context.view_layer.material_override = position_material()
+    expected = cycles(16)
+    bpy.context.view_layer.material_override = None
+    recover_and_apply(udim_tiles=asked)
+    bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "result.blend"))
+    bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "result.blend"))
+    assert psnr(cycles(16), expected) > 44
+    (shown,) = [obj for obj in bpy.data.objects if obj.type == "MESH" and not obj.hide_render]
+    (slot,) = shown.material_slots
+    assert [layer.name for layer in shown.data.uv_layers] == uv_maps
+    assert [tile.number for tile in texture_of(slot.material, "Base Color").tiles] == numbers
+    assert_agrees_with_cycles(samples=32)
 
 
 def test_shared_meshes_stay_shared_and_unselected_users_keep_their_look(scene):

@@ -6,6 +6,7 @@ out; whatever a user gives or gets is in their own world, and `to_world` and `fr
 Colours are linear Rec. 709. Images have their bottom row first, so that row and column grow with v and u.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol, Self, TypeVar
 
@@ -16,6 +17,7 @@ from .checks import indices, require, shaped
 from .errors import UnbakeError
 from .origin import ZERO, Extent, moved_matrix, moved_points
 from .store import FolderFormat
+from .udim import FIRST_UDIM, UDIM_COLUMNS, UDIM_ROWS, udim_corners
 
 NO_TEXTURE = -1  # in place of a texture's index: the input is constant
 COLOR_ATTRIBUTE = -2  # likewise: it reads the mesh's colours
@@ -32,6 +34,12 @@ M = TypeVar("M", bound=Movable)
 
 
 @dataclass(frozen=True)
+class TextureTile:
+    udim: int
+    pixels: np.ndarray  # as a texture's, at a size of its own
+
+
+@dataclass(frozen=True)
 class Texture:
     name: str
     pixels: np.ndarray  # (height, width, 4) float16
@@ -39,6 +47,28 @@ class Texture:
     nearest: bool = False
     texture_from_uv: tuple[float, ...] = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)  # 2x3, row by row
     srgb: bool = False  # its colours are encoded, and decoded only after filtering, as Cycles does it
+    udim: int = 0  # the number of the UDIM tile that `pixels` is; 0 is a plain image
+    further: tuple[TextureTile, ...] = ()  # its other tiles. Where it has none, it is grey.
+
+    def tiles(self) -> dict[int, np.ndarray]:
+        """By UDIM number, or under 0."""
+        return {self.udim: self.pixels} | {tile.udim: tile.pixels for tile in self.further}
+
+    def tile(self, number: int) -> Self | None:
+        """One UDIM tile as a plain texture in the same place; 0 is the first. A plain texture gives itself."""
+        if not self.udim:
+            return self
+        if (pixels := self.tiles().get(number or FIRST_UDIM)) is None:
+            return None
+        matrix = np.reshape(self.texture_from_uv, (2, 3)) - np.c_[np.zeros((2, 2)), udim_corners(number)]
+        return replace(
+            self, pixels=pixels, texture_from_uv=tuple(matrix.ravel().tolist()), udim=0, further=()
+        )
+
+    def with_tiles(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """With that change to the pixels of each tile."""
+        further = tuple(replace(tile, pixels=change(tile.pixels)) for tile in self.further)
+        return replace(self, pixels=change(self.pixels), further=further)
 
 
 @dataclass(frozen=True)
@@ -274,8 +304,11 @@ def listing(names: list[str], most: int = 5) -> str:
 
 def check_looks(materials: list[Material], textures: list[Texture], volumes: list[Volume]) -> None:
     for texture in textures:
-        shaped("a texture", texture.pixels, -1, -1, 4)
-        require(texture.pixels.size and len(texture.texture_from_uv) == 6, "a texture")
+        for number, pixels in texture.tiles().items():
+            shaped("a texture", pixels, -1, -1, 4)
+            require(pixels.size and len(texture.texture_from_uv) == 6, "a texture")
+            if texture.udim or texture.further:
+                require(0 <= number - FIRST_UDIM < UDIM_COLUMNS * UDIM_ROWS, "a texture's UDIM tile")
     for one in (x for material in materials for x in vars(material).values() if isinstance(x, Input)):
         indices("a material's texture", one.texture, len(textures), COLOR_ATTRIBUTE)
         require(len(one.constant) in (1, 3) and len(one.weights) == 4, "a material's input")
@@ -323,4 +356,5 @@ def check_bundle(bundle: Bundle) -> None:
 
 
 # Version 1 had no volumes, collections, marks or points, and opens with their defaults. Version 2 had no origin.
-BUNDLE = FolderFormat(Bundle, "scene bundle", "scene.json", 3, "Export the scene again.", check_bundle)
+# Version 3 had no UDIM tiles, and no camera that is left out.
+BUNDLE = FolderFormat(Bundle, "scene bundle", "scene.json", 4, "Export the scene again.", check_bundle)

@@ -17,7 +17,8 @@ SCENE_TOPICS = {
     "materials": ("materials", "textures"),
     "light": ("lamps", "world"),
 }
-LATER_FIELDS = (("left_out", False),)  # of a bundle's parts, at their defaults: single checksums lack them
+# Of a bundle's parts, at their defaults. Checkpoints with a single checksum were made without them.
+LATER_FIELDS: tuple[tuple[str, Any], ...] = (("left_out", False), ("udim", 0), ("further", []))
 
 
 def _of_array(array: np.ndarray) -> str:

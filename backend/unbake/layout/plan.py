@@ -87,8 +87,9 @@ def _largest_first(tiles: list[Tile], tile: np.ndarray) -> tuple[list[Tile], np.
 
 def _repeats(bundle: Bundle, material: Material) -> bool:
     """Whether it has an image that goes on beyond the unit square."""
-    textures = [x.texture for x in vars(material).values() if isinstance(x, Input) and x.texture >= 0]
-    return any(bundle.textures[i].extension in ("REPEAT", "MIRROR") for i in textures)
+    inputs = [x for x in vars(material).values() if isinstance(x, Input) and x.texture >= 0]
+    textures = [bundle.textures[one.texture] for one in inputs]
+    return any(texture.extension in ("REPEAT", "MIRROR") and not texture.udim for texture in textures)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Reading the node chains that the tracer can follow by itself."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,12 +8,14 @@ import bpy
 import numpy as np
 from mathutils import Euler, Matrix
 
-from unbake.formats.bundle import COLOR_ATTRIBUTE, LUMA, NO_TEXTURE, Input, Texture
+from unbake.formats.bundle import COLOR_ATTRIBUTE, LUMA, NO_TEXTURE, Input, Texture, TextureTile
 
 from .. import colors
+from ..image_files import tile_path
 from ..state import node_tree
+from .images import half, in_one_encoding, read_tiles
 
-HALF_MAX = 65504  # the largest number in half precision, which textures are stored in
+MOST_TEXELS = 4096**2  # of one image with all its tiles, for tracing: 134 MB
 
 
 class NeedsBaking(Exception):
@@ -61,34 +64,47 @@ class TextureStore:
     """The bundle's textures; an image is read once however often it is used."""
 
     warnings: list[str]
+    full_size: bool = False  # however large an image is
     textures: list[Texture] = field(default_factory=list)
     _indices: dict[tuple[Any, ...], int] = field(default_factory=dict)
 
     def add(self, texture: Texture) -> int:
-        pixels = np.nan_to_num(texture.pixels).clip(-HALF_MAX, HALF_MAX).astype(np.float16)
-        self.textures.append(replace(texture, pixels=pixels))
+        self.textures.append(replace(texture, pixels=half(texture.pixels)))
         return len(self.textures) - 1
+
+    def _report_missing(self, image: Any, user: str, tile: int = 0) -> None:
+        path = image and tile_path(bpy.path.abspath(image.filepath, library=image.library), tile)
+        what = f"{image.name!r} ({path})" if image else "in a node"
+        self.warnings.append(
+            f"The image {what} of {user} is missing; grey stands in. Use File > External Data > Find Missing Files."
+        )
 
     def is_missing(self, image: Any, user: str) -> bool:
         if image and all(image.size):
             return False
-        what = (
-            f"{image.name!r} ({bpy.path.abspath(image.filepath, library=image.library)})"
-            if image
-            else "in a node"
-        )
-        self.warnings.append(
-            f"The image {what} of {user} is missing; grey stands in. Use File > External Data > Find Missing Files."
-        )
+        self._report_missing(image, user)
         return True
 
-    def index(self, node: Any, transform: tuple[float, ...]) -> int:
-        key = node.image, node.extension, node.interpolation == "Closest", transform
-        if key not in self._indices:
-            self._indices[key] = self.add(
-                Texture(node.image.name, colors.read_pixels(node.image), *key[1:], colors.is_srgb(node.image))
+    def index(self, node: Any, transform: tuple[float, ...], user: str) -> int:
+        """NO_TEXTURE if all of its image is missing."""
+        image, sampling = node.image, (node.extension, node.interpolation == "Closest", transform)
+        if (image, *sampling) in self._indices:
+            return self._indices[image, *sampling]
+        read = read_tiles(image, math.inf if self.full_size else MOST_TEXELS)
+        for number in (number for number, tile in read.items() if tile is None):
+            self._report_missing(image, user, number)
+        if not (tiles := in_one_encoding({number: tile for number, tile in read.items() if tile})):
+            return NO_TEXTURE
+        if (factor := max(tile.factor for tile in tiles.values())) > 1:
+            self.warnings.append(
+                f"To save memory, light is traced with {image.name!r} at 1/{factor} of its width and height. "
+                "The image itself stays as it is."
             )
-        return self._indices[key]
+        (number, first), *rest = tiles.items()
+        further = tuple(TextureTile(other, tile.pixels) for other, tile in rest)
+        self._indices[image, *sampling] = len(self.textures)
+        self.textures.append(Texture(image.name, first.pixels, *sampling, first.srgb, number, further))
+        return len(self.textures) - 1
 
 
 @dataclass
@@ -164,12 +180,13 @@ class NodeReader:
             return COLOR_ATTRIBUTE
         if node.type != "TEX_IMAGE" or node.projection != "FLAT":
             raise NeedsBaking
-        if self.store.is_missing(node.image, self.owner):
-            return NO_TEXTURE
-        if node.image.source not in ("FILE", "GENERATED") or not colors.is_readable(node.image):
+        image = node.image
+        if not (image and image.source in ("FILE", "GENERATED", "TILED") and colors.is_readable(image)):
+            if self.store.is_missing(image, self.owner):
+                return NO_TEXTURE
             raise NeedsBaking
         matrix = np.array(self._coordinates(node.inputs["Vector"], top=True))
-        return self.store.index(node, tuple(matrix[:2, [0, 1, 3]].ravel().tolist()))
+        return self.store.index(node, tuple(matrix[:2, [0, 1, 3]].ravel().tolist()), self.owner)
 
     def _coordinates(self, socket: Any, top: bool = False) -> Any:
         """The transform from a UV map to this socket."""

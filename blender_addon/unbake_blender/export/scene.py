@@ -34,12 +34,15 @@ class _Shape:
     materials: list[Any]
 
 
-def export_scene(context: Any, only: set[Any] | None = None) -> Bundle:
-    """With `only`, the other objects are marked to keep their materials. The file is left as it was."""
+def export_scene(context: Any, only: set[Any] | None = None, full_size: bool = False) -> Bundle:
+    """With `only`, the other objects are marked to keep their materials. The file is left as it was.
+
+    Very large images are reduced, unless `full_size` is set.
+    """
     if not hasattr(context.scene, "cycles"):
         raise UnbakeError("Cycles is turned off. Enable it in Preferences > Add-ons.")
     warnings: list[str] = []
-    store, scene = TextureStore(warnings), context.scene
+    store, scene = TextureStore(warnings, full_size), context.scene
     with object_mode(context), Scratch() as scratch:
         context.view_layer.update()
         rendered = _show_what_renders(context, scratch)

@@ -9,6 +9,7 @@ from typing import Any
 import bpy
 import numpy as np
 
+from unbake.formats.color import WORD_A_BYTE
 from unbake.formats.names import distinct_stems, loose_key
 from unbake.formats.png import write_png
 
@@ -26,11 +27,13 @@ def _radiance_hdr(pixels: np.ndarray) -> bytes:
     return header.encode() + rgbe[::-1].astype(np.uint8).tobytes()
 
 
-def _write(path: Path, content: np.ndarray | Path) -> None:
+def _write(path: Path, content: np.ndarray | Path, as_words: bool) -> None:
     if isinstance(content, Path):
         shutil.copyfile(content, path)
     elif content.dtype.kind == "f":
         path.write_bytes(_radiance_hdr(content))
+    elif as_words and content.dtype == np.uint8:
+        write_png(path, content * np.uint16(WORD_A_BYTE))
     else:
         write_png(path, content)
 
@@ -69,9 +72,11 @@ def packed_tiles(name: str, tiles: Tiles, is_data: bool = False) -> Any:
     first = tiles[numbers[0]]
     is_float = isinstance(first, np.ndarray) and first.dtype.kind == "f"
     suffix = f".{UDIM_TOKEN}" * bool(numbers[0]) + (".hdr" if is_float else ".png")
+    # Cycles takes all packed tiles to have the first one's depth.
+    as_words = any(isinstance(tile, np.ndarray) and tile.dtype == np.uint16 for tile in tiles.values())
     with temporary_file(f"image{suffix}") as pattern:
         for number in numbers:
-            _write(Path(tile_path(str(pattern), number)), tiles[number])
+            _write(Path(tile_path(str(pattern), number)), tiles[number], as_words)
         image = _load(pattern, numbers)
         image.pack()
     name_image(image, name)
