@@ -155,6 +155,7 @@ class Job(Generic[R]):
     has_workspace: ClassVar[bool] = False  # whether its work in progress outlasts a kill
     stored_as: ClassVar[FolderFormat[Any] | FileFormat[Any] | None] = None  # if delivering fails
     continues_from: ClassVar[str] = ""  # the field of an input that `out` may replace
+    adds_to_folder: ClassVar[bool] = False  # whether `out` is a folder whose other files stay
 
     out: Path | None = None
     settings: Settings | None = None

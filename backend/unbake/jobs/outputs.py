@@ -29,24 +29,25 @@ REPORT_HEAD_BYTES = 256  # hold a report's title
 REMEMBERED_FILES = 20_000  # the oldest beyond these are forgotten, which only costs a backup too many
 
 
-def check_name(out: Path) -> None:
+def check_name(out: Path, adds_to_folder: bool = False) -> None:
     # Linux counts a name's bytes, and the others its characters.
     if any(len(os.fsencode(part) if sys.platform == "linux" else part) > NAME_BYTES for part in out.parts):
         raise UnbakeError(f"A name in --out is too long: {NAME_BYTES} letters is the most. Shorten it.")
     names = out.parts[bool(out.anchor) :] if sys.platform == "win32" else ()
     if refused := [name for name in names if not windows_allows(name)]:
         raise UnbakeError(f'Windows does not allow the name "{refused[0]}". Change --out.')
-    if out.name in ("", "..") or Path.cwd().is_relative_to(out.resolve()):
+    if not adds_to_folder and (out.name in ("", "..") or Path.cwd().is_relative_to(out.resolve())):
         raise UnbakeError(
             f"--out {out} is the folder that you are in, or one around it. Give the result a name of its own."
         )
 
 
-def check_out(out: Path, inputs: Iterable[Path]) -> None:
-    check_name(out)
+def check_out(out: Path, inputs: Iterable[Path], adds_to_folder: bool = False) -> None:
+    check_name(out, adds_to_folder)
     if out.exists() and (same := [path for path in inputs if path.exists() and out.samefile(path)]):
         raise UnbakeError(f"--out is the input {same[0]}, which is never changed. Choose another name.")
-    folder = next(parent for parent in out.absolute().parents if parent.exists())
+    places = [out] * adds_to_folder + list(out.absolute().parents)
+    folder = next(place for place in places if place.exists())
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise UnbakeError(f"Cannot write into {folder}. Choose another place for --out.")
 
@@ -116,6 +117,11 @@ def _is_ours(file: Path) -> bool:
         return False
 
 
+def is_the_users(file: Path) -> bool:
+    """Whether replacing it would lose something that Unbake did not make."""
+    return file.is_file() and file.stat().st_size > 0 and not _is_ours(file)
+
+
 def _back_up(file: Path) -> Path:
     """As .blend1, or under the next free number: Blender's own backups are the user's too."""
     for number in itertools.count(1):
@@ -142,7 +148,7 @@ def replacing(out: Path, monitor: Monitor) -> Iterator[Path]:
         except UnbakeError as error:
             raise UnbakeError(str(error).replace(scratch.name, out.name)) from error
         _remember(scratch)
-        if out.is_file() and out.stat().st_size and not _is_ours(out):
+        if is_the_users(out):
             backup = _back_up(out)
     if backup:
         monitor.warn(f"{out} replaces a file that may be yours. The old file is kept as {backup.name}.")

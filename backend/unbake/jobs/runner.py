@@ -44,7 +44,7 @@ def run(
     """
     monitor = monitor or Monitor()
     if job.out:
-        check_out(job.out, _inputs(job))
+        check_out(job.out, _inputs(job), job.adds_to_folder)
     job.check()
     with scratch_folder() as scratch, contextlib.ExitStack() as stack:
         context = Run(monitor, scratch, Blender(job.blender), _workspace(job, folder))
