@@ -1,5 +1,7 @@
 """Baking node graphs through Cycles, on a copy of the evaluated mesh in a scene of its own."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +32,19 @@ def cycles_scene(scratch: Scratch, samples: int) -> Any:
     scene.render.engine = "CYCLES"
     scene.cycles.samples, scene.cycles.use_denoising = samples, False
     return scene
+
+
+@contextlib.contextmanager
+def selected_in(scene: Any, objects: list[Any]) -> Iterator[None]:
+    """Operators then work on these objects of a scratch scene."""
+    view_layer, first = scene.view_layers[0], objects[0]
+    with bpy.context.temp_override(
+        scene=scene, view_layer=view_layer, object=first, active_object=first, selected_objects=objects
+    ):
+        view_layer.update()
+        for obj in objects:
+            obj.select_set(True, view_layer=view_layer)
+        yield
 
 
 def face_cells(mesh: Any, scale: float) -> tuple[np.ndarray, int]:
@@ -139,27 +154,19 @@ class Baker:
                 )
                 tree = enable_nodes(material)
                 if shown and slot in slots:
-                    _emit(material, shown)
+                    emit_input(material, shown)
                 tree.nodes.active = target = tree.nodes.new("ShaderNodeTexImage")
                 target.image, target.select = self.image, True
                 mesh.materials[slot] = material
-            view_layer, objects = self.scene.view_layers[0], [self.object]
-            with bpy.context.temp_override(
-                scene=self.scene,
-                view_layer=view_layer,
-                object=self.object,
-                active_object=self.object,
-                selected_objects=objects,
-            ):
-                view_layer.update()
-                self.object.select_set(True, view_layer=view_layer)
+            with selected_in(self.scene, [self.object]):
                 bpy.ops.object.bake(
                     type=kind, pass_filter={"COLOR"}, margin=MARGIN, margin_type="EXTEND", use_clear=True
                 )
         return colors.read_pixels(self.image)
 
 
-def _emit(material: Any, name: str) -> None:
+def emit_input(material: Any, name: str) -> None:
+    """Rewire a material to emit one of its shader's inputs."""
     tree, sockets = material.node_tree, shader_sockets(material)
     emission = tree.nodes.new("ShaderNodeEmission")
     pairs = [(sockets[name], emission.inputs["Color"])]

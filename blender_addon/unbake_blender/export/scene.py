@@ -45,7 +45,7 @@ def export_scene(context: Any, only: set[Any] | None = None, full_size: bool = F
     store, scene = TextureStore(warnings, full_size), context.scene
     with object_mode(context), Scratch() as scratch:
         context.view_layer.update()
-        rendered = _show_what_renders(context, scratch)
+        rendered = show_what_renders(context, scratch)
         depsgraph = context.evaluated_depsgraph_get()
         cameras = export_cameras(scene, depsgraph, warnings)
         shapes, instances, lamps = _collect(depsgraph, rendered, only, scratch, warnings)
@@ -88,7 +88,7 @@ def _collections_by_object(scene: Any) -> dict[Any, tuple[str, ...]]:
     return found
 
 
-def _show_what_renders(context: Any, scratch: Scratch) -> set[Any]:
+def show_what_renders(context: Any, scratch: Scratch) -> set[Any]:
     """Give the viewport the render's visibility and detail: Python only gets the viewport's evaluation."""
     objects = rendered_objects(context.view_layer)
     for layer in rendered_collections(context.view_layer.layer_collection)[1:]:
