@@ -92,7 +92,7 @@ def read_stored(path: Path, half: bool = False) -> tuple[np.ndarray, Any]:
     return pixels, spec
 
 
-def read_picture(path: Path) -> Picture:
+def read_picture(path: Path, with_clipping: bool = True) -> Picture:
     """Integer files follow their ICC profile, or else are sRGB. Float files are linear Rec. 709."""
     stored, spec = read_stored(path)
     names = [name.rsplit(".", 1)[-1] for name in spec.channelnames]
@@ -119,7 +119,9 @@ def read_picture(path: Path) -> Picture:
             color @ profile.rec709_from_device.T.astype(np.float32) if profile else color
         ) * strip[..., ALPHA]
     return Picture(
-        pixels, stored[..., channels] >= int(CLIPPED * top), embedded is not None and profile is None
+        pixels,
+        stored[..., channels] >= int(CLIPPED * top) if with_clipping else None,
+        embedded is not None and profile is None,
     )
 
 

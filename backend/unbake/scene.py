@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from unbake_kernels.lights.environment import Environment, solid_angles
 from unbake_kernels.lights.lamps import Lamps
 from unbake_kernels.lights.patches import Patches
 from unbake_kernels.scene.camera import View
-from unbake_kernels.scene.geometry import Geometry
+from unbake_kernels.scene.geometry import Geometry, ray_caster
 from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.scene import LightKind, Scene
 
@@ -53,6 +53,13 @@ class Triangles:
         return Geometry.build(
             self.corners, self.normals, self.uv, materials, self.parts, self.colors, learned_uv, caster
         )
+
+
+def without_faces(geometry: Geometry, corners: np.ndarray, cut: np.ndarray | None) -> Geometry:
+    """Light and rays pass the triangles that are `cut`. All keep their numbers."""
+    if cut is None:
+        return geometry
+    return replace(geometry, caster=ray_caster(np.where(cut[:, None, None], corners[:, :1], corners)))
 
 
 def triangle_areas(corners: np.ndarray) -> np.ndarray:

@@ -39,8 +39,10 @@ class MasterPhoto:
     window: tuple[float, ...]  # of the crop: left, bottom, width and height at unit distance
     orthographic: bool
     clip: tuple[float, ...]
-    trust: np.ndarray  # (rows, columns) uint8: 0 at outlines, highlights and what other photos contradict
-    lit: np.ndarray  # (rows, columns) uint8: the share of the local contrast that is the light's
+    merit: np.ndarray  # (rows, columns) uint8: how sharp, frontal and free of highlights it is there
+    share: (
+        np.ndarray
+    )  # (rows, columns) uint8: how much of its fine contrast is the surface's, not the light's
     response: np.ndarray | None = None  # (knots,): see `Calibration.response`
     flow: np.ndarray | None = None  # (knots, knots, 2): how far away the photo is read, in those pixels
 
@@ -49,6 +51,14 @@ class MasterPhoto:
 class Owner:
     name: str  # of the scene's object
     world_from_object: tuple[float, ...]  # 4x4, row by row, in the user's world
+
+
+@dataclass(frozen=True)
+class Detail:
+    """What the user asks of the base colour."""
+
+    texture_size: int = 0  # the side of the largest; 0 follows the photos
+    left_out: tuple[str, ...] = ()  # cameras whose photos give none of it
 
 
 @dataclass(frozen=True)
@@ -62,14 +72,15 @@ class Master:
     owners: list[Owner] = field(default_factory=list)  # of the triangles that have a tile
     photos: list[MasterPhoto] = field(default_factory=list)  # none, if the tiles hold all the detail there is
     corrections: Corrections = field(default_factory=Corrections)  # that the delivered textures have
-    texture_size: int = 0  # that they were asked to have; 0 is automatic
-    left_out: tuple[str, ...] = ()  # the photos that gave them no detail, by the user's choice
+    detail: Detail | None = None  # that they have; None if the job was stopped before it
+    see_through: np.ndarray | None = None  # (triangles,) bool: cut out as sky, so they hide nothing
 
 
 def check_master(master: Master) -> None:
     count = len(master.tile)
     for array, shape in ((master.corners, (3, 3)), (master.normals, (3, 3)), (master.uv, (3, 2))):
         shaped("the surface", array, count, *shape)
+    shaped("the surface", master.see_through, count)
     indices("a triangle's tile", master.tile, len(master.tiles), -1)
     for tile in master.tiles:
         side = len(tile.base_color)
@@ -79,14 +90,14 @@ def check_master(master: Master) -> None:
         for plane in (tile.metallic, tile.seen, tile.mended):
             shaped("a tile", plane, side, side)
     for photo in master.photos:
-        shaped("a photo's trust", photo.trust, -1, -1)
-        shaped("a photo's light", photo.lit, *photo.trust.shape)
+        shaped("a photo's merit", photo.merit, -1, -1)
+        shaped("a photo's share", photo.share, *photo.merit.shape)
         shaped("a photo's warp", photo.flow, -1, -1, 2)
         shaped("a photo's response", photo.response, -1)
         lengths = [
             len(x) for x in (photo.size, photo.crop, photo.world_from_camera, photo.window, photo.clip)
         ]
-        require(lengths == [2, 4, 16, 4, 2] and photo.trust.size, "a photo's camera")
+        require(lengths == [2, 4, 16, 4, 2] and photo.merit.size, "a photo's camera")
 
 
 MASTER = FileFormat(Master, "master", "master.json", 1, "Run the recovery again.", check_master)

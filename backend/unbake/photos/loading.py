@@ -24,6 +24,7 @@ from ..gpu_memory import affordable
 from ..images import read_picture
 from ..monitor import Monitor
 from ..scene import view_of
+from .sharpness import sharpness
 
 DARK = 0.05  # of the typical radiance: errors in darker pixels count as if they were this bright
 MARGIN = 0.02  # of the longer side, around what a photo is cropped to
@@ -43,7 +44,18 @@ PIXEL_BYTES = (
 MEMORY_SHARE = 0.4  # of a card's free memory, at most
 LEAST_PIXELS = 100_000  # to which its memory may reduce the photos
 RGB = slice(0, 3)
+GREEN = 1
 ALPHA = 3
+
+
+@dataclass(frozen=True)
+class Source:
+    """A photo at its full size."""
+
+    file: Path
+    size: tuple[int, int]  # width and height
+    crop: tuple[int, int, int, int]  # the left, top, right and bottom of what is used
+    sharpness: np.ndarray  # of that; see `sharpness.py`
 
 
 @dataclass(frozen=True)
@@ -64,6 +76,13 @@ class Photos:
     alpha: Tensor = field(default_factory=torch.Tensor)  # (pixels,)
     shots: tuple[Shot, ...] = ()  # what each one's EXIF says
     encoded: tuple[bool, ...] = ()  # whether its file holds whole numbers, which a camera may have bent
+    sources: tuple[Source, ...] = ()
+    flows: Tensor | None = None  # (photos, knots, knots, 2): by which they were warped
+
+    @property
+    def reduced(self) -> bool:
+        widths = (right - left for left, _, right, _ in (source.crop for source in self.sources))
+        return any(view.size[0] < width for view, width in zip(self.views, widths, strict=True))
 
     def all_of(self, view: int) -> Tensor:
         return torch.arange(*self.starts[view : view + 2].tolist(), device=self.starts.device)
@@ -175,7 +194,7 @@ def _frame(view: View, alpha: np.ndarray, region: np.ndarray | None) -> tuple[sl
 
 def _read(
     path: Path, bundle: Bundle, name: str, most_pixels: float, region: np.ndarray | None, monitor: Monitor
-) -> tuple[View, np.ndarray, np.ndarray | None]:
+) -> tuple[View, np.ndarray, np.ndarray | None, Source]:
     """Cropped and reduced RGBA, and where a file of whole numbers is clipped. Only one is ever held at full size."""
     picture = read_picture(path)
     _check_aspect(path, picture.pixels, bundle)
@@ -186,13 +205,16 @@ def _read(
     view = view_of(bundle.camera(name), bundle.film, (picture.pixels.shape[1], picture.pixels.shape[0]))
     frame = _frame(view, np.nan_to_num(picture.pixels[..., ALPHA], nan=1), region)
     image = _reduce(picture.pixels[frame], most_pixels)
+    rows, columns = frame
+    crop = int(columns.start), int(rows.start), int(columns.stop), int(rows.stop)
+    source = Source(path.absolute(), view.size, crop, sharpness(picture.pixels[frame][..., GREEN]))
     view = replace(view.cropped(*frame), size=(image.shape[1], image.shape[0]))
     if picture.clipped is not None:
         share = _reduce(picture.clipped[frame].view(np.uint8) * np.uint8(255), most_pixels)
-        return view, image, share > CLIPPED_SHARE
+        return view, image, share > CLIPPED_SHARE, source
     if broken := int((~np.isfinite(picture.pixels).all(2)).sum()):
         monitor.warn(f"The photo {path.name} has {broken} NaN or infinite pixels, which are left out.")
-    return view, image, None
+    return view, image, None, source
 
 
 class _Pixels(NamedTuple):
@@ -239,14 +261,16 @@ def load_photos(
     views: list[View] = []
     photos: list[_Pixels] = []
     encoded = []
+    sources = []
     backdrop = True
     for name, path in files.items():
         monitor.progress("Reading photos", len(views) / len(files))
-        view, image, clipped = _read(path, bundle, name, most_pixels / len(files), region, monitor)
+        view, image, clipped, source = _read(path, bundle, name, most_pixels / len(files), region, monitor)
         backdrop &= bool((image[np.isfinite(image).all(2), ALPHA] > OPAQUE).all())
         views.append(view)
         photos.append(_flatten(image, clipped))
         encoded.append(clipped is not None)
+        sources.append(source)
     color, usable, bounded, alpha = (
         torch.from_numpy(np.concatenate(arrays)).to(torch_device()) for arrays in zip(*photos, strict=True)
     )
@@ -267,4 +291,5 @@ def load_photos(
         alpha=alpha,
         shots=tuple(map(read_shot, files.values())),
         encoded=tuple(encoded),
+        sources=tuple(sources),
     )

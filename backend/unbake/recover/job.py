@@ -1,6 +1,7 @@
 """A recovery from start to end. Select a device before importing this."""
 
 import functools
+import itertools
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,8 @@ import numpy as np
 
 from unbake_kernels.scene.geometry import Geometry
 
+from ..delivery.deliver import add_detail
+from ..delivery.sizes import check_size
 from ..device import torch_device
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
@@ -16,10 +19,10 @@ from ..formats.result import Pin, Recovery
 from ..formats.settings import RecoverSettings
 from ..jobs.checkpoint import Checkpoints, Place
 from ..layout.plan import Layout, plan_layout
-from ..monitor import Monitor
+from ..monitor import Monitor, Span
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import SceneStatistics, scene_statistics
-from ..scene import Triangles, box_corners, flatten, mesh_starts
+from ..scene import Triangles, box_corners, flatten, mesh_starts, without_faces
 from ..training.loop import Budget, taking_turns, train
 from .calibration.align import align_photos
 from .calibration.backdrop import without_backdrop
@@ -28,12 +31,21 @@ from .config import DEFAULTS, RecoveryConfig
 from .finish.conclude import conclude
 from .finish.scale import check_pin, doubt
 from .joint import MakeJointFit, MaterialFit
-from .outliers import on_mesh, without_sky_faces
+from .outliers import on_mesh, sky_faces
 from .preview import clay_preview
 from .problem import Problem, is_fitted, set_up
 from .study import Memory, study_photos
 
 FINISHED = 0.98  # of its time, from which a run counts as having ended by itself
+LARGEST_FIT = 2048  # texels a side; finer detail comes from the photos afterwards
+LARGEST_DESCENT = 8192  # the same without the polish, where none does
+# The stretches of the progress bar.
+READING_SPAN = (0.0, 0.03)
+ALIGNING_SPAN = (0.03, 0.08)
+UNWRAPPING_SPAN = (0.08, 0.1)
+FIT_SPAN = (0.1, 0.9)
+DETAIL_SPAN = (0.9, 1.0)
+STEP_MARKS = (0.0, 0.4, 0.9, 1.0)  # of the fit's: where the light, the descent and the polish begin and end
 
 
 class Stopped(UnbakeError):
@@ -57,10 +69,35 @@ def recover(
     pin: Pin | None = None,
     joint_fit: MakeJointFit | None = None,
     config: RecoveryConfig = DEFAULTS,
+    with_detail: bool = True,
 ) -> Recovery:
-    """`photo_files` is by camera name. The state is kept in the folder `checkpoint`, and `resume` goes on from it."""
-    monitor, start = monitor or Monitor(), time.perf_counter()
-    checkpoints = open_checkpoints(Place(checkpoint, resume, monitor), bundle, photo_files, settings)
+    """`photo_files` is by camera name. The state is kept in the folder `checkpoint`, and `resume` goes on from it.
+
+    Unless it is `with_detail`, the textures have the size of the fit.
+    """
+    whole = monitor or Monitor()
+    place = Place(checkpoint, resume, whole)
+    checkpoints = open_checkpoints(place, bundle, photo_files, settings)
+    recovery = _fit(checkpoints, photo_files, settings, whole, pin, joint_fit, config)
+    if not (with_detail and settings.polish):
+        return recovery
+    start = time.perf_counter()
+    recovery = add_detail(recovery, settings.texture_size, Span(whole, *DETAIL_SPAN))
+    recovery.figures["detail_seconds"] = time.perf_counter() - start
+    return recovery
+
+
+def _fit(
+    checkpoints: Checkpoints[Checkpoint],
+    photo_files: dict[str, Path],
+    settings: RecoverSettings,
+    monitor: Monitor,
+    pin: Pin | None,
+    joint_fit: MakeJointFit | None,
+    config: RecoveryConfig,
+) -> Recovery:
+    """With textures at the layout's size. All else that it holds is free when it returns."""
+    start = time.perf_counter()
     earlier, bundle = checkpoints.earlier, checkpoints.scene
     pin = pin and bundle.from_world(pin)
     triangles = flatten(bundle)
@@ -76,16 +113,22 @@ def recover(
         check_pin(pin, triangles.corners, statistics.extent)
     elif settings.lighting == "unknown" and (warning := doubt(photos, statistics.openness)):
         monitor.warn(warning)
-    layout = earlier.layout if earlier else _unwrap(*scene, statistics, settings, monitor, config)
+    unwrapping = Span(monitor, *UNWRAPPING_SPAN)
+    layout = earlier.layout if earlier else _unwrap(*scene, statistics, settings, unwrapping, config)
+    check_size(layout.sides, settings.texture_size)
     figures = {"preparation_seconds": time.perf_counter() - start}
 
     budget = Budget(settings.minutes * 60, settings.steps)
-    _heed_stop(monitor, "Matching cameras", 0)
-    geometry = without_sky_faces(photos, whole, triangles)
+    fitting = Span(monitor, *FIT_SPAN)
+    _heed_stop(fitting, "Matching cameras", 0)
+    sky = sky_faces(photos, whole, triangles)
+    geometry = without_faces(whole, triangles.corners, sky)
     memory = _memory(checkpoints, layout, budget)
-    study = study_photos(*scene, geometry, photos, statistics, settings, memory, budget, monitor, config)
+    # Without the clock, the light and the descent each count from 0 to 1.
+    solving, descending, finishing = _spans_by_steps(fitting) if settings.steps else (fitting,) * 3
+    study = study_photos(*scene, geometry, photos, statistics, settings, memory, budget, solving, config)
     figures["light_seconds"] = budget.spent
-    budget.report(monitor, "Compiling")
+    budget.report(descending, "Compiling")
     light = study.lamps, study.surface
     problem = set_up(
         *scene,
@@ -100,8 +143,14 @@ def recover(
         earlier.coarsening if earlier and earlier.steps else None,
     )
     polish_share = config.albedo_solve.time_share * settings.polish
-    _descend(problem, joint_fit, checkpoints, memory, budget, polish_share, monitor)
-    return bundle.to_world(conclude(problem, study.edges, whole.caster, budget, monitor, figures, pin))
+    _descend(problem, joint_fit, checkpoints, memory, budget, polish_share, descending)
+    recovery = conclude(problem, study, whole.caster, budget, finishing, figures, pin)
+    assert recovery.master
+    return bundle.to_world(replace(recovery, master=replace(recovery.master, see_through=sky)))
+
+
+def _spans_by_steps(monitor: Monitor) -> tuple[Monitor, ...]:
+    return tuple(Span(monitor, *ends) for ends in itertools.pairwise(STEP_MARKS))
 
 
 def _unwrap(
@@ -116,10 +165,16 @@ def _unwrap(
     report(0)
     fitted = [is_fitted(material, settings) for material in bundle.materials]
     is_open = statistics.openness > config.fit.open_scene
-    largest = settings.texture_size or 2048
-    return plan_layout(
+    largest = min(settings.texture_size or LARGEST_FIT, LARGEST_FIT if settings.polish else LARGEST_DESCENT)
+    layout = plan_layout(
         bundle, triangles, statistics.coverage, fitted, largest, report, is_open, settings.udim_tiles
     )
+    if not settings.polish and layout.sides.max() < settings.texture_size:
+        monitor.warn(
+            f"Without the polish, textures keep the size of the fit: {layout.sides.max()} texels a side "
+            f"instead of {settings.texture_size}."
+        )
+    return layout
 
 
 def _memory(checkpoints: Checkpoints[Checkpoint], layout: Layout, budget: Budget) -> Memory:
@@ -187,7 +242,7 @@ def _prepare_photos(
         if cropped
         else None
     )
-    photos = load_photos(bundle, files, pixels, monitor, region)
+    photos = load_photos(bundle, files, pixels, Span(monitor, *READING_SPAN), region)
     if monitor.wants_previews:
         monitor.preview(clay_preview(photos, geometry))
     statistics = scene_statistics(photos, geometry, triangles.sources, mesh_starts(bundle)[-1])
@@ -196,5 +251,7 @@ def _prepare_photos(
     else:
         photos = without_backdrop(photos, geometry, config.backdrop)
     if settings.align_photos:
-        photos = align_photos(photos, geometry, statistics.footprint, monitor, config.alignment)
+        photos = align_photos(
+            photos, geometry, statistics.footprint, Span(monitor, *ALIGNING_SPAN), config.alignment
+        )
     return photos.holding_out(settings.held_out), statistics

@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from unbake_kernels.scene.geometry import Geometry, ray_caster
+from unbake_kernels.scene.geometry import Geometry
 
 from ..photos.loading import Photos
 from ..photos.ray_queries import hits, pixel_rays
@@ -18,10 +18,10 @@ RAYS_AT_ONCE = 1 << 20  # bounds memory
 PIXELS_AT_ONCE = 1 << 18  # the same, where each has two rays
 
 
-def without_sky_faces(photos: Photos, geometry: Geometry, triangles: Triangles) -> Geometry:
-    """Light and rays pass the triangles that the photos mostly show as sky. All keep their numbers."""
+def sky_faces(photos: Photos, geometry: Geometry, triangles: Triangles) -> np.ndarray | None:
+    """(triangles,): those that the photos mostly show as sky, if they show any so."""
     if photos.overshot is None:
-        return geometry
+        return None
 
     def votes(pixels: Tensor) -> np.ndarray:
         found = (hits(geometry, pixel_rays(photos, some, 1, 0)) for some in pixels.split(RAYS_AT_ONCE))
@@ -32,9 +32,7 @@ def without_sky_faces(photos: Photos, geometry: Geometry, triangles: Triangles) 
             .numpy()
         )
 
-    cut = votes(photos.overshot) > votes(photos.usable)
-    corners = np.where(cut[:, None, None], triangles.corners[:, :1], triangles.corners)
-    return replace(geometry, caster=ray_caster(corners))
+    return votes(photos.overshot) > votes(photos.usable)
 
 
 def on_mesh(photos: Photos, geometry: Geometry) -> Photos:

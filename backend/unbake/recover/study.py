@@ -39,6 +39,7 @@ class Study:
     edges: Tensor  # (pixels,): whether each lies at an edge in depth
     lamps: list[Lamp]
     surface: SolvedSurface | None  # where the method solves the light
+    responses: Tensor | None = None  # (photos, knots): their tone curves, if they have any
 
 
 @dataclass
@@ -144,4 +145,7 @@ def study_photos(
     surface = None
     if solution:
         surface = SolvedSurface(cells, solution, geometry, triangles, statistics.extent, photos.typical)
-    return Study(photos, edges, lamps, surface)
+    responses = (
+        camera.calibration.response[camera.camera] if "response" in camera.calibration.used() else None
+    )
+    return Study(photos, edges, lamps, surface, responses)

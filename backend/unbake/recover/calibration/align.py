@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
-from torch.nn import functional
 
 from unbake_kernels.scene.geometry import Geometry
 
 from ...monitor import Monitor
 from ...photos.loading import Photos
+from ...photos.warp import warp
 from ..config.alignment import AlignmentConfig
 from .matches import Matches, Pinholes, find_matches, pyramid
 from .pose import Equations, correct_poses
@@ -27,20 +27,11 @@ FULLY_USABLE = 0.99  # the share of a warped pixel that must come from usable on
 DEFAULTS = AlignmentConfig()
 
 
-def _warp(image: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
-    """(channels, rows, columns), read that many pixels away. `flow` is (knots, knots, 2), corner to corner."""
-    rows, columns = image.shape[1:]
-    grid = functional.affine_grid(torch.eye(2, 3, device=image.device)[None], [1, 1, rows, columns], False)
-    flow = (flow * 2 / flow.new_tensor([columns, rows])).permute(2, 0, 1)[None]
-    shift = functional.interpolate(flow, (rows, columns), mode="bilinear", align_corners=True)
-    return functional.grid_sample(image[None], grid + shift.permute(0, 2, 3, 1), mode, "border", False)[0]
-
-
 def _warped(photos: Photos, flows: Tensor) -> Photos:
     def each(values: Tensor, mode: str) -> Tensor:
         parts = zip(values.split(photos.starts.diff().tolist()), photos.views, flows, strict=True)
         return torch.cat(
-            [_warp(x.float().T.reshape(-1, *v.size[::-1]), flow, mode).flatten(1).T for x, v, flow in parts]
+            [warp(x.float().T.reshape(-1, *v.size[::-1]), flow, mode).flatten(1).T for x, v, flow in parts]
         )
 
     usable = torch.zeros_like(photos.color[:, :1])
@@ -52,6 +43,7 @@ def _warped(photos: Photos, flows: Tensor) -> Photos:
         scale=each(photos.scale, "bilinear").contiguous(),
         clipped=each(photos.clipped, "nearest").contiguous() > 0,
         usable=(each(usable, "bilinear")[:, 0] > FULLY_USABLE).nonzero()[:, 0],
+        flows=flows,
     )
 
 
@@ -114,7 +106,7 @@ def _find_warp(
         scale = 1 << level
         images = levels[level]
         if flows is not None:
-            images = [_warp(image[None], flow / scale)[0] for image, flow in zip(images, flows, strict=True)]
+            images = [warp(image[None], flow / scale)[0] for image, flow in zip(images, flows, strict=True)]
         matches = find_matches(photos, geometry, images, scale, config)
         step = _warp_step(photos, matches, scale, footprint, flows is None, config) if matches else None
         if step is not None:

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...delivery.config import DEFAULTS as DETAIL
+from ...formats.master import MasterPhoto
 from ...formats.result import Pin, Recovery
 from ...monitor import Monitor
 from ...training.loop import Budget
@@ -15,10 +17,12 @@ from ...training.pyramid import join_tiles, split_tiles, upsample
 from ..columns import BASE_COLOR, BUMP_OFFSET
 from ..methods.fit import Fit
 from ..problem import Problem
+from ..study import Study
 from . import demodulate
 from .albedo_solve import solve_albedo, without_held_out
 from .deliver import Textures, deliver, seen_texels
 from .footprints import Footprints, trace_footprints
+from .master_photos import detail_kept, master_photos
 from .outlines import PhotoSums
 from .report import Check, write_report
 from .shading import unexplained_shading
@@ -30,7 +34,7 @@ LEAST_WEIGHT = 1e-3  # of a pixel in that, so that a texel which only outliers s
 
 def conclude(
     problem: Problem,
-    edges: Tensor,
+    study: Study,
     uncut_caster: Any,
     budget: Budget,
     monitor: Monitor,
@@ -38,7 +42,7 @@ def conclude(
     pin: Pin | None,
 ) -> Recovery:
     """`uncut_caster` casts rays at all the triangles, those that are cut out too."""
-    textures, checks = _finish(problem, edges, uncut_caster, budget, monitor)
+    textures, checks, photos = _finish(problem, study, uncut_caster, budget, monitor)
     figures = figures | {"steps": budget.steps_done, "optimisation_seconds": budget.spent}
     if tests := [check.psnr for check in checks if check.held_out]:
         figures["held_out_psnr"] = float(np.mean(tests))
@@ -54,7 +58,8 @@ def conclude(
     seen = [seen_texels(tile.view(side, side).numpy()) for tile, side in tiles]
     monitor.warn(*recovery.doubts)
     report = write_report(problem.bundle, recovery, checks, seen, problem.fit.errors, monitor.warnings)
-    return replace(recovery, report=report)
+    assert recovery.master
+    return replace(recovery, report=report, master=replace(recovery.master, photos=photos))
 
 
 def _fitted(fit: Fit, steps: int) -> Tensor:
@@ -92,10 +97,11 @@ def _checks(fit: Fit, color: Tensor, sides: np.ndarray) -> list[Check]:
 
 @torch.no_grad()
 def _finish(
-    problem: Problem, edges: Tensor, uncut_caster: Any, budget: Budget, monitor: Monitor
-) -> tuple[Textures, list[Check]]:
-    """The textures at full size, and pictures for the report."""
+    problem: Problem, study: Study, uncut_caster: Any, budget: Budget, monitor: Monitor
+) -> tuple[Textures, list[Check], list[MasterPhoto]]:
+    """The textures at the layout's size, pictures for the report, and the photos if they hold more detail."""
     fit = problem.fit
+    edges = study.edges
     sides = problem.layout.sides
     surface = problem.surface
     config = fit.config.albedo_solve
@@ -104,7 +110,7 @@ def _finish(
     footprints = trace_footprints(fit, sides, 2)
     textures = _with_photos(values, fit, footprints, edges, uncut_caster)
     if not fit.settings.polish:
-        return textures, _checks(fit, values[:, BASE_COLOR], sides)
+        return textures, _checks(fit, values[:, BASE_COLOR], sides), []
 
     def hurry() -> bool:
         budget.report(monitor, "Sharpening")
@@ -117,11 +123,15 @@ def _finish(
     small = fit.model.textures.sides
     values = join_tiles([upsample(tiles, int(sides[0]) // small[0]) for tiles in split_tiles(values, small)])
     fitted = values[:, BASE_COLOR].clone()
-    color, observed = solve_albedo(fit, observed, fitted, footprints, hurry)
+    color, inliers = solve_albedo(fit, observed, fitted, footprints, hurry)
+    photos = []
+    if fit.photos.reduced or detail_kept(inliers, color, footprints) < DETAIL.merit.enough_kept:
+        photos = master_photos(study, fit.estimator.scene.geometry, observed, inliers, DETAIL.merit)
+    observed = inliers
     values[:, BASE_COLOR] = color
     tested = without_held_out(fit, observed, fitted, footprints) if fit.photos.held_out else color
     textures = replace(textures, values=values)
     if surface:
         shading = unexplained_shading(surface, observed, fit.config.shading, fit.settings.even_shading)
         textures = replace(textures, uncertainty=_uncertainty(observed, footprints), shading=shading)
-    return textures, _checks(fit, tested, sides)
+    return textures, _checks(fit, tested, sides), photos

@@ -1,0 +1,77 @@
+"""Base colours at full size. One photo is in memory at a time, so their number costs only time."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..formats.errors import UnbakeError
+from ..formats.master import Detail, Master
+from ..formats.result import Recovery
+from ..monitor import Monitor
+from .choice import NO_PHOTO, Choice, choose_photos
+from .config import DEFAULTS, DetailConfig
+from .projection import paint
+from .sampling import linear_planes, resized_words
+from .sizes import choose_sides, fitted_sides, natural_sides
+from .stage import Stage
+from .unlit import UnlitPhoto
+
+STAGE = "Adding the photos' detail"
+CHOOSING = 0.15  # of that stage's time
+
+
+def _reduced(choice: Choice, side: int) -> Choice:
+    """For a texture that is smaller than the master's."""
+    step = max(len(choice.photo) // side, 1)
+    photo, density, covered = (np.ascontiguousarray(x[::step, ::step]) for x in vars(choice).values())
+    return Choice(photo, density * step, covered)
+
+
+def detailed(
+    master: Master, detail: Detail, monitor: Monitor, config: DetailConfig = DEFAULTS
+) -> tuple[list[np.ndarray], bool]:
+    """For each tile (side, side, 3) sRGB words, without corrections; and whether every photo had its turn."""
+    photos = [photo for photo in master.photos if photo.name not in detail.left_out]
+    if not photos:
+        sides = choose_sides(fitted_sides(master), detail.texture_size, monitor, config)
+        return [resized_words(t.base_color, int(n)) for t, n in zip(master.tiles, sides, strict=True)], True
+    photos.sort(key=lambda photo: -photo.merit.mean())
+    stage = Stage.of(master)
+    choices = choose_photos(master, stage, photos, lambda x: monitor.progress(STAGE, CHOOSING * x), config)
+    natural = natural_sides(master, [choice.densities for choice in choices], config)
+    sides = choose_sides(natural, detail.texture_size, monitor, config).tolist()
+    textures = [resized_words(tile.base_color, side) for tile, side in zip(master.tiles, sides, strict=True)]
+    choices = list(map(_reduced, choices, sides))
+    fitted = [linear_planes(tile.base_color) for tile in master.tiles]
+    counts = np.array(
+        [np.bincount(c.photo[c.covered] - NO_PHOTO, minlength=len(photos) + 1)[1:] for c in choices]
+    )
+    used = np.flatnonzero(counts.any(0)).tolist()
+    for done, index in enumerate(used):
+        if monitor.stop_requested:
+            return textures, False
+        monitor.progress(STAGE, CHOOSING + (1 - CHOOSING) * done / len(used))
+        unlit = UnlitPhoto.read(stage, photos[index], fitted, config)
+        for tile in np.flatnonzero(counts[:, index]).tolist():
+            paint(stage, unlit, index, tile, choices[tile], textures[tile])
+        del unlit
+    return textures, True
+
+
+def add_detail(recovery: Recovery, texture_size: int, monitor: Monitor) -> Recovery:
+    """The last stage of a recovery. The fit is never lost to it."""
+    master, detail = recovery.master, Detail(texture_size)
+    assert master
+    textures, whole = [tile.base_color for tile in master.tiles], not master.photos
+    if not monitor.stop_requested:
+        try:
+            textures, whole = detailed(master, detail, monitor)
+        except UnbakeError as error:
+            monitor.warn(str(error))
+            whole = False
+    if not whole:
+        monitor.warn(
+            "The textures lack the photos' full detail. Update Textures, or `unbake deliver`, adds it without a new fit."
+        )
+    materials = [material.with_words(base_color=textures.pop(0)) for material in recovery.materials]
+    return replace(recovery, materials=materials, master=replace(master, detail=detail if whole else None))

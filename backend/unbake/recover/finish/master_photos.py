@@ -1,0 +1,103 @@
+"""What the fit has learned of each photo, for taking the fine detail from it later (`delivery/`)."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from unbake_kernels.scene.geometry import Geometry
+
+from ...delivery.config import MeritConfig
+from ...delivery.sampling import blurred, masked_blur
+from ...device import to_torch
+from ...formats.master import MasterPhoto
+from ...photos.loading import Photos
+from ...photos.ray_queries import hits, pixel_rays
+from ..study import Study
+from .demodulate import Observations
+from .footprints import Footprints
+
+
+def detail_kept(observed: Observations, color: Tensor, footprints: Footprints) -> float:
+    """The share of the photos' contrast between neighbouring pixels that this (texels, 3) base colour has."""
+    both = total = 0.0
+    for chunk in footprints.chunks:
+        pixels = chunk.pixels
+        weight = observed.weight[pixels]
+        weight = weight[1:].minimum(weight[:-1]) * (pixels.diff() == 1)
+        shown, found = (
+            x.mean(1).clamp_min(0).sqrt().diff() for x in (observed.base_color[pixels], chunk.filtered(color))
+        )
+        both += float((weight * shown * found).sum())
+        total += float((weight * shown * shown).sum())
+    return both / total if total else 1.0
+
+
+def _ramp(values: Tensor, low: float, high: float) -> Tensor:
+    return ((values - low) / (high - low)).clamp(0, 1)
+
+
+def _lit(color: Tensor, albedo: Tensor, usable: Tensor, config: MeritConfig) -> Tensor:
+    """(rows, columns): how far a photo's local contrast is the traced light's. Its finer contrast is taken to be alike."""
+    shown = (color + config.dark * color.mean()).log()
+    logs = torch.stack([shown, shown - (albedo.clamp_min(0) + config.dark).log()])
+    photo, light = logs - masked_blur(logs, usable, config.window)
+    both, total = masked_blur(torch.stack([photo * light, photo * photo]), usable, config.window)
+    return _ramp(both / (total + config.least_edge**2), *config.lit)
+
+
+def _facing(photos: Photos, index: int, geometry: Geometry) -> Tensor:
+    rays = pixel_rays(photos, photos.all_of(index), 1, None)
+    hit = hits(geometry, rays)
+    return (hit.smooth_normal * to_torch(rays.direction).T).sum(1).abs() * hit.valid
+
+
+def _border(like: Tensor, config: MeritConfig) -> Tensor:
+    """Falls towards a photo's border, so that it hands over to another while it still has pixels."""
+    rows, columns = ((torch.arange(n, device=like.device) + 0.5) / n for n in like.shape)
+    return torch.outer(*(_ramp(x.minimum(1 - x), -config.border / 4, config.border) for x in (rows, columns)))
+
+
+def master_photos(
+    study: Study, geometry: Geometry, observed: Observations, inliers: Observations, config: MeritConfig
+) -> list[MasterPhoto]:
+    """`inliers` is `observed`, with less weight where a photo contradicts the others."""
+    photos, found = study.photos, []
+    for index, (view, source) in enumerate(zip(photos.views, photos.sources, strict=True)):
+        part = slice(*photos.starts[index : index + 2].tolist())
+        columns = (
+            observed.weight[part],
+            inliers.weight[part],
+            photos.color[part].mean(1),
+            observed.base_color[part].mean(1),
+            _facing(photos, index, geometry),
+        )
+        weight, believed, color, albedo, facing = torch.stack(columns).view(-1, *view.size[::-1])
+        usable = (weight > 0) & (facing > 0)
+        region = max(config.region * max(view.size), 1)
+        agreement = torch.div(*blurred(torch.stack([believed, weight + 1e-12]), region))
+        facing, quality = masked_blur(torch.stack([facing, believed]), usable, region)
+        sharp = functional.interpolate(
+            color.new_tensor(source.sharpness)[None, None], color.shape, mode="bilinear"
+        )
+        merit = sharp[0, 0] * facing * quality**config.quality_power * agreement * _border(color, config)
+        share = _ramp(agreement, *config.agreement) * (1 - _lit(color, albedo, usable, config))
+        merit, share = (
+            ((x * 255).ceil().clamp(1, 255) * usable).byte().cpu().numpy() for x in (merit, share)
+        )
+        found.append(
+            MasterPhoto(
+                photos.names[index],
+                str(source.file),
+                source.size,
+                source.crop,
+                tuple(np.ravel(view.world_from_camera).tolist()),
+                tuple(map(float, view.window)),
+                view.orthographic,
+                view.clip,
+                merit,
+                share,
+                *(None if x is None else x[index].cpu().numpy() for x in (study.responses, photos.flows)),
+            )
+        )
+    return found
