@@ -48,9 +48,9 @@ class Blender:
         return self._run(action="add_shape_keys", blend=blend, reconstruction=reconstruction, out=out)
 
     def call(self, function: str, blend: Path | None, **paths: Path) -> list[str]:
-        """Run the add-on's `module:function` on `blend`, or on an empty scene. It takes the paths, and returns warnings.
+        """Run the add-on's `module:function` on `blend`, or on an empty scene. Returns its warnings.
 
-        If one of them is called `out`, the function does not get it: the scene is saved there afterwards.
+        It takes the paths. If one of them is called `out`, it does not get that: the scene is saved there.
         """
         return self._run(function, None, **({"blend": blend} if blend else {}), **paths)
 

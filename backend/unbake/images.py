@@ -118,11 +118,8 @@ def read_picture(path: Path, with_clipping: bool = True) -> Picture:
         strip[..., RGB] = (
             color @ profile.rec709_from_device.T.astype(np.float32) if profile else color
         ) * strip[..., ALPHA]
-    return Picture(
-        pixels,
-        stored[..., channels] >= int(CLIPPED * top) if with_clipping else None,
-        embedded is not None and profile is None,
-    )
+    clipped = stored[..., channels] >= int(CLIPPED * top) if with_clipping else None
+    return Picture(pixels, clipped, embedded is not None and profile is None)
 
 
 def read_image(path: Path) -> np.ndarray:

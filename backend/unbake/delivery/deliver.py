@@ -71,7 +71,8 @@ def add_detail(recovery: Recovery, texture_size: int, monitor: Monitor) -> Recov
             whole = False
     if not whole:
         monitor.warn(
-            "The textures lack the photos' full detail. Update Textures, or `unbake deliver`, adds it without a new fit."
+            "The textures lack the photos' full detail. "
+            "Update Textures, or `unbake deliver`, adds it without a new fit."
         )
     materials = [material.with_words(base_color=textures.pop(0)) for material in recovery.materials]
     return replace(recovery, materials=materials, master=replace(master, detail=detail if whole else None))

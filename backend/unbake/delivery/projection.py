@@ -30,7 +30,7 @@ def _opacity(choice: Choice, index: int, row: Tensor, column: Tensor, factor: in
 
 
 def paint(stage: Stage, unlit: UnlitPhoto, index: int, tile: int, choice: Choice, words: np.ndarray) -> None:
-    """Changes the texture `words`, of which each texel of the `choice` is a square patch. The photo has that `index`."""
+    """Onto the texture `words`, in which each texel of the `choice` is a patch. The photo has that `index`."""
     side = len(words)
     factor = side // len(choice.photo)
     view = view_of_photo(unlit.photo)

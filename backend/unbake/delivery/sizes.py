@@ -1,4 +1,4 @@
-"""The sides of the delivered base colours, and the reason wherever they are not what was asked or what the photos hold."""
+"""The sides of the delivered base colours, with the reason for any that is less than was asked or is possible."""
 
 import math
 

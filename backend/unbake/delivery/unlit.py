@@ -84,7 +84,7 @@ class UnlitPhoto:
         return color * departure(torch.from_numpy(self.photo.response)[None], color, 0)[0].exp()
 
     def base_color(self, at: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
-        """At (n, 2) places between 0 and 1, for texels of that many pixels a side; and how far each is to be believed."""
+        """At (n, 2) places between 0 and 1, for texels of that many pixels a side; and the share to believe."""
         inverse, share = sample(self.factors, at).split([3, 1], 1)
         if self.photo.flow is not None:
             flow = sample(torch.from_numpy(self.photo.flow).permute(2, 0, 1), at, corners=True)

@@ -66,8 +66,8 @@ SHAPING_TOPIC = "settings (lighting, method, decoder, polish, texture size, fiel
 FORMER_TEXTURE_SIZE = 2048  # the default of earlier releases, whose stopped runs must still resume
 MATERIALS = ("shared_", "textures.", "bumps.", "field.")  # how their parameters' names begin
 # Version 1 had no lamps, errors or sky, and opens with none. Version 3 adds `inputs`, `origin` and `solve`,
-# and `first_logits` to the model.
-CHECKPOINT = FolderFormat(Checkpoint, "recovery checkpoint", "checkpoint.json", 3, "Start the recovery anew.")
+# and `first_logits` to the model. Version 4 adds UDIM tiles and warnings to the layout.
+CHECKPOINT = FolderFormat(Checkpoint, "recovery checkpoint", "checkpoint.json", 4, "Start the recovery anew.")
 
 
 def _shaping(settings: RecoverSettings) -> tuple[Any, ...]:
@@ -75,7 +75,8 @@ def _shaping(settings: RecoverSettings) -> tuple[Any, ...]:
     size = settings.texture_size or FORMER_TEXTURE_SIZE
     always = settings.lighting, settings.method, settings.decoder, settings.polish, size
     chosen = settings.field, settings.normal_map
-    return always if chosen == ("auto", "auto") else always + chosen
+    tiles = (settings.udim_tiles,) if settings.udim_tiles > 1 else ()
+    return (always if chosen == ("auto", "auto") else always + chosen) + tiles
 
 
 def fingerprint(bundle: Bundle, settings: RecoverSettings) -> int:

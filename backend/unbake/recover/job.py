@@ -69,17 +69,13 @@ def recover(
     pin: Pin | None = None,
     joint_fit: MakeJointFit | None = None,
     config: RecoveryConfig = DEFAULTS,
-    with_detail: bool = True,
 ) -> Recovery:
-    """`photo_files` is by camera name. The state is kept in the folder `checkpoint`, and `resume` goes on from it.
-
-    Unless it is `with_detail`, the textures have the size of the fit.
-    """
+    """`photo_files` is by camera name. The state is kept in the folder `checkpoint`, and `resume` goes on from it."""
     whole = monitor or Monitor()
     place = Place(checkpoint, resume, whole)
     checkpoints = open_checkpoints(place, bundle, photo_files, settings)
     recovery = _fit(checkpoints, photo_files, settings, whole, pin, joint_fit, config)
-    if not (with_detail and settings.polish):
+    if not (config.full_detail and settings.polish):
         return recovery
     start = time.perf_counter()
     recovery = add_detail(recovery, settings.texture_size, Span(whole, *DETAIL_SPAN))
@@ -115,6 +111,7 @@ def _fit(
         monitor.warn(warning)
     unwrapping = Span(monitor, *UNWRAPPING_SPAN)
     layout = earlier.layout if earlier else _unwrap(*scene, statistics, settings, unwrapping, config)
+    monitor.warn(*layout.warnings)
     check_size(layout.sides, settings.texture_size)
     figures = {"preparation_seconds": time.perf_counter() - start}
 

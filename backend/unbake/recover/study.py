@@ -68,6 +68,8 @@ def _light_config(settings: RecoverSettings, config: LightConfig) -> LightConfig
     """Without the parts that the user has turned off."""
     if not settings.find_sky:
         config = replace(config, sun_rounds=(), search_rounds=())
+    if not settings.metal:
+        config = replace(config, gloss=replace(config.gloss, metal=False))
     if not settings.emitter_sampling:
         config = replace(config, transport=replace(config.transport, guide_share=(0, 0)))
     return config

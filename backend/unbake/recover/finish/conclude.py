@@ -125,7 +125,9 @@ def _finish(
     fitted = values[:, BASE_COLOR].clone()
     color, inliers = solve_albedo(fit, observed, fitted, footprints, hurry)
     photos = []
-    if fit.photos.reduced or detail_kept(inliers, color, footprints) < DETAIL.merit.enough_kept:
+    if fit.config.full_detail and (
+        fit.photos.reduced or detail_kept(inliers, color, footprints) < DETAIL.merit.enough_kept
+    ):
         photos = master_photos(study, fit.estimator.scene.geometry, observed, inliers, DETAIL.merit)
     observed = inliers
     values[:, BASE_COLOR] = color

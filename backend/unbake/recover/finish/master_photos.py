@@ -25,9 +25,8 @@ def detail_kept(observed: Observations, color: Tensor, footprints: Footprints) -
         pixels = chunk.pixels
         weight = observed.weight[pixels]
         weight = weight[1:].minimum(weight[:-1]) * (pixels.diff() == 1)
-        shown, found = (
-            x.mean(1).clamp_min(0).sqrt().diff() for x in (observed.base_color[pixels], chunk.filtered(color))
-        )
+        colors = observed.base_color[pixels], chunk.filtered(color)
+        shown, found = (x.mean(1).clamp_min(0).sqrt().diff() for x in colors)
         both += float((weight * shown * found).sum())
         total += float((weight * shown * shown).sum())
     return both / total if total else 1.0
@@ -38,7 +37,7 @@ def _ramp(values: Tensor, low: float, high: float) -> Tensor:
 
 
 def _lit(color: Tensor, albedo: Tensor, usable: Tensor, config: MeritConfig) -> Tensor:
-    """(rows, columns): how far a photo's local contrast is the traced light's. Its finer contrast is taken to be alike."""
+    """(rows, columns): how far local contrast is the traced light's. Finer contrast is taken to be alike."""
     shown = (color + config.dark * color.mean()).log()
     logs = torch.stack([shown, shown - (albedo.clamp_min(0) + config.dark).log()])
     photo, light = logs - masked_blur(logs, usable, config.window)
