@@ -16,6 +16,7 @@ from unbake.formats.store import atomic, write_text
 
 from .export.scene import export_scene
 from .reconstruct.build import add_reconstruction
+from .viewport import show_textures
 from .writeback import switch
 from .writeback.apply import apply_recovery
 from .writing import save_blend
@@ -48,6 +49,7 @@ def _import_capture(plan: Path, out: Path, reconstruction: str | None) -> list[s
     warnings = build_capture(bpy.context, IMPORT_PLAN.load(plan), out.parent)
     if reconstruction:
         warnings += add_reconstruction(bpy.context, RECONSTRUCTION.load(Path(reconstruction)))
+        show_textures(bpy.context)
     _save(out, remap=False)  # its relative paths already start from `out`
     return warnings
 
@@ -84,6 +86,7 @@ def _perform(request: dict[str, str]) -> list[str]:
     warnings = apply_recovery(
         bpy.context, BUNDLE.load(Path(request["bundle"])), RECOVERY.load(Path(request["recovery"]))
     )
+    show_textures(bpy.context)
     _save(Path(request["out"]))
     return warnings
 

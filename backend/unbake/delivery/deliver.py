@@ -1,6 +1,7 @@
 """Base colours at full size. One photo is in memory at a time, so their number costs only time."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..formats.result import Recovery
 from ..monitor import Monitor
 from .choice import NO_PHOTO, Choice, choose_photos
 from .config import DEFAULTS, DetailConfig
+from .corrections import regraded
 from .projection import paint
 from .sampling import linear_planes, resized_words
 from .sizes import choose_sides, fitted_sides, natural_sides
@@ -35,6 +37,11 @@ def detailed(
     if not photos:
         sides = choose_sides(fitted_sides(master), detail.texture_size, monitor, config)
         return [resized_words(t.base_color, int(n)) for t, n in zip(master.tiles, sides, strict=True)], True
+    if lost := [photo.file for photo in photos if not Path(photo.file).is_file()]:
+        raise UnbakeError(
+            f"The detail comes from the photos, but {lost[0]} is gone. Put them back, choose their folder in the "
+            "panel, or pass --photos to `unbake deliver`."
+        )
     photos.sort(key=lambda photo: -photo.merit.mean())
     stage = Stage.of(master)
     choices = choose_photos(master, stage, photos, lambda x: monitor.progress(STAGE, CHOOSING * x), config)
@@ -56,6 +63,17 @@ def detailed(
             paint(stage, unlit, index, tile, choices[tile], textures[tile])
         del unlit
     return textures, True
+
+
+def base_colors(
+    master: Master, texture_size: int, monitor: Monitor, left_out: tuple[str, ...] | None = None
+) -> list[np.ndarray]:
+    """With the master's corrections, and by default from the photos that it was last delivered with."""
+    detail = master.detail or Detail()
+    textures = detailed(
+        master, Detail(texture_size, detail.left_out if left_out is None else left_out), monitor
+    )[0]
+    return [regraded(words, None, tile.gain) for words, tile in zip(textures, master.tiles, strict=True)]
 
 
 def add_detail(recovery: Recovery, texture_size: int, monitor: Monitor) -> Recovery:

@@ -1,5 +1,7 @@
 """Making the master of a recovery."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..formats.bundle import Bundle
@@ -15,7 +17,10 @@ def master_of(bundle: Bundle, triangles: Triangles, layout: Layout, tiles: list[
     tile[chosen] = layout.tile[triangles.sources[chosen]]
     instances = (bundle.to_world(bundle.instances[i]) for i in np.unique(triangles.instances[chosen]))
     return Master(
-        tiles,
+        [
+            replace(tile, udim=own.udim, udim_of=own.udim_of)
+            for tile, own in zip(tiles, layout.tiles, strict=True)
+        ],
         triangles.corners,
         triangles.normals.astype(np.float16),
         triangles.from_sources(layout.uv),

@@ -39,9 +39,10 @@ def fitted_sides(master: Master) -> np.ndarray:
 def natural_sides(master: Master, densities: list[np.ndarray], config: DetailConfig) -> np.ndarray:
     """`densities` has, for some texels of each tile, the pixels of their best photo along one side of them."""
     wanted = [np.quantile(found, 1 - config.finest_share) if len(found) else 1 for found in densities]
-    return fitted_sides(master) << np.ceil(
-        np.log2(np.maximum(np.multiply(wanted, config.rounding), 1))
-    ).astype(int)
+    doublings = np.ceil(np.log2(np.maximum(np.multiply(wanted, config.rounding), 1))).astype(int)
+    sides = fitted_sides(master) << doublings
+    sets = np.array([index if tile.udim_of < 0 else tile.udim_of for index, tile in enumerate(master.tiles)])
+    return np.array([sides[sets == own].max() for own in sets])  # the tiles of one UDIM image are alike
 
 
 def choose_sides(

@@ -4,7 +4,9 @@ It stays in the .blend, and holds the surface as it was fitted, so the objects m
 measured from `Master.origin`. Textures have their bottom row first, and what belongs to a photo its top row.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +27,8 @@ class MasterTile:
     gain: np.ndarray | None = (
         None  # (side, side, 3) float16: what corrections have put on the delivered colour
     )
+    udim: int = 0  # as in `RecoveredMaterial`
+    udim_of: int = -1
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,10 @@ class Master:
     detail: Detail | None = None  # that they have; None if the job was stopped before it
     see_through: np.ndarray | None = None  # (triangles,) bool: cut out as sky, so they hide nothing
 
+    def with_files(self, files: dict[str, Path]) -> Self:
+        """With those of its photos, by camera name, in other places."""
+        return replace(self, photos=[replace(p, file=str(files.get(p.name, p.file))) for p in self.photos])
+
 
 def check_master(master: Master) -> None:
     count = len(master.tile)
@@ -82,6 +90,7 @@ def check_master(master: Master) -> None:
         shaped("the surface", array, count, *shape)
     shaped("the surface", master.see_through, count)
     indices("a triangle's tile", master.tile, len(master.tiles), -1)
+    indices("a UDIM tile's first", [tile.udim_of for tile in master.tiles], len(master.tiles), -1)
     for tile in master.tiles:
         side = len(tile.base_color)
         require(side and tile.base_color.dtype == np.uint16, "a tile")

@@ -11,6 +11,7 @@ from .errors import UnbakeError
 Device = Literal["auto", "cpu", "cuda", "metal"]
 Method = Literal["ours", "paper", "naive", "fixed-alpha", "hadadan", "hadadan-star", "prb", "mirres"]
 Switch = Literal["auto", "on", "off"]
+SMALLEST_TEXTURE = 16  # texels a side
 LARGEST_TEXTURE = 16_384  # texels a side, which is the most that graphics cards take
 
 
@@ -20,6 +21,14 @@ def setting(default: Any, text: str, low: float = -math.inf, high: float = math.
 
 def texture_size_setting() -> Any:
     return setting(0, "The side of the largest texture, in texels; 0 follows the photos", 0, LARGEST_TEXTURE)
+
+
+def check_texture_size(size: int) -> None:
+    if size and not SMALLEST_TEXTURE <= size <= LARGEST_TEXTURE:
+        raise UnbakeError(
+            f"texture_size is {size}. Use a value from {SMALLEST_TEXTURE} to {LARGEST_TEXTURE}, or 0 to follow the "
+            "photos. UDIM tiles hold more."
+        )
 
 
 def choices(field: dataclasses.Field[Any]) -> tuple[str, ...]:
@@ -32,6 +41,7 @@ class Settings:
     device: Device = setting("auto", "Where to compute; auto takes a GPU when one works")
 
     def __post_init__(self) -> None:
+        check_texture_size(getattr(self, "texture_size", 0))
         for field in dataclasses.fields(self):
             value, (low, high) = getattr(self, field.name), field.metadata["range"]
             if choices(field) and value not in choices(field):

@@ -1,0 +1,1 @@
+"""Update Textures: making an applied result's textures again, without a new fit."""
