@@ -44,7 +44,7 @@ def paint(stage: Stage, unlit: UnlitPhoto, index: int, tile: int, choice: Choice
         opacity = _opacity(choice, index, *some.unbind(1), factor).flatten()
         if not len(kept := opacity.nonzero()[:, 0]):
             continue
-        row, column = (some[:, None] * factor + within).view(-1, 2)[kept].unbind(1)
+        row, column = (some[:, None] * factor + within).reshape(-1, 2)[kept].unbind(1)
         position, found = stage.positions(tile, side, column, row)
         at, depth = view.picture_from_world(position)
         at /= at.new_tensor(view.size)

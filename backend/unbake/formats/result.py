@@ -19,6 +19,12 @@ from .plain import parse_json
 from .store import DAMAGE, FolderFormat
 
 
+def _remainder(words: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """It has 257 values, so the largest comes back too low by 1 in 65,535."""
+    rest = (words - pixels * np.uint16(WORD_A_BYTE)).view(np.int16)
+    return np.minimum(rest, np.iinfo(np.int8).max, out=rest).astype(np.int8)
+
+
 @dataclass(frozen=True)
 class RecoveredMaterial:
     source: int  # the bundle's material that it replaces
@@ -49,10 +55,7 @@ class RecoveredMaterial:
     def with_words(self, **maps: np.ndarray) -> Self:
         """With these uint16 maps, by the names of their fields."""
         pixels: dict[str, Any] = {name: bytes_from_words(words) for name, words in maps.items()}
-        remainders = {
-            name: (words - pixels[name] * np.uint16(WORD_A_BYTE)).astype(np.int8)
-            for name, words in maps.items()
-        }
+        remainders = {name: _remainder(words, pixels[name]) for name, words in maps.items()}
         return replace(self, remainders=self.remainders | remainders, **pixels)
 
 

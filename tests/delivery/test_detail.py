@@ -1,0 +1,159 @@
+"""Fine detail from full-size photos, on a poster whose photos are drawn exactly."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from bundles import bundle_of, camera, material, quad
+from unbake.delivery import memory
+from unbake.delivery.deliver import add_detail, detailed
+from unbake.formats.color import linear_from_srgb, srgb_from_linear, to_words
+from unbake.formats.errors import UnbakeError
+from unbake.formats.master import Detail, Master, MasterPhoto, MasterTile
+from unbake.formats.result import RecoveredMaterial, Recovery
+from unbake.formats.settings import RecoverSettings
+from unbake.images import write_image
+from unbake.monitor import Monitor
+from unbake.photos.sharpness import sharpness
+from unbake.recover.config import DEFAULTS
+from unbake.recover.job import recover
+from unbake.scene import flatten, view_of
+
+SIDE, FIT = 256, 32
+GRAIN = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(SIDE, SIDE)), 1.3)
+TRUTH = np.exp(0.25 * GRAIN / GRAIN.std())[..., None] * (0.4, 0.3, 0.2)
+POSTER = quad((-1, -1, 0), (2, 0, 0), (0, 2, 0), 0)
+INNER = np.s_[16:-16, 16:-16]
+
+
+def scene_of(*eyes, meshes=()):
+    cameras = [camera(f"view {i}", eye, (eye[0] / 4, 0, 0), span=0.9) for i, eye in enumerate(eyes)]
+    return bundle_of([POSTER, *meshes], [material()], cameras, size=384)
+
+
+def photo_of(scene, index, light=lambda x, y: 1 + 0.4 * x, shift=0.0, blur=0.0):
+    view = view_of(scene.cameras[index], scene.film, (384, 384))
+    left, bottom, width, height = view.window
+    steps = (np.arange(384) + 0.5) / 384
+    local = np.dstack(np.broadcast_arrays(left + steps * width, (bottom + (1 - steps) * height)[:, None], -1))
+    eye, rays = view.world_from_camera[:3, 3], local @ view.world_from_camera[:3, :3].T
+    x, y, _ = np.moveaxis(eye - rays * eye[2] / rays[..., 2:], 2, 0)
+    at = [(y + 1) * SIDE / 2 - 0.5, (x + 1) * SIDE / 2 - 0.5 + shift]
+    color = np.dstack([ndimage.map_coordinates(TRUTH[..., c], at, mode="nearest") for c in range(3)])
+    return ndimage.gaussian_filter(color * light(x, y)[..., None], (blur, blur, 0)).astype(np.float32)
+
+
+def files_of(photos, folder):
+    files = {f"view {i}": folder / f"view {i}.exr" for i in range(len(photos))}
+    for path, pixels in zip(files.values(), photos, strict=True):
+        write_image(path, pixels)
+    return files
+
+
+def master_of(scene, photos, folder):
+    triangles, full = flatten(scene), np.full((48, 48), 255, np.uint8)
+    small = TRUTH.reshape(FIT, SIDE // FIT, FIT, -1, 3).mean((1, 3))
+    nothing = np.zeros((FIT, FIT), bool)
+    tile = MasterTile(to_words(srgb_from_linear(small)), nothing.astype(np.uint16), ~nothing, nothing)
+    kept = []
+    for one, file in zip(scene.cameras, files_of(photos, folder).values(), strict=True):
+        view = one.world_from_camera, one.window(1), False, one.clip
+        kept.append(MasterPhoto(one.name, str(file), (384, 384), (0, 0, 384, 384), *view, full, full))
+    surface = triangles.corners, triangles.normals, triangles.uv, -np.minimum(triangles.instances, 1)
+    return Master([tile], *surface, photos=kept)
+
+
+def linear(words):
+    return linear_from_srgb(words / 65535)
+
+
+def kept(words, part=INNER):
+    """The slope of its fine band against the truth's, and what else that band has."""
+    found, true = (np.log(x.mean(2)) for x in (linear(words), TRUTH))
+    found, true = ((x - ndimage.gaussian_filter(x, 2))[part] for x in (found, true))
+    slope = (found * true).sum() / (true * true).sum()
+    return slope, (found - slope * true).std() / true.std()
+
+
+def test_the_light_is_divided_out_of_the_full_photo_at_its_own_density_and_in_16_bits(tmp_path):
+    scene = scene_of((0, -0.01, 3.6))
+    (words,), whole = detailed(master_of(scene, [photo_of(scene, 0)], tmp_path), Detail(), Monitor())
+    assert whole and words.shape == (SIDE, SIDE, 3)
+    assert np.abs(linear(words) / TRUTH - 1)[INNER].mean() < 0.02
+    assert len(np.unique(words)) > 5000
+
+
+def test_photos_that_miss_each_other_and_differ_in_exposure_leave_no_ghost_and_no_seam(tmp_path):
+    scene = scene_of((-1, -0.01, 2), (1, -0.01, 2))
+    photos = [photo_of(scene, 0), photo_of(scene, 1, lambda x, y: 3 + y, shift=3)]
+    (words,), _ = detailed(master_of(scene, photos, tmp_path), Detail(SIDE), Monitor())
+    slope, ghost = kept(words, np.s_[48:-48, 16:64])
+    assert slope > 0.9 and ghost < 0.2
+    slope, ghost = kept(np.roll(words, 3, 1), np.s_[48:-48, -48:-16])
+    assert slope > 0.9 and ghost < 0.2
+    across = ndimage.gaussian_filter1d(linear(words)[INNER].mean((0, 2)) / TRUTH[INNER].mean((0, 2)), 4)
+    assert np.abs(across - 1).max() < 0.03
+
+
+def test_a_photo_gives_nothing_to_what_it_cannot_see_or_when_it_is_left_out(tmp_path):
+    scene = scene_of(
+        (0, -0.01, 3), (2.2, -0.01, 3), meshes=[quad((-0.1, -0.1, 2), (0.2, 0, 0), (0, 0.2, 0), 0)]
+    )
+    photos = [photo_of(scene, 0), photo_of(scene, 1)]
+    photos[0][152:232, 152:232] = 0.3
+    master = master_of(scene, photos, tmp_path)
+    middle = np.s_[104:152, 104:152]
+    assert kept(detailed(master, Detail(SIDE), Monitor())[0][0], middle)[0] > 0.8
+    assert kept(detailed(master, Detail(SIDE, ("view 1",)), Monitor())[0][0], middle)[0] < 0.2
+
+
+def test_a_small_texture_is_filtered_and_each_size_that_differs_says_why(tmp_path, monkeypatch):
+    scene = scene_of((0, -0.01, 3))
+    master = master_of(scene, [photo_of(scene, 0)], tmp_path)
+    (words,), _ = detailed(master, Detail(100), monitor := Monitor())
+    assert monitor.warnings == ["A texture's side is a power of two, so it is 64 instead of 100."]
+    assert np.abs(linear(words) / TRUTH.reshape(64, 4, 64, 4, 3).mean((1, 3)) - 1)[4:-4, 4:-4].mean() < 0.06
+    assert len(detailed(master, Detail(16), Monitor())[0][0]) == 16
+
+    monkeypatch.setattr(memory, "installed_bytes", lambda: 1 << 20)
+    assert len(detailed(master, Detail(), monitor := Monitor())[0][0]) == 128
+    assert "memory holds no more" in monitor.warnings[0]
+    with pytest.raises(UnbakeError, match="Choose a smaller size"):
+        detailed(master, Detail(16384), Monitor())
+
+
+def test_a_lost_photo_costs_the_detail_but_not_the_fit(tmp_path):
+    scene = scene_of((0, -0.01, 3))
+    master = master_of(scene, [photo_of(scene, 0)], tmp_path)
+    (tmp_path / "view 0.exr").unlink()
+    plain = np.zeros((FIT, FIT), np.uint8)
+    recovery = Recovery([RecoveredMaterial(0, True, plain, plain, plain)], [], master=master)
+    recovery = add_detail(recovery, 0, monitor := Monitor())
+    assert (
+        np.abs(recovery.materials[0].words("base_color") - master.tiles[0].base_color.astype(int)).max() <= 1
+    )
+    assert recovery.master.detail is None and "view 0.exr is gone" in monitor.warnings[0]
+
+
+def test_sharpness_follows_the_blur_and_not_the_contrast_or_the_noise():
+    random = np.random.default_rng(0)
+    blocks = np.kron(random.uniform(0.1, 0.9, (12, 12)), np.ones((50, 50)))
+    for blur in (0.5, 2, 4):
+        plane = ndimage.gaussian_filter(blocks, blur)
+        for photo in (plane, 0.1 * plane, plane + random.normal(0, 0.005, plane.shape)):
+            assert np.median(sharpness(photo)) == pytest.approx(0.8 / np.hypot(0.8, blur), rel=0.2)
+
+
+def test_a_recovery_of_tiny_photos_gets_the_detail_of_the_sharp_one_at_the_size_asked(
+    tmp_path, brief_light_solve
+):
+    scene = scene_of((0, -0.01, 3), (0.6, 0.3, 3.2), (-0.5, 0.4, 3.2))
+    photos = [photo_of(scene, i, lambda x, y: 1 + 0 * x, blur=blur) for i, blur in enumerate((3, 0, 3))]
+    settings = RecoverSettings(minutes=0.1, steps=4, texture_size=SIDE, find_lamps=False, align_photos=False)
+    config = replace(DEFAULTS, pixel_limits=(3 * 48**2,) * 2)
+    recovery = recover(scene, files_of(photos, tmp_path), settings, config=config)
+    assert len(recovery.master.tiles[0].base_color) < SIDE
+    slope, ghost = kept(recovery.materials[0].words("base_color"))
+    assert slope > 0.85 and ghost < 0.25
