@@ -64,13 +64,21 @@ def _capacity(layout: Layout) -> int:
 
 
 def _scene(
-    bundle: Bundle, triangles: Triangles, layout: Layout, settings: RecoverSettings, cached: bool, caster: Any
+    bundle: Bundle,
+    triangles: Triangles,
+    layout: Layout,
+    settings: RecoverSettings,
+    cached: bool,
+    caster: Any,
+    matte: bool,
 ) -> Scene:
     """Each tile gets a material of its own, which keeps only the cutout and the normal map of its source."""
     sources = [bundle.materials[tile.material] for tile in layout.tiles]
     materials = bundle.materials + [
         Material(m.name, alpha=m.alpha, normal=m.normal, normal_strength=m.normal_strength) for m in sources
     ]
+    if matte:
+        materials = [replace(material, specular=Input((0.0,))) for material in materials]
     if settings.lighting == "unknown":
         materials = [replace(material, emission=Input((0.0, 0.0, 0.0))) for material in materials]
     tile = layout.tile_of(bundle, triangles)
@@ -144,8 +152,9 @@ def set_up(
     materials = [tile.material for tile in layout.tiles]
     parts = int(triangles.parts.max()) + 1
     model = Model(sides, materials, parts, start, generator, field, config.fit).to(torch_device())
+    cached = recipe.uses_cache and not surface
     estimator = Estimator(
-        _scene(bundle, triangles, layout, settings, recipe.uses_cache and not surface, caster),
+        _scene(bundle, triangles, layout, settings, cached, caster, config.light.gloss.matte),
         recipe,
         sides,
         statistics.extent,

@@ -7,7 +7,7 @@ from .backdrop import BackdropConfig
 from .camera import CameraConfig
 from .finish import AlbedoSolveConfig, DoubtConfig, EmissionConfig, PaintConfig, RetakeConfig, ShadingConfig
 from .fit import FitConfig
-from .light import LightConfig
+from .light import GlossConfig, LightConfig
 from .shadows import ShadowConfig
 
 
@@ -33,3 +33,8 @@ class RecoveryConfig:
 
 
 DEFAULTS = RecoveryConfig()
+# For views of a scan's baked colour. It looks the same from all sides, so it says nothing of gloss or cameras.
+BAKED = RecoveryConfig(
+    light=LightConfig(gloss=GlossConfig(matte=True), gloss_rounds=(), camera_rounds=()),
+    full_detail=False,
+)

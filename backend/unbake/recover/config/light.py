@@ -119,6 +119,7 @@ class GlossConfig:
     metal_share: float = 0.75  # metal must leave less than this share of paint's loss ...
     metal_cost: float = 0.2  # ... by this much
     metal: bool = True  # whether any cell may be metal
+    matte: bool = False  # whether the photos have no gloss at all, like the views of a baked texture
 
 
 @dataclass(frozen=True)

@@ -149,6 +149,8 @@ class LightSolve:
         )
 
     def _glossy(self, sources: Sources, roughness: Tensor, rays: int, seed: int) -> SpecularRays:
+        if self.config.gloss.matte:
+            return SpecularRays.none(roughness)
         return self.gatherer.glossy(sources, self.cells.sighted[self.sightings], roughness, rays, seed)
 
     def _aim(self, light: Light, seed: int) -> Sources:

@@ -129,6 +129,13 @@ class SpecularRays:
     diffuse_share: Tensor  # what the specular layer lets through to the diffuse lobe
     diffuse_share_by_roughness: Tensor
 
+    @staticmethod
+    def none(rows: Tensor) -> "SpecularRays":
+        """Of matte surfaces, one for each of these values."""
+        nothing = torch.zeros_like(rows)
+        entries = nothing[:, None]
+        return SpecularRays(entries.int(), entries, entries, entries, nothing + 1, nothing)
+
 
 class Segments(NamedTuple):
     """The rays of a diffuse lobe: (rows, rays), or (3, rows, rays) for vectors."""
