@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..formats.bundle import listing
-from ..formats.capture import COPIES_MARK, MESH_SUFFIXES
+from ..formats.capture import COPIES_MARK, MESH_SUFFIXES, SCENE_SUFFIXES
 from ..formats.errors import UnbakeError
 from . import colmap, meshroom, metashape, nerf, ply, realitycapture
 from .model import CameraFile
@@ -104,7 +104,9 @@ def check_mesh(mesh: Path) -> None:
     if not mesh.is_file():
         raise UnbakeError(f"The mesh {mesh} does not exist. Check its path.")
     if mesh.suffix.lower() not in MESH_SUFFIXES:
-        raise UnbakeError(f"The mesh {mesh} is not a PLY, OBJ or glTF file. Export it as one of those.")
+        raise UnbakeError(
+            f"The mesh {mesh} is not a PLY, OBJ, glTF, FBX or USD file. Export it as one of those."
+        )
     if mesh.suffix.lower() == ".ply":
         if not ply.is_mesh(mesh):
             raise UnbakeError(f"{mesh} has points but no faces. Build a mesh from it, and give that.")
@@ -114,6 +116,8 @@ def check_mesh(mesh: Path) -> None:
 def only_mesh(folder: Path) -> Path | None:
     meshes = [file for file in walk(folder) if file.suffix.lower() in MESH_SUFFIXES]
     meshes = [file for file in meshes if file.suffix.lower() != ".ply" or ply.is_mesh(file)]
+    # An FBX or USD file beside another mesh is most likely the same one, exported again.
+    meshes = [file for file in meshes if file.suffix.lower() not in SCENE_SUFFIXES] or meshes
     if len(meshes) > 1:
         names = listing([file.relative_to(folder).as_posix() for file in meshes])
         raise UnbakeError(

@@ -1,4 +1,6 @@
-"""As much of PLY as it takes to read a point cloud, and to tell one from a mesh. Blender reads the meshes."""
+"""As much of PLY as it takes to read a point cloud, and to tell one from a mesh. Blender reads the meshes,
+but not the UVs of their faces.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +13,7 @@ from .text import damaged, parsing, read_bytes
 TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4", "float": "f4"}
 BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 LONGEST_HEADER = 1 << 16  # bytes
+LIST_LENGTHS = {"vertex_indices": 3, "vertex_index": 3, "texcoord": 6}  # for a triangle
 GREY = 128.0  # of 255, for points without a colour
 
 
@@ -21,6 +24,8 @@ class Header:
     counts: dict[str, int] = field(default_factory=dict)
     vertex: list[tuple[str, np.dtype]] = field(default_factory=list)
     triangle: int = 0  # bytes for the corners of a face that has three
+    face: list[tuple[str, np.dtype]] = field(default_factory=list)  # of a triangle, with its lists' lengths
+    textures: list[str] = field(default_factory=list)  # the names of their files
 
 
 def _type(name: str) -> np.dtype:
@@ -43,10 +48,15 @@ def read_header(path: Path) -> Header:
                     header.counts[element] = int(count)
                 case ["property", kind, name] if element == "vertex":
                     header.vertex.append((name, np.dtype(header.byte_order + _type(kind).str[1:])))
-                case ["property", "list", count, kind, "vertex_indices" | "vertex_index"] if (
-                    element == "face"
-                ):
-                    header.triangle = _type(count).itemsize + 3 * _type(kind).itemsize
+                case ["property", "list", count, kind, name] if element == "face" and name in LIST_LENGTHS:
+                    items = np.dtype((_type(kind), LIST_LENGTHS[name]))
+                    header.face += [(f"{name} length", _type(count)), (name, items)]
+                    if name != "texcoord":
+                        header.triangle = _type(count).itemsize + items.itemsize
+                case ["property", kind, name] if element == "face":
+                    header.face.append((name, _type(kind)))
+                case ["comment", "TextureFile", *words]:
+                    header.textures.append(" ".join(words))
     return header
 
 
@@ -68,6 +78,30 @@ def check_length(path: Path) -> None:
             whole = sum(1 for _ in file) >= vertices + faces
     if not whole:
         raise damaged(path, f"it is too short for its {vertices} vertices and {faces} faces")
+
+
+def read_face_uvs(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
+    """(faces, 6) UVs, and the index of each face's texture. None unless all are triangles that have them."""
+    header = read_header(path)
+    names = dict(header.face)
+    if "texcoord" not in names or list(header.counts)[:2] != ["vertex", "face"]:
+        return None
+    vertices, faces = header.counts["vertex"], header.counts["face"]
+    try:
+        if header.byte_order:
+            start = header.length + vertices * np.dtype(header.vertex).itemsize
+            table = np.fromfile(
+                path, np.dtype(header.face).newbyteorder(header.byte_order), faces, offset=start
+            )
+        else:
+            lines = read_bytes(path)[header.length :].splitlines()[vertices:][:faces]
+            table = np.loadtxt(lines, np.dtype(header.face), ndmin=1)
+    except ValueError:
+        return None
+    if any((table[f"{name} length"] != LIST_LENGTHS[name]).any() for name in names.keys() & LIST_LENGTHS):
+        return None
+    pages = table["texnumber"] if "texnumber" in names else np.zeros(len(table), int)
+    return table["texcoord"].astype(np.float32), pages
 
 
 def read_points(path: Path) -> Points:

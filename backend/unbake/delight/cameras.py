@@ -47,7 +47,9 @@ def _pose(position: np.ndarray, back: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _candidates(geometry: Geometry, points: Points, radius: float, seed: int) -> list[tuple[np.ndarray, float]]:
+def _candidates(
+    geometry: Geometry, points: Points, radius: float, seed: int
+) -> list[tuple[np.ndarray, float]]:
     """Poses, and the side of each one's frame at unit distance."""
     random = np.random.default_rng(seed)
     position, normal = points.position[-CANDIDATES:], points.normal[-CANDIDATES:]

@@ -33,7 +33,13 @@ FITTED = 0.95
 
 
 def _views(
-    scan: Bundle, triangles: Triangles, look: BakedLook, pixels: float, seed: int, folder: Path, monitor: Monitor
+    scan: Bundle,
+    triangles: Triangles,
+    look: BakedLook,
+    pixels: float,
+    seed: int,
+    folder: Path,
+    monitor: Monitor,
 ) -> tuple[Bundle, dict[str, Path]]:
     """The scene for the fit, and its photos."""
     side = round(math.sqrt(pixels / VIEWS))
@@ -42,7 +48,9 @@ def _views(
     files = {}
     for index, camera in enumerate(cameras):
         if monitor.stop_requested:
-            raise Stopped("Stopped before the fit began, so there is no result. Start again when you are ready.")
+            raise Stopped(
+                "Stopped before the fit began, so there is no result. Start again when you are ready."
+            )
         monitor.progress("Looking at the scan", index / len(cameras))
         files[camera.name] = folder / f"{camera.name}.png"
         write_view(files[camera.name], photograph(look, camera, film))
@@ -79,9 +87,13 @@ def delight(
     """`scan` is from `scan_of`, and `folder` takes the views. The rest is as for `recover`."""
     triangles = flatten(scan)
     layout = plan(scan, triangles, Span(monitor, 0, UNWRAPPED))
-    pixels = float(np.clip(config.cpu_pixels_a_minute * settings.minutes, config.pixel_limits[0], MOST_PIXELS))
+    pixels = float(
+        np.clip(config.cpu_pixels_a_minute * settings.minutes, config.pixel_limits[0], MOST_PIXELS)
+    )
     look = baked_look(scan, triangles, TEXELS_A_PIXEL * pixels)
-    scene, files = _views(scan, triangles, look, pixels, settings.seed, folder, Span(monitor, UNWRAPPED, PHOTOGRAPHED))
+    scene, files = _views(
+        scan, triangles, look, pixels, settings.seed, folder, Span(monitor, UNWRAPPED, PHOTOGRAPHED)
+    )
     fitting = Reworded(monitor, PHOTOGRAPHED, FITTED)
     fit = recover(scene, files, _fit_settings(settings), fitting, checkpoint, resume, pin, config=config)
     assert fit.master

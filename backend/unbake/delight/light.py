@@ -51,7 +51,9 @@ def brightness(color: np.ndarray) -> np.ndarray:
     return np.log((color[..., :1] + color[..., 1:2] + color[..., 2:3]) / 3 + DARK)
 
 
-def _regressed(baked: np.ndarray, found: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _regressed(
+    baked: np.ndarray, found: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The logarithm of the smooth ratio; and the level and the slope that give it at any brightness."""
     wide = _mean(found, known, WIDE_BLUR) / (_mean(baked, known, WIDE_BLUR) + DARK / 4)
     baked, found = (_mean(x, known, FINE_BLUR) for x in (baked, found))

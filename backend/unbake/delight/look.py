@@ -51,7 +51,9 @@ def shader_of(inputs: list[Input | None], textures: list[Texture], most_texels: 
     def material(value: Input | None) -> Material:
         if value is None:
             return Material("", alpha=Input((0.0,)))
-        return Material("", emission=replace(value, texture=used.index(value.texture)) if value.texture >= 0 else value)
+        return Material(
+            "", emission=replace(value, texture=used.index(value.texture)) if value.texture >= 0 else value
+        )
 
     table = Materials.build(list(map(material, inputs)), [reduced(textures[i], most_texels) for i in used])
     return lambda surface: xyzw(table.emission(surface), table.opacity(surface))
@@ -118,4 +120,6 @@ def baked_look(scan: Bundle, triangles: Triangles, most_texels: float) -> BakedL
     corners = triangles.corners[chosen[known]].astype(np.float64)
     normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normal /= np.linalg.norm(normal, axis=1, keepdims=True)
-    return BakedLook(geometry, shader, filler, Points(np.einsum("nc,ncx->nx", weights[known], corners), normal))
+    return BakedLook(
+        geometry, shader, filler, Points(np.einsum("nc,ncx->nx", weights[known], corners), normal)
+    )

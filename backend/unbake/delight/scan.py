@@ -32,16 +32,18 @@ def scan_of(bundle: Bundle) -> tuple[Bundle, list[str]]:
     instances = [one for one in wanted if shares[one.mesh].any()]
     if not instances:
         names = sorted({one.owner for one in wanted})
-        subject = f"There is no texture and no vertex colour on {listing(names)}" if names else "There is no mesh"
+        subject = (
+            f"There is no texture and no vertex colour on {listing(names)}" if names else "There is no mesh"
+        )
         raise UnbakeError(
             f"{subject}, so there is nothing to de-light. Export the scan with its texture or colours, "
             "or recover it from its photos."
         )
     plain = sorted({one.owner for one in instances if not shares[one.mesh].all()})
     warnings = [f"Some faces of {listing(plain)} have no texture or colours, and stay as they are."]
-    return replace(bundle, instances=instances, cameras=[], lamps=[], world=None, volumes=[]), warnings * bool(
-        plain
-    )
+    return replace(
+        bundle, instances=instances, cameras=[], lamps=[], world=None, volumes=[]
+    ), warnings * bool(plain)
 
 
 def for_the_fit(scan: Bundle) -> Bundle:
@@ -56,7 +58,12 @@ def for_the_fit(scan: Bundle) -> Bundle:
         return replace(value, texture=kept.index(value.texture)) if value.texture >= 0 else value
 
     plain = [
-        Material(FIT_MATERIAL, alpha=renumbered(m.alpha), normal=renumbered(m.normal), normal_strength=m.normal_strength)
+        Material(
+            FIT_MATERIAL,
+            alpha=renumbered(m.alpha),
+            normal=renumbered(m.normal),
+            normal_strength=m.normal_strength,
+        )
         for m in scan.materials
     ]
     materials = list(dict.fromkeys(plain))
@@ -64,4 +71,6 @@ def for_the_fit(scan: Bundle) -> Bundle:
         replace(mesh, materials=tuple(materials.index(plain[i]) for i in mesh.materials), own_uv=None)
         for mesh in scan.meshes
     ]
-    return replace(scan, meshes=meshes, materials=materials, textures=[scan.textures[i] for i in kept], warnings=[])
+    return replace(
+        scan, meshes=meshes, materials=materials, textures=[scan.textures[i] for i in kept], warnings=[]
+    )

@@ -46,11 +46,6 @@ class Delight(Job[Recovery]):
         metavar=tuple("XYZRGB"),
         convert=lambda numbers: Pin(tuple(numbers[:3]), tuple(numbers[3:])),
     )
-    up: str = declare.option(
-        "the axis that is up in an OBJ or PLY file, which do not say (default: Y for OBJ, Z for PLY)",
-        "",
-        choices=("Y", "Z"),
-    )
     resume: bool = declare.resume_option()
     overwrite: bool = declare.option("replace an existing --out", False, action="store_true")
     report: Path | None = declare.path_option("default: beside --out")
@@ -77,8 +72,8 @@ class Delight(Job[Recovery]):
             if (blend := self._blend(self.mesh, run)) == self.mesh:
                 run.blender.call("delight.export:export_file", blend, bundle=run.exported)
             else:
-                importer = f"delight.export:import_file{'_' * bool(self.up)}{self.up.lower()}"
-                run.monitor.warn(*run.blender.call(importer, None, mesh=self.mesh, bundle=run.exported, out=blend))
+                paths = {"mesh": self.mesh, "bundle": run.exported, "out": blend}
+                run.monitor.warn(*run.blender.call("delight.export:import_and_export", None, **paths))
             run.scene = BUNDLE.load(run.exported)
         else:
             run.load_scene(self.mesh)
@@ -88,13 +83,17 @@ class Delight(Job[Recovery]):
     def compute(self, run: Run) -> Recovery:
         from .job import delight
 
-        return delight(run.scene, self.settings, run.scratch, run.monitor, run.checkpoint, run.resumes, self.pin)
+        return delight(
+            run.scene, self.settings, run.scratch, run.monitor, run.checkpoint, run.resumes, self.pin
+        )
 
     def deliver(self, result: Recovery, out: Path, run: Run) -> None:
         if outputs.is_blend(self.mesh):
             blend, stored = self._blend(self.mesh, run), run.scratch / "recovery"
             RECOVERY.save(result, stored)
-            outputs.write_blend(out, run.monitor, lambda to: run.blender.write_back(blend, run.exported, stored, to))
+            outputs.write_blend(
+                out, run.monitor, lambda to: run.blender.write_back(blend, run.exported, stored, to)
+            )
         else:
             RECOVERY.save(result, out)
         outputs.write_report(self.report or outputs.report_of(out), result.report, run.monitor)

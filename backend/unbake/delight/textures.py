@@ -57,7 +57,12 @@ def plan(scan: Bundle, triangles: Triangles, monitor: Monitor) -> Layout:
     """The scan's own UVs, where they give each place a texel of its own."""
     baked = [baked_color(material) is not None for material in scan.materials]
     return plan_layout(
-        scan, triangles, _coverage(scan, triangles), baked, LARGEST, lambda done: monitor.progress("Unwrapping", done)
+        scan,
+        triangles,
+        _coverage(scan, triangles),
+        baked,
+        LARGEST,
+        lambda done: monitor.progress("Unwrapping", done),
     )
 
 
@@ -89,7 +94,9 @@ class _Source:
 
     sheet: Sheet
     size: tuple[int, int]  # width, height
-    strip: Callable[[range], tuple[np.ndarray, np.ndarray]]  # its linear colours and `place_in_fit`, in some rows
+    strip: Callable[
+        [range], tuple[np.ndarray, np.ndarray]
+    ]  # its linear colours and `place_in_fit`, in some rows
 
 
 def _padded(sheet: Sheet, size: tuple[int, int], rows: range, *shaders: Shader) -> list[np.ndarray]:
@@ -104,7 +111,9 @@ def _source(scan: Bundle, tile: Tile, sheet: Sheet, pixels: np.ndarray | None) -
     color = baked_color(scan.materials[tile.material])
     assert color
     if pixels is None:
-        inputs: list[Input | None] = [color if i == tile.material else None for i in range(len(scan.materials))]
+        inputs: list[Input | None] = [
+            color if i == tile.material else None for i in range(len(scan.materials))
+        ]
         shader = shader_of(inputs, scan.textures, LARGEST**2)
         square = tile.side, tile.side
 
@@ -115,7 +124,11 @@ def _source(scan: Bundle, tile: Tile, sheet: Sheet, pixels: np.ndarray | None) -
         return _Source(sheet, square, resampled)
     size = pixels.shape[1], pixels.shape[0]
     # Half precision has so few values that a table is quicker than the curve.
-    values = np.nan_to_num(np.arange(1 << 16, dtype=np.uint16).view(np.float16), posinf=0).clip(0).astype(np.float32)
+    values = (
+        np.nan_to_num(np.arange(1 << 16, dtype=np.uint16).view(np.float16), posinf=0)
+        .clip(0)
+        .astype(np.float32)
+    )
     linear = linear_from_srgb(values) if scan.textures[color.texture].srgb else values
     weights, constant = np.array([color.weights[:3], color.constant], np.float32)
 
@@ -228,4 +241,6 @@ def deliver(
             "are resampled to give each place its own light. The mesh keeps its UV maps."
         )
     materials, tiles = map(list, zip(*made, strict=True))
-    return replace(fit, materials=materials, meshes=recovered_meshes(scan, layout), master=replace(master, tiles=tiles))
+    return replace(
+        fit, materials=materials, meshes=recovered_meshes(scan, layout), master=replace(master, tiles=tiles)
+    )

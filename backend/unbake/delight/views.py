@@ -27,7 +27,9 @@ def photograph(look: BakedLook, camera: Camera, film: Film) -> np.ndarray:
     lane = dr.arange(mi.UInt32, film.width * film.height * SAMPLES)
     number = mi.Float(lane % SAMPLES)
     sample = mi.Vector2f((number + 0.5) / SAMPLES, number * GOLDEN)
-    rays = Cameras.build([view_of(camera, film, size)]).rays(dr.zeros(mi.UInt32, len(lane)), lane // SAMPLES, sample)
+    rays = Cameras.build([view_of(camera, film, size)]).rays(
+        dr.zeros(mi.UInt32, len(lane)), lane // SAMPLES, sample
+    )
     hit = intersect(look.geometry.caster, rays, coherent=True)
     surface = look.geometry.surface(hit.triangle, hit.barycentric, rays.direction)
     color = look.shader(surface)

@@ -12,7 +12,9 @@ from .store import FolderFormat
 
 # glTF has Y up, and so by default has an OBJ from Blender.
 Z_UP_FROM_Y_UP = np.array([[1.0, 0, 0, 0], [0, 0, -1, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
-MESH_SUFFIXES = (".ply", ".obj", ".glb", ".gltf")
+USD_SUFFIXES = (".usd", ".usda", ".usdc", ".usdz")
+SCENE_SUFFIXES = (".fbx", *USD_SUFFIXES)  # these have a unit, which exporters often get wrong
+MESH_SUFFIXES = (".ply", ".obj", ".glb", ".gltf", *SCENE_SUFFIXES)
 # A file that marks a folder of corrected photos, which a later import must not correct again.
 COPIES_MARK = ".unbake-copies"
 MeshAxes = Literal["auto", "capture", "y-up", "flipped", "original"]

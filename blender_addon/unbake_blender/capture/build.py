@@ -1,5 +1,6 @@
 """Blender's half of an import: the plan's cameras and mesh, under an empty that stands them upright."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from mathutils import Matrix
 
 from unbake.formats.bundle import Camera, listing
-from unbake.formats.capture import ImportPlan
+from unbake.formats.capture import SCENE_SUFFIXES, ImportPlan, MeshFrame
 from unbake.formats.errors import UnbakeError
 
 from ..export.cameras import background_image, scene_cameras
@@ -22,6 +23,7 @@ CLIP_START = 1 / 2000
 CLIP_END = 100
 CAMERA_DISPLAY = 1 / 30
 EMPTY_DISPLAY = 1 / 10
+CENTIMETRES = 100  # a metre
 LONE_CAMERA_SIZE = 10.0  # scene units: the size of a capture that is all in one place
 
 
@@ -86,6 +88,20 @@ def _collection(name: str, parent: Any) -> Any:
     return collection
 
 
+def _with_units(plan: ImportPlan) -> ImportPlan:
+    """A file that names no unit is in centimetres, so Blender shrinks it, whatever its numbers were meant as."""
+    if Path(plan.mesh).suffix.lower() not in SCENE_SUFFIXES:
+        return plan
+    scale = np.tile([CENTIMETRES] * 3 + [1], 4)
+    enlarged = [
+        MeshFrame(
+            f"{frame.name}, {CENTIMETRES} times larger", tuple((scale * frame.capture_from_mesh).tolist())
+        )
+        for frame in plan.mesh_frames
+    ]
+    return replace(plan, mesh_frames=[*plan.mesh_frames, *enlarged])
+
+
 def _build(context: Any, plan: ImportPlan, home: Path | None) -> tuple[list[Any], list[str]]:
     """Returns the cameras, and warnings."""
     collection = _collection(plan.name, context.scene.collection)
@@ -93,13 +109,14 @@ def _build(context: Any, plan: ImportPlan, home: Path | None) -> tuple[list[Any]
     poses = [np.reshape(planned.camera.world_from_camera, (4, 4)) for planned in plan.cameras]
     places = np.array([pose[:3, 3] for pose in poses])
     if plan.mesh:
-        parts, mesh_origin = import_scan(context, Path(plan.mesh), collection)
-        samples = surface_points(Path(plan.mesh), parts, SAMPLES)
-        capture_from_mesh, warnings = align(plan, samples)
-        for obj, mesh_from_object in parts.items():
+        scan = import_scan(context, Path(plan.mesh), collection)
+        samples = surface_points(Path(plan.mesh), scan.parts, SAMPLES)
+        capture_from_mesh, warnings = align(_with_units(plan), samples)
+        warnings += scan.warnings
+        for obj, mesh_from_object in scan.parts.items():
             root.adopt(obj, capture_from_mesh @ mesh_from_object)
         places = np.vstack([places, capture_from_mesh[:3] @ (*samples.mean(0), 1)])
-        if np.abs(samples - mesh_origin).max() > ROUNDED_BEYOND * np.ptp(samples, axis=0).max():
+        if np.abs(samples - scan.origin).max() > ROUNDED_BEYOND * np.ptp(samples, axis=0).max():
             warnings.append(
                 f"The mesh {plan.mesh} lies so far from its origin that Blender has rounded its vertices. "
                 "Export it as OBJ or in double precision, or export it and the cameras in local coordinates."

@@ -5,6 +5,7 @@ A copy is moved to zero in double precision, and Blender reads that. glTF stores
 
 import contextlib
 import itertools
+import os
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,6 +18,7 @@ from unbake.formats.origin import origin_for
 from ..writing import temporary_file
 
 NEAR = 1000.0  # file units; a mesh that begins within this of zero is not read twice, as its steps are under 1e-4
+TEXTURE_KEYS = (b"map_", b"bump", b"disp", b"norm", b"refl")  # how such lines of a material library begin
 Lines = Iterator[tuple[bytes, bool]]  # each line of a file, and whether it is a vertex
 
 
@@ -77,6 +79,31 @@ def _move_ply(file: Path, copy: Path) -> np.ndarray:
     return origin
 
 
+def _with_whole_path(line: bytes, folder: Path) -> bytes:
+    """A line of a material library. Its texture's name may have spaces, and follows any options."""
+    words = line.split()
+    for first in range(1, len(words)) if line.lstrip().startswith(TEXTURE_KEYS) else ():
+        name = os.fsdecode(b" ".join(words[first:])).strip('"').replace("\\", "/")
+        for path in (folder / name, folder / Path(name).name):
+            if path.is_file():
+                return b" ".join([*words[:first], os.fsencode(path.absolute())])
+    return line
+
+
+def _copy_libraries(file: Path, copy: Path) -> None:
+    """Blender looks for an OBJ's materials beside it, and for their textures beside those."""
+    named = [line.split(None, 1)[1].strip() for line, _ in _obj_lines(file) if line.startswith(b"mtllib ")]
+    libraries = [file.parent / os.fsdecode(name).strip('"') for name in named] + [file.with_suffix(".mtl")]
+    lines = [
+        _with_whole_path(line, library.parent)
+        for library in dict.fromkeys(libraries)
+        if library.is_file()
+        for line in library.read_bytes().splitlines()
+    ]
+    if lines:  # one that has the OBJ's name is read whichever others it names
+        copy.with_suffix(".mtl").write_bytes(b"\n".join([*lines, b""]))
+
+
 @contextlib.contextmanager
 def near_zero(file: Path) -> Iterator[tuple[Path, np.ndarray]]:
     """The file or a moved copy of it, and where the zero of that lies in the file's coordinates."""
@@ -86,6 +113,8 @@ def near_zero(file: Path) -> Iterator[tuple[Path, np.ndarray]]:
         with contextlib.suppress(ValueError, LookupError, FileNotFoundError):
             if file.suffix.lower() == ".obj":
                 origin = _move_text(lambda: _obj_lines(file), [1, 2, 3], copy)
+                if origin.any():
+                    _copy_libraries(file, copy)
             elif file.suffix.lower() == ".ply":
                 origin = _move_ply(file, copy)
         yield copy if origin.any() else file, origin
