@@ -1,5 +1,6 @@
 """The scan's baked colour as the kernels read it, and where the scanning app has only filled it in."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,10 +15,10 @@ from unbake_kernels.scene.materials import Materials
 
 from ..formats.bundle import Bundle, Input, Material, Texture
 from ..formats.color import linear_from_srgb, srgb_from_linear, to_bytes
+from ..formats.errors import UnbakeError
 from ..scene import Triangles
 from .scan import baked_color
 
-ROWS_AT_ONCE = 64  # of a reduced texture, so that a large one is never in single precision whole
 # Apps paint the faces that no photo showed in one colour. It is told by its sharp peak among all colours.
 FILLER_SAMPLES = 40_000  # points on the surface
 FILLER_SHARES = (0.004, 0.7)  # of those, the least and most that have exactly that colour
@@ -28,24 +29,19 @@ OVEREXPOSED = 250  # of 255: a peak this bright is a lamp or a window
 Shader = Callable[[Surface], Vec4]
 
 
-def reduced(texture: Texture, most_texels: float) -> Texture:
-    """Averaged down by a whole factor, to at most about that many."""
-    height, width = texture.pixels.shape[:2]
-    factor = min(math.ceil(math.sqrt(height * width / most_texels)), height, width)
-    if factor <= 1:
-        return texture
-    rows, columns = height // factor, width // factor
-    blocks = texture.pixels[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor, 4)
-    pixels = np.concatenate(
-        [blocks[i : i + ROWS_AT_ONCE].mean((1, 3), np.float32) for i in range(0, rows, ROWS_AT_ONCE)]
-    )
-    scale = np.repeat([width / (columns * factor), height / (rows * factor)], 3)  # for what was cut off
-    matrix = tuple((scale * texture.texture_from_uv).tolist())
-    return replace(texture, pixels=pixels.astype(np.float16), texture_from_uv=matrix)
+def _averaged(pixels: np.ndarray, factor: int) -> np.ndarray:
+    """Down by about that factor. Blocks differ by a texel where it does not divide a side."""
+    rows, columns = (np.linspace(0, n, max(n // factor, 1) + 1).astype(int) for n in pixels.shape[:2])
+    means = np.stack([pixels[low:high].mean(0, np.float32) for low, high in itertools.pairwise(rows)])
+    return (np.add.reduceat(means, columns[:-1], 1) / np.diff(columns)[:, None]).astype(np.float16)
+
+
+def _texels(texture: Texture) -> int:
+    return sum(pixels[..., 0].size for pixels in texture.tiles().values())
 
 
 def shader_of(inputs: list[Input | None], textures: list[Texture], most_texels: float) -> Shader:
-    """For one colour of each material. Alpha is 0 where that is None. Each texture is reduced to `most_texels`."""
+    """For one colour of each material. Alpha is 0 where that is None. Textures are reduced to `most_texels` in all."""
     used = sorted({value.texture for value in inputs if value and value.texture >= 0})
 
     def material(value: Input | None) -> Material:
@@ -55,7 +51,10 @@ def shader_of(inputs: list[Input | None], textures: list[Texture], most_texels: 
             "", emission=replace(value, texture=used.index(value.texture)) if value.texture >= 0 else value
         )
 
-    table = Materials.build(list(map(material, inputs)), [reduced(textures[i], most_texels) for i in used])
+    read = [textures[i] for i in used]
+    if (factor := math.ceil(math.sqrt(sum(map(_texels, read)) / most_texels))) > 1:
+        read = [texture.with_tiles(lambda pixels: _averaged(pixels, factor)) for texture in read]
+    table = Materials.build(list(map(material, inputs)), read)
     return lambda surface: xyzw(table.emission(surface), table.opacity(surface))
 
 
@@ -117,6 +116,8 @@ def baked_look(scan: Bundle, triangles: Triangles, most_texels: float) -> BakedL
     colors = evaluated(shader(geometry.surface(*upload_points(chosen, weights[:, 1:]), mi.Vector3f(0, 0, 1))))
     filler = find_filler(np.nan_to_num(colors[:, :3]))
     known = _observed(colors, filler)
+    if not (colors[known, :3] > 0).any():
+        raise UnbakeError("The scan's texture or vertex colours are all black. Export it again with its colours.")
     corners = triangles.corners[chosen[known]].astype(np.float64)
     normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normal /= np.linalg.norm(normal, axis=1, keepdims=True)

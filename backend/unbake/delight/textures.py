@@ -1,5 +1,6 @@
 """The de-lit textures, on the scan's own UVs and at its own size."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -29,9 +30,7 @@ STRIP_TEXELS = 1 << 20  # that are made at a time
 GUTTER = 16  # rows beyond a strip, in which a texel between charts looks for its nearest
 MASTER_SIDES = (64, 1024)  # the least and most texels a side, of the other maps
 MASTER_SAMPLES = 4  # along each side of a texel of those
-UDIM_COLUMNS = 10
-FIRST_UDIM = 1001
-WHOLE_TEXEL = 1e-2  # texels, by which the corner of a tile may miss one of the texture's
+SAME_UV = 2e-3  # by which a layout may move UVs that reach just beyond their tile
 USUAL_ROUGHNESS = 0.5
 LEAST_ROUGHNESS = 0.3  # a constant below this is an exporter's default, and no property of the subject
 
@@ -56,43 +55,31 @@ def _coverage(scan: Bundle, triangles: Triangles) -> Coverage:
 def plan(scan: Bundle, triangles: Triangles, monitor: Monitor) -> Layout:
     """The scan's own UVs, where they give each place a texel of its own."""
     baked = [baked_color(material) is not None for material in scan.materials]
-    return plan_layout(
-        scan,
-        triangles,
-        _coverage(scan, triangles),
-        baked,
-        LARGEST,
-        lambda done: monitor.progress("Unwrapping", done),
-    )
+    report = functools.partial(monitor.progress, "Unwrapping")
+    layout = plan_layout(scan, triangles, _coverage(scan, triangles), baked, LARGEST, report)
+    monitor.warn(*layout.warnings)
+    return layout
 
 
 def _own_pixels(scan: Bundle, tile: Tile, read_at: np.ndarray, uv: np.ndarray) -> np.ndarray | None:
-    """The part of the scan's texture that the tile covers texel for texel, if there is one.
+    """The scan's image that the tile covers texel for texel, if there is one.
 
     Its triangles lie at `uv` in the tile, and read their texture at `read_at`.
     """
     color = baked_color(scan.materials[tile.material])
     if not (color and color.texture >= 0 and tile.own_uv):
         return None
-    number = max(tile.udim - FIRST_UDIM, 0)
-    corner = np.array([number % UDIM_COLUMNS, number // UDIM_COLUMNS])
-    texture = scan.textures[color.texture]
+    texture = scan.textures[color.texture].tile(tile.udim)
+    if texture is None:
+        return None
     matrix = np.reshape(texture.texture_from_uv, (2, 3))
-    size = np.array(texture.pixels.shape[1::-1])
-    box = (matrix.diagonal() * np.array([corner, corner + 1]) + matrix[:, 2]) * size
-    (left, bottom), (right, top) = whole = np.round(box).astype(int)
-    is_upright = not (matrix[0, 1] or matrix[1, 0]) and left < right and bottom < top
-    is_inside = whole.min() >= 0 and (whole[1] <= size).all() and np.abs(box - whole).max() < WHOLE_TEXEL
-    if is_upright and is_inside and np.allclose(read_at, uv + corner, atol=1e-5):
-        return texture.pixels[bottom:top, left:right]
-    return None
+    return texture.pixels if np.allclose(read_at @ matrix[:, :2].T + matrix[:, 2], uv, atol=SAME_UV) else None
 
 
 @dataclass(frozen=True)
 class _Source:
     """The baked colour of one tile."""
 
-    sheet: Sheet
     size: tuple[int, int]  # width, height
     strip: Callable[
         [range], tuple[np.ndarray, np.ndarray]
@@ -121,7 +108,7 @@ def _source(scan: Bundle, tile: Tile, sheet: Sheet, pixels: np.ndarray | None) -
             places, colors = _padded(sheet, square, rows, place_in_fit, shader)
             return colors[..., :3], places
 
-        return _Source(sheet, square, resampled)
+        return _Source(square, resampled)
     size = pixels.shape[1], pixels.shape[0]
     # Half precision has so few values that a table is quicker than the curve.
     values = (
@@ -136,7 +123,7 @@ def _source(scan: Bundle, tile: Tile, sheet: Sheet, pixels: np.ndarray | None) -
         colors = linear[pixels[rows.start : rows.stop, :, :3].view(np.uint16)]
         return colors * weights + constant, _padded(sheet, size, rows, place_in_fit)[0]
 
-    return _Source(sheet, size, own)
+    return _Source(size, own)
 
 
 def _base_color(source: _Source, light: RemovedLight, report: Callable[[float], None]) -> np.ndarray:
@@ -233,12 +220,12 @@ def deliver(
         side = int(np.clip(2 ** math.ceil(math.log2(fit_texels * share) / 2), *MASTER_SIDES))
         made.append(_material(scan, tile, sheet, words, min(side, *source.size), fit_maps))
         color = baked_color(scan.materials[tile.material])
-        if pixels is None and color and color.texture >= 0:
+        if pixels is None and tile.own_uv and color and color.texture >= 0:
             resampled.add(scan.textures[color.texture].name)
     if resampled:
         monitor.warn(
-            f"The textures {listing(sorted(resampled))} are repeated, overlap or are mapped in another way, so they "
-            "are resampled to give each place its own light. The mesh keeps its UV maps."
+            f"The textures {listing(sorted(resampled))} are moved, repeated or on a UV map that does not render, "
+            "so they are resampled."
         )
     materials, tiles = map(list, zip(*made, strict=True))
     return replace(

@@ -28,7 +28,7 @@ DAMAGED = "Restore it beside the scan's file, or use File > External Data > Find
 class _DryStore(TextureStore):
     """It reads no pixels."""
 
-    def index(self, node: Any, transform: tuple[float, ...]) -> int:
+    def index(self, node: Any, transform: tuple[float, ...], user: str) -> int:
         return 0
 
 
@@ -49,7 +49,7 @@ def _check_image(image: Any, user: str) -> None:
     path = bpy.path.abspath(image.filepath, library=image.library) or image.name
     if is_missing(image):
         raise UnbakeError(f"The texture {path} of {user!r} is missing. {DAMAGED}")
-    if not all(image.size):
+    if image.source != "TILED" and not all(image.size):
         raise UnbakeError(f"The texture {path} of {user!r} is damaged or of an unknown format. {DAMAGED}")
 
 
