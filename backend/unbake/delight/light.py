@@ -35,7 +35,9 @@ ANCHORS = 30_000  # the most seen texels that the others follow
 NEIGHBOURS = 8  # of those, for each
 TURN = 0.1  # of the scan's size: the distance that a unit of difference in normals adds
 # The channels of a tile's terms:
-LEVEL, SLOPE, FILL = (slice(i, i + 3) for i in (0, 3, 6))
+LEVEL = slice(0, 3)
+SLOPE = slice(3, 6)
+FILL = slice(6, 9)
 KEPT = slice(9, 10)  # the share that is the baked colour's
 
 
