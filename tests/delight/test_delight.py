@@ -66,7 +66,10 @@ def delight(monkeypatch, tmp_path):
         triangles = flatten(scene)
         uv = (0.5 + 0.45 * triangles.corners[..., 1::-1]).astype(np.float32)
         layout = Layout([Tile(0, FIT_SIDE, False)], np.zeros(len(uv), np.int32), uv)
-        color, plane = to_words(srgb_from_linear(np.tile(PAINT, (FIT_SIDE, FIT_SIDE, 1)))), np.zeros((FIT_SIDE,) * 2)
+        color, plane = (
+            to_words(srgb_from_linear(np.tile(PAINT, (FIT_SIDE, FIT_SIDE, 1)))),
+            np.zeros((FIT_SIDE,) * 2),
+        )
         master = master_of(scene, triangles, layout, [MasterTile(color, plane, plane == 0, plane == 1)])
         return Recovery([RecoveredMaterial(0, False, color, plane, plane)], [], master=master)
 
@@ -101,7 +104,10 @@ def test_udim_tiles_keep_their_sizes(scene, delight):
     scan = plane_with(rgba(0.3 * PAINT * grain(*sizes[1001])))
     further = (TextureTile(1002, rgba(0.3 * PAINT * grain(*sizes[1002]))),)
     uv = scan.meshes[0].uv * np.float32([2, 1])
-    mesh, texture = replace(scan.meshes[0], uv=uv, own_uv=uv), replace(scan.textures[0], udim=1001, further=further)
+    mesh, texture = (
+        replace(scan.meshes[0], uv=uv, own_uv=uv),
+        replace(scan.textures[0], udim=1001, further=further),
+    )
     result = delight(replace(scan, meshes=[mesh], textures=[replace(texture, extension="EXTEND")]))
     assert {material.udim for material in result.materials} == set(sizes)
     for material in result.materials:
@@ -111,7 +117,9 @@ def test_udim_tiles_keep_their_sizes(scene, delight):
 def test_what_the_app_filled_in_takes_the_colour_around_it(scene, delight):
     x, y = grid(128, 128)
     noise = np.random.default_rng(0).uniform(0.8, 1.2, (128, 128, 1))
-    (material,) = delight(plane_with(rgba(np.where((x > 0.5)[..., None], 0.0, 0.4 * PAINT * noise)))).materials
+    (material,) = delight(
+        plane_with(rgba(np.where((x > 0.5)[..., None], 0.0, 0.4 * PAINT * noise)))
+    ).materials
     np.testing.assert_allclose(base_color(material)[x > 0.6].mean(0), PAINT, rtol=0.01)
     np.testing.assert_allclose(base_color(material)[x < 0.4].mean(0), PAINT, rtol=0.03)
 

@@ -87,7 +87,9 @@ APPS = {
         "emissiveTexture": {"index": 0},
         "emissiveFactor": [1, 1, 1],
     },
-    "tinted mirror": {"pbrMetallicRoughness": PBR | {"baseColorFactor": [0.8, 0.8, 0.8, 1], "roughnessFactor": 0}},
+    "tinted mirror": {
+        "pbrMetallicRoughness": PBR | {"baseColorFactor": [0.8, 0.8, 0.8, 1], "roughnessFactor": 0}
+    },
 }
 
 
@@ -114,7 +116,9 @@ def test_a_baked_texture_is_no_lamp_and_no_mirror(scene, tmp_path, app):
 @pytest.mark.parametrize("suffix", [".ply", ".obj"])
 def test_vertex_colours_need_no_material(scene, tmp_path, suffix):
     mesh = ramp().data
-    mesh.color_attributes.new("Col", "BYTE_COLOR", "POINT").data.foreach_set("color_srgb", [0.8, 0.4, 0.2, 1] * 4)
+    mesh.color_attributes.new("Col", "BYTE_COLOR", "POINT").data.foreach_set(
+        "color_srgb", [0.8, 0.4, 0.2, 1] * 4
+    )
     mesh.color_attributes.active_color_index = 0
     scan = read(exported(tmp_path, suffix))
     assert baked_color(scan.materials[0]).texture == COLOR_ATTRIBUTE
@@ -166,7 +170,9 @@ def test_a_capture_is_fitted_without_its_pages(scene, tmp_path):
     import_scan(bpy.context, write_obj(tmp_path), scene.collection)
     bundle = export_scene(bpy.context)
     assert len(bundle.materials) == 2 and len(set(with_pages_joined(bundle, flatten(bundle)).materials)) == 1
-    assert {texture.pixels.size for texture in without_replaced_colors(bundle, RecoverSettings()).textures} == {4}
+    assert {
+        texture.pixels.size for texture in without_replaced_colors(bundle, RecoverSettings()).textures
+    } == {4}
 
 
 def test_the_scene_is_left_as_it_was(scene, tmp_path):

@@ -117,7 +117,9 @@ def baked_look(scan: Bundle, triangles: Triangles, most_texels: float) -> BakedL
     filler = find_filler(np.nan_to_num(colors[:, :3]))
     known = _observed(colors, filler)
     if not (colors[known, :3] > 0).any():
-        raise UnbakeError("The scan's texture or vertex colours are all black. Export it again with its colours.")
+        raise UnbakeError(
+            "The scan's texture or vertex colours are all black. Export it again with its colours."
+        )
     corners = triangles.corners[chosen[known]].astype(np.float64)
     normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normal /= np.linalg.norm(normal, axis=1, keepdims=True)
