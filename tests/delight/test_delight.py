@@ -115,7 +115,7 @@ def test_udim_tiles_keep_their_sizes(scene, delight):
 
 
 def test_what_the_app_filled_in_takes_the_colour_around_it(scene, delight):
-    x, y = grid(128, 128)
+    x, _ = grid(128, 128)
     noise = np.random.default_rng(0).uniform(0.8, 1.2, (128, 128, 1))
     (material,) = delight(
         plane_with(rgba(np.where((x > 0.5)[..., None], 0.0, 0.4 * PAINT * noise)))

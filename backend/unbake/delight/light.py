@@ -57,7 +57,7 @@ def _regressed(
     baked: np.ndarray, found: np.ndarray, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The logarithm of the smooth ratio; and the level and the slope that give it at any brightness."""
-    wide = _mean(found, known, WIDE_BLUR) / (_mean(baked, known, WIDE_BLUR) + DARK / 4)
+    wide = _mean(found, known, WIDE_BLUR) / np.maximum(_mean(baked, known, WIDE_BLUR), DARK / 4)
     baked, found = (_mean(x, known, FINE_BLUR) for x in (baked, found))
     logs = np.log(np.maximum((found + DARK * wide) / (baked + DARK), LEAST_GAIN))
     guide = brightness(baked)

@@ -104,7 +104,7 @@ class _StandIns:
         """In slots of the object, so that others with the same mesh keep their look."""
         if not obj.material_slots and not obj.data.library:
             obj.data.materials.append(None)
-            self.scratch.callback(obj.data.materials.pop)
+            self.scratch.callback(obj.data.materials.clear)  # `pop` would leave the object its slot
         for slot in obj.material_slots:
             material = self._for(obj, slot.material)
             self.scratch.set(slot, link="OBJECT")
