@@ -1,9 +1,10 @@
 """Setting the 3D viewports so that a result is seen. Nothing here changes the scene or its renders."""
 
+import math
 from typing import Any
 
 import numpy as np
-from mathutils import Vector
+from mathutils import Euler
 
 from .export.scene import bounds
 from .state import node_tree
@@ -12,6 +13,8 @@ from .state import node_tree
 LIGHTS = ("sunset.exr", "interior.exr", "courtyard.exr", "night.exr", "city.exr", "studio.exr")
 SOFT_LIGHT = "forest.exr"  # Blender's default, which casts the least shadow
 FRAMING = 1.6  # the view's distance over the diagonal of what it frames, which leaves room for the sidebar
+TILT = math.radians(72)  # of such a view, from looking straight down
+TURN = math.radians(25)  # from the scene's camera, which would otherwise be drawn in front of the mesh
 CLIP_RANGE = 100  # times that distance, to either side of it, that a view does not clip
 
 
@@ -32,9 +35,8 @@ def frame(context: Any, objects: set[Any]) -> None:
         eye = view.region_3d
         eye.view_perspective, eye.view_location, eye.view_distance = "PERSP", (low + high) / 2, distance
         if camera := context.scene.camera:
-            eye.view_rotation = (camera.matrix_world.to_quaternion() @ Vector((0, 0, 1))).to_track_quat(
-                "Z", "Y"
-            )
+            x, y, _ = camera.matrix_world.col[2].xyz
+            eye.view_rotation = Euler((TILT, 0, math.atan2(x, -y) + TURN)).to_quaternion()
         view.clip_start = min(view.clip_start, distance / CLIP_RANGE)
         view.clip_end = max(view.clip_end, distance * CLIP_RANGE)
 
