@@ -21,11 +21,11 @@ def noise(height, width, dtype):
     return np.random.default_rng(width).integers(0, np.iinfo(dtype).max, (height, width, 3), dtype)
 
 
-def floor_with(image):
+def floor_with(image, interpolation="Linear"):
     """Its UVs cover the tiles `NUMBERS`."""
     material, tree, shader = principled()
     node = tree.nodes.new("ShaderNodeTexImage")
-    node.image, node.extension = image, "EXTEND"
+    node.image, node.extension, node.interpolation = image, "EXTEND", interpolation
     tree.links.new(node.outputs["Color"], shader.inputs["Base Color"])
     for corner in primitive("plane", material, size=3).data.uv_layers[0].uv:
         corner.vector = corner.vector * 2
@@ -51,7 +51,8 @@ def test_tiles_are_traced_as_cycles_renders_them(scene, tmp_path, kind):
         image = packed_tiles("Floor", tiles)
     if kind == "painted":
         image.pixels[: len(image.pixels)] = (1, 0, 0, 1) * (len(image.pixels) // 4)
-    floor_with(image)
+    # Cycles filters a file of 16 bits before it decodes its colours, which shows in such noise.
+    floor_with(image, "Closest" if kind == "files" else "Linear")
     images = set(bpy.data.images)
     bundle = assert_agrees_with_cycles(samples=64)
     assert not bundle.warnings and {x for x in bpy.data.images if x.type == "IMAGE"} == images

@@ -145,7 +145,7 @@ def in_three_tiles(obj):
 UDIM_CASES = {
     "own tiles": (in_three_tiles, 1, [1002, 1003, 1011], ["UVMap"]),
     "new tiles": (without_uvs, 3, [1001, 1002, 1003], ["Unbake"]),
-    "stand-in": (lambda obj: obj.modifiers.new("Array", "ARRAY"), 2, [1001, 1002], ["UVMap", "Unbake"]),
+    "stand-in": (lambda obj: obj.modifiers.new("Array", "ARRAY"), 2, [1001, 1002], ["Unbake", "UVMap"]),
 }
 
 

@@ -16,6 +16,7 @@ from ..export.cameras import flat
 from ..meshes import get_array, signature
 from ..state import object_mode
 from ..writeback.apply import Finder, apply_recovery, find_by_name
+from ..writeback.copies import update_copies
 from ..writeback.materials import new_material
 
 SHAPE_KEY = "Unbake"
@@ -52,7 +53,7 @@ def _add_solid(context: Any, result: Reconstruction, solid: Solid) -> list[str]:
         other.select_set(other == obj)
     context.view_layer.objects.active = obj
     if not result.recovery:
-        return []
+        return update_copies()
     instance = Instance(obj.name_full, 0, flat(obj.matrix_world), signature=signature(obj))
     bundle = Bundle(
         [replace(solid.mesh, name=obj.data.name)], [instance], [Material(obj.data.materials[0].name_full)]

@@ -15,6 +15,8 @@ from unbake.formats.result import RecoveredMesh, Recovery
 from ..meshes import MAX_UV_MAPS, UV_MAP, signature
 from ..state import object_mode
 from . import light, switch
+from .copies import update_copies
+from .master import forget_master, store_master
 from .materials import new_material
 from .stand_in import new_stand_in
 
@@ -165,6 +167,10 @@ def apply_recovery(
         own = light.record_light(context, bundle, recovery, with_world)
         switch.show(scene, recovered=True)
         warnings += light.lamp_warnings(context, own)
+    if recovery.master:
+        store_master(scene, recovery.master, writer.materials)
+    else:
+        forget_master(scene)
     written = {instances[0].owner for instances in targets.values()}
     warnings += light.emission_warnings(bundle, recovery, written, with_world)
     if replaced:
@@ -172,4 +178,4 @@ def apply_recovery(
             f"No new UV map fits on {listing(replaced)} (modifiers, instances, a linked mesh or eight UV maps). "
             "Each is hidden behind a textured copy."
         )
-    return [*recovery.doubts, *warnings]
+    return [*recovery.doubts, *warnings, *update_copies()]

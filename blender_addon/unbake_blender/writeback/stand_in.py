@@ -43,11 +43,11 @@ def new_stand_in(
     for material in materials:
         data.materials.append(material)
     render = next((m.name for m in getattr(owner.data, "uv_layers", ()) if m.active_render), "UVMap")
-    for name, values in ((render, own), (uv_map, uv)):
+    for name, values in ((uv_map, uv), (render, own)):  # readers of FBX use the first
         data.uv_layers.new(name=name).uv.foreach_set(
             "vector", np.nan_to_num(values).astype(np.float32).ravel()
         )
-    data.uv_layers.active_index = 1
+    data.uv_layers.active_index, data.uv_layers[1].active_render = 0, True
     data.normals_split_custom_set(normals.reshape(-1, 3).tolist())
     stand_in = bpy.data.objects.new(data.name, data)
     stand_in.matrix_world = Matrix(placement.tolist())

@@ -9,6 +9,7 @@ from unbake.formats.errors import UnbakeError
 
 from ..export.nodes import output_node, source, surface_socket
 from ..image_files import write_image_files
+from .copies import report_copies
 from .images import Tiles, name_image, packed_tiles
 
 __all__ = ["replace_texture", "set_viewport_color", "texture_of", "write_image_files"]
@@ -56,4 +57,5 @@ def replace_texture(material: Any, input_name: str, tiles: Tiles) -> Any:
     arrays = [pixels for pixels in tiles.values() if isinstance(pixels, np.ndarray)]
     if input_name == "Base Color" and arrays:
         set_viewport_color(material, arrays)
+    report_copies()
     return new
