@@ -12,6 +12,7 @@ import numpy as np
 
 from . import device
 from .capture.spec import Import
+from .delight.spec import Delight, DelightSettings
 from .formats.bundle import Bundle
 from .formats.capture import ImportPlan, MeshAxes
 from .formats.lights import Lighting
@@ -135,6 +136,29 @@ def write_back(blend: File, recovery: Recovery, out: File) -> list[str]:
     """Save a copy of the .blend that was recovered, with the recovery applied. Returns warnings."""
     runner.run(WriteBack(scene=Path(blend), recovery=recovery, out=Path(out)), monitor := Monitor())
     return monitor.warnings
+
+
+def delight(
+    mesh: Scene,
+    settings: DelightSettings = DelightSettings(),
+    *,
+    pin: Pin | None = None,
+    out: File | None = None,
+    overwrite: bool = False,
+    checkpoint: File | None = None,
+    resume: bool = False,
+    monitor: Monitor | None = None,
+) -> Recovery:
+    """`mesh` is a textured or vertex-coloured scan: its file, a .blend or a bundle."""
+    job = Delight(
+        mesh=_scene(mesh), settings=settings, pin=pin, out=_path(out), overwrite=overwrite, resume=resume
+    )
+    return runner.run(job, monitor, folder=_path(checkpoint))
+
+
+def deliver(result: File, out: File, *, monitor: Monitor | None = None, **options: Any) -> None:
+    """Save a copy of a result with its textures made again. The options are those of `unbake deliver`."""
+    run("deliver", monitor=monitor, result=result, out=out, **options)
 
 
 def reconstruct(

@@ -12,6 +12,7 @@ SPECS = [
     "unbake.scene_jobs:Export",
     "unbake.scene_jobs:Render",
     "unbake.recover.spec:Recover",
+    "unbake.delight.spec:Delight",
     "unbake.delivery.spec:Deliver",
     "unbake.reconstruct.spec:Reconstruct",
     "unbake.reconstruct.spec:Refine",

@@ -9,6 +9,7 @@ _MODULES = """
     capture.operators capture.panel
     reconstruct.properties reconstruct.operators reconstruct.panel
     recover.properties recover.operators recover.panel recover.overlay
+    delight.operators delight.panel
     relight.properties relight.operators relight.panel relight.live relight.overlay
     paint.properties paint.operators paint.panel paint.trial
     walk.properties walk.operators walk.panel walk.sessions walk.engine

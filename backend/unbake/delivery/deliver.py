@@ -1,5 +1,6 @@
 """Base colours at full size. One photo is in memory at a time, so their number costs only time."""
 
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -78,19 +79,20 @@ def base_colors(
 
 def add_detail(recovery: Recovery, texture_size: int, monitor: Monitor) -> Recovery:
     """The last stage of a recovery. The fit is never lost to it."""
-    master, detail = recovery.master, Detail(texture_size)
+    master, detail, start = recovery.master, Detail(texture_size), time.perf_counter()
     assert master
-    textures, whole = [tile.base_color for tile in master.tiles], not master.photos
-    if not monitor.stop_requested:
+    textures, whole = [tile.base_color for tile in master.tiles], False
+    if not (monitor.stop_requested and master.photos):
         try:
             textures, whole = detailed(master, detail, monitor)
         except UnbakeError as error:
             monitor.warn(str(error))
-            whole = False
     if not whole:
         monitor.warn(
             "The textures lack the photos' full detail. "
             "Update Textures, or `unbake deliver`, adds it without a new fit."
         )
     materials = [material.with_words(base_color=textures.pop(0)) for material in recovery.materials]
-    return replace(recovery, materials=materials, master=replace(master, detail=detail if whole else None))
+    master = replace(master, detail=detail if whole else None)
+    figures = recovery.figures | {"detail_seconds": time.perf_counter() - start}
+    return replace(recovery, materials=materials, master=master, figures=figures)

@@ -10,11 +10,18 @@ from ..monitor import Monitor
 from .config import DetailConfig
 from .memory import check_memory, fits_in_memory
 
+LARGEST_FIT = 2048  # texels a side; finer detail comes from the photos afterwards
+LARGEST_DESCENT = 8192  # the same without the polish, where none does
 TEXEL_BYTES = 20  # the most that a texel takes on its way into a .blend
 
 
 def _texels(sides: np.ndarray) -> int:
     return int((sides.astype(np.int64) ** 2).sum())
+
+
+def fit_size(texture_size: int, polish: bool = True) -> int:
+    """The largest side that a fit works at."""
+    return min(texture_size or LARGEST_FIT, LARGEST_FIT if polish else LARGEST_DESCENT)
 
 
 def asked_side(texture_size: int) -> int:

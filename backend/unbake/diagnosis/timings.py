@@ -67,8 +67,11 @@ def tiny_jobs(scene: Bundle, folder: Path, name: Device) -> dict[str, Callable[.
 class UntilTheMaterials(Monitor):
     """It stops a reconstruction before its last stage, which is a recovery."""
 
+    refined = False
+
     def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
-        self.stop_requested |= stage == "Refining the shape" and fraction == 1
+        self.stop_requested |= self.refined and stage != "Refining the shape"
+        self.refined |= stage == "Refining the shape"
 
 
 def _timed(start: Callable[[Monitor], Any]) -> float:

@@ -79,6 +79,7 @@ class Reconstruction:
         )
 
 
+# Version 1 held a recovery of version 3 or less.
 RECONSTRUCTION = FolderFormat(
-    Reconstruction, "reconstruction", "reconstruction.json", 1, "Reconstruct again."
+    Reconstruction, "reconstruction", "reconstruction.json", 2, "Reconstruct again."
 )

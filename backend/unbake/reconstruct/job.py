@@ -12,6 +12,8 @@ from torch import nn
 
 from unbake_kernels.scene.camera import View
 
+from ..delivery.deliver import add_detail
+from ..delivery.sizes import fit_size
 from ..device import torch_device
 from ..formats.bundle import Bundle, Input, Instance, Material, Mesh, Texture, listing
 from ..formats.errors import UnbakeError
@@ -21,10 +23,10 @@ from ..formats.settings import ReconstructSettings, RecoverSettings
 from ..formats.store import restore
 from ..gpu_memory import affordable
 from ..jobs.checkpoint import Checkpoints, Place
-from ..monitor import Monitor
+from ..monitor import Monitor, Span
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import scene_statistics
-from ..recover.job import Stopped, recover
+from ..recover.job import DETAIL_SPAN, Stopped, recover
 from ..recover.joint import MaterialFit
 from ..scene import box_corners, flatten, mesh_starts, view_of
 from ..training.loop import Budget, Trainable, save_if_possible, taking_turns, train
@@ -63,7 +65,7 @@ def find_region(bundle: Bundle, files: dict[str, Path], monitor: Monitor) -> tup
     """The lowest and the highest corner of a box around the object."""
     views = _frames(bundle, files)
     regions.shared_box(views)  # before the photos are read, which takes long
-    photos = load_photos(bundle, files, SEARCH_PIXELS, monitor)
+    photos = load_photos(bundle, files, SEARCH_PIXELS, Span(monitor, 0, 0))
     monitor.progress("Finding the object", 0)
     return tuple(regions.find_region(photos, views, bundle.points).ravel().tolist())
 
@@ -103,7 +105,9 @@ class _Run:
         self.minutes = self.settings.minutes * (GPU_GAIN if torch_device().type == "cuda" else 1)
         box, self.figures = self.state.box, dict[str, float]()
         pixels = float(np.interp(self.minutes, MINUTES, PIXELS))
-        self.photos: Photos = load_photos(self.bundle, self.files, pixels, self.monitor, box_corners(box))
+        self.photos: Photos = load_photos(
+            self.bundle, self.files, pixels, Span(self.monitor, 0, 0), box_corners(box)
+        )
         sizes = [
             v.window[2]
             / v.size[0]
@@ -117,6 +121,11 @@ class _Run:
         self.background = None if regions.has_masks(self.photos) else Background(box)
         self.networks = nn.ModuleList([self.appearance, *filter(None, [self.background])]).to(torch_device())
         self.state.restore(self.networks)
+
+    def span(self, stage: str) -> Monitor:
+        """Its stretch of the progress bar."""
+        start = sum(list(self.shares.values())[: list(self.shares).index(stage)])
+        return Span(self.monitor, start, start + self.shares[stage])
 
     def save(self) -> None:
         if self.checkpoints.folder:
@@ -135,7 +144,7 @@ class _Run:
             self.save()
 
         with taking_turns():
-            train(task, budget, 0, self.monitor, save, title)
+            train(task, budget, 0, self.span(state.stage), save, title)
         self.figures[f"{state.stage}_steps"] = budget.steps_done
 
     def advance(self, stage: Stage) -> None:
@@ -167,7 +176,7 @@ class _Run:
             state.lattice, state.distances = fit.distances.lattice, fit.distances.values.cpu().numpy()
 
         self.train(fit, "Finding the shape", note)
-        self.monitor.progress("Meshing", 1)
+        self.span("volume").progress("Meshing", 1)
         values, lattice = (
             ndimage.gaussian_filter(fit.distances.values.cpu().numpy(), SMOOTHING),
             fit.distances.lattice,
@@ -175,7 +184,7 @@ class _Run:
         mesh = as_mesh(*extract(values, lattice, self.settings.faces))
         triangles = flatten(_scene_with(self.bundle, mesh))
         seen = scene_statistics(self.photos, triangles.geometry(), triangles.sources, len(mesh.triangles))
-        mesh, side = with_uv(mesh, seen.coverage, self.settings.texture_size or 2048)
+        mesh, side = with_uv(mesh, seen.coverage, fit_size(self.settings.texture_size))
         smoothed = Distances(lattice, torch.from_numpy(values).to(torch_device()))
         return Solid(
             mesh,
@@ -227,7 +236,7 @@ class _Run:
         resume = bool(checkpoint and checkpoint.exists())
         try:
             return shape, recover(
-                scene, self.files, settings, self.monitor, checkpoint, resume, joint_fit=joint_fit
+                scene, self.files, settings, self.span("materials"), checkpoint, resume, joint_fit=joint_fit
             )
         except Stopped:
             return shape, None
@@ -243,6 +252,23 @@ def _begin(checkpoints: Checkpoints[State], stage: Stage, region: Callable[[], t
             f"{checkpoints.folder.parent} holds an earlier run. Resume that, or choose another folder."
         )
     return State(region(), 0.0, stage)
+
+
+def _delivered(
+    recovery: Recovery,
+    solid: Solid,
+    corners: np.ndarray,
+    origin: tuple[float, ...],
+    size: int,
+    monitor: Monitor,
+) -> Recovery:
+    """With the solid's own relief, and the photos' detail on the triangles where the fit has left them."""
+    assert recovery.master
+    if (found := recovery.materials[0]).own_uv and found.normal is not None:
+        remainders = {name: rest for name, rest in found.remainders.items() if name != "normal"}
+        found = replace(found, normal=add_normal_maps(solid.normal, found.normal), remainders=remainders)
+    master = replace(recovery.master, corners=corners, origin=origin)
+    return add_detail(replace(recovery, materials=[found], master=master), size, monitor)
 
 
 def reconstruct(
@@ -278,10 +304,10 @@ def reconstruct(
         triangles, mesh.triangles[triangles.sources], np.arange(len(triangles.sources)), len(mesh.positions)
     )
     solid = replace(solid, mesh=as_mesh(mesh.positions + offsets, mesh.triangles, mesh.uv))
-    if recovery and (found := recovery.materials[0]).own_uv and found.normal is not None:
-        recovery = replace(
-            recovery, materials=[replace(found, normal=add_normal_maps(solid.normal, found.normal))]
-        )
+    if recovery:
+        corners = solid.mesh.positions[mesh.triangles[triangles.sources]]
+        detailing = Span(run.span("materials"), *DETAIL_SPAN)
+        recovery = _delivered(recovery, solid, corners, bundle.origin, settings.texture_size, detailing)
     figures = run.figures | (recovery.figures if recovery else {}) | {"seconds": time.perf_counter() - start}
     return bundle.to_world(Reconstruction(state.region, solid, recovery, figures=figures))
 

@@ -11,7 +11,7 @@ import numpy as np
 from unbake_kernels.scene.geometry import Geometry
 
 from ..delivery.deliver import add_detail
-from ..delivery.sizes import check_size
+from ..delivery.sizes import check_size, fit_size
 from ..device import torch_device
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
@@ -28,17 +28,17 @@ from .calibration.align import align_photos
 from .calibration.backdrop import without_backdrop
 from .checkpoint import Checkpoint, checkpoint_of, open_checkpoints
 from .config import DEFAULTS, RecoveryConfig
+from .contradictions import contradictions
 from .finish.conclude import conclude
 from .finish.scale import check_pin, doubt
 from .joint import MakeJointFit, MaterialFit
 from .outliers import on_mesh, sky_faces
 from .preview import clay_preview
 from .problem import Problem, is_fitted, set_up
+from .scans import with_pages_joined, without_replaced_colors
 from .study import Memory, study_photos
 
 FINISHED = 0.98  # of its time, from which a run counts as having ended by itself
-LARGEST_FIT = 2048  # texels a side; finer detail comes from the photos afterwards
-LARGEST_DESCENT = 8192  # the same without the polish, where none does
 # The stretches of the progress bar.
 READING_SPAN = (0.0, 0.03)
 ALIGNING_SPAN = (0.03, 0.08)
@@ -75,12 +75,10 @@ def recover(
     place = Place(checkpoint, resume, whole)
     checkpoints = open_checkpoints(place, bundle, photo_files, settings)
     recovery = _fit(checkpoints, photo_files, settings, whole, pin, joint_fit, config)
-    if not (config.full_detail and settings.polish):
+    # A joint fit has moved the surface, so its caller puts that into the master first.
+    if joint_fit or not (config.full_detail and settings.polish):
         return recovery
-    start = time.perf_counter()
-    recovery = add_detail(recovery, settings.texture_size, Span(whole, *DETAIL_SPAN))
-    recovery.figures["detail_seconds"] = time.perf_counter() - start
-    return recovery
+    return add_detail(recovery, settings.texture_size, Span(whole, *DETAIL_SPAN))
 
 
 def _fit(
@@ -94,7 +92,7 @@ def _fit(
 ) -> Recovery:
     """With textures at the layout's size. All else that it holds is free when it returns."""
     start = time.perf_counter()
-    earlier, bundle = checkpoints.earlier, checkpoints.scene
+    earlier, bundle = checkpoints.earlier, without_replaced_colors(checkpoints.scene, settings)
     pin = pin and bundle.from_world(pin)
     triangles = flatten(bundle)
     monitor.warn(*bundle.warnings, *triangles.warnings)
@@ -105,6 +103,8 @@ def _fit(
     photos, statistics = _prepare_photos(
         *scene, whole, photo_files, settings, monitor, bool(joint_fit), config
     )
+    absent = [] if joint_fit else contradictions(*scene, whole, photos)
+    monitor.warn(*absent)
     if pin:
         check_pin(pin, triangles.corners, statistics.extent)
     elif settings.lighting == "unknown" and (warning := doubt(photos, statistics.openness)):
@@ -123,7 +123,10 @@ def _fit(
     memory = _memory(checkpoints, layout, budget)
     # Without the clock, the light and the descent each count from 0 to 1.
     solving, descending, finishing = _spans_by_steps(fitting) if settings.steps else (fitting,) * 3
-    study = study_photos(*scene, geometry, photos, statistics, settings, memory, budget, solving, config)
+    joined = with_pages_joined(*scene)
+    study = study_photos(
+        bundle, joined, geometry, photos, statistics, settings, memory, budget, solving, config
+    )
     figures["light_seconds"] = budget.spent
     budget.report(descending, "Compiling")
     light = study.lamps, study.surface
@@ -142,8 +145,8 @@ def _fit(
     polish_share = config.albedo_solve.time_share * settings.polish
     _descend(problem, joint_fit, checkpoints, memory, budget, polish_share, descending)
     recovery = conclude(problem, study, whole.caster, budget, finishing, figures, pin)
-    assert recovery.master
-    return bundle.to_world(replace(recovery, master=replace(recovery.master, see_through=sky)))
+    master = recovery.master and replace(recovery.master, see_through=sky)
+    return bundle.to_world(replace(recovery, master=master, doubts=absent + recovery.doubts))
 
 
 def _spans_by_steps(monitor: Monitor) -> tuple[Monitor, ...]:
@@ -162,7 +165,7 @@ def _unwrap(
     report(0)
     fitted = [is_fitted(material, settings) for material in bundle.materials]
     is_open = statistics.openness > config.fit.open_scene
-    largest = min(settings.texture_size or LARGEST_FIT, LARGEST_FIT if settings.polish else LARGEST_DESCENT)
+    largest = fit_size(settings.texture_size, settings.polish)
     layout = plan_layout(
         bundle, triangles, statistics.coverage, fitted, largest, report, is_open, settings.udim_tiles
     )

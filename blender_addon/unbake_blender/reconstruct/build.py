@@ -8,6 +8,7 @@ import numpy as np
 
 from unbake.formats.bundle import Bundle, Instance, Material, listing
 from unbake.formats.errors import UnbakeError
+from unbake.formats.master import Owner
 from unbake.formats.origin import origin_for
 from unbake.formats.reconstruction import Offsets, Reconstruction, Solid
 from unbake.formats.result import RecoveredMaterial
@@ -58,7 +59,9 @@ def _add_solid(context: Any, result: Reconstruction, solid: Solid) -> list[str]:
     bundle = Bundle(
         [replace(solid.mesh, name=obj.data.name)], [instance], [Material(obj.data.materials[0].name_full)]
     )
-    return apply_recovery(context, bundle, result.recovery)
+    owner = Owner(instance.owner, instance.world_from_object)
+    master = result.recovery.master and replace(result.recovery.master, owners=[owner])
+    return apply_recovery(context, bundle, replace(result.recovery, master=master))
 
 
 def _add_shape_keys(scene: Any, offsets: list[Offsets], find: Finder) -> list[str]:

@@ -130,7 +130,7 @@ class SpecularRays:
     diffuse_share_by_roughness: Tensor
 
     @staticmethod
-    def none(rows: Tensor) -> "SpecularRays":
+    def none(rows: Tensor) -> SpecularRays:
         """Of matte surfaces, one for each of these values."""
         nothing = torch.zeros_like(rows)
         entries = nothing[:, None]
