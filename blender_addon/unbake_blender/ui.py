@@ -13,7 +13,7 @@ LETTER_WIDTH = 5.9  # pixels, of an average one in a label
 TEXT_MARGINS = 75  # pixels of the sidebar's width that go to its tabs, its borders and an icon
 FEWEST_LETTERS = 16  # of a line, however narrow the sidebar
 WARNING_LINES = 6  # that a panel's warnings share, so that the tab fits a screen; a pop-up has the rest
-SHOWN_WARNINGS = 3  # among which those are shared
+LINES_A_WARNING = 3  # the fewest that tell what it is about
 
 
 class Operator(bpy.types.Operator):
@@ -86,15 +86,15 @@ def paragraph(layout: Any, context: Any, text: str, icon: str = "NONE", alert: b
     draw_lines(layout, wrapped(context, text), icon, alert)
 
 
-def warning_list(layout: Any, context: Any, warnings: list[str], folded: bool = False) -> None:
-    """The beginnings of the first few, and a button for all of them if anything is cut off."""
-    shown = [] if folded else warnings[:SHOWN_WARNINGS]
-    fits = sum(len(wrapped(context, warning)) for warning in shown) <= WARNING_LINES
+def warning_list(layout: Any, context: Any, warnings: list[str], lines: int = WARNING_LINES) -> None:
+    """As many as begin within that many lines, and a button for all of them if anything is cut off."""
+    fits = sum(len(wrapped(context, warning)) for warning in warnings) <= lines
+    shown = warnings if fits else warnings[: lines // LINES_A_WARNING]
     for warning in shown:
-        draw_lines(layout, wrapped(context, warning, None if fits else WARNING_LINES // len(shown)), "ERROR")
-    if not fits or shown != warnings:
+        draw_lines(layout, wrapped(context, warning, None if fits else lines // len(shown)), "ERROR")
+    if not fits:
         text = f"Read {len(warnings)} Warnings" if len(warnings) > 1 else "Read the Warning"
-        button = layout.operator("unbake.show_warnings", text=text, icon="ERROR" if folded else "TEXT")
+        button = layout.operator("unbake.show_warnings", text=text, icon="TEXT" if shown else "ERROR")
         button.text = "\n".join(warnings)
 
 

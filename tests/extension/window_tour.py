@@ -3,11 +3,11 @@
     BLENDER_USER_RESOURCES=EMPTY_FOLDER blender --factory-startup --enable-event-simulate \\
         --python tests/extension/window_tour.py -- TOUR ZIP ENVIRONMENT SCREENSHOT_FOLDER [PHOTOS]
 
-The tours are recovery, lighting, shape and walk.
+The tours are scan, which is the guide's, and recovery, lighting, shape and walk.
 PHOTOS, such as the demo's, replace the practice photos on a Blender that has no denoiser.
-The shape tour takes a capture there.
-It needs `scrot`, and the window at the screen's top left. Prints the longest that a timer callback
-held the main thread, and exits with 1 if a step fails.
+The scan and shape tours take a capture there, the first with its mesh.
+It needs `scrot`, and a window 1,000 pixels high at the screen's top left (`-p 0 0 1400 1000`). Prints the longest
+that a timer callback held the main thread, and exits with 1 if a step fails or the sidebar does not fit.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ import traceback
 from pathlib import Path
 
 import bpy
-from mathutils import Quaternion, Vector
+from mathutils import Euler, Quaternion, Vector
 
 TOUR, ARCHIVE, ENVIRONMENT, SHOTS, *PHOTOS = sys.argv[sys.argv.index("--") + 1 :]
 ADDON = "bl_ext.user_default.unbake"
@@ -68,16 +68,25 @@ def click(command, column=0.25):
     raise AssertionError(f"No button runs {command}")
 
 
-def fold(*labels):
-    """Python cannot close a panel, so these are taken out, to make room for the one that the tour is about."""
-    panels = [p for p in sys.modules[f"{ADDON}.ui"].Sidebar.__subclasses__() if p.is_registered]
-    closed = [p for p in panels if p.bl_label in ("", *labels)]  # the device's has no label
-    for panel in [
-        p for p in panels if getattr(p, "bl_parent_id", "") in [c.__name__ for c in closed]
-    ] + closed:
-        bpy.utils.unregister_class(panel)
+def unfold(name):
+    """Python cannot open a panel, so an open copy takes its place."""
+    panel = getattr(bpy.types, name)
+    for other in [getattr(bpy.types, x) for x in dir(bpy.types) if x.startswith("UNBAKE_PT_")]:
+        if getattr(other, "bl_parent_id", "") == name:
+            bpy.utils.unregister_class(other)
+    bpy.utils.unregister_class(panel)
+    bpy.utils.register_class(type(f"{name}_opened", (panel,), {"bl_options": set()}))
     region("UI").tag_redraw()
     yield 1
+
+
+def assert_fits():
+    """A sidebar that fits does not scroll."""
+    before = region("UI").view2d.region_to_view(0, 0)[1]
+    with bpy.context.temp_override(window=window(), area=viewport(), region=region("UI")):
+        bpy.ops.view2d.scroll_down(deltay=-500)
+    hidden = before - region("UI").view2d.region_to_view(0, 0)[1]
+    assert hidden < 1, f"The sidebar is {hidden:.0f} pixels too high"
 
 
 def until(condition, seconds=600):
@@ -103,6 +112,8 @@ def capture(name, whole=False):
 def shoot(name, whole=False):
     yield 2
     capture(name, whole)
+    if not whole:
+        assert_fits()
 
 
 def time_the_timer(jobs):
@@ -117,7 +128,7 @@ def time_the_timer(jobs):
     jobs.tick = timed
 
 
-def open_sidebar():
+def open_sidebar(tab="Unbake"):
     bpy.ops.extensions.package_install_files(filepath=ARCHIVE, repo="user_default", enable_on_install=True)
     jobs = sys.modules[f"{ADDON}.backend.jobs"]
     time_the_timer(jobs)
@@ -125,18 +136,57 @@ def open_sidebar():
     yield 1
     viewport().spaces.active.show_region_ui = True
     yield 1
-    region("UI").active_panel_category = "Unbake"
+    region("UI").active_panel_category = tab
     region("UI").tag_redraw()
-    yield from shoot("install")
+    yield from shoot("install" if tab == "Unbake" else "install-light")
     bpy.context.preferences.addons[ADDON].preferences.environment = ENVIRONMENT
     region("UI").tag_redraw()
     yield 1
     return jobs
 
 
+def scan_tour():
+    jobs = yield from open_sidebar()
+    with bpy.context.temp_override(window=window(), area=viewport()):
+        bpy.ops.unbake.import_capture(filepath=PHOTOS[0])
+    yield from until(lambda: not jobs.running())
+    scene, view, shown = window().scene, viewport().spaces.active, []
+    assert scene.objects["Cube"].hide_render, jobs.current.outcome
+    bpy.ops.wm.save_as_mainfile(filepath=str(Path(SHOTS) / "scan.blend"))
+    view.overlay.show_relationship_lines = False
+    view.region_3d.view_rotation = Euler((1.3, 0, 0.45)).to_quaternion()
+    view.region_3d.view_location += view.region_3d.view_rotation @ Vector((0.35, -0.1, 0))
+    yield from shoot("imported")
+
+    def running():
+        shown.append(jobs.current.progress.fraction)
+        return jobs.running()
+
+    scene.unbake.preset, view.overlay.show_overlays = "DRAFT", False
+    yield from click("unbake.recover")
+    yield from until(lambda: not running() or jobs.current.progress.text == "Fitting")
+    yield 5
+    yield from shoot("running")
+    yield from until(lambda: not running(), 1800)
+    assert jobs.current.outcome.text.startswith("Done") and shown == sorted(shown), jobs.current.outcome
+    yield from shoot("finished")
+    yield from click("unbake.apply")
+    assert (view.shading.type, view.shading.color_type) == ("SOLID", "TEXTURE")
+    view.region_3d.view_distance *= 0.8
+    yield from shoot("applied")
+    yield from click("new_light", column=0.7)
+    yield 30  # for the shaders to compile
+    yield from shoot("new-light")
+    yield from click("export_textures")
+    yield from until(lambda: not jobs.running())
+    assert jobs.current.outcome.kind == "done", jobs.current.outcome
+    yield from shoot("exported")
+    bpy.ops.wm.save_mainfile()
+    print("tour passed", flush=True)
+
+
 def recovery_tour():
     jobs = yield from open_sidebar()
-    yield from fold("Reconstruct", "Relight", "Paint with Light", "Baked Light")
     yield from click("load_example")
     scene = window().scene
     viewport().spaces.active.overlay.show_overlays = False
@@ -149,7 +199,7 @@ def recovery_tour():
     scene.unbake.photos = PHOTOS[0] if PHOTOS else scene.unbake.photos
     yield from click("unbake.recover")
     yield from until(lambda: jobs.current.progress.text == "Fitting" and jobs.current.progress.fraction > 0.3)
-    yield from shoot("running")
+    yield from shoot("example-running")
     yield from click("unbake.stop")
     yield from until(lambda: not jobs.running())
     yield from click("unbake.resume", column=0.7)
@@ -165,8 +215,7 @@ def recovery_tour():
     yield 2
     assert floor() == "Oak" and window().scene.unbake.photos
     yield from click("unbake.apply")
-    viewport().spaces.active.shading.light = "FLAT"
-    yield from shoot("applied")
+    yield from shoot("example-applied")
     yield from click("ORIGINAL")
     assert floor() == "Oak"
     print(
@@ -176,9 +225,8 @@ def recovery_tour():
 
 
 def lighting_tour():
-    jobs = yield from open_sidebar()
+    jobs = yield from open_sidebar("Unbake Light")
     live, trial = (sys.modules[f"{ADDON}.{name}"] for name in ("relight.live", "paint.trial"))
-    yield from fold("Capture", "Reconstruct", "Recover", "Baked Light")
     yield from click("load_example")
     scene, view = window().scene, viewport().spaces.active
     view.region_3d.view_camera_zoom, view.region_3d.view_camera_offset = 10, (0.07, 0)
@@ -260,9 +308,7 @@ def lighting_tour():
 
 def shape_tour():
     jobs = yield from open_sidebar()
-    yield from fold("Reconstruct", "Recover", "Relight", "Paint with Light", "Baked Light", "Practice")
-    panel = sys.modules[f"{ADDON}.reconstruct.panel"].UNBAKE_PT_reconstruct
-    bpy.utils.register_class(type("UNBAKE_PT_opened", (panel,), {"bl_options": set()}))
+    yield from unfold("UNBAKE_PT_reconstruct")
     bpy.data.batch_remove(bpy.data.objects)
     with bpy.context.temp_override(window=window(), area=viewport()):
         bpy.ops.unbake.import_capture(filepath=PHOTOS[0], with_mesh=False)
@@ -274,12 +320,12 @@ def shape_tour():
     view.region_3d.view_location, view.region_3d.view_distance = scene.unbake_reconstruct.region.location, 5
     yield from click("unbake.reconstruct")
     yield from until(
-        lambda: jobs.current.progress.text == "Finding the shape" and jobs.current.progress.fraction > 0.8
+        lambda: jobs.current.progress.text == "Finding the shape" and jobs.current.progress.fraction > 0.35
     )
     yield from shoot("reconstructing")
     yield from until(lambda: not jobs.running())
     yield from click("add_reconstruction")
-    view.shading.color_type, view.overlay.show_overlays = "TEXTURE", False
+    view.overlay.show_overlays = False
     yield from shoot("reconstructed")
     with bpy.context.temp_override(window=window(), area=viewport(), region=region("WINDOW")):
         bpy.ops.unbake.pick_pin("INVOKE_DEFAULT")
@@ -296,10 +342,8 @@ def shape_tour():
 
 
 def walk_tour():
-    jobs = yield from open_sidebar()
-    yield from fold("Capture", "Reconstruct", "Recover", "Relight", "Paint with Light", "Baked Light")
-    panel = sys.modules[f"{ADDON}.walk.panel"].UNBAKE_PT_walk
-    bpy.utils.register_class(type("UNBAKE_PT_opened", (panel,), {"bl_options": set()}))
+    jobs = yield from open_sidebar("Unbake Light")
+    yield from unfold("UNBAKE_PT_walk")
     yield from click("load_example")
     scene, view = window().scene, viewport().spaces.active
     scene.unbake_light.minutes, view.lens, view.overlay.show_floor = 1, 35, False

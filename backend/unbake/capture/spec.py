@@ -101,7 +101,9 @@ class Import(FromCapture[ImportPlan]):
 
     command = "import"
 
-    mesh: Path | None = declare.path_option("PLY, OBJ or glTF (default: the capture's)", group="mesh")
+    mesh: Path | None = declare.path_option(
+        "PLY, OBJ, glTF, FBX or USD (default: the capture's)", group="mesh"
+    )
     no_mesh: bool = declare.option(
         "import only the cameras and points", False, action="store_true", group="mesh"
     )

@@ -125,11 +125,13 @@ def _forget(*_: Any) -> None:
     current = None
 
 
+def failed(kind: Kind) -> bool:
+    return bool(current and current.kind == kind and current.outcome and current.outcome.kind == "error")
+
+
 def has_news(kind: Kind) -> bool:
     """Whether such a job is running, or has left a failure or a warning to read."""
-    if current is None or current.kind != kind:
-        return False
-    return bool(current.running or current.warnings or (current.outcome and current.outcome.kind == "error"))
+    return running(kind) or failed(kind) or bool(current and current.kind == kind and current.warnings)
 
 
 def draw_progress(layout: Any, context: Any, kinds: tuple[Kind, ...]) -> None:
@@ -149,19 +151,23 @@ def draw_progress(layout: Any, context: Any, kinds: tuple[Kind, ...]) -> None:
         else:
             layout.operator("unbake.cancel", icon="X")
     elif current.outcome:
-        failed = current.outcome.kind == "error"
-        paragraph(layout, context, current.outcome.text, "CANCEL" if failed else "CHECKMARK", alert=failed)
-        if failed:
+        error = failed(current.kind)
+        paragraph(layout, context, current.outcome.text, "CANCEL" if error else "CHECKMARK", alert=error)
+        if error:
             layout.operator("unbake.open_log", icon="TEXT")
     for line in current.report:
         paragraph(layout, context, line)
 
 
-def draw_warnings(layout: Any, context: Any, kinds: tuple[Kind, ...], lasting: Sequence[str] = ()) -> None:
-    """`lasting` are those of a result, which outlive its job. They fold up while another job has any to show."""
+def draw_warnings(
+    layout: Any, context: Any, kinds: tuple[Kind, ...], lasting: Sequence[str], lines: int
+) -> None:
+    """`lasting` are those of the first kind's result. They fold up while another panel's job has news."""
     own = current.warnings if current and current.kind in kinds else []
     crowded = bool(current and current.kind not in kinds and has_news(current.kind))
-    warning_list(layout, context, list(dict.fromkeys([*lasting, *own])), folded=crowded)
+    # A later job's are the news, while a job's own result has the gravest.
+    warnings = [*lasting, *own] if current and current.kind == kinds[0] else [*own, *lasting]
+    warning_list(layout, context, list(dict.fromkeys(warnings)), 0 if crowded else lines)
 
 
 def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...], shown: Sequence[str] = ()) -> None:

@@ -78,7 +78,9 @@ class ImportCapture(JobOperator):
     # Plain text fields: Blender cannot open a second file browser from the first.
     with_mesh: BoolProperty(name="Import Mesh", description="Import the scanned mesh too", default=True)
     mesh: StringProperty(
-        name="Mesh", description="A PLY, OBJ or glTF file; if empty, the capture's", options={"SKIP_SAVE"}
+        name="Mesh",
+        description="A PLY, OBJ, glTF, FBX or USD file; if empty, the capture's",
+        options={"SKIP_SAVE"},
     )
     mesh_axes: EnumProperty(
         name="Mesh Axes",

@@ -13,7 +13,9 @@ class UNBAKE_PT_capture(Sidebar):
 
     def draw(self, context: Any) -> None:
         if not jobs.running("capture"):
-            main_row(self.layout).operator("unbake.import_capture", icon="IMPORT")
+            row = main_row(self.layout)
+            row.operator("unbake.import_capture", text="Capture", icon="CAMERA_DATA")
+            row.operator("unbake.import_scan", text="Textured Scan", icon="TEXTURE")
         jobs.draw_status(self.layout, context, ("capture",))
 
 

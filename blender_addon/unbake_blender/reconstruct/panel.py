@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..backend import jobs
-from ..recover.photos import draw_photo_count
-from ..ui import Sidebar, form, main_row
+from ..recover.photos import photo_count, photos_for_display
+from ..ui import Sidebar, form, main_row, paragraph
 
 
 class UNBAKE_PT_reconstruct(Sidebar):
@@ -12,7 +12,8 @@ class UNBAKE_PT_reconstruct(Sidebar):
 
     def draw(self, context: Any) -> None:
         layout, settings = self.layout, context.scene.unbake_reconstruct
-        draw_photo_count(layout, context)
+        problem = photos_for_display(context.scene)[1]
+        paragraph(layout, context, problem or photo_count(context.scene), "INFO" if problem else "IMAGE_DATA")
         column = form(layout, not jobs.running("reconstruct"))
         row = column.row(align=True)
         row.prop(settings, "region")

@@ -30,7 +30,7 @@ def _job(context: Any, run: Session, photos: dict[str, str], warnings: list[str]
     settings = context.scene.unbake
     pin = Pin(tuple(settings.pin_position), colors.rgb(settings.pin_color)) if settings.use_pin else None
     job = Job(recover=RecoverJob(str(run.folder.path), photos, recover_settings(context), resume, pin))
-    run.warnings = []
+    run.warnings, run.awaits_apply = [], True
     process = worker(context, job, run.folder.path)
     return jobs.Job("recover", process, run.load_preview, run.load_doubts, warnings=warnings, stoppable=True)
 
@@ -135,7 +135,7 @@ class Apply(Operator):
         bundle, recovery = BUNDLE.load(run.folder.bundle), RECOVERY.load(run.folder.recovery)
         _leave_edit_mode(context)
         run.warnings = apply_recovery(context, bundle, recovery, run.find, context.scene.unbake.use_world)
-        run.preview = None
+        run.preview, run.awaits_apply = None, False
         viewport.show_textures(context)
         for warning in run.warnings:
             self.report({"WARNING"}, warning)

@@ -5,16 +5,20 @@ from typing import Any
 import bpy
 
 from ..backend import jobs
+from ..delight.panel import can_delight, draw_delight
 from ..export.cameras import is_left_out
 from ..practice.panel import UNBAKE_PT_practice as UNBAKE_PT_practice  # scripts import it from here
-from ..practice.panel import draw_render_photos
+from ..practice.panel import draw_render_photos, lacks_practice_photos
 from ..research import ResearchPanel
-from ..ui import RECOVER, Sidebar, form, main_row
+from ..ui import RECOVER, WARNING_LINES, Sidebar, form, main_row, paragraph
 from ..viewport import is_newly_lit
 from ..writeback import switch
-from .photos import draw_photo_count, photos_for_display
+from ..writeback.master import has_master
+from .photos import photo_count, photos_for_display
 from .properties import ARTISTS, RESEARCH, preview_property
 from .session import session
+
+APPLIED_WARNING_LINES = 3  # which leaves room for the Export panel
 
 
 class UNBAKE_UL_cameras(bpy.types.UIList):
@@ -43,24 +47,60 @@ class UNBAKE_UL_cameras(bpy.types.UIList):
         return flags, bpy.types.UI_UL_list.sort_items_helper(keys, lambda entry: entry[1])
 
 
-def _draw_photos(layout: Any, context: Any) -> None:
+def _only_delights(context: Any) -> bool:
+    """Whether a scan's own colours are all there is to work from."""
+    scene = context.scene
+    return not (photos_for_display(scene)[0] or lacks_practice_photos(scene)) and can_delight(context)
+
+
+def _is_applied(scene: Any) -> bool:
+    """Then the work goes on in the panels below, which need the room."""
+    run = session(scene)
+    return switch.has_recovery(scene) and not (run and run.awaits_apply)
+
+
+def _draw_photos(layout: Any, context: Any, delights: bool) -> None:
     scene, settings = context.scene, context.scene.unbake
+    photos, problem = photos_for_display(scene)
     layout.row().prop(settings, "source", expand=True)
     if settings.source == "FOLDER":
         layout.prop(settings, "photos", text="")
-    if photos_for_display(scene)[0]:
+    if photos:
         layout.template_list(
             "UNBAKE_UL_cameras", "", scene, "objects", settings, "camera_index", rows=3, maxrows=3
         )
-    draw_photo_count(layout, context)
+    elif delights and not (settings.source == "FOLDER" and settings.photos):
+        paragraph(layout, context, "Without photos, De-light works from the scan's own colours.", "INFO")
+    else:
+        paragraph(layout, context, problem, "INFO")
 
 
-def _draw_choices(layout: Any, context: Any) -> None:
-    settings = context.scene.unbake
+def _draw_choices(layout: Any, settings: Any, delights: bool) -> None:
     layout.prop(settings, "preset")
     if settings.preset == "CUSTOM":
         layout.prop(settings, "minutes")
-    layout.prop(settings, "texture_choice")
+    if not delights:  # that keeps the scan's own size
+        layout.prop(settings, "texture_choice")
+
+
+def _draw_update(layout: Any, context: Any) -> None:
+    """One row, running or not: corrections start it by themselves, and their sliders must not move away."""
+    if jobs.current and jobs.running("deliver"):
+        row = layout.row(align=True)
+        row.progress(factor=jobs.current.progress.fraction, text=jobs.current.progress.text)
+        row.operator("unbake.cancel", text="", icon="X")
+        return
+    layout.operator("unbake.deliver", icon="FILE_REFRESH")
+    if jobs.failed("deliver"):
+        jobs.draw_progress(layout, context, ("deliver",))
+
+
+def _draw_start(layout: Any, context: Any, delights: bool) -> None:
+    if delights:
+        return draw_delight(layout, context)
+    row = layout.row(align=True) if _is_applied(context.scene) else main_row(layout)
+    row.operator("unbake.recover", icon="PLAY")
+    row.operator("unbake.resume", icon="FRAME_NEXT")
 
 
 def _draw_result(layout: Any, context: Any) -> None:
@@ -70,7 +110,7 @@ def _draw_result(layout: Any, context: Any) -> None:
     if jobs.running("recover"):
         return
     if run and run.folder.recovery.exists():
-        row = main_row(layout)
+        row = layout.row(align=True) if _is_applied(scene) else main_row(layout)
         row.operator("unbake.apply", icon="MATERIAL")
         row.operator("unbake.open_report", icon="URL")
     if switch.has_recovery(scene):
@@ -91,20 +131,25 @@ def _draw_looks(layout: Any, context: Any) -> None:
 class UNBAKE_PT_recover(Sidebar):
     bl_label, bl_order = "Recover", RECOVER
 
+    def draw_header_preset(self, context: Any) -> None:
+        self.layout.label(text=photo_count(context.scene), translate=False)
+
     def draw(self, context: Any) -> None:
-        layout, running = self.layout, jobs.running("recover")
+        layout, scene, running = self.layout, context.scene, jobs.running("recover")
+        delights, applied, run = _only_delights(context), _is_applied(scene), session(scene)
         column = layout.column()
         column.enabled = not running
-        _draw_photos(column, context)
-        _draw_choices(form(column), context)
+        _draw_photos(column, context, delights)
+        _draw_choices(form(column), scene.unbake, delights)
         if not running:
-            row = main_row(layout)
-            row.operator("unbake.recover", icon="PLAY")
-            row.operator("unbake.resume", icon="FRAME_NEXT")
-        jobs.draw_progress(layout, context, ("recover",))
+            if has_master(scene) and not delights:
+                _draw_update(layout, context)
+            _draw_start(layout, context, delights)
+        if not applied or jobs.failed("recover"):
+            jobs.draw_progress(layout, context, ("recover",))
         _draw_result(layout, context)
-        run = session(context.scene)
-        jobs.draw_warnings(layout, context, ("recover",), run.warnings if run else ())
+        lines = APPLIED_WARNING_LINES if applied else WARNING_LINES
+        jobs.draw_warnings(layout, context, ("recover", "deliver"), run.warnings if run else (), lines)
 
 
 class UNBAKE_PT_advanced(Sidebar):

@@ -11,7 +11,6 @@ from unbake.formats.names import file_name
 from unbake.formats.photos import require_photos, ticked
 
 from ..export.cameras import background_image, cameras_by_name, is_left_out, photo_path, scene_cameras
-from ..ui import paragraph
 
 LISTING_SECONDS = 1  # for which a panel trusts its last listing of the folder
 
@@ -54,11 +53,12 @@ def photos_for_display(scene: Any) -> tuple[dict[str, Path], str]:
     return _recent[key][1:]
 
 
-def draw_photo_count(layout: Any, context: Any) -> None:
-    photos, problem = photos_for_display(context.scene)
-    used = len(photos.keys() - left_out(context.scene))
-    count = f"{used} of {len(photos)} photos" if used < len(photos) else f"{used} photo{'s' * (used > 1)}"
-    paragraph(layout, context, problem or count, "INFO" if problem else "IMAGE_DATA")
+def photo_count(scene: Any) -> str:
+    """Empty if there are none."""
+    photos = photos_for_display(scene)[0]
+    if (used := len(photos.keys() - left_out(scene))) < len(photos):
+        return f"{used} of {len(photos)} photos"
+    return f"{used} photo{'s' * (used > 1)}" if used else ""
 
 
 def photo_obstacle(scene: Any) -> str | None:

@@ -20,6 +20,7 @@ class Session:
     identities: dict[tuple[str, str], int] = field(default_factory=dict)
     preview: np.ndarray | None = None
     warnings: list[str] = field(default_factory=list)  # the result's doubts, then those of the last Apply
+    awaits_apply: bool = False  # whether it has run since then
 
     def remember(self, scene: Any) -> None:
         self.identities = {
@@ -55,6 +56,6 @@ def session(scene: Any) -> Session | None:
 
 def begin(scene: Any, folder: JobFolder) -> Session:
     scene.unbake.job = folder.path.name
-    _sessions[scene.session_uid] = new = Session(folder)
+    _sessions[scene.session_uid] = new = Session(folder, awaits_apply=True)
     new.remember(scene)
     return new
