@@ -26,6 +26,10 @@ def tile_path(pattern: str, number: int) -> str:
     return pattern.replace(UDIM_TOKEN, str(number)).replace("<UVTILE>", f"u{column + 1}_v{row + 1}")
 
 
+def suffix_of(content: bytes, otherwise: str) -> str:
+    return next((suffix for magic, suffix in SUFFIXES.items() if content.startswith(magic)), otherwise)
+
+
 def tile_numbers(image: Any) -> list[int]:
     """A plain image has only 0."""
     return sorted(tile.number for tile in image.tiles) if image.source == "TILED" else [0]
@@ -72,9 +76,7 @@ def _copy_stored(image: Any, folder: Path, stem: str) -> dict[int, Path]:
         if isinstance(stored, Path):
             found[number] = Path(shutil.copyfile(stored, folder / (start + stored.suffix)))
         elif stored:
-            own = Path(image.filepath_raw).suffix
-            suffix = next((suffix for magic, suffix in SUFFIXES.items() if stored.startswith(magic)), own)
-            found[number] = folder / (start + suffix)
+            found[number] = folder / (start + suffix_of(stored, Path(image.filepath_raw).suffix))
             found[number].write_bytes(stored)
     return found
 

@@ -10,6 +10,7 @@ from unbake.formats import png
 from unbake.formats.color import linear_from_srgb
 from unbake.formats.errors import UnbakeError
 from unbake.formats.result import RecoveredMaterial
+from unbake_blender.writeback import painting
 from unbake_blender.writeback.images import packed_tiles
 from unbake_blender.writeback.materials import new_material
 from unbake_blender.writeback.textures import replace_texture, texture_of, write_image_files
@@ -79,6 +80,20 @@ def test_files_hold_the_packed_pixels_or_the_painted_ones(scene, tmp_path, numbe
     assert image.is_dirty and image.filepath_raw == path and sorted(files) == numbers
     for number in numbers:
         np.testing.assert_allclose(stored(files[number]), tiles[number], atol=40)
+
+
+def test_a_painted_base_colour_keeps_its_brightness(scene, tmp_path):
+    image = packed_tiles("Wall", {0: np.full((4, 4, 3), 30000, np.uint16)})
+    image.use_fake_user, image.pixels[:3] = True, (1, 0, 0)
+    painted = image.pixels[:]
+    image.pack()
+    painting.register()
+    try:
+        bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "painted.blend"))
+    finally:
+        painting.unregister()
+    bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "painted.blend"))
+    np.testing.assert_allclose(bpy.data.images["Wall"].pixels, painted, atol=1e-3)
 
 
 def test_a_missing_image_is_named(scene, tmp_path):

@@ -1,6 +1,6 @@
 """Copies of the packed textures in a folder beside the .blend, for the exporters that only refer to files.
 
-Blender's FBX and OBJ exporters write an image's path, or copy the file at that path, even if the image is packed.
+Blender's FBX exporter writes an image's path, or copies the file at that path, even if the image is packed.
 The images stay packed, so the .blend does not need the folder. A list in it says which files may be replaced.
 """
 
@@ -21,8 +21,8 @@ from unbake.formats.store import DAMAGE, SCRATCH_PREFIX, atomic, beside, write_t
 
 from ..image_files import UDIM_TOKEN, tile_path
 from ..state import in_order
+from .painting import packed_suffix, packed_textures
 
-KEY = "unbake_texture"  # the custom property of the images that get copies
 FOLDER_ENDING = "-textures"  # after the name of the .blend
 LIST_NAME = ".unbake.json"  # the checksum of each file as it was written
 COMPARED_BYTES = 1 << 22  # a larger file is judged by its size alone, so that an undo does not read gigabytes
@@ -57,15 +57,13 @@ def _is_free(path: Path, written: dict[str, int]) -> bool:
 
 
 def _patterns(image: Any, stem: str, folder: Path) -> Iterator[Path]:
-    suffix = f".{UDIM_TOKEN}" * (image.source == "TILED") + Path(image.filepath_raw).suffix
+    suffix = f".{UDIM_TOKEN}" * (image.source == "TILED") + packed_suffix(image)
     return (folder / f"{stem}{f'-{number}' * (number > 1)}{suffix}" for number in itertools.count(1))
 
 
 def _plan(folder: Path) -> dict[Any, tuple[Path, Copies]]:
     """For each image its path, and the files that are not yet up to date."""
-    images = [
-        x for x in in_order(bpy.data.images) if KEY in x and x.packed_files and x.users and not x.library
-    ]
+    images = in_order(packed_textures())
     stems = distinct_stems(image.name for image in images)
     written, taken, plan = _written(folder), set(), {}
     for image in images:
@@ -109,7 +107,7 @@ def _as_warning(folder: Path, warnings: list[str]) -> Iterator[None]:
         reason = getattr(error.__cause__ or error, "strerror", None) or error
         warnings.append(
             f"Cannot write copies of the textures to {folder}: {reason}. They are packed in the .blend, but "
-            "FBX and OBJ exports will lack them. Save the file in another place, or use Export Textures."
+            "an FBX export will lack them. Save the file in another place, or use Export Textures."
         )
 
 

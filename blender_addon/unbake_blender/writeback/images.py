@@ -16,7 +16,7 @@ from unbake.formats.png import write_png
 from .. import colors
 from ..image_files import UDIM_TOKEN, tile_path
 from ..writing import temporary_file
-from . import copies
+from .painting import mark
 
 Tiles = Mapping[int, np.ndarray | Path]  # pixels or a PNG file, by UDIM number; a plain image has only 0
 
@@ -82,7 +82,7 @@ def packed_tiles(name: str, tiles: Tiles, is_data: bool = False) -> Any:
         image.pack()
     name_image(image, name)
     if not is_float:
-        image[copies.KEY] = True
+        mark(image)
     if is_data or (isinstance(first, np.ndarray) and first.ndim == 2):
         image.colorspace_settings.is_data = True
     else:
