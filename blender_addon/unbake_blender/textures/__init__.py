@@ -1,0 +1,1 @@
+"""Export Textures: gathering a result, and a mesh to bake it to, for the job `textures`."""
