@@ -11,6 +11,7 @@ from unbake import api
 from unbake.cli import main
 from unbake.delight import job
 from unbake.delight.cameras import place_cameras
+from unbake.delight.gloss import with_gloss, without_gloss
 from unbake.delight.look import baked_look
 from unbake.delight.scan import scan_of
 from unbake.delight.spec import DelightSettings
@@ -28,6 +29,7 @@ from unbake.scene import flatten
 from unbake_blender.delight.export import export_scans
 
 PAINT = np.array([0.6, 0.4, 0.3])
+MATTE = with_gloss(PAINT)  # what a fit without gloss finds of it
 FIT_SIDE = 64
 SHADOW = np.array([0.15, 0.2, 0.3])  # of the light beside it
 
@@ -67,7 +69,7 @@ def delight(monkeypatch, tmp_path):
         uv = (0.5 + 0.45 * triangles.corners[..., 1::-1]).astype(np.float32)
         layout = Layout([Tile(0, FIT_SIDE, False)], np.zeros(len(uv), np.int32), uv)
         color, plane = (
-            to_words(srgb_from_linear(np.tile(PAINT, (FIT_SIDE, FIT_SIDE, 1)))),
+            to_words(srgb_from_linear(np.tile(MATTE, (FIT_SIDE, FIT_SIDE, 1)))),
             np.zeros((FIT_SIDE,) * 2),
         )
         master = master_of(scene, triangles, layout, [MasterTile(color, plane, plane == 0, plane == 1)])
@@ -86,11 +88,11 @@ def base_color(material):
 def test_a_texture_keeps_its_size_and_its_grain_and_loses_its_shadow(scene, delight):
     size = 500, 300
     x, y = grid(*size)
-    result = delight(plane_with(rgba(PAINT * grain(*size) * light_at(x, y))))
+    result = delight(plane_with(rgba(MATTE * grain(*size) * light_at(x, y))))
     (material,) = result.materials
     assert material.own_uv and result.meshes[0].uv is None and material.remainders["base_color"].any()
     assert (material.roughness == round(0.7 * 255 - 0.01)).all() and not material.metallic.any()
-    errors = np.abs(np.log(base_color(material) / (PAINT * grain(*size)))).max(2)
+    errors = np.abs(np.log(base_color(material) / without_gloss(MATTE * grain(*size)))).max(2)
     apart = np.abs(x + 0.3 * y - 0.1)
     assert errors[apart > 0.2].mean() < 0.01
     # Within a texel of the fit, a smooth factor would leave half of the shadow's step of 1.9.
@@ -111,7 +113,9 @@ def test_udim_tiles_keep_their_sizes(scene, delight):
     result = delight(replace(scan, meshes=[mesh], textures=[replace(texture, extension="EXTEND")]))
     assert {material.udim for material in result.materials} == set(sizes)
     for material in result.materials:
-        np.testing.assert_allclose(base_color(material), PAINT * grain(*sizes[material.udim]), rtol=0.06)
+        np.testing.assert_allclose(
+            base_color(material), without_gloss(MATTE * grain(*sizes[material.udim])), rtol=0.06
+        )
 
 
 def test_what_the_app_filled_in_takes_the_colour_around_it(scene, delight):

@@ -14,6 +14,7 @@ from ..recover.config import BAKED, RecoveryConfig
 from ..recover.job import Stopped, recover
 from ..scene import Triangles, flatten
 from .cameras import place_cameras
+from .gloss import with_gloss
 from .light import RemovedLight
 from .look import BakedLook, baked_look
 from .messages import Reworded, reworded
@@ -94,6 +95,8 @@ def delight(
     scene, files = _views(
         scan, triangles, look, pixels, settings.seed, folder, Span(monitor, UNWRAPPED, PHOTOGRAPHED)
     )
+    if pin and all(0 < channel <= 1 for channel in pin.color):  # the fit refuses any other
+        pin = replace(pin, color=tuple(with_gloss(np.array(pin.color)).clip(max=1).tolist()))
     fitting = Reworded(monitor, PHOTOGRAPHED, FITTED)
     fit = recover(scene, files, _fit_settings(settings), fitting, checkpoint, resume, pin, config=config)
     assert fit.master

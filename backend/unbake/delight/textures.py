@@ -18,6 +18,7 @@ from ..layout.plan import Layout, Tile, plan_layout
 from ..layout.unwrap import TEXELS_A_PIXEL, Coverage
 from ..monitor import Monitor
 from ..scene import Triangles, mesh_starts, triangle_areas
+from .gloss import without_gloss
 from .light import RemovedLight, sample
 from .look import Shader, shader_of
 from .scan import baked_color
@@ -134,7 +135,9 @@ def _base_color(source: _Source, light: RemovedLight, report: Callable[[float], 
     for first in range(0, height, step):
         report(first / height)
         baked, places = source.strip(range(first, min(first + step, height)))
-        words[first : first + step] = to_words(srgb_from_linear(light.base_color(baked, places)))
+        words[first : first + step] = to_words(
+            srgb_from_linear(without_gloss(light.base_color(baked, places)))
+        )
     return words
 
 

@@ -54,7 +54,7 @@ def _check_image(image: Any, user: str) -> None:
 
 
 def _keep_finish(material: Any, uv_map: str) -> bool:
-    """Wire the baked colour straight to a new Principled node, with the old one's maps. False if that cannot be read."""
+    """Wire the baked colour to a new Principled node with the old one's maps. False if those cannot be read."""
     tree, old = material.node_tree, _principled(material)
     if not old:
         return False
