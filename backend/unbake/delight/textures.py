@@ -2,21 +2,22 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..delivery.master import master_of
+from ..delivery.memory import check_memory
 from ..formats.bundle import COLOR_ATTRIBUTE, NO_TEXTURE, Bundle, Input, Material, listing
 from ..formats.color import linear_from_srgb, srgb_from_linear, to_bytes, to_words
-from ..formats.master import Master, MasterTile
+from ..formats.master import Detail, Master, MasterTile
 from ..formats.result import RecoveredMaterial, Recovery
 from ..layout.images import pad
 from ..layout.meshes import recovered_meshes
 from ..layout.plan import Layout, Tile, plan_layout
-from ..layout.unwrap import TEXELS_A_PIXEL, Coverage
-from ..monitor import Monitor
+from ..layout.unwrap import TEXELS_A_PIXEL, Coverage, power_of_two
+from ..monitor import Monitor, Span
 from ..scene import Triangles, mesh_starts, triangle_areas
 from .gloss import without_gloss
 from .light import RemovedLight, sample
@@ -29,7 +30,9 @@ LEAST_TEXELS = 250_000  # for all of a scan on new UVs, since the light has deta
 LARGEST = 8192  # texels a side, of a texture on new UVs
 STRIP_TEXELS = 1 << 20  # that are made at a time
 GUTTER = 16  # rows beyond a strip, in which a texel between charts looks for its nearest
-MASTER_SIDES = (64, 1024)  # the least and most texels a side, of the other maps
+MASTER_SIDE = 1024  # the most texels a side, of the other maps
+LEAST_KEPT = 0.3  # of the samples that the baked colour has; with fewer texels, detail is visibly lost
+BYTES_A_TEXEL = 32  # the scan's texture, the new one in 16 bits, and that split into bytes
 MASTER_SAMPLES = 4  # along each side of a texel of those
 SAME_UV = 2e-3  # by which a layout may move UVs that reach just beyond their tile
 USUAL_ROUGHNESS = 0.5
@@ -51,15 +54,6 @@ def _coverage(scan: Bundle, triangles: Triangles) -> Coverage:
     pixels[triangles.sources] = texels / TEXELS_A_PIXEL
     detail[triangles.sources] = texels / TEXELS_A_PIXEL * texels / triangles.areas
     return Coverage(pixels, detail, LEAST_TEXELS / triangles.areas.sum())
-
-
-def plan(scan: Bundle, triangles: Triangles, monitor: Monitor) -> Layout:
-    """The scan's own UVs, where they give each place a texel of its own."""
-    baked = [baked_color(material) is not None for material in scan.materials]
-    report = functools.partial(monitor.progress, "Unwrapping")
-    layout = plan_layout(scan, triangles, _coverage(scan, triangles), baked, LARGEST, report)
-    monitor.warn(*layout.warnings)
-    return layout
 
 
 def _own_pixels(scan: Bundle, tile: Tile, read_at: np.ndarray, uv: np.ndarray) -> np.ndarray | None:
@@ -127,13 +121,13 @@ def _source(scan: Bundle, tile: Tile, sheet: Sheet, pixels: np.ndarray | None) -
     return _Source(size, own)
 
 
-def _base_color(source: _Source, light: RemovedLight, report: Callable[[float], None]) -> np.ndarray:
+def _base_color(source: _Source, light: RemovedLight, monitor: Monitor) -> np.ndarray:
     """(height, width, 3) uint16."""
     width, height = source.size
     words = np.empty((height, width, 3), np.uint16)
     step = max(STRIP_TEXELS // width, 1)
     for first in range(0, height, step):
-        report(first / height)
+        monitor.progress("Writing textures", first / height)
         baked, places = source.strip(range(first, min(first + step, height)))
         words[first : first + step] = to_words(
             srgb_from_linear(without_gloss(light.base_color(baked, places)))
@@ -200,37 +194,64 @@ def _material(
     return material.with_words(**maps), MasterTile(_shrunk(words, side), maps["metallic"], seen, lamp)
 
 
+def _places(scan: Bundle, triangles: Triangles, layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each tile, its triangles and their UVs."""
+    chosen, uv = layout.representatives(scan, triangles), triangles.from_sources(layout.uv)
+    for index in range(len(layout.tiles)):
+        mine = chosen[layout.tile[triangles.sources[chosen]] == index]
+        yield mine, uv[mine]
+
+
+def plan(scan: Bundle, triangles: Triangles, monitor: Monitor) -> Layout:
+    """The scan's own UVs, where they give each place a texel of its own. It warns of all that is not kept."""
+    baked = [baked_color(material) is not None for material in scan.materials]
+    report = functools.partial(monitor.progress, "Unwrapping")
+    coverage = _coverage(scan, triangles)
+    layout = plan_layout(scan, triangles, coverage, baked, LARGEST, report)
+    monitor.warn(*layout.warnings)
+    texels, moved, reduced = 0, set(), set()
+    for tile, (chosen, uv) in zip(layout.tiles, _places(scan, triangles, layout), strict=True):
+        pixels = _own_pixels(scan, tile, triangles.uv[chosen], uv)
+        texels += tile.side**2 if pixels is None else pixels[..., 0].size
+        material = scan.materials[tile.material]
+        if pixels is None and tile.own_uv and (color := baked_color(material)) and color.texture >= 0:
+            moved.add(material.name.strip())
+        wanted = TEXELS_A_PIXEL * coverage.pixels[triangles.sources[chosen]].sum()
+        if pixels is None and triangle_areas(uv).sum() * tile.side**2 < LEAST_KEPT * wanted:
+            reduced.add(material.name.strip())
+    check_memory(texels, BYTES_A_TEXEL)
+    for names, text in (
+        (
+            moved,
+            "The textures of {} are moved, repeated or on a UV map that does not render, so they are resampled.",
+        ),
+        (
+            reduced,
+            f"The colours of {{}} lose detail: new textures have the room of one image of {LARGEST} a side.",
+        ),
+    ):
+        if names:
+            monitor.warn(text.format(listing(sorted(names))))
+    return layout
+
+
 def deliver(
     scan: Bundle, triangles: Triangles, layout: Layout, fit: Recovery, light: RemovedLight, monitor: Monitor
 ) -> Recovery:
     """The recovery `fit`, with textures on that layout in place of its own."""
     assert fit.master
-    master = master_of(scan, triangles, layout, [])
     fit_maps = _fit_maps(fit, fit.master)
-    fit_texels = sum(tile.seen.size for tile in fit.master.tiles)
-    made, resampled = [], set()
-    for index, tile in enumerate(layout.tiles):
-        chosen = np.flatnonzero(master.tile == index)
-        sheet = Sheet.of(triangles, chosen, master.uv[chosen], fit.master)
-        pixels = _own_pixels(scan, tile, triangles.uv[chosen], master.uv[chosen])
-        source = _source(scan, tile, sheet, pixels)
-
-        def report(done: float, index: int = index) -> None:
-            monitor.progress("Writing textures", (index + done) / len(layout.tiles))
-
-        words = _base_color(source, light, report)
-        share = triangles.areas[chosen].sum() / triangles.areas[master.tile >= 0].sum()
-        side = int(np.clip(2 ** math.ceil(math.log2(fit_texels * share) / 2), *MASTER_SIDES))
-        made.append(_material(scan, tile, sheet, words, min(side, *source.size), fit_maps))
-        color = baked_color(scan.materials[tile.material])
-        if pixels is None and tile.own_uv and color and color.texture >= 0:
-            resampled.add(scan.textures[color.texture].name)
-    if resampled:
-        monitor.warn(
-            f"The textures {listing(sorted(resampled))} are moved, repeated or on a UV map that does not render, "
-            "so they are resampled."
+    fit_density = sum(tile.seen.size for tile in fit.master.tiles) / triangles.areas.sum()
+    materials, tiles, count = [], [], len(layout.tiles)
+    for index, (chosen, uv) in enumerate(_places(scan, triangles, layout)):
+        tile, sheet = layout.tiles[index], Sheet.of(triangles, chosen, uv, fit.master)
+        source = _source(scan, tile, sheet, _own_pixels(scan, tile, triangles.uv[chosen], uv))
+        words = _base_color(source, light, Span(monitor, index / count, (index + 1) / count))
+        side = power_of_two(
+            math.sqrt(fit_density * triangles.areas[chosen].sum()), min(MASTER_SIDE, max(source.size))
         )
-    materials, tiles = map(list, zip(*made, strict=True))
-    return replace(
-        fit, materials=materials, meshes=recovered_meshes(scan, layout), master=replace(master, tiles=tiles)
-    )
+        material, small = _material(scan, tile, sheet, words, side, fit_maps)
+        materials.append(material)
+        tiles.append(small)
+    master = replace(master_of(scan, triangles, layout, tiles), detail=Detail())
+    return replace(fit, materials=materials, meshes=recovered_meshes(scan, layout), master=master)

@@ -12,7 +12,7 @@ from unbake.formats.capture import MESH_SUFFIXES
 from unbake.formats.errors import UnbakeError
 from unbake.formats.protocol import CommandJob, Job, JobFolder
 
-from .. import colors
+from .. import colors, viewport
 from ..backend import jobs, paths
 from ..backend.operators import JobOperator, worker
 from ..backend.preferences import backend_obstacle
@@ -106,6 +106,8 @@ class ImportScan(Operator):
         context.view_layer.objects.active = next(iter(scan.parts))
         for note in leave_out_startup_cube(context, scan.parts):
             self.report({"INFO"}, note)
+        viewport.frame(context, set(scan.parts))
+        viewport.show_base_color(context)
         if not any(map(has_baked_color, scan.parts)):
             scan.warnings.append(
                 f"{file.name} has no texture and no vertex colours, so De-light cannot use it."
