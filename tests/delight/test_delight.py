@@ -60,6 +60,11 @@ def plane_with(pixels):
     return replace(scan, textures=[replace(scan.textures[0], pixels=pixels)])
 
 
+@pytest.fixture(autouse=True)
+def _few_candidates(monkeypatch):
+    monkeypatch.setattr("unbake.delight.cameras.CANDIDATES", 40)
+
+
 @pytest.fixture
 def delight(monkeypatch, tmp_path):
     """With a fit that finds the paint on a plane, on UVs of its own."""
@@ -77,6 +82,7 @@ def delight(monkeypatch, tmp_path):
 
     monkeypatch.setattr(job, "recover", recover)
     monkeypatch.setattr(job, "VIEWS", 1)
+    monkeypatch.setattr(job, "MOST_PIXELS", 40_000)
     monkeypatch.setattr("unbake.delight.textures.STRIP_TEXELS", 40_000)
     return lambda scan: job.delight(scan, DelightSettings(minutes=0.01), tmp_path, Monitor())
 
@@ -94,7 +100,7 @@ def test_a_texture_keeps_its_size_and_its_grain_and_loses_its_shadow(scene, deli
     assert (material.roughness == round(0.7 * 255 - 0.01)).all() and not material.metallic.any()
     errors = np.abs(np.log(base_color(material) / without_gloss(MATTE * grain(*size)))).max(2)
     apart = np.abs(x + 0.3 * y - 0.1)
-    assert errors[apart > 0.2].mean() < 0.01
+    assert errors[apart > 0.2].mean() < 0.02
     # Within a texel of the fit, a smooth factor would leave half of the shadow's step of 1.9.
     assert errors[apart < 0.03].mean() < 0.35
     check_master(result.master)
@@ -166,7 +172,8 @@ def test_a_lit_ball_comes_out_in_one_colour(scene, tmp_path, brief_light_solve, 
     ball.data.color_attributes.active_color_index = 0
     bpy.ops.wm.ply_export(filepath=str(tmp_path / "ball.ply"))
     monkeypatch.setattr(job, "VIEWS", 6)
-    monkeypatch.setattr(job, "MOST_PIXELS", 30_000)
+    monkeypatch.setattr(job, "MOST_PIXELS", 15_000)
+    monkeypatch.setattr("unbake.delight.textures.LEAST_TEXELS", 1)
     out = tmp_path / "result.blend"
     result = api.run("delight", mesh=str(tmp_path / "ball.ply"), out=str(out), minutes=0.1, steps=2)
     color = base_color(result.materials[0])

@@ -11,7 +11,7 @@ from ..delivery.master import master_of
 from ..delivery.memory import check_memory
 from ..formats.bundle import COLOR_ATTRIBUTE, NO_TEXTURE, Bundle, Input, Material, listing
 from ..formats.color import linear_from_srgb, srgb_from_linear, to_bytes, to_words
-from ..formats.master import Detail, Master, MasterTile
+from ..formats.master import Master, MasterTile
 from ..formats.result import RecoveredMaterial, Recovery
 from ..layout.images import pad
 from ..layout.meshes import recovered_meshes
@@ -253,5 +253,5 @@ def deliver(
         material, small = _material(scan, tile, sheet, words, side, fit_maps)
         materials.append(material)
         tiles.append(small)
-    master = replace(master_of(scan, triangles, layout, tiles), detail=Detail())
+    master = master_of(scan, triangles, layout, tiles)
     return replace(fit, materials=materials, meshes=recovered_meshes(scan, layout), master=master)
