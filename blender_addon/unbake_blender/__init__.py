@@ -10,6 +10,7 @@ _MODULES = """
     reconstruct.properties reconstruct.operators reconstruct.panel
     recover.properties recover.operators recover.panel recover.overlay
     delight.operators delight.panel
+    correct.properties correct.operators correct.panel correct.overlay correct.update deliver.operators
     relight.properties relight.operators relight.panel relight.live relight.overlay
     paint.properties paint.operators paint.panel paint.trial
     walk.properties walk.operators walk.panel walk.sessions walk.engine

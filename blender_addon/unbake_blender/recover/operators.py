@@ -16,6 +16,7 @@ from .. import colors, viewport
 from ..backend import jobs, paths
 from ..backend.operators import JobOperator, worker
 from ..backend.preferences import backend_obstacle
+from ..correct.update import schedule
 from ..export.scene import export_scene
 from ..ui import Operator
 from ..writeback import switch
@@ -137,6 +138,7 @@ class Apply(Operator):
         run.warnings = apply_recovery(context, bundle, recovery, run.find, context.scene.unbake.use_world)
         run.preview, run.awaits_apply = None, False
         viewport.show_textures(context)
+        schedule(context.scene)  # the new textures get the scene's corrections
         for warning in run.warnings:
             self.report({"WARNING"}, warning)
 

@@ -29,6 +29,9 @@ CONTESTED = (0.35, 0.65)  # a protecting stroke's part of the hold on a cell: be
 FADE_CELLS = 4  # over which a correction fades beyond what it holds
 STAIN_CELLS = 3  # how far a correction soaks into a patch of another colour that has no sharp edge
 SOAKED = (0.2, 0.7)  # between these, such a patch goes from another material to a stain on this one
+LIT_TRUST = 0.25  # conductances between cells: how a lit cell's colour counts, so that a few are averaged
+STRAY_WEIGHT = 1e-3  # of the wrong material in an average, for where there is nothing else
+SURROUNDINGS = 16  # cells, into a shadow, over which the colour around it gives way to the start's
 MASK_LEVEL = 0.2  # the step in whether texels are of the material, that the filter tells apart
 OWN = (0.0, 0.8)  # the filtered share of such texels: between these, a place becomes the material
 STAINED = (0.4, 1.0)  # the same for soaked cells. Those that straddle a border must not count.
@@ -93,6 +96,19 @@ class Brush:
         )
         self.protected = np.isin(self.near, grid.cell[protected])
 
+    def surroundings(self, colors: np.ndarray, lit: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """For each cell, the colour of the lit ones around it that the `start` texels belong to; far from them, zero.
+
+        No material is of one colour all over, and a shadow that got the start's would still show its outline.
+        """
+        loss, colors, lit = 2 * self.area / self.range**2, colors[self.near], lit[self.near]
+        links = self._links(colors)
+        links.data = links.data * np.minimum(lit[links.row], lit[links.col])
+        joined = ramp(diffused(links, loss, FIRMLY * np.isin(self.near, self.grid.cell[start])), 0, HOLD[0])
+        links, trust = self._links(0 * colors), LIT_TRUST * self.area * lit * joined
+        right = diffused(links, 2 * self.area / SURROUNDINGS**2, trust, colors)
+        return np.stack([self._everywhere(channel) for channel in right.T], 1).astype(np.float32)
+
     def spread(
         self, offsets: np.ndarray, shading: Shading, affected: np.ndarray
     ) -> tuple[Region, np.ndarray]:
@@ -110,9 +126,11 @@ class Brush:
         # Cells are too coarse for the border of another material, so there the texels decide.
         alike, cell = shading.alike(offsets[region.texels]), grid.cell[region.texels]
         own = ramp(region.structure(alike[:, None], np.ones_like(alike), MASK_LEVEL)[:, 0], *OWN)
-        stain = ramp(region.average(soaked[cell], 1.001 - own), *STAINED)
+        stain = ramp(region.average(soaked[cell, None], 1 - own + STRAY_WEIGHT)[:, 0], *STAINED)
         share = region.at_texels(reach) * (own + (1 - own) * stain)
-        return region, share * (1 - region.average(protected[cell], own + 1e-3)) if protected.any() else share
+        if protected.any():
+            share *= 1 - region.average(protected[cell, None], own + STRAY_WEIGHT)[:, 0]
+        return region, share
 
     def _holds(self, links: sparse.coo_array) -> tuple[np.ndarray, np.ndarray]:
         """For all cells, how far they are this stroke's, and how far a protecting one's."""

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import cg
 
 CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
@@ -12,6 +12,8 @@ AXIS_CELLS = 1 << 19  # at most; three such indices and a direction fit one inte
 BACK = -0.5  # cosine between normals, below which they are two sides of a wall
 ROLLS = 3  # iterations of the rolling guidance filter, whose edges then hardly move
 BLURS = 4  # over neighbouring nodes, which make the filter's standard deviation about 1.5 cells
+RESIDUAL = 1e-4  # of the sources, at which a diffusion counts as steady
+WEAKEST_LINK = 1e-4  # of the conductance between two like cells; weaker ones only cost time
 MOST_ITERATIONS = 1000  # of conjugate gradients, which need a few for each cell of the way
 MOST_LEVELS = 32  # of its guide; memory and time follow them
 
@@ -80,12 +82,33 @@ class Grid:
         return costs
 
 
-def diffused(conductance: sparse.coo_array, loss: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """The steady state in a graph whose vertices lose heat to zero, and are tied to 1 as firmly as `held`."""
-    both = (conductance + conductance.T).tocsr().astype(float)
-    diagonal = both @ np.ones(len(loss)) + loss + held
-    inverse = sparse.diags(1 / diagonal)
-    return cg(sparse.diags(diagonal) - both, held, M=inverse, atol=0, maxiter=MOST_ITERATIONS)[0]
+def diffused(
+    links: sparse.coo_array, loss: np.ndarray, held: np.ndarray, to: np.ndarray | None = None
+) -> np.ndarray:
+    """The steady state in a graph whose vertices lose heat to zero, and are tied to 1 as firmly as `held`.
+
+    Or tied `to` (vertices, k) values, with a result of that shape.
+    """
+    sources = held[:, None] * (1 if to is None else to)
+    steady, strong = np.zeros(sources.shape, np.float32), links.data > WEAKEST_LINK
+    if sources.any():
+        both = sparse.csr_array(
+            (links.data[strong], (links.row[strong], links.col[strong])), links.shape, float
+        )
+        both = both + both.T
+        parts = connected_components(both, directed=False)[1]
+        heated = np.flatnonzero(np.isin(parts, parts[held > 0]))
+        both = both[heated][:, heated]
+        diagonal = both @ np.ones(len(heated)) + (loss + held)[heated]
+        system, inverse = sparse.diags(diagonal) - both, sparse.diags(1 / diagonal)
+        for column, source in enumerate(sources[heated].T):
+            tolerance = RESIDUAL * float(np.linalg.norm(source))
+            steady[heated, column] = cg(system, source, M=inverse, atol=tolerance, maxiter=MOST_ITERATIONS)[0]
+    return steady[:, 0] if to is None else steady
+
+
+def _weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.c_[values * weights[:, None], weights].astype(np.float32)
 
 
 class Region:
@@ -109,9 +132,8 @@ class Region:
         return self.trilinear @ values[self.used].astype(np.float32)
 
     def average(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Of one value for each texel, over the cells around it."""
-        sums = self.trilinear @ (self.trilinear.T @ np.c_[values * weights, weights].astype(np.float32))
-        return sums[:, 0] / np.maximum(sums[:, 1], 1e-20)
+        """Of (texels, k) values, over the cells around each."""
+        return self._averaged(self.trilinear, _weighted(values, weights), blurs=0)
 
     def structure(self, values: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
         """(texels, k) values without what is smaller than a cell or two, but with the edges of all that is larger.
@@ -119,7 +141,7 @@ class Region:
         The rolling guidance filter (Zhang et al. 2014) on a bilateral grid (Chen et al. 2007), guided by the first
         column in steps of `level`. Each round averages along the contours of the last, which keeps a penumbra's slope.
         """
-        weighted = np.c_[values * weights[:, None], weights].astype(np.float32)
+        weighted = _weighted(values, weights)
         smooth = self._averaged(self.trilinear, weighted)
         for _ in range(ROLLS):
             guide = smooth[:, 0] - smooth[:, 0].min()
@@ -132,9 +154,9 @@ class Region:
             smooth = self._averaged(splat, weighted)
         return smooth
 
-    def _averaged(self, splat: sparse.csr_array, weighted: np.ndarray) -> np.ndarray:
+    def _averaged(self, splat: sparse.csr_array, weighted: np.ndarray, blurs: int = BLURS) -> np.ndarray:
         sums = (splat.T @ weighted).reshape(len(self.used), -1)
-        for _ in range(BLURS):
+        for _ in range(blurs):
             sums = self.blur @ sums
         sums = splat @ sums.reshape(-1, weighted.shape[1])
         return sums[:, :-1] / np.maximum(sums[:, -1:], 1e-20)

@@ -4,11 +4,15 @@ A factor g is exact up to KNEE. Beyond that, a hyperbola bends g x so that white
 the slope at white is still g ((1 - KNEE) / (g - KNEE))^2, so that 16 bits can be brought back.
 """
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from ...formats.color import linear_from_srgb, srgb_from_linear, to_words
 
 KNEE = 0.8  # linear: hardly a real material is brighter
+MOST_THREADS = 8  # more would wait for Python's lock
 STRIP_TEXELS = 1 << 16  # worked on at once, which the processor's cache holds
 LINEAR_FROM_WORD = linear_from_srgb(np.arange(65536) / 65535).astype(np.float32)
 
@@ -26,12 +30,15 @@ def regraded(words: np.ndarray, applied_gain: np.ndarray | None, gain: np.ndarra
                 plane = words[top : top + rows, :, channel]
                 plane[:] = table[:, channel][plane]
         return words
-    for top in range(0, height, rows):
+
+    def regrade_strip(top: int) -> None:
         strip = np.arange(top, min(top + rows, height))
-        before, after = (_along(g, 0, strip, height) for g in (old, new))
-        if len(columns := _changed_columns(before, after, width)):
+        if len(columns := _changed_columns(*(_along(g, 0, strip, height) for g in (old, new)), width)):
             part = words[top : top + rows, columns[0] : columns[-1] + 1]
-            part[:] = _regraded(part, *(_along(g, 1, columns, width) for g in (before, after)))
+            part[:] = _regraded(part, *(_window(g, strip, columns, height, width) for g in (old, new)))
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+        list(pool.map(regrade_strip, range(0, height, rows)))
     return words
 
 
@@ -45,17 +52,32 @@ def _compact(gain: np.ndarray) -> np.ndarray:
     return gain[:1, :1] if (gain == gain[0, 0]).all() else gain
 
 
-def _along(image: np.ndarray, axis: int, texels: np.ndarray, count: int) -> np.ndarray:
-    """Those texels along an axis, were it stretched to `count`."""
-    length = image.shape[axis]
-    if length == count:
-        return image.take(texels, axis).astype(np.float32)
+def _taps(length: int, texels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For those texels of an axis that is stretched from `length` to `count`: two to blend, and the second's share."""
     place = np.clip((texels + 0.5) * length / count - 0.5, 0, length - 1)
     low = place.astype(np.intp)
-    a, b = (
-        image.take(at, axis).astype(np.float32, copy=False) for at in (low, np.minimum(low + 1, length - 1))
-    )
-    return a + (b - a) * (place - low).astype(np.float32).reshape(-1, *[1] * (2 - axis))
+    return low, np.minimum(low + 1, length - 1), (place - low).astype(np.float32)
+
+
+def _blended(
+    image: np.ndarray, axis: int, low: np.ndarray, high: np.ndarray, share: np.ndarray
+) -> np.ndarray:
+    a = image.take(low, axis).astype(np.float32, copy=False)
+    if not share.any():
+        return a
+    shares = share[:, None, None] if axis == 0 else np.repeat(share[:, None], image.shape[2], 1)
+    return a + (image.take(high, axis) - a) * shares
+
+
+def _along(image: np.ndarray, axis: int, texels: np.ndarray, count: int) -> np.ndarray:
+    return _blended(image, axis, *_taps(image.shape[axis], texels, count))
+
+
+def _window(gain: np.ndarray, rows: np.ndarray, columns: np.ndarray, height: int, width: int) -> np.ndarray:
+    """Across first, which is the slow way, while there are still few rows."""
+    low, high, share = _taps(len(gain), rows, height)
+    wide = _along(gain[low[0] : high[-1] + 1].astype(np.float32), 1, columns, width)
+    return _blended(wide, 0, low - low[0], high - low[0], share)
 
 
 def _changed_columns(before: np.ndarray, after: np.ndarray, width: int) -> np.ndarray:
@@ -72,15 +94,14 @@ def _changed_columns(before: np.ndarray, after: np.ndarray, width: int) -> np.nd
 
 
 def _regraded(words: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    color = _bent(LINEAR_FROM_WORD.take(words), -_curvature(old)) / old * new
-    return to_words(srgb_from_linear(_bent(color, _curvature(new))))
+    color = _bent(LINEAR_FROM_WORD.take(words), old, -1) * (new / old)
+    return to_words(srgb_from_linear(_bent(color, new, 1)))
 
 
-def _curvature(gain: np.ndarray) -> np.ndarray:
-    return 1 / (1 - KNEE) - 1 / (np.maximum(gain, 1) - KNEE)
-
-
-def _bent(color: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    """The opposite curvature undoes it."""
+def _bent(color: np.ndarray, gain: np.ndarray, way: int) -> np.ndarray:
+    """The opposite way undoes it."""
+    if color.max() <= KNEE:
+        return color
+    curvature = way / (1 - KNEE) - way / (np.maximum(gain, 1) - KNEE)
     excess = np.maximum(color - KNEE, 0)
     return np.minimum(color, KNEE) + excess / (1 + excess * curvature)

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from .brush import Brush
+from .brush import STRAY_WEIGHT, Brush
 from .shading import DEEPER, OPPONENT_FROM_RGB, RGB_FROM_OPPONENT, Shading, lengths, ramp
 from .texels import Surface
 
 START_DABS = 16  # at most, that give the right colour: a single one may lie on a stain
 STILL_LIT = 0.25  # of the stroke's largest offset; the start ends where the colour has gone further that way
 SHADED = (0.1, 0.35)  # of that offset: between these, a cell goes from lit to shaded
+MOST_VARIATION = 0.4  # of that offset: how far the right colour may be from the start's
 LEVELS = 20  # steps between lit and shaded that the filter tells apart; fewer leave rings in a penumbra
-FINEST_LEVEL = 0.04  # ln: finer steps would follow the texture
-STRAY_WEIGHT = 1e-3  # of another material in an average, for where there is nothing else
+GRAIN_LEVEL = 0.3  # of the texture's standard deviation: finer steps would follow the texture
+LIT = (0.05, 0.2)  # of that offset: between these, a cell ceases to show the right colour
 HARD_EDGE = (0.2, 0.4)  # ln, across two texels: between these, a step of the gain becomes a hard edge
 CROSS = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
 WINDOW = np.mgrid[-3:4, -3:4].reshape(2, -1).T  # over twice as wide as the line that a hard edge leaves
@@ -22,23 +23,26 @@ WHOLLY = 0.9  # the share of a stroke from which no metal is left
 
 def one_material(brush: Brush, log_color: np.ndarray) -> np.ndarray | None:
     """What to add to the texels' log colour. None if the stroke crosses no shading."""
-    color = log_color @ OPPONENT_FROM_RGB.T
+    grid, color = brush.grid, log_color @ OPPONENT_FROM_RGB.T
     along = brush.trail.colors(color)
-    lit = _start_length(along)
-    start = np.median(along[:lit], 0)
+    count = _start_length(along)
+    start, first = np.median(along[:count], 0), np.concatenate(brush.trail.dabs[:count])
     if not (shading := Shading.of(along - start)):
         return None
-    # The filter below takes a weighted mean, so the same mean at the start is what must stay as it is.
-    first = color[np.concatenate(brush.trail.dabs[:lit])]
-    offsets = color - np.average(first, 0, shading.alike(first - start) + STRAY_WEIGHT)
-    shaded = ramp(shading.depths(brush.grid.means(offsets)).max(0), *SHADED)
-    region, share = brush.spread(offsets, shading, shaded)
-    offsets, depth = offsets[region.texels], float(np.linalg.norm(shading.ends[0]))
+    grain, cells = float(color[first, 0].std()), grid.means(color) - start
+    lit = (1 - ramp(shading.depths(cells).max(0), *LIT)) * shading.alike(cells / 2)
+    right = brush.surroundings(cells, lit, first)
+    right /= np.maximum(lengths(right) / (MOST_VARIATION * lengths(shading.ends)[0]), 1)[:, None]
+    offsets = color - start - right[grid.cell]
+    shading = Shading.of(brush.trail.colors(offsets)) or shading
+    region, share = brush.spread(offsets, shading, ramp(shading.depths(cells - right).max(0), *SHADED))
+    texels, depth = region.texels, float(np.linalg.norm(shading.ends[0]))
+    offsets = color[texels] - start - region.average(right[grid.cell[texels]], np.ones(len(texels)))
     guided, alike = np.c_[offsets @ shading.ends[0] / depth, offsets], shading.alike(offsets)
-    smooth = region.structure(guided, alike + STRAY_WEIGHT, max(depth / LEVELS, FINEST_LEVEL))
+    smooth = region.structure(guided, alike + STRAY_WEIGHT, max(depth / LEVELS, GRAIN_LEVEL * grain))
     gain = np.zeros_like(log_color)
-    gain[region.texels] = -shading.of_light(smooth[:, 1:]) * share[:, None] @ RGB_FROM_OPPONENT.T
-    _mend_edges(brush.surface, region.texels[alike > 0.5], log_color, gain)
+    gain[texels] = -shading.of_light(smooth[:, 1:]) * share[:, None] @ RGB_FROM_OPPONENT.T
+    _mend_edges(brush.surface, texels[alike > 0.5], log_color, gain)
     return gain
 
 

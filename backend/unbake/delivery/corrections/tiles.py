@@ -49,6 +49,13 @@ def corrected_metallic(
     return [np.round(words * share[..., 0]).astype(np.uint16) for words, share in shares]
 
 
+def same_metallic(a: Corrections, b: Corrections) -> bool:
+    """Whether both are known to give one metallic map, without making it."""
+    first, second = ([stroke for stroke in one.strokes if stroke.kind != "one-material"] for one in (a, b))
+    unstroked = not (_of_kind(a, "not-metal") or _of_kind(b, "not-metal"))
+    return a.not_metal == b.not_metal and (a.not_metal or unstroked or first == second)
+
+
 def _overall(corrections: Corrections) -> np.ndarray:
     """Rounded as a tile's gain is, so that dividing by it gives exactly 1 where no stroke reached."""
     return (2**corrections.brightness * np.array(corrections.tint)).astype(np.float16).astype(np.float32)

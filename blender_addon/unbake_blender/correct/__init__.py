@@ -1,0 +1,1 @@
+"""Correcting an applied result: strokes, brightness, tint and Not Metal."""
