@@ -10,6 +10,7 @@ from ..writeback.master import has_master
 from . import overlay, update
 from .properties import KINDS
 
+WARNING_LINES = 3  # so that the sidebar still fits the screen
 ICONS = {"ONE_MATERIAL": "BRUSH_DATA", "NOT_METAL": "SHADING_SOLID", "PROTECT": "LOCKED"}
 
 
@@ -59,7 +60,19 @@ class UNBAKE_PT_correct(ui.Sidebar):
         if _is_behind(context.scene):
             ui.paragraph(layout, context, update.request.failure or "Not in the textures yet.", "ERROR")
             layout.operator("unbake.deliver", icon="FILE_REFRESH").corrections_only = True
-        jobs.draw_status(layout, context, ("deliver",))
+        _draw_job(layout, context)
+
+
+def _draw_job(layout: Any, context: Any) -> None:
+    """Success shows in the viewport."""
+    if not (job := jobs.current) or job.kind != "deliver":
+        return
+    if job.running:
+        layout.progress(factor=job.progress.fraction, text=job.progress.text)
+    elif jobs.failed("deliver"):
+        jobs.draw_progress(layout, context, ("deliver",))
+    else:
+        ui.warning_list(layout, context, job.warnings, WARNING_LINES)
 
 
 def _is_behind(scene: Any) -> bool:

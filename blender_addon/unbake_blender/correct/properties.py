@@ -1,5 +1,6 @@
 """The corrections in the .blend. A stroke's points belong to objects, so they outlast a move or a new fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import bpy
@@ -16,11 +17,12 @@ from bpy.props import (
 
 from unbake.formats.corrections import MOST_STOPS, TINT_RANGE, Corrections, Stroke
 
-from ..colors import rec709
+from ..colors import rec709, scene_linear
 from ..writeback.master import applied_corrections, has_master, owner_matrices
 from .surface import placement, scale_of
 from .update import schedule
 
+DECIMALS = 4  # so that a value from the command line is the same after Blender's single precision
 KINDS = (
     (
         "ONE_MATERIAL",
@@ -137,8 +139,27 @@ def corrections_of(scene: Any) -> Corrections:
         points, radius = placed(stroke, matrices)
         kind = stroke.kind.lower().replace("_", "-")
         strokes.append(Stroke(kind, tuple(points.ravel().tolist()), radius))
-    tint = np.clip(rec709(settings.tint).astype(float).round(4), *TINT_RANGE)
-    return Corrections(strokes, settings.brightness, tuple(tint.tolist()), settings.not_metal)
+    tint = np.clip(rec709(settings.tint).astype(float).round(DECIMALS), *TINT_RANGE)
+    return Corrections(strokes, round(settings.brightness, DECIMALS), tuple(tint.tolist()), settings.not_metal)
+
+
+@bpy.app.handlers.persistent
+def _adopt(*_: Any) -> None:
+    """What `unbake deliver` has set. It runs without these properties, which would otherwise take that back."""
+    for scene in bpy.data.scenes:
+        applied, settings = replace(applied_corrections(scene), strokes=[]), scene.unbake_correct
+        if not scene.library and applied not in (Corrections(), replace(settings.wanted(), strokes=[])):
+            settings.brightness, settings.tint = applied.brightness, scene_linear(applied.tint)
+            if settings.not_metal != applied.not_metal:
+                settings.not_metal = applied.not_metal
+
+
+def register() -> None:
+    bpy.app.handlers.load_post.append(_adopt)
+
+
+def unregister() -> None:
+    bpy.app.handlers.load_post.remove(_adopt)
 
 
 CLASSES = (UnbakePoint, UnbakeStrokePoint, UnbakeStroke, UnbakeCorrect)

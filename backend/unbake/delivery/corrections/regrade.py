@@ -13,7 +13,7 @@ from ...formats.color import linear_from_srgb, srgb_from_linear, to_words
 
 KNEE = 0.8  # linear: hardly a real material is brighter
 MOST_THREADS = 8  # more would wait for Python's lock
-STRIP_TEXELS = 1 << 16  # worked on at once, which the processor's cache holds
+STRIP_TEXELS = 1 << 15  # worked on at once, which the processor's cache holds
 LINEAR_FROM_WORD = linear_from_srgb(np.arange(65536) / 65535).astype(np.float32)
 
 
@@ -24,7 +24,8 @@ def regraded(words: np.ndarray, applied_gain: np.ndarray | None, gain: np.ndarra
     height, width = words.shape[:2]
     rows = max(STRIP_TEXELS // width, 1)
     if old.size == new.size == 3:
-        table = _regraded(np.arange(65536)[:, None], old[0].astype(np.float32), new[0].astype(np.float32))
+        every = np.arange(65536).repeat(3).reshape(-1, 3)
+        table = _regraded(every, old[0].astype(np.float32), new[0].astype(np.float32))
         for top in range(0, height if (old != new).any() else 0, rows):
             for channel in range(3):
                 plane = words[top : top + rows, :, channel]
@@ -99,9 +100,9 @@ def _regraded(words: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray
 
 
 def _bent(color: np.ndarray, gain: np.ndarray, way: int) -> np.ndarray:
-    """The opposite way undoes it."""
-    if color.max() <= KNEE:
-        return color
+    """In place. The opposite way undoes it."""
+    bright = np.flatnonzero(color > KNEE)
+    gain, excess = np.broadcast_to(gain, color.shape).take(bright), color.take(bright) - KNEE
     curvature = way / (1 - KNEE) - way / (np.maximum(gain, 1) - KNEE)
-    excess = np.maximum(color - KNEE, 0)
-    return np.minimum(color, KNEE) + excess / (1 + excess * curvature)
+    color.put(bright, KNEE + excess / (1 + excess * curvature))
+    return color
