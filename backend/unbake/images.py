@@ -18,7 +18,7 @@ from .icc import parse_profile
 
 WRITABLE = (".exr", ".png", ".jpg", ".jpeg")
 CLIPPED = 0.985  # of an integer file's range; JPEG leaves white a little below the top
-STRIP = 256  # rows that are converted at a time, which spares a large photo several copies
+STRIP = 8  # rows that are converted at a time, which then stay in the processor's cache
 LEAST_ALPHA = 1e-4  # that a colour is divided by
 PNG_END = b"IEND\xaeB`\x82"  # the last bytes of every PNG
 TEXT_NAMES_ONLY = 30200  # the version of OpenImageIO
@@ -98,12 +98,12 @@ def read_picture(path: Path, with_clipping: bool = True) -> Picture:
     names = [name.rsplit(".", 1)[-1] for name in spec.channelnames]
     floating = stored.dtype == np.float32
     channels = [names.index(c) for c in "RGB"] if set("RGB") <= set(names) else [0, 0, 0]
-    pixels = np.ones((*stored.shape[:2], 4), np.float32)
+    color = stored[..., RGB] if channels == [0, 1, 2] else stored[..., channels]
+    pixels = np.empty((*stored.shape[:2], 4), np.float32)
     top = 1 if floating else np.iinfo(stored.dtype).max
-    if "A" in names:
-        pixels[..., ALPHA] = stored[..., names.index("A"), None] / np.float32(top)
+    pixels[..., ALPHA] = stored[..., names.index("A"), None] / np.float32(top) if "A" in names else 1
     if floating:
-        pixels[..., RGB] = stored[..., channels]
+        pixels[..., RGB] = color
         return Picture(pixels, None)
     embedded = spec.getattribute("ICCProfile")
     profile = None if embedded is None else parse_profile(bytes(embedded), top + 1)
@@ -111,14 +111,13 @@ def read_picture(path: Path, with_clipping: bool = True) -> Picture:
         profile.curves if profile else np.stack([linear_from_srgb(np.arange(top + 1) / top)] * 3)
     ).astype(np.float32)
     for first in range(0, len(pixels), STRIP):
-        strip, rows = pixels[first : first + STRIP], stored[first : first + STRIP]
-        color = np.stack(
-            [curve[rows[..., channel]] for curve, channel in zip(curves, channels, strict=True)], -1
-        )
-        strip[..., RGB] = (
-            color @ profile.rec709_from_device.T.astype(np.float32) if profile else color
-        ) * strip[..., ALPHA]
-    clipped = stored[..., channels] >= int(CLIPPED * top) if with_clipping else None
+        strip, rows = pixels[first : first + STRIP], color[first : first + STRIP]
+        planes = np.stack([curve.take(rows[..., channel]) for channel, curve in enumerate(curves)])
+        if profile:
+            planes = np.tensordot(profile.rec709_from_device.astype(np.float32), planes, 1)
+        for channel, plane in enumerate(planes):
+            strip[..., channel] = plane * strip[..., ALPHA.start] if "A" in names else plane
+    clipped = color >= int(CLIPPED * top) if with_clipping else None
     return Picture(pixels, clipped, embedded is not None and profile is None)
 
 

@@ -176,10 +176,10 @@ def _reduce(image: np.ndarray, most_pixels: float) -> np.ndarray:
     return small[0].permute(1, 2, 0).numpy()
 
 
-def _frame(view: View, alpha: np.ndarray, region: np.ndarray | None) -> tuple[slice, slice]:
+def _frame(view: View, transparent: np.ndarray, region: np.ndarray | None) -> tuple[slice, slice]:
     """The rows and columns that are not transparent and that show the (n, 3) corners of the region."""
     size = np.array(view.size)
-    shown = [np.flatnonzero((alpha > 0).any(axis)) for axis in (0, 1)]
+    shown = [np.flatnonzero(~transparent.all(axis)) for axis in (0, 1)]
     if not len(shown[0]):
         return slice(0, view.size[1]), slice(0, view.size[0])
     low, high = np.array([at[0] for at in shown]), np.array([at[-1] + 1 for at in shown])
@@ -203,7 +203,7 @@ def _read(
             f"The colour profile of {path.name} cannot be applied, so it is read as sRGB. Convert it."
         )
     view = view_of(bundle.camera(name), bundle.film, (picture.pixels.shape[1], picture.pixels.shape[0]))
-    frame = _frame(view, np.nan_to_num(picture.pixels[..., ALPHA], nan=1), region)
+    frame = _frame(view, picture.pixels[..., ALPHA] <= 0, region)
     image = _reduce(picture.pixels[frame], most_pixels)
     rows, columns = frame
     crop = int(columns.start), int(rows.start), int(columns.stop), int(rows.stop)
