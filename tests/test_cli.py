@@ -59,6 +59,7 @@ def test_a_grey_room_comes_back_textured_and_lit(scene, tmp_path, capsys):
     assert sorted(f.name for f in folder.iterdir()) == [
         "photos",
         "result-report.html",
+        "result-textures",
         "result.blend",
         "task.blend",
     ]

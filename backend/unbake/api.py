@@ -38,6 +38,7 @@ from .reconstruct.spec import ReconstructScene, Refine
 from .recover.spec import Recover, WriteBack
 from .registry import job_named
 from .scene_jobs import Export, Render
+from .textures.plan import Exported
 
 if TYPE_CHECKING:
     from .proxy.relighter import Relighter
@@ -159,6 +160,11 @@ def delight(
 def deliver(result: File, out: File, *, monitor: Monitor | None = None, **options: Any) -> None:
     """Save a copy of a result with its textures made again. The options are those of `unbake deliver`."""
     run("deliver", monitor=monitor, result=result, out=out, **options)
+
+
+def export_textures(result: File, out: File, *, monitor: Monitor | None = None, **options: Any) -> Exported:
+    """Write a result's maps into the folder `out`. The options are those of `unbake textures`."""
+    return run("textures", monitor=monitor, result=result, out=out, **options)
 
 
 def reconstruct(

@@ -14,6 +14,7 @@ SPECS = [
     "unbake.recover.spec:Recover",
     "unbake.delight.spec:Delight",
     "unbake.delivery.spec:Deliver",
+    "unbake.textures.spec:ExportTextures",
     "unbake.reconstruct.spec:Reconstruct",
     "unbake.reconstruct.spec:Refine",
     "unbake.proxy.spec:TrainProxy",

@@ -11,10 +11,12 @@ _MODULES = """
     recover.properties recover.operators recover.panel recover.overlay
     delight.operators delight.panel
     correct.properties correct.operators correct.panel correct.overlay correct.update deliver.operators
+    textures.properties textures.operators textures.panel
     relight.properties relight.operators relight.panel relight.live relight.overlay
     paint.properties paint.operators paint.panel paint.trial
     walk.properties walk.operators walk.panel walk.sessions walk.engine
     practice.operators practice.panel
+    writeback.painting writeback.copies
 """
 
 

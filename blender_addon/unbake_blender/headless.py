@@ -19,6 +19,7 @@ from .reconstruct.build import add_reconstruction
 from .viewport import show_textures
 from .writeback import switch
 from .writeback.apply import apply_recovery
+from .writeback.copies import copies_in, folder_of
 from .writing import save_blend
 
 
@@ -32,9 +33,13 @@ def _open(blend: str) -> None:
         ) from error
 
 
-def _save(out: Path, remap: bool = True) -> None:
-    with atomic(out) as scratch:
+def _save(out: Path, remap: bool = True) -> list[str]:
+    """With copies of its textures beside it. Returns warnings."""
+    # Blender moves relative paths from the open file's folder to that of `out`.
+    start = Path(bpy.data.filepath).parent if remap and bpy.data.filepath else out.parent
+    with copies_in(folder_of(out), start) as warnings, atomic(out) as scratch:
         save_blend(scratch, compress=True, relative_remap=remap)
+    return warnings
 
 
 def _import_capture(plan: Path, out: Path, reconstruction: str | None) -> list[str]:
@@ -50,8 +55,7 @@ def _import_capture(plan: Path, out: Path, reconstruction: str | None) -> list[s
     if reconstruction:
         warnings += add_reconstruction(bpy.context, RECONSTRUCTION.load(Path(reconstruction)))
         show_textures(bpy.context)
-    _save(out, remap=False)  # its relative paths already start from `out`
-    return warnings
+    return warnings + _save(out, remap=False)  # its relative paths already start from `out`
 
 
 def _call(function: str, blend: Path | None = None, out: Path | None = None, **paths: Path) -> list[str]:
@@ -60,9 +64,7 @@ def _call(function: str, blend: Path | None = None, out: Path | None = None, **p
     else:
         bpy.ops.wm.read_factory_settings(use_empty=True)
     warnings = pkgutil.resolve_name(f"{__package__}.{function}")(**paths)
-    if out:
-        _save(out)
-    return list(warnings)
+    return list(warnings) + (_save(out) if out else [])
 
 
 def _perform(request: dict[str, str]) -> list[str]:
@@ -76,8 +78,7 @@ def _perform(request: dict[str, str]) -> list[str]:
         bpy.context.scene.frame_set(int(request["frame"]))
     if request["action"] == "add_shape_keys":
         warnings = add_reconstruction(bpy.context, RECONSTRUCTION.load(Path(request["reconstruction"])))
-        _save(Path(request["out"]))
-        return warnings
+        return warnings + _save(Path(request["out"]))
     if request["action"] != "write_back":
         if request["action"] == "export_originals" and switch.has_recovery(bpy.context.scene):
             switch.show(bpy.context.scene, recovered=False)
@@ -87,8 +88,7 @@ def _perform(request: dict[str, str]) -> list[str]:
         bpy.context, BUNDLE.load(Path(request["bundle"])), RECOVERY.load(Path(request["recovery"]))
     )
     show_textures(bpy.context)
-    _save(Path(request["out"]))
-    return warnings
+    return warnings + _save(Path(request["out"]))
 
 
 def main(request: dict[str, str]) -> None:

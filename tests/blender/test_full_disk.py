@@ -16,6 +16,7 @@ from unbake_blender.export.scene import export_scene
 from unbake_blender.export.volumes import openvdb
 from unbake_blender.practice.photograph import photograph
 from unbake_blender.relight.display import display_of
+from unbake_blender.writeback.copies import folder_of
 
 resource = pytest.importorskip("resource")
 
@@ -56,7 +57,7 @@ def test_a_good_result_is_not_replaced_by_one_that_is_cut_short(noisy, tmp_path,
         with room_for(size, capfd):
             headless.main(request)
         assert f"Cannot write {out}" in json.loads((tmp_path / "answer").read_text())["error"]
-        assert out.read_bytes() == good and list(out.parent.iterdir()) == [out]
+        assert out.read_bytes() == good and set(out.parent.iterdir()) == {out, folder_of(out)}
 
 
 @pytest.mark.parametrize("compress", [False, True])

@@ -43,7 +43,7 @@ def test_the_command_finds_the_dent_and_delivers_a_textured_manifold(ball_photos
     out = tmp_path / "ball.blend"
     options = ["--minutes=0.5", "--faces=3000", "--texture-size=128", "--steps=400"]
     assert main(["reconstruct", str(ball_photos["v00"].parent), "--out", str(out), *options]) == 0
-    assert sorted(f.name for f in tmp_path.iterdir()) == ["ball-report.html", "ball.blend"]
+    assert sorted(f.name for f in tmp_path.iterdir()) == ["ball-report.html", "ball-textures", "ball.blend"]
     bpy.ops.wm.open_mainfile(filepath=str(out))
     (obj,) = [o for o in bpy.data.objects if o.type == "MESH"]
     positions, triangles = (

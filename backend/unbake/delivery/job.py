@@ -14,7 +14,7 @@ from ..formats.master import MASTER, Master, MasterTile
 from ..formats.png import write_png
 from ..images import read_stored
 from ..monitor import Monitor, Span
-from .corrections import correct, corrected_metallic, regraded
+from .corrections import correct, corrected_metallic, regraded, same_metallic
 from .deliver import detailed
 
 CORRECTING = 0.1  # of the progress bar
@@ -71,9 +71,8 @@ def deliver_again(master: Master, order: Order, folder: DeliveryFolder, monitor:
         monitor.progress("Writing textures", WRITING + (1 - WRITING) * index / len(tiles))
         write_png(folder.texture(index, "base_color"), words)
         sides.append(max(words.shape))
-    old, new = (corrected_metallic(master, which) for which in (master.corrections, order.corrections))
-    if not all(map(np.array_equal, old, new)):
-        for index, words in enumerate(new):
+    if not same_metallic(master.corrections, order.corrections):
+        for index, words in enumerate(corrected_metallic(master, order.corrections, Span(monitor, 1, 1))):
             write_png(folder.texture(index, "metallic"), words)
     MASTER.save(after, folder.master)
     return sides
