@@ -150,6 +150,17 @@ def test_the_specks_of_a_noisy_scan_join_the_charts_around_them(monkeypatch):
     assert charts.max() < 0.6 * projection.projected_charts(points[mesh.triangles], mesh.triangles)[1].max()
 
 
+def test_a_chart_that_winds_over_itself_is_cut():
+    turns, radii = (
+        a.ravel() for a in np.meshgrid(np.linspace(0, 5 * np.pi, 200), [1, 1.3, 1.6, 2], indexing="ij")
+    )
+    points = np.stack([radii * np.cos(turns), radii * np.sin(turns), 0.1 * turns], 1)
+    first = (4 * np.arange(199)[:, None] + np.arange(3)).reshape(-1, 1)
+    triangles = (first + np.array([0, 1, 5, 0, 5, 4])).reshape(-1, 3)
+    uv, charts = projection.projected_charts(points[triangles], triangles)
+    assert charts.max() < 5 and overlap_shares([pack(20 * uv, charts)[0]], 256)[0] < 0.002
+
+
 def test_texels_go_where_the_photos_see_detail():
     layout = layout_of([square(0, 2), square(2, 2), square(4, 2)], np.repeat([16000, 1000, 0], 2))
     near, far, hidden = triangle_areas(layout.uv).reshape(3, 2).sum(1)

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..scene import triangle_areas
+from .raster import topmost
 
 AXES = np.r_[np.eye(3), -np.eye(3)]
 SMOOTHING_ROUNDS = 6  # of the normals, each over the triangles that share an edge
@@ -13,6 +14,7 @@ VOTING_ROUNDS = 3  # in which a triangle takes the axis of its neighbours
 OWN_VOTE = 1.5  # against 1 for each neighbour, so that it takes two to outvote a triangle
 TINY_CHART = 12  # triangles: a smaller chart is a speck of noise, not worth its seam and its padding
 IRONING_ROUNDS = 3  # each flattens the specks that are left
+PEELING_ROUNDS = 3  # each frees one more layer of a chart that lies over itself
 IRONING_STEP = 0.5  # of the way from a vertex to the mean of its neighbours
 
 
@@ -60,6 +62,22 @@ def _iron(points: np.ndarray, indices: np.ndarray, specks: np.ndarray) -> None:
     points[moves] += IRONING_STEP * (sums[moves] / counts[moves, None] - points[moves])
 
 
+def _components(labels: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Of the triangles, where the neighbours `a` and `b` are joined if their labels are equal."""
+    joined = labels[a] == labels[b]
+    graph = sparse.coo_array((np.ones(joined.sum()), (a[joined], b[joined])), (len(labels),) * 2)
+    return np.asarray(connected_components(graph, directed=False)[1])
+
+
+def _hidden(uv: np.ndarray, charts: np.ndarray, heights: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Whether another part of its chart lies over a triangle or next to it, as on a spiral stair."""
+    over = topmost(uv - uv.mean((0, 1)), charts, (heights - heights.min()) / max(np.ptp(heights), 1e-30))
+    # By rounding, a sliver's centre may fall on a neighbour.
+    apart = (indices[:, :, None] != indices[over, None]).all((1, 2))
+    touched = np.isin(indices, indices[apart]).any(1)
+    return np.asarray(touched & np.isin(charts, charts[apart]))
+
+
 def projected_charts(corners: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Flattened corners, and the chart of each triangle. `indices` says which corners are one vertex.
 
@@ -72,14 +90,17 @@ def projected_charts(corners: np.ndarray, indices: np.ndarray) -> tuple[np.ndarr
     points[indices], areas = corners, triangle_areas(corners)
     for rounds_left in range(IRONING_ROUNDS, -1, -1):
         axis = _axes(points[indices], areas, links)
-        joined = axis[a] == axis[b]
-        graph = sparse.coo_array((np.ones(joined.sum()), (a[joined], b[joined])), (count, count))
-        charts = connected_components(graph, directed=False)[1]
+        charts = _components(axis, a, b)
         # A loose crumb has no chart to join, and would only shrink.
-        borders = np.bincount(charts[np.r_[a[~joined], b[~joined]]], minlength=charts.max() + 1)
+        borders = np.bincount(charts[np.r_[a, b]], np.tile(axis[a] != axis[b], 2), minlength=charts.max() + 1)
         specks = ((np.bincount(charts) < TINY_CHART) & (borders > 0))[charts]
         if not (rounds_left and specks.any()):
             break
         _iron(points, indices, specks)
     planes = np.stack([np.roll(np.abs(AXES), 1, 1), np.roll(AXES, 2, 1)], 2)
-    return points[indices] @ planes[axis], charts
+    uv, heights = points[indices] @ planes[axis], (corners.mean(1) * AXES[axis]).sum(1)
+    for _ in range(PEELING_ROUNDS):
+        if not (hidden := _hidden(uv, charts, heights, indices)).any():
+            break
+        charts = _components(2 * charts + hidden, a, b)
+    return uv, charts

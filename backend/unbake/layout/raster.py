@@ -44,6 +44,15 @@ def rasterize(uv: np.ndarray, tiles: np.ndarray, sides: np.ndarray) -> tuple[np.
     return triangle, barycentric
 
 
+def topmost(uv: np.ndarray, charts: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """At each triangle's centre, the triangle of its chart that lies highest. `heights` are between 0 and 1."""
+    u, v, top = (upload(values, padded=False) for values in (*uv.mean(1).T, charts + 1))
+    rays = Rays(mi.Vector3f(u, v, top), mi.Vector3f(0, 0, -1), mi.Float(1))
+    hit = intersect(_caster(uv, charts + 0.1 + 0.8 * heights), rays, coherent=True)
+    dr.eval(hit)
+    return np.where(hit.valid.numpy(), hit.triangle.numpy(), np.arange(len(uv)))
+
+
 def overlap_shares(layouts: list[np.ndarray], side: int = OVERLAP_SIDE) -> np.ndarray:
     """For each (triangles, 3, 2) layout, the share of its covered area that is covered more than once."""
     tiles = np.repeat(np.arange(len(layouts)), [len(uv) for uv in layouts])
