@@ -177,13 +177,13 @@ def changes_while_it_runs():
     walls.name, ball.name, walls.active_material.name = "Renamed", "Стены", "Renamed paint"
     bpy.data.objects.remove(ball)
     box.data.polygons[0].flip()
-    wait_for(lambda: job().progress.text == "Fitting" and job().progress.fraction > 0.3)
+    wait_for(lambda: job().progress.text == "Fitting" and job().progress.fraction > 0.55)
     assert sys.modules[f"{ADDON}.recover.session"].session(scene).preview.shape == (5, 48, 48, 3)
     ops.stop()
     assert job().outcome.text.startswith("Stopped")
     ops.resume(wait=False)
     wait_for(lambda: job().progress.text == "Fitting")
-    assert job().progress.fraction > 0.3
+    assert job().progress.fraction > 0.55
     ops.wait()
 
     bpy.ops.ed.undo_push()
