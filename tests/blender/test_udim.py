@@ -84,3 +84,12 @@ def test_a_large_image_is_reduced_and_not_left_decoded(scene, monkeypatch, dtype
     np.testing.assert_allclose(texture.pixels[..., :3], expected, atol=0.01 if texture.srgb else 1e-3)
     whole = export_scene(bpy.context, full_size=True)
     assert whole.textures[0].pixels.shape == (160, 96, 4) and not whole.warnings
+
+
+@pytest.mark.parametrize("kept", [0, 20, 60])
+def test_a_16_bit_file_that_is_cut_short_counts_as_missing(scene, tmp_path, kept):
+    write_png(path := tmp_path / "floor.png", noise(70, 9, np.uint16))
+    floor_with(bpy.data.images.load(str(path)))
+    path.write_bytes(path.read_bytes()[:kept])
+    (warning,) = export_scene(bpy.context).warnings
+    assert "floor.png" in warning and "missing" in warning
