@@ -8,6 +8,8 @@ import bpy
 
 from unbake.formats.errors import UnbakeError
 
+from .writeback.switch import has_recovery
+
 START, IMPORT, RECOVER, CORRECT, EXPORT, DEVICE = range(6)  # a panel's `bl_order`: the order of the work
 LETTER_WIDTH = 5.9  # pixels, of an average one in a label
 TEXT_MARGINS = 75  # pixels of the sidebar's width that go to its tabs, its borders and an icon
@@ -86,8 +88,14 @@ def paragraph(layout: Any, context: Any, text: str, icon: str = "NONE", alert: b
     draw_lines(layout, wrapped(context, text), icon, alert)
 
 
-def warning_list(layout: Any, context: Any, warnings: list[str], lines: int = WARNING_LINES) -> None:
-    """As many as begin within that many lines, and a button for all of them if anything is cut off."""
+def is_full(context: Any) -> bool:
+    """Whether the tab for scans shows every step at once, as it does from the first Apply on."""
+    return has_recovery(context.scene)
+
+
+def warning_list(layout: Any, context: Any, warnings: list[str], folded: bool = False) -> None:
+    """The beginnings of the first few, and a button for all of them if anything is cut off."""
+    lines = 0 if folded else LINES_A_WARNING if is_full(context) else WARNING_LINES
     fits = sum(len(wrapped(context, warning)) for warning in warnings) <= lines
     shown = warnings if fits else warnings[: lines // LINES_A_WARNING]
     for warning in shown:
@@ -110,6 +118,11 @@ def main_row(layout: Any) -> Any:
     row = layout.row(align=True)
     row.scale_y = 1.4
     return row
+
+
+def step_row(layout: Any, context: Any) -> Any:
+    """`main_row`, for a step that gives way to the later ones."""
+    return layout.row(align=True) if is_full(context) else main_row(layout)
 
 
 def covered_width(context: Any, kind: str) -> float:

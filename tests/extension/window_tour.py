@@ -110,7 +110,9 @@ def capture(name, whole=False):
 
 
 def shoot(name, whole=False):
-    yield 2
+    for _ in range(2):  # panels find their places at the redraw after a change
+        region("UI").tag_redraw()
+        yield 2
     capture(name, whole)
     if not whole:
         assert_fits()
@@ -390,4 +392,11 @@ def advance(steps=globals()[f"{TOUR}_tour"]()):  # noqa: B008
         os._exit(1)
 
 
+def fail(*error):
+    """Blender would only print what a panel raises as it is drawn."""
+    traceback.print_exception(*error)
+    os._exit(1)
+
+
+sys.excepthook = fail
 bpy.app.timers.register(advance, first_interval=2, persistent=True)

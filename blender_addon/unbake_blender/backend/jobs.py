@@ -159,15 +159,13 @@ def draw_progress(layout: Any, context: Any, kinds: tuple[Kind, ...]) -> None:
         paragraph(layout, context, line)
 
 
-def draw_warnings(
-    layout: Any, context: Any, kinds: tuple[Kind, ...], lasting: Sequence[str], lines: int
-) -> None:
+def draw_warnings(layout: Any, context: Any, kinds: tuple[Kind, ...], lasting: Sequence[str]) -> None:
     """`lasting` are those of the first kind's result. They fold up while another panel's job has news."""
     own = current.warnings if current and current.kind in kinds else []
     crowded = bool(current and current.kind not in kinds and has_news(current.kind))
     # A later job's are the news, while a job's own result has the gravest.
     warnings = [*lasting, *own] if current and current.kind == kinds[0] else [*own, *lasting]
-    warning_list(layout, context, list(dict.fromkeys(warnings)), 0 if crowded else lines)
+    warning_list(layout, context, list(dict.fromkeys(warnings)), folded=crowded)
 
 
 def draw_status(layout: Any, context: Any, kinds: tuple[Kind, ...], shown: Sequence[str] = ()) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import bpy
 
 from ..backend import jobs
-from ..ui import IMPORT, Sidebar, main_row
+from ..ui import IMPORT, Sidebar, step_row
 
 
 class UNBAKE_PT_capture(Sidebar):
@@ -13,7 +13,7 @@ class UNBAKE_PT_capture(Sidebar):
 
     def draw(self, context: Any) -> None:
         if not jobs.running("capture"):
-            row = main_row(self.layout)
+            row = step_row(self.layout, context)
             row.operator("unbake.import_capture", text="Capture", icon="CAMERA_DATA")
             row.operator("unbake.import_scan", text="Textured Scan", icon="TEXTURE")
         jobs.draw_status(self.layout, context, ("capture",))

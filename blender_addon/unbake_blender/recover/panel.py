@@ -10,15 +10,13 @@ from ..export.cameras import is_left_out
 from ..practice.panel import UNBAKE_PT_practice as UNBAKE_PT_practice  # scripts import it from here
 from ..practice.panel import draw_render_photos, lacks_practice_photos
 from ..research import ResearchPanel
-from ..ui import RECOVER, WARNING_LINES, Sidebar, form, main_row, paragraph
+from ..ui import RECOVER, Sidebar, form, paragraph, step_row
 from ..viewport import is_newly_lit
 from ..writeback import switch
 from ..writeback.master import has_master
 from .photos import photo_count, photos_for_display
 from .properties import ARTISTS, RESEARCH, preview_property
 from .session import session
-
-APPLIED_WARNING_LINES = 3  # which leaves room for the Export panel
 
 
 class UNBAKE_UL_cameras(bpy.types.UIList):
@@ -62,9 +60,14 @@ def _is_applied(scene: Any) -> bool:
 def _draw_photos(layout: Any, context: Any, delights: bool) -> None:
     scene, settings = context.scene, context.scene.unbake
     photos, problem = photos_for_display(scene)
-    layout.row().prop(settings, "source", expand=True)
-    if settings.source == "FOLDER":
-        layout.prop(settings, "photos", text="")
+    if settings.source == "FOLDER" and photos:
+        row = layout.split(factor=0.33, align=True)
+        row.prop(settings, "source", text="")
+        row.prop(settings, "photos", text="")
+    else:
+        layout.row().prop(settings, "source", expand=True)
+        if settings.source == "FOLDER":
+            layout.prop(settings, "photos", text="")
     if photos:
         layout.template_list(
             "UNBAKE_UL_cameras", "", scene, "objects", settings, "camera_index", rows=3, maxrows=3
@@ -76,9 +79,10 @@ def _draw_photos(layout: Any, context: Any, delights: bool) -> None:
 
 
 def _draw_choices(layout: Any, settings: Any, delights: bool) -> None:
-    layout.prop(settings, "preset")
-    if settings.preset == "CUSTOM":
-        layout.prop(settings, "minutes")
+    custom, row = settings.preset == "CUSTOM", layout.row(align=True)
+    row.prop(settings, "preset", text="Minutes" if custom else "Quality")
+    if custom:
+        row.prop(settings, "minutes", text="")
     if not delights:  # that keeps the scan's own size
         layout.prop(settings, "texture_choice")
 
@@ -97,21 +101,28 @@ def _draw_update(layout: Any, context: Any) -> None:
 
 def _draw_start(layout: Any, context: Any, delights: bool) -> None:
     if delights:
-        return draw_delight(layout, context)
-    row = layout.row(align=True) if _is_applied(context.scene) else main_row(layout)
-    row.operator("unbake.recover", icon="PLAY")
-    row.operator("unbake.resume", icon="FRAME_NEXT")
+        draw_delight(layout, context)
+    elif _is_applied(context.scene):
+        row = layout.row(align=True)
+        for name in ("recover", "resume", "apply"):
+            row.operator(f"unbake.{name}")
+        row.operator("unbake.open_report", text="", icon="URL")
+    else:
+        row = step_row(layout, context)
+        row.operator("unbake.recover", icon="PLAY")
+        row.operator("unbake.resume", icon="FRAME_NEXT")
 
 
-def _draw_result(layout: Any, context: Any) -> None:
+def _draw_result(layout: Any, context: Any, delights: bool) -> None:
     scene, run = context.scene, session(context.scene)
     if run and run.preview is not None:
         form(layout).prop(scene.unbake, preview_property(context))
     if jobs.running("recover"):
         return
-    if run and run.folder.recovery.exists():
-        row = layout.row(align=True) if _is_applied(scene) else main_row(layout)
-        row.operator("unbake.apply", icon="MATERIAL")
+    if run and run.folder.recovery.exists() and (delights or not _is_applied(scene)):
+        row = step_row(layout, context)
+        anew = switch.has_recovery(scene) and not _is_applied(scene)
+        row.operator("unbake.apply", text="Apply New" if anew else "Apply", icon="MATERIAL")
         row.operator("unbake.open_report", icon="URL")
     if switch.has_recovery(scene):
         _draw_looks(layout, context)
@@ -136,20 +147,20 @@ class UNBAKE_PT_recover(Sidebar):
 
     def draw(self, context: Any) -> None:
         layout, scene, running = self.layout, context.scene, jobs.running("recover")
-        delights, applied, run = _only_delights(context), _is_applied(scene), session(scene)
+        delights, run = _only_delights(context), session(scene)
         column = layout.column()
         column.enabled = not running
         _draw_photos(column, context, delights)
         _draw_choices(form(column), scene.unbake, delights)
         if not running:
+            buttons = layout.column(align=True)
             if has_master(scene) and not delights:
-                _draw_update(layout, context)
-            _draw_start(layout, context, delights)
-        if not applied or jobs.failed("recover"):
+                _draw_update(buttons, context)
+            _draw_start(buttons, context, delights)
+        if running or jobs.failed("recover") or not switch.has_recovery(scene):
             jobs.draw_progress(layout, context, ("recover",))
-        _draw_result(layout, context)
-        lines = APPLIED_WARNING_LINES if applied else WARNING_LINES
-        jobs.draw_warnings(layout, context, ("recover", "deliver"), run.warnings if run else (), lines)
+        _draw_result(layout, context, delights)
+        jobs.draw_warnings(layout, context, ("recover", "deliver"), run.warnings if run else ())
 
 
 class UNBAKE_PT_advanced(Sidebar):
