@@ -82,7 +82,7 @@ def delight(monkeypatch, tmp_path):
 
     monkeypatch.setattr(job, "recover", recover)
     monkeypatch.setattr(job, "VIEWS", 1)
-    monkeypatch.setattr(job, "MOST_PIXELS", 40_000)
+    monkeypatch.setattr(job, "VIEW_SIDE", 16)
     monkeypatch.setattr("unbake.delight.textures.STRIP_TEXELS", 40_000)
     return lambda scan: job.delight(scan, DelightSettings(minutes=0.01), tmp_path, Monitor())
 
@@ -157,7 +157,7 @@ def test_cameras_stand_where_the_faces_point(scene, is_room):
         cube.data.flip_normals()
     scan = colored(cube, lambda at: 0.5 + 0.4 * at)
     look = baked_look(scan, flatten(scan), 1e6)
-    cameras = place_cameras(look.geometry, look.observed, 24, 8, 0)
+    cameras = place_cameras(look.geometry, look.observed, 24, 8)
     assert all((np.abs(camera.world_from_camera[3:12:4]).max() < 1) == is_room for camera in cameras)
     pixels = np.concatenate([photograph(look, camera, Film(16, 16)) for camera in cameras]).reshape(-1, 4)
     places = (pixels[pixels[:, 3] > 0, :3] - 0.5) / 0.4
@@ -172,7 +172,7 @@ def test_a_lit_ball_comes_out_in_one_colour(scene, tmp_path, brief_light_solve, 
     ball.data.color_attributes.active_color_index = 0
     bpy.ops.wm.ply_export(filepath=str(tmp_path / "ball.ply"))
     monkeypatch.setattr(job, "VIEWS", 6)
-    monkeypatch.setattr(job, "MOST_PIXELS", 15_000)
+    monkeypatch.setattr(job, "VIEW_SIDE", 50)
     monkeypatch.setattr("unbake.delight.textures.LEAST_TEXELS", 1)
     out = tmp_path / "result.blend"
     result = api.run("delight", mesh=str(tmp_path / "ball.ply"), out=str(out), minutes=0.1, steps=2)

@@ -25,6 +25,7 @@ ROOM_SPAN = 2.0  # its frame at unit distance, which is 90 degrees
 LEAST_WAY = 0.02  # radii: with less in front of it, a point lies in a crevice and proposes no camera
 LIFT = 1e-3  # radii, by which a ray clears the surface
 GRAZING = 0.15  # the cosine below which a view of a point is of no use
+UNSEEN = 0.02  # of an even share of the pixels: what a place that no camera sees counts as
 FRAME_MARGIN = 1.03  # around the scan, for a camera outside
 
 
@@ -47,11 +48,9 @@ def _pose(position: np.ndarray, back: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _candidates(
-    geometry: Geometry, points: Points, radius: float, seed: int
-) -> list[tuple[np.ndarray, float]]:
+def _candidates(geometry: Geometry, points: Points, radius: float) -> list[tuple[np.ndarray, float]]:
     """Poses, and the side of each one's frame at unit distance."""
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng(0)
     position, normal = points.position[-CANDIDATES:], points.normal[-CANDIDATES:]
     scatter = random.normal(size=normal.shape)
     back = normal + SCATTER * scatter / np.linalg.norm(scatter, axis=1, keepdims=True)
@@ -82,10 +81,10 @@ def _density(geometry: Geometry, probes: Points, pose: np.ndarray, span: float, 
     return np.where(seen, cosine * distance / (span**2 * np.where(seen, local[:, 2], 1) ** 3), 0)
 
 
-def place_cameras(geometry: Geometry, points: Points, area: float, count: int, seed: int) -> list[Camera]:
+def place_cameras(geometry: Geometry, points: Points, area: float, count: int) -> list[Camera]:
     """With square frames. `area` is that of the surface which the points lie on."""
     radius = float(np.linalg.norm(np.ptp(points.position, axis=0))) / 2
-    candidates = _candidates(geometry, points, radius, seed)
+    candidates = _candidates(geometry, points, radius)
     probes = Points(points.position[:PROBES], points.normal[:PROBES])
     # In units of what each probe would get, if all frames were spread evenly over the surface.
     shares = np.array([_density(geometry, probes, *one, LIFT * radius) for one in candidates]) * area / count
@@ -93,7 +92,7 @@ def place_cameras(geometry: Geometry, points: Points, area: float, count: int, s
     cameras = []
     for index in range(min(count, len(candidates))):
         # The logarithm makes a first view of a place worth more than another of one that is seen well.
-        best = int(np.log(total + shares.clip(max=1) + 0.02).sum(1).argmax())
+        best = int(np.log(total + shares.clip(max=1) + UNSEEN).sum(1).argmax())
         total += shares[best].clip(max=1)
         shares[best] = 0
         pose, span = candidates[best]

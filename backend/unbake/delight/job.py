@@ -1,6 +1,5 @@
 """De-lighting from start to end. Select a device before importing this."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,8 +23,8 @@ from .textures import deliver, plan
 from .views import photograph, write_view
 
 VIEWS = 24
-MOST_PIXELS = 6_000_000  # in all of them: light is smooth, and more would only slow the fit
-TEXELS_A_PIXEL = 1.0  # of the texture that they are made from
+VIEW_SIDE = 360  # pixels, whatever the time, so that a stopped run can go on with more of it
+LOOK_TEXELS = 4096**2  # that they are made from; a smaller texture would blur its gutters into its charts
 FIT_SIDE = 1024  # texels, at most
 # Where each part ends, in the job's progress:
 UNWRAPPED = 0.02
@@ -34,18 +33,11 @@ FITTED = 0.95
 
 
 def _views(
-    scan: Bundle,
-    triangles: Triangles,
-    look: BakedLook,
-    pixels: float,
-    seed: int,
-    folder: Path,
-    monitor: Monitor,
+    scan: Bundle, triangles: Triangles, look: BakedLook, folder: Path, monitor: Monitor
 ) -> tuple[Bundle, dict[str, Path]]:
     """The scene for the fit, and its photos."""
-    side = round(math.sqrt(pixels / VIEWS))
-    film = Film(side, side)
-    cameras = place_cameras(look.geometry, look.observed, float(triangles.areas.sum()), VIEWS, seed)
+    film = Film(VIEW_SIDE, VIEW_SIDE)
+    cameras = place_cameras(look.geometry, look.observed, float(triangles.areas.sum()), VIEWS)
     files = {}
     for index, camera in enumerate(cameras):
         if monitor.stop_requested:
@@ -88,13 +80,8 @@ def delight(
     """`scan` is from `scan_of`, and `folder` takes the views. The rest is as for `recover`."""
     triangles = flatten(scan)
     layout = plan(scan, triangles, Span(monitor, 0, UNWRAPPED))
-    pixels = float(
-        np.clip(config.cpu_pixels_a_minute * settings.minutes, config.pixel_limits[0], MOST_PIXELS)
-    )
-    look = baked_look(scan, triangles, TEXELS_A_PIXEL * pixels)
-    scene, files = _views(
-        scan, triangles, look, pixels, settings.seed, folder, Span(monitor, UNWRAPPED, PHOTOGRAPHED)
-    )
+    look = baked_look(scan, triangles, LOOK_TEXELS)
+    scene, files = _views(scan, triangles, look, folder, Span(monitor, UNWRAPPED, PHOTOGRAPHED))
     if pin and all(0 < channel <= 1 for channel in pin.color):  # the fit refuses any other
         pin = replace(pin, color=tuple(with_gloss(np.array(pin.color)).clip(max=1).tolist()))
     fitting = Reworded(monitor, PHOTOGRAPHED, FITTED)

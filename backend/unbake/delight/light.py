@@ -23,11 +23,12 @@ from ..scene import Triangles
 from .look import BakedLook
 from .sheet import Sheet
 
-SUPERSAMPLING = 2  # along each side of a texel of the fit
+SUPERSAMPLING = 3  # along each side of a texel of the fit
 FINE_BLUR = 1.0  # texels of the fit: finer differences are those of its resolution, and no light
 WIDE_BLUR = 4.0  # the same, for the ratio that black follows
 EDGE_BLUR = 1.5  # the same, within which the ratio is regressed on brightness
 EDGE_CONTRAST = 0.2  # ln: a ratio that varies by less than this is not at a shadow's edge
+LEAST_VARIANCE = 1e-3  # of the brightness in ln, below which it explains nothing
 DARK = 0.004  # linear: darker colours are mostly noise
 LEAST_GAIN = 1e-3  # so that a lamp, which reflects nothing, has a logarithm
 FILLER_SHARES = (0.25, 0.6)  # of the texels around, between which the filler colour gives way to the fit's
@@ -66,7 +67,7 @@ def _regressed(
     )
     variance = np.maximum(squares - mean_guide**2, 0)
     change = np.maximum(log_squares - mean_logs**2, 0).mean(2, keepdims=True)
-    slope = ((products - mean_guide * mean_logs) / (variance + 1e-3)).clip(-1, 0)
+    slope = ((products - mean_guide * mean_logs) / (variance + LEAST_VARIANCE)).clip(-1, 0)
     slope *= change / (change + EDGE_CONTRAST**2)
     return logs, logs - slope * guide, slope
 

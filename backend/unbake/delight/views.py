@@ -18,7 +18,7 @@ from .look import BakedLook, evaluated
 
 SAMPLES = 8  # rays a pixel
 GOLDEN = 0.618034  # of a turn, between the rays of a pixel
-LEAST_OBSERVED = 0.7  # the share of a pixel's rays that may meet the filler colour by chance is 1 less this
+LEAST_OBSERVED = 0.7  # of a pixel's rays; the others may have met the filler's colour by chance
 
 
 def photograph(look: BakedLook, camera: Camera, film: Film) -> np.ndarray:
