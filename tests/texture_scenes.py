@@ -48,9 +48,10 @@ def recover(*materials, new_uv=None, seen=None, photos=()):
     """Of the scene's one mesh. `new_uv` turns its own UVs into new ones, and `seen` gives it a master."""
     bundle = export_scene(bpy.context)
     uv = new_uv(bundle.meshes[0].own_uv).astype(np.float32) if new_uv else None
+    slots = (0,) + (-1,) * (len(bundle.meshes[0].materials) - 1)
     master = None if seen is None else replace(_master(bundle, materials, seen), photos=list(photos))
     apply_recovery(
-        bpy.context, bundle, Recovery(list(materials), [RecoveredMesh(0, (0,), uv)], master=master)
+        bpy.context, bundle, Recovery(list(materials), [RecoveredMesh(0, slots, uv)], master=master)
     )
 
 

@@ -7,6 +7,7 @@ import bpy
 import numpy as np
 import pytest
 
+from blender_scenes import principled
 from texture_scenes import (
     SIDE,
     blocks,
@@ -258,3 +259,50 @@ def test_the_command_exports_a_result_of_8_bits_into_the_current_folder(tmp_path
     assert cli.main(["textures", "my result.blend", "--out", ".", "--preset", "unreal"]) == 0
     assert "3 maps of 32x32 with 8 bits, and SM_my_result.fbx" in capsys.readouterr().out
     np.testing.assert_array_equal(read(tmp_path / "T_Old_stone_BaseColor.png"), old.base_color)
+
+
+def test_a_stand_in_is_exported_with_the_faces_that_were_left_alone(tmp_path):
+    obj = scan("grid", x_subdivisions=2, y_subdivisions=1)
+    obj.data.materials.append(principled("Mirror", Metallic=1, Roughness=0, Base_Color=(0.9, 0.5, 0.1, 1))[0])
+    obj.data.polygons[1].material_index = 1
+    obj.modifiers.new("Finer", "SUBSURF")
+    recover(material(own_uv=False), new_uv=lambda uv: 1 - uv)
+    assert switch.stand_in_of(obj)
+    result, warnings = export(tmp_path / "out", preset="gltf")
+    assert len(result.files) == 4 and "'Mirror' had no recovered textures" in warnings
+    bpy.ops.wm.read_factory_settings(use_empty=True)
+    bpy.ops.import_scene.gltf(filepath=str(tmp_path / "out" / result.mesh))
+    (obj,) = bpy.data.objects
+    assert len(obj.data.polygons) == 64 and obj.material_slots.keys() == ["Old_stone", "Mirror"]
+
+
+def test_nodes_are_baked_in_each_udim_tile_and_an_emission_keeps_its_strength(tmp_path):
+    obj = scan("grid", x_subdivisions=2, y_subdivisions=1)
+    set_uv(obj, lambda uv: uv * (2, 1))
+    recover(material(udim=1001), material(udim=1002, udim_of=0, base_color=noise(9) // 2))
+    tree, shader = shader_of(obj)
+    strength = tree.nodes.new("ShaderNodeValue").outputs[0]
+    strength.default_value = 20
+    tree.links.new(strength, shader.inputs["Emission Strength"])
+    tree.links.new(shader.inputs["Base Color"].links[0].from_socket, shader.inputs["Emission Color"])
+    result, _ = export(tmp_path / "out", no_mesh=True)
+    for udim, words in ((1001, noise(1)), (1002, noise(9) // 2)):
+        found = linear(read(tmp_path / f"out/Old_stone_emission.{udim}.png"))
+        np.testing.assert_allclose(
+            found * result.emission_strengths["Old_stone"], 20 * linear(words), atol=0.2
+        )
+
+
+def test_a_mix_of_shaders_is_approximated_and_says_so(tmp_path):
+    obj = scan()
+    recover(material(metallic=0 * noise(3, 1)))
+    tree, shader = shader_of(obj)
+    mix = tree.nodes.new("ShaderNodeMixShader")
+    for socket in mix.inputs[1:]:
+        tree.links.new(shader.outputs[0], socket)
+    tree.links.new(mix.outputs[0], tree.get_output_node("CYCLES").inputs["Surface"])
+    _, warnings = export(tmp_path / "out", no_mesh=True)
+    assert "approximated" in warnings
+    np.testing.assert_allclose(
+        linear(read(tmp_path / "out/Old_stone_base_color.png")), linear(noise(1)), atol=0.06
+    )

@@ -12,7 +12,6 @@ from ..formats.png import write_png
 from ..formats.presets import CHANNELS, COLORS, SMOOTHNESS, UNUSED, ImageFormat, Normals
 from ..images import check_written, last_error
 from . import maps
-from .surface import unit
 
 GREEN = 1
 
@@ -61,10 +60,7 @@ def write_packed(
 
 
 def _fill(channels: np.ndarray, words: np.ndarray, name: str, how: Encoding) -> None:
-    shape = channels.shape[:2]
-    for rows, strip in maps.resized_strips(words, shape, name in COLORS):
-        if name == "normal" and words.shape[:2] not in (shape, (1, 1)):  # averaging shortens them
-            strip = maps.encode(unit(2 * maps.decode(strip, False) - 1) / 2 + 0.5, False)
+    for rows, strip in maps.resized_strips(words, channels.shape[:2], name):
         channels[rows] = how.stored(strip, name)
 
 

@@ -55,8 +55,8 @@ def _scaled(shape: tuple[int, ...], size: int) -> tuple[int, ...]:
 def _warn_of_coverage(asset: Asset, monitor: Monitor) -> None:
     if unknown := [look.name for look in asset.scan.looks if look.tiles and not look.master_tiles]:
         monitor.warn(
-            f"There is no coverage mask for {listing(unknown)}: the result does not say which texels its photos "
-            "showed, as those of earlier releases do not. Recover it again to get one."
+            f"There is no coverage mask for {listing(unknown)}, since the result has no master: an earlier Unbake "
+            "made it, or that was deleted. Recover again to get one."
         )
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from ..formats.color import linear_from_srgb, srgb_from_linear, to_words
+from ..formats.presets import COLORS
 
 WHITE = 65535
 STRIP_TEXELS = 1 << 20  # that are in floats at a time
@@ -75,10 +76,21 @@ def _weights(old: int, new: int) -> Any:
     return sparse.csr_matrix((values.ravel(), (rows.ravel(), taps.clip(0, old - 1).ravel())), (new, old))
 
 
+def _across(weights: Any, values: np.ndarray) -> np.ndarray:
+    """Rows at another width."""
+    rows, width, channels = values.shape
+    columns = weights @ values.swapaxes(0, 1).reshape(width, -1)
+    return columns.reshape(-1, rows, channels).swapaxes(0, 1)
+
+
+def _down(weights: Any, values: np.ndarray) -> np.ndarray:
+    return (weights @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+
 def resized_strips(
-    words: np.ndarray, shape: tuple[int, ...], is_color: bool
+    words: np.ndarray, shape: tuple[int, ...], name: str
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """The rows of the map at that height and width."""
+    """The rows of the map of that name, at that height and width."""
     (height, width, channels), same = words.shape, words.shape[:2] in (shape, (1, 1))
     down, across = _weights(height, shape[0]), _weights(width, shape[1])
     for rows in strips(shape[0], max(shape[1], width * height // shape[0])):
@@ -87,15 +99,23 @@ def resized_strips(
             continue
         weights = down[rows]
         read = slice(weights.indices.min(), weights.indices.max() + 1)
-        values = weights[:, read] @ decode(words[read], is_color).reshape(-1, width * channels)
-        values = across @ values.reshape(-1, width, channels).swapaxes(0, 1).reshape(width, -1)
-        yield rows, encode(values.reshape(shape[1], -1, channels).swapaxes(0, 1), is_color)
+        values, weights = decode(words[read], name in COLORS), weights[:, read]
+        # The pass across is the slow one, so it gets the fewer rows.
+        if height < shape[0]:
+            values = _down(weights, _across(across, values))
+        else:
+            values = _across(across, _down(weights, values))
+        if name == "normal":  # averaging has shortened them
+            values -= 0.5
+            lengths = np.sqrt(np.einsum("rcx,rcx->rc", values, values))
+            values = values * (0.5 / np.maximum(lengths, 1 / WHITE))[..., None] + 0.5
+        yield rows, encode(values, name in COLORS)
 
 
-def resized(words: np.ndarray, shape: tuple[int, ...], is_color: bool, scratch: Path) -> np.ndarray:
+def resized(words: np.ndarray, shape: tuple[int, ...], name: str, scratch: Path) -> np.ndarray:
     """A contiguous copy."""
     result = blank((*shape, words.shape[2]), scratch)
-    for rows, strip in resized_strips(words, shape, is_color):
+    for rows, strip in resized_strips(words, shape, name):
         result[rows] = strip
     return result
 

@@ -83,7 +83,7 @@ class Transfer:
             words = self.library.map(sheet, name)
             if (scale := needed / max(words.shape[:2])) <= 0.5:
                 shape = tuple(math.ceil(side * scale) for side in words.shape[:2])
-                words = maps.resized(words, shape, name in COLORS, self.library.run.scratch)
+                words = maps.resized(words, shape, name, self.library.run.scratch)
             self._sources[sheet, name, needed] = words
         return self._sources[sheet, name, needed]
 
