@@ -21,12 +21,16 @@ FIT = "--minutes=0.15"  # sets a checkpoint every second; the steps set the leng
 
 def commands(inputs: Path, results: Path) -> dict[str, Command]:
     scene, photos, proxy = (str(inputs / name) for name in ("scene.blend", "photos", "scene.proxy"))
+    result = str(inputs / "result.blend")
     lights, shape = ["--lights", str(inputs / "lights.json")], ["--texture-size=64", "--faces=1000", FIT]
     table = {
         "import": ([photos, "--overwrite"], "scene.blend"),
         "export": ([scene], "bundle"),
         "render": ([scene, "--samples=1024"], "picture.exr"),
         "recover": ([scene, "--photos", photos, "--texture-size=64", "--steps=300", FIT], "result.blend"),
+        "delight": ([scene, "--overwrite", "--steps=100", FIT], "result.blend"),
+        "deliver": ([result, "--texture-size=512", "--brightness=-1"], "result.blend"),
+        "textures": ([result, "--size=256", "--preset=gltf"], "maps.textures"),
         "reconstruct": (
             [photos, "--overwrite", "--region", *["-1", "-1", "-1", "1", "1", "1"], "--steps=200", *shape],
             "result.blend",

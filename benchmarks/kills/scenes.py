@@ -8,7 +8,7 @@ import numpy as np
 from mathutils import Vector
 
 from unbake import api
-from unbake.formats.settings import ProxySettings, RenderSettings
+from unbake.formats.settings import ProxySettings, RecoverSettings, RenderSettings
 from unbake.images import write_image
 
 CAMERAS = 12  # the fewest that reconstruct the ball
@@ -68,5 +68,7 @@ def write_inputs(folder: Path, closed: bool) -> None:
     focal = SIDE / scene.cameras[0].span
     lens = {"w": SIDE, "h": SIDE, "cx": SIDE / 2, "cy": SIDE / 2, "fl_x": focal, "fl_y": focal, "k1": 0.05}
     (folder / "photos" / "transforms.json").write_text(json.dumps(lens | {"frames": frames}))
+    brief = RecoverSettings(lighting="known", steps=20, minutes=0.15, texture_size=64)
+    api.recover(folder / "scene.blend", folder / "photos", brief, out=folder / "result.blend")
     api.train_proxy(scene, folder / "scene.proxy", ProxySettings(steps=4))
     (folder / "lights.json").write_text(json.dumps({"lights": [LAMP]}))

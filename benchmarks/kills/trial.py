@@ -31,6 +31,7 @@ OPENERS: dict[str, Callable[[Path], object]] = {
     ".proxy": PROXY.load,
     ".recovery": RECOVERY.load,
     ".light": LIGHT_CACHE.load,
+    ".textures": lambda folder: [read_image(file) for file in folder.glob("[!.]*.png")],
     ".json": lambda path: read_lights(path, {}),
 }
 
@@ -88,7 +89,7 @@ def _unreadable(out: Path) -> Iterator[str]:
 
 def _leftovers(command: Command) -> Iterator[str]:
     """A job without a workspace clears its hidden scratch file only when that is an hour old."""
-    for path in command.out.parent.iterdir():
+    for path in [*command.out.parent.iterdir(), *command.out.glob("*.png[0-9]")]:
         hidden = path.name.startswith(".") and job_named(command.job).has_workspace
         if hidden or "-unfinished" in path.name or path.suffix[-1:].isdigit():
             yield f"{path.name} is left"

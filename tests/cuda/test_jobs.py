@@ -11,9 +11,11 @@ from recover_fits import rendered_over_photographed
 from unbake import api, device
 from unbake.diagnosis import scenes
 from unbake.diagnosis.timings import UntilTheMaterials
+from unbake.formats.color import linear_from_srgb
 from unbake.formats.lights import Lighting, placement, write_lights
 from unbake.formats.settings import ReconstructSettings
 from unbake.formats.settings import RenderSettings as Rendering
+from unbake.images import read_image
 from unbake.registry import all_jobs
 
 whole_pass = pytest.mark.whole_pass
@@ -50,6 +52,35 @@ def test_recover(jobs, steps, tmp_path, request, short):
     recovery = jobs["recover"](Previewing(), steps=6, find_lamps=not short)
     brightness_is_that_of_the_photos(SCENE, recovery, tmp_path / "photos", 0.15)
     assert steps.batches == {"recover.methods.fit.Fit": 12 * 48 * 48 // 16 // 64 * 64}
+
+
+def test_delight(jobs, steps, monkeypatch, brief_light_solve):
+    for name, value in (("job.VIEWS", 6), ("job.VIEW_SIDE", 32), ("cameras.CANDIDATES", 24)):
+        monkeypatch.setattr(f"unbake.delight.{name}", value)
+    found = jobs["delight"](Previewing(), steps=4)
+    (floor,) = [material for material in found.materials if material.own_uv]
+    painted = SCENE.textures[1].pixels[..., :3].astype(float)
+    delit = linear_from_srgb(floor.words("base_color") / 65535)
+    # However the light is taken out, it is nearly white, so each texel keeps its hue.
+    hues = [np.log(x[..., 0] / x[..., 2]).ravel() for x in (delit, painted)]
+    assert np.corrcoef(*hues)[0, 1] > 0.8 and list(steps.batches) == ["recover.methods.fit.Fit"]
+
+
+def test_deliver_with_detail_and_a_stroke(jobs, tmp_path):
+    for name in ("cuda", "cpu"):
+        assert jobs["deliver"](out=tmp_path / name, device=name).sides == [64]
+    found, expected = (read_image(tmp_path / name / "0-base_color.png") for name in ("cuda", "cpu"))
+    assert apart(found, expected) < 0.005 and expected[..., :3].std() > 0.02 * expected[..., :3].mean()
+
+
+def test_textures_onto_another_mesh(jobs, tmp_path):
+    files = jobs["textures"]().files
+    (occlusion,) = [read_image(tmp_path / "maps" / name) for name in files if "occlusion" in name.lower()]
+    assert occlusion[32, 32, 0] < 0.6 * occlusion[4, 4, 0]  # under the ball, and in a corner of the floor
+    jobs["textures"](out=tmp_path / "cpu", device="cpu")
+    for name in files:
+        found, expected = (read_image(tmp_path / folder / name) for folder in ("maps", "cpu"))
+        assert np.abs(found - expected).mean() < 0.005, name
 
 
 def test_proxy_train_render_and_solve(traced, jobs, tmp_path):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from unbake.formats.bundle import BUNDLE
 from unbake.formats.capture import IMPORT_PLAN
+from unbake.formats.master import MASTER
 from unbake.formats.protocol import TARGET
 from unbake.formats.proxy import PROXY
 from unbake.formats.radiosity import LIGHT_CACHE
@@ -20,6 +21,7 @@ FORMATS = {
     "recovery-1": RECOVERY,
     "recovery-2": RECOVERY,
     "recovery-3": RECOVERY,
+    "master-1": MASTER,
     "checkpoint-2": CHECKPOINT,
     "proxy-1": PROXY,
     "proxy-checkpoint-1": proxy.STATE,

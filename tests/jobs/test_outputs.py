@@ -67,7 +67,8 @@ def test_a_blend_is_kept_unless_it_is_as_unbake_left_it(scene, box):
     (warning,) = api.write_back(source, recovery, out)
     assert out.name + "1" in warning and out.with_suffix(".blend1").read_bytes() == source.read_bytes()
     assert api.write_back(source, recovery, out) == []
-    assert names(folder) == ["scene.blend", out.name, out.name + "1"]
+    (copies,) = folder.glob("x*-textures")
+    assert set(names(folder)) == {"scene.blend", copies.name, out.name, out.name + "1"}
     with pytest.raises(UnbakeError, match="never changed"):
         api.write_back(source, recovery, source)
 
@@ -90,6 +91,8 @@ def test_long_names_and_names_that_are_no_text(box, unbake):
 )
 @pytest.mark.parametrize("command", all_jobs())
 def test_every_job_refuses_a_place_that_is_none(tmp_path, monkeypatch, unbake, command, out, words):
+    if out.startswith(".") and all_jobs()[command].adds_to_folder:
+        pytest.skip("It only adds files, so any folder will do.")
     monkeypatch.chdir(tmp_path)
     more = {"proxy render": ["--lights=l"], "proxy solve": ["--lights=l", "--target=t"]}.get(command, [])
     code, text = unbake(*command.split(), RELEASED / "bundle-2", *more, "--out", out)

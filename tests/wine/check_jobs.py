@@ -27,7 +27,9 @@ from unbake.formats.settings import RenderSettings
 from unbake.formats.store import unfinished
 from unbake.images import read_image, write_image
 from unbake.registry import all_jobs
+from unbake_blender.colors import read_pixels
 from unbake_blender.export.volumes import openvdb
+from unbake_blender.writeback.textures import texture_of
 from wine.windows import SECONDS
 
 RADIUS = 0.8  # of the scene's ball, which is at the origin
@@ -48,6 +50,7 @@ def given(windows):
     folder = windows.home / "Mes scènes" / "入力 données"
     write_inputs(folder, closed=False)
     names = {"blend": "scene.blend", "photos": "photos", "proxy": "scene.proxy", "lights": "lights.json"}
+    names["result"] = "result.blend"
     scene = api.load_scene(folder / "scene.blend")
     return SimpleNamespace(scene=scene, **{key: folder / name for key, name in names.items()})
 
@@ -185,6 +188,49 @@ def test_recover_is_killed_and_resumed(unbake, given, folder):
     assert difference(picture(found), picture(given.scene)) < 0.1
 
 
+def base_colors_in(blend):
+    """Linear, by the material's name."""
+    bpy.ops.wm.open_mainfile(filepath=str(blend))
+    materials = [obj.active_material for obj in bpy.data.objects if obj.type == "MESH"]
+    return {material.name: read_pixels(texture_of(material, "Base Color"))[..., :3] for material in materials}
+
+
+@covers("delight")
+def test_delight(unbake, given, folder):
+    unbake("delight", given.blend, "--steps=20", "--minutes=0.15", "--out", "光なし é.blend")
+    delit, painted = (base_colors_in(blend) for blend in (folder / "光なし é.blend", given.blend))
+    for name, before in painted.items():
+        after = delit[f"{name} (Unbake)"]
+        hues = [np.log(x[..., 0] / x[..., 2]).ravel() for x in (after, before)]
+        assert after.shape == before.shape and np.corrcoef(*hues)[0, 1] > 0.7
+
+
+@covers("deliver")
+def test_deliver(unbake, given, folder):
+    # The result names its photos by their paths on Linux.
+    words = ("deliver", given.result, "--photos", given.photos, "--texture-size=128", "--brightness=-1")
+    for _ in range(2):  # the second replaces the .blend and the copies of its textures
+        unbake(*words, "--out", "暗い é.blend")
+    darker, before = (base_colors_in(blend) for blend in (folder / "暗い é.blend", given.result))
+    assert max(map(len, darker.values())) == 128
+    assert [darker[name].mean() / x.mean() for name, x in before.items()] == pytest.approx(
+        [0.5] * 2, abs=0.05
+    )
+    sides = [len(read_image(file)) for file in (folder / "暗い é-textures").glob("*Base Color.png")]
+    assert sorted(sides) == sorted(map(len, darker.values()))
+
+
+@covers("textures")
+def test_textures(unbake, given, folder):
+    for _ in range(2):  # the second replaces its own files
+        unbake("textures", given.result, "--preset=unreal", "--out", "地図 é")
+    files = api.export_textures(given.result, folder / "linux", preset="unreal").files
+    assert sorted(file.name for file in (folder / "地図 é").iterdir()) == sorted(files)
+    for name in (name for name in files if name.endswith(".png")):
+        found, wanted = (read_image(folder / place / name) for place in ("地図 é", "linux"))
+        assert np.abs(found - wanted).mean() < 0.005, name
+
+
 @covers("reconstruct")
 def test_reconstruct(unbake, given, folder):
     region = ("--region", *["-1"] * 3, *["1"] * 3)
@@ -267,5 +313,5 @@ def test_the_bug_report_names_no_user_and_no_folder(unbake, folder):
     text = (folder / "unbake-report.txt").read_text(encoding="utf-8")
     assert "Self-test of cpu\n  passed" in text and "Windows" in text
     rows = text.partition("Tiny jobs on cpu\n")[2].splitlines()[1:]
-    assert len(rows) == 8 and all(float(row.split()[-1]) >= 0 for row in rows)
+    assert len(rows) == 11 and all(float(row.split()[-1]) >= 0 for row in rows)
     assert "山田" not in text and "\\" not in text

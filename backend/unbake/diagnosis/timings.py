@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import device
+from ..formats.asset import AssetFolder
 from ..formats.bundle import Bundle
+from ..formats.delivery import DeliveryFolder
 from ..formats.lights import Lighting, write_lights
 from ..formats.process_tree import leave
 from ..formats.settings import Device
@@ -17,6 +19,7 @@ from ..monitor import Monitor
 from ..reconstruct.spec import ReconstructScene
 from ..registry import job_named
 from ..scratch import scratch_folder
+from .results import grey_master, write_asset, write_order
 from .scenes import BALL_BOX, LAMP, photograph, still_life
 
 STEPS = 20  # of each fit
@@ -32,11 +35,17 @@ def tiny_jobs(scene: Bundle, folder: Path, name: Device) -> dict[str, Callable[.
     photos = photograph(scene, folder / "photos")
     proxy, lights = folder / "scene.proxy", folder / "lights.json"
     write_lights(lights, Lighting([LAMP]))
+    master, order, asset = grey_master(scene, photos), folder / "order", folder / "asset"
+    write_order(master, DeliveryFolder(order))
+    write_asset(scene, master, AssetFolder(asset))
     training = {"scene": scene, "steps": STEPS, "minutes": MINUTES}
     fit = training | {"photos": photos, "texture_size": TEXTURE_SIZE}
     options: dict[str, dict[str, Any]] = {
         "render": {"scene": scene, "out": folder / "picture.exr", "denoise": True},
         "recover": fit | {"out": folder / "recovery"},
+        "delight": {"mesh": scene, "steps": STEPS, "minutes": MINUTES, "out": folder / "delit"},
+        "deliver": {"result": order, "texture_size": TEXTURE_SIZE},
+        "textures": {"result": asset, "size": TEXTURE_SIZE, "no_mesh": True, "out": folder / "maps"},
         "reconstruct": fit | {"out": folder / "mesh", "faces": FACES, "region": BALL_BOX},
         "refine": fit | {"out": folder / "offsets"},
         "proxy train": training | {"out": proxy},
