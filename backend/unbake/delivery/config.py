@@ -10,7 +10,13 @@ class MeritConfig:
     enough_kept: float = (
         0.8  # of the contrast of photos that were not reduced: a fit with this much needs no more
     )
-    region: float = 0.01  # of a photo's longer side: the blur of its merit, which keeps its regions whole
+    region: float = 0.025  # of a photo's longer side: the blur of its merit, which keeps its regions whole
+    outlier_blur: float = 0.01  # likewise: of its agreement with the other photos
+    full_agreement: float = 0.5  # more adds no merit, since a soft photo agrees best with their mean
+    outline: float = 2.0  # against places near a step in depth, which may show the surface on its other side
+    facing_power: float = (
+        4.0  # on the cosine of the view: at a slant, each error of the mesh bends the detail
+    )
     quality_power: float = 0.25  # on a pixel's weight in the albedo solve, against 1 on its resolution
     border: float = 0.05  # of each side, over which the merit falls
     agreement: tuple[float, float] = (
@@ -27,9 +33,28 @@ class MeritConfig:
 
 
 @dataclass(frozen=True)
+class FlowConfig:
+    """Bending a photo onto the fit. Its pixels are those of a level."""
+
+    steps: tuple[int, ...] = (4, 2, 1)  # by which each level is reduced
+    least_side: int = 24  # pixels: a smaller level is skipped
+    iterations: int = 3  # on each
+    fine: float = 0.7  # pixels: the blur of the band that is matched ...
+    coarse: float = 3.0  # ... and the one that is taken off it, with the light
+    noise: float = 0.03  # ln: weaker contrast in that band counts for less
+    window: float = 6.0  # pixels that move together
+    outlier: float = 0.7  # in local contrasts: the difference that halves a pixel's weight
+    stiffness: float = (
+        0.04  # a squared slope, in local contrasts a pixel: flatter places follow the coarser level
+    )
+    reach: float = 1.5  # pixels: the most that a level adds
+
+
+@dataclass(frozen=True)
 class DetailConfig:
     merit: MeritConfig = MeritConfig()
-    band: float = 1.5  # pixels: what a blur of this keeps comes from the fit, and the rest from one photo
+    flow: FlowConfig = FlowConfig()
+    band: float = 2.0  # pixels: what a blur of this keeps comes from the fit, and the rest from one photo
     dark: float = 0.01  # of a photo's mean: contrast below this is noise
     advantage: float = 1.1  # by which a photo must beat the best so far, so that its regions are large
     grazing: float = 0.15  # the cosine of a view below which a photo gives nothing ...

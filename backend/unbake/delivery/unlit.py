@@ -4,7 +4,8 @@
     base colour = photo / light
 
 So all that is coarse comes from the fit, whichever photo a place takes, and no seam shows between two of them. That
-light includes the photo's exposure, white balance and vignetting.
+light includes the photo's exposure, white balance and vignetting. A camera's tone curve stays in the fine band: the fit
+knows it only up to its overall contrast, and the lens has already lowered that band's.
 """
 
 from dataclasses import dataclass, field
@@ -18,9 +19,9 @@ from torch.nn import functional
 from ..formats.errors import UnbakeError
 from ..formats.master import MasterPhoto
 from ..images import read_picture
-from ..photos.response import departure
 from ..photos.warp import warp
 from .config import DetailConfig
+from .optical_flow import optical_flow
 from .sampling import blurred, sample
 from .stage import Stage, view_of_photo
 
@@ -52,20 +53,31 @@ def _fitted_view(stage: Stage, photo: MasterPhoto, textures: list[Tensor]) -> tu
 class UnlitPhoto:
     photo: MasterPhoto
     levels: list[Tensor]  # the photo as it was read, and halved as often as has been needed
+    flows: list[
+        Tensor
+    ]  # that lead, one after the other, from where the mesh is seen to where the file has it
     dark: float = 0.0
     factors: Tensor = field(default_factory=torch.Tensor)  # (4, rows, columns): 1 / light, and the share
 
     @staticmethod
     def read(stage: Stage, photo: MasterPhoto, textures: list[Tensor], config: DetailConfig) -> "UnlitPhoto":
         """`textures` are the master's base colours, linear."""
-        unlit = UnlitPhoto(photo, [_planes(photo)])
+        unlit = UnlitPhoto(
+            photo, [_planes(photo)], [] if photo.flow is None else [torch.from_numpy(photo.flow)]
+        )
         rows, columns = photo.merit.shape
         nearest = unlit.level(max(int(np.log2(unlit.levels[0].shape[2] / columns)) - 1, 0))
         small = functional.interpolate(nearest[None], (rows, columns), mode="bilinear", antialias=True)[0]
-        small = unlit.linear(small if photo.flow is None else warp(small, torch.from_numpy(photo.flow)))
+        small = (warp(small, *unlit.flows) if unlit.flows else small).clamp_min(0)
         fitted, shown = _fitted_view(stage, photo, textures)
         shown &= torch.from_numpy(photo.merit > 0)
-        unlit.dark = config.dark * float(small.mean()) + 1e-12
+        unlit.dark = config.dark * float((small * shown).mean(0).sum() / shown.sum().clamp_min(1)) + 1e-12
+        logs = (
+            (small.mean(0) + unlit.dark).log(),
+            (fitted.mean(0) + config.dark * fitted.mean() + LEAST_BLACK).log(),
+        )
+        unlit.flows.insert(0, optical_flow(*logs, shown, config.flow))
+        small = warp(small, unlit.flows[0])
         sums = blurred(torch.cat([fitted + LEAST_BLACK, small + unlit.dark]) * shown, config.band)
         share = torch.from_numpy(photo.share) / 255 * shown
         unlit.factors = torch.cat([sums[:3] / sums[3:].clamp_min(1e-30), share[None]])
@@ -76,19 +88,13 @@ class UnlitPhoto:
             self.levels.append(functional.avg_pool2d(self.levels[-1][None], 2, ceil_mode=True)[0])
         return self.levels[halvings]
 
-    def linear(self, color: Tensor) -> Tensor:
-        """Without the camera's tone curve, which would change the contrast of the detail."""
-        color = color.clamp_min(0)
-        if self.photo.response is None:
-            return color
-        return color * departure(torch.from_numpy(self.photo.response)[None], color, 0)[0].exp()
-
     def base_color(self, at: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
         """At (n, 2) places between 0 and 1, for texels of that many pixels a side; and the share to believe."""
         inverse, share = sample(self.factors, at).split([3, 1], 1)
-        if self.photo.flow is not None:
-            flow = sample(torch.from_numpy(self.photo.flow).permute(2, 0, 1), at, corners=True)
-            at = at + flow / at.new_tensor(self.photo.merit.shape[::-1])
+        for flow in self.flows:
+            at = at + sample(flow.permute(2, 0, 1), at, corners=True) / at.new_tensor(
+                self.photo.merit.shape[::-1]
+            )
         left, _, right, _ = self.photo.crop
         size = at.new_tensor(self.levels[0].shape[:0:-1])
         halvings = (density * (size[0] / (right - left)) * (2 / ALIASING)).clamp(1, size.min()).log2().long()
@@ -97,4 +103,4 @@ class UnlitPhoto:
             level, these = self.level(count), halvings == count
             padded = at.new_tensor(level.shape[:0:-1]) * 2**count  # an odd side is rounded up
             color[these] = sample(level, at[these] * (size / padded), "bicubic")
-        return (self.linear(color) + self.dark) * inverse, share[:, 0]
+        return (color.clamp_min(0) + self.dark) * inverse, share[:, 0]

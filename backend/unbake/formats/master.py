@@ -47,7 +47,6 @@ class MasterPhoto:
     share: (
         np.ndarray
     )  # (rows, columns) uint8: how much of its fine contrast is the surface's, not the light's
-    response: np.ndarray | None = None  # (knots,): see `Calibration.response`
     flow: np.ndarray | None = None  # (knots, knots, 2): how far away the photo is read, in those pixels
 
 
@@ -102,7 +101,6 @@ def check_master(master: Master) -> None:
         shaped("a photo's merit", photo.merit, -1, -1)
         shaped("a photo's share", photo.share, *photo.merit.shape)
         shaped("a photo's warp", photo.flow, -1, -1, 2)
-        shaped("a photo's response", photo.response, -1)
         lengths = [
             len(x) for x in (photo.size, photo.crop, photo.world_from_camera, photo.window, photo.clip)
         ]

@@ -39,7 +39,6 @@ class Study:
     edges: Tensor  # (pixels,): whether each lies at an edge in depth
     lamps: list[Lamp]
     surface: SolvedSurface | None  # where the method solves the light
-    responses: Tensor | None = None  # (photos, knots): their tone curves, if they have any
 
 
 @dataclass
@@ -147,7 +146,4 @@ def study_photos(
     surface = None
     if solution:
         surface = SolvedSurface(cells, solution, geometry, triangles, statistics.extent, photos.typical)
-    responses = (
-        camera.calibration.response[camera.camera] if "response" in camera.calibration.used() else None
-    )
-    return Study(photos, edges, lamps, surface, responses)
+    return Study(photos, edges, lamps, surface)

@@ -20,13 +20,13 @@ from ...device import to_torch
 from ...formats.bundle import LUMA
 from ...photos.loading import DARK, Photos
 from ...photos.ray_queries import hits, pixel_rays
-from ...photos.response import GAMMA, departure
 from ..cells import Cells, mean_by, sum_by
 from ..config.camera import CameraConfig
 from ..sightings import observe_cells
 
 # Tried in this order. Gains come first, since the others hardly show while exposures differ.
 PARTS = (("exposure", "balance"), ("vignetting",), ("response", "saturation"))
+GAMMA = 2.2  # the response's knots are even in linear ** (1 / GAMMA), which is near the stored value
 LEAST_SLOPE = 0.1  # logarithmic, of a response: errors are divided by it
 DARK_SHARE = 0.2  # of the level below which a pixel's error is no longer relative; a sighting is quieter
 ROUNDING = 0.02  # a disagreement: less than this is rounding
@@ -55,8 +55,14 @@ class Calibration:
 
     def linearised(self, color: Tensor, camera: Tensor) -> tuple[Tensor, Tensor]:
         """The colour before the response, and the logarithmic slope of that by the colour as it was read."""
-        log, slope = departure(self.response, color, camera[:, None])
-        return color * log.exp(), (1 + slope).clamp_min(LEAST_SLOPE)
+        spans = self.response.shape[1] - 1
+        at = color.clamp(0, 1) ** (1 / GAMMA) * spans
+        low = at.floor().clamp_max(spans - 1)
+        knot = (low.long() + camera[:, None] * (spans + 1)).flatten()
+        before, after = (self.response.flatten().index_select(0, knot + i).view_as(at) for i in (0, 1))
+        return color * before.lerp(after, at - low).exp(), (1 + (after - before) * at / GAMMA).clamp_min(
+            LEAST_SLOPE
+        )
 
     def saturated(self, color: Tensor, camera: Tensor, power: float) -> Tensor:
         grey = color @ color.new_tensor(LUMA)[:, None]

@@ -73,13 +73,14 @@ def master_photos(
         )
         weight, believed, color, albedo, facing = torch.stack(columns).view(-1, *view.size[::-1])
         usable = (weight > 0) & (facing > 0)
-        region = max(config.region * max(view.size), 1)
-        agreement = torch.div(*blurred(torch.stack([believed, weight + 1e-12]), region))
-        facing, quality = masked_blur(torch.stack([facing, believed]), usable, region)
-        sharp = functional.interpolate(
-            color.new_tensor(source.sharpness)[None, None], color.shape, mode="bilinear"
-        )
-        merit = sharp[0, 0] * facing * quality**config.quality_power * agreement * _border(color, config)
+        near, far = (max(reach * max(view.size), 1) for reach in (config.outlier_blur, config.region))
+        agreement = torch.div(*blurred(torch.stack([believed, weight + 1e-12]), near))
+        facing, quality = masked_blur(torch.stack([facing, weight]), usable, far)
+        sharp = color.new_tensor(source.sharpness)[None, None]
+        sharp = functional.interpolate(sharp, color.shape, mode="bilinear")[0, 0]
+        merit = sharp * facing**config.facing_power * quality**config.quality_power * _border(color, config)
+        outlines = blurred(study.edges[part].float().view(1, *color.shape), near / 2)[0] * near
+        merit *= _ramp(agreement, 0, config.full_agreement) / (1 + config.outline * outlines)
         share = _ramp(agreement, *config.agreement) * (1 - _lit(color, albedo, usable, config))
         merit, share = (
             ((x * 255).ceil().clamp(1, 255) * usable).byte().cpu().numpy() for x in (merit, share)
@@ -96,7 +97,7 @@ def master_photos(
                 view.clip,
                 merit,
                 share,
-                *(None if x is None else x[index].cpu().numpy() for x in (study.responses, photos.flows)),
+                None if photos.flows is None else photos.flows[index].cpu().numpy(),
             )
         )
     return found
