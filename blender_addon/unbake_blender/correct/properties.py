@@ -140,7 +140,9 @@ def corrections_of(scene: Any) -> Corrections:
         kind = stroke.kind.lower().replace("_", "-")
         strokes.append(Stroke(kind, tuple(points.ravel().tolist()), radius))
     tint = np.clip(rec709(settings.tint).astype(float).round(DECIMALS), *TINT_RANGE)
-    return Corrections(strokes, round(settings.brightness, DECIMALS), tuple(tint.tolist()), settings.not_metal)
+    return Corrections(
+        strokes, round(settings.brightness, DECIMALS), tuple(tint.tolist()), settings.not_metal
+    )
 
 
 @bpy.app.handlers.persistent

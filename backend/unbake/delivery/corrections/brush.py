@@ -16,6 +16,7 @@ from .shading import Shading, lengths, ramp
 from .texels import Surface
 
 FEWEST_TEXELS = 2.5  # across a cell; smaller cells would not touch one another
+MOST_DABS = 20_000  # of a stroke, even if a point of it lies far astray
 CROSSING_DABS = 7  # a mark under fewer than half as many was only crossed on the way
 RANGE = 4.0  # stroke lengths, over which its hold on an endless shadow falls to a third
 SHORTEST_RANGE = 12  # cells: the same for a short stroke
@@ -74,7 +75,7 @@ class Trail:
 
 def _evenly(points: np.ndarray, step: float) -> np.ndarray:
     along = np.r_[0, np.cumsum(lengths(np.diff(points, axis=0)))]
-    places = np.linspace(0, along[-1], int(along[-1] / step) + 2)
+    places = np.linspace(0, along[-1], min(int(along[-1] / step) + 2, MOST_DABS))
     return np.stack([np.interp(places, along, column) for column in points.T], 1)
 
 
@@ -122,7 +123,9 @@ class Brush:
         links.data = links.data * np.minimum(passable[links.row], passable[links.col])
         held, protected = self._holds(links)
         reach = 1 - ramp(grid.costs(1 - held, 1 - soaked + protected + 1 / FADE_CELLS), 0, 1)
-        region = Region(grid, reach > 0)
+        reached = reach > 0
+        reached[grid.nodes[self.cells]] = True  # never empty, even if all is protected
+        region = Region(grid, reached)
         # Cells are too coarse for the border of another material, so there the texels decide.
         alike, cell = shading.alike(offsets[region.texels]), grid.cell[region.texels]
         own = ramp(region.structure(alike[:, None], np.ones_like(alike), MASK_LEVEL)[:, 0], *OWN)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import cg
 CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 AXIS_CELLS = 1 << 19  # at most; three such indices and a direction fit one integer
 BACK = -0.5  # cosine between normals, below which they are two sides of a wall
-ROLLS = 3  # iterations of the rolling guidance filter, whose edges then hardly move
+ROLLS = 3  # iterations of the rolling guidance filter; with fewer, a border leaks into the other material
 BLURS = 4  # over neighbouring nodes, which make the filter's standard deviation about 1.5 cells
 RESIDUAL = 1e-4  # of the sources, at which a diffusion counts as steady
 WEAKEST_LINK = 1e-4  # of the conductance between two like cells; weaker ones only cost time
@@ -144,15 +144,24 @@ class Region:
         weighted = _weighted(values, weights)
         smooth = self._averaged(self.trilinear, weighted)
         for _ in range(ROLLS):
-            guide = smooth[:, 0] - smooth[:, 0].min()
-            guide /= max(level, float(guide.max()) / (MOST_LEVELS - 2))
-            below = guide.astype(np.int32)
-            levels, above = int(below.max()) + 2, (guide - np.floor(guide))[:, None]
-            columns = self.nodes * np.int32(levels) + below[:, None]
-            shares = np.hstack([self.weights * (1 - above), self.weights * above])
-            splat = _rows(shares, np.hstack([columns, columns + 1]), len(self.used) * levels)
-            smooth = self._averaged(splat, weighted)
+            smooth = self._averaged(self._splat(smooth[:, 0], level), weighted)
         return smooth
+
+    def following(
+        self, values: np.ndarray, weights: np.ndarray, guide: np.ndarray, level: float
+    ) -> np.ndarray:
+        """A joint bilateral filter. It is narrow, since it takes out the guide's detail wherever the values slope."""
+        return self._averaged(self._splat(guide, level), _weighted(values, weights), blurs=0)
+
+    def _splat(self, guide: np.ndarray, level: float) -> sparse.csr_array:
+        """Each texel's shares of the nodes' levels."""
+        guide = guide - guide.min()
+        guide /= max(level, float(guide.max()) / (MOST_LEVELS - 2))
+        below = guide.astype(np.int32)
+        levels, above = int(below.max()) + 2, (guide - np.floor(guide))[:, None]
+        columns = self.nodes * np.int32(levels) + below[:, None]
+        shares = np.hstack([self.weights * (1 - above), self.weights * above])
+        return _rows(shares, np.hstack([columns, columns + 1]), len(self.used) * levels)
 
     def _averaged(self, splat: sparse.csr_array, weighted: np.ndarray, blurs: int = BLURS) -> np.ndarray:
         sums = (splat.T @ weighted).reshape(len(self.used), -1)

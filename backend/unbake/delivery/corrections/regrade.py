@@ -34,7 +34,8 @@ def regraded(words: np.ndarray, applied_gain: np.ndarray | None, gain: np.ndarra
 
     def regrade_strip(top: int) -> None:
         strip = np.arange(top, min(top + rows, height))
-        if len(columns := _changed_columns(*(_along(g, 0, strip, height) for g in (old, new)), width)):
+        before, after = (_along(gain, 0, strip, height) for gain in (old, new))
+        if len(columns := _changed_columns(before, after, width)):
             part = words[top : top + rows, columns[0] : columns[-1] + 1]
             part[:] = _regraded(part, *(_window(g, strip, columns, height, width) for g in (old, new)))
 

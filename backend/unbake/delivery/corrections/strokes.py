@@ -11,6 +11,7 @@ STILL_LIT = 0.25  # of the stroke's largest offset; the start ends where the col
 SHADED = (0.1, 0.35)  # of that offset: between these, a cell goes from lit to shaded
 MOST_VARIATION = 0.4  # of that offset: how far the right colour may be from the start's
 LEVELS = 20  # steps between lit and shaded that the filter tells apart; fewer leave rings in a penumbra
+EDGE_LEVELS = 6  # the same, for the unfiltered colour; more would flatten the grain in a penumbra
 GRAIN_LEVEL = 0.3  # of the texture's standard deviation: finer steps would follow the texture
 LIT = (0.05, 0.2)  # of that offset: between these, a cell ceases to show the right colour
 HARD_EDGE = (0.2, 0.4)  # ln, across two texels: between these, a step of the gain becomes a hard edge
@@ -40,8 +41,12 @@ def one_material(brush: Brush, log_color: np.ndarray) -> np.ndarray | None:
     offsets = color[texels] - start - region.average(right[grid.cell[texels]], np.ones(len(texels)))
     guided, alike = np.c_[offsets @ shading.ends[0] / depth, offsets], shading.alike(offsets)
     smooth = region.structure(guided, alike + STRAY_WEIGHT, max(depth / LEVELS, GRAIN_LEVEL * grain))
+    # That filter rounds corners and sharpens soft edges, which would show. The colour itself has their true shape.
+    light = region.following(
+        smooth[:, 1:], alike + STRAY_WEIGHT, guided[:, 0], max(depth / EDGE_LEVELS, grain)
+    )
     gain = np.zeros_like(log_color)
-    gain[texels] = -shading.of_light(smooth[:, 1:]) * share[:, None] @ RGB_FROM_OPPONENT.T
+    gain[texels] = -shading.of_light(light) * share[:, None] @ RGB_FROM_OPPONENT.T
     _mend_edges(brush.surface, texels[alike > 0.5], log_color, gain)
     return gain
 

@@ -44,7 +44,9 @@ def corrected_metallic(
         share = not_metal(brush, metallic)
         kept *= share
         if not (metallic * (1 - share)).any():
-            monitor.warn(f"Stroke {number} changes nothing: there is no metal under it.")
+            monitor.warn(
+                f"Stroke {number} changes nothing: there is no metal under it that is not protected."
+            )
     shares = zip(maps, surface.images(kept), strict=True)
     return [np.round(words * share[..., 0]).astype(np.uint16) for words, share in shares]
 
