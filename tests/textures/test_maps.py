@@ -132,12 +132,16 @@ def test_udim_tiles_are_numbered_files(tmp_path):
     assert all((tmp_path / "out" / image["uri"]).is_file() for image in document["images"])
 
 
-def test_unsaved_painting_and_added_nodes_are_exported(tmp_path):
+@pytest.mark.parametrize("saved", [False, True])
+def test_painting_and_added_nodes_are_exported(tmp_path, saved):
     obj = scan()
     recover(material(own_uv=False), new_uv=lambda uv: uv[..., ::-1] * (1, 0.5))
     tree, shader = shader_of(obj)
     image = shader.inputs["Base Color"].links[0].from_node.image
     image.pixels[:4] = (0.25, 0.0, 1.0, 1.0)
+    if saved:
+        image.pack()
+        image.colorspace_settings.name = "Linear Rec.709"  # Blender has packed floats
     invert = tree.nodes.new("ShaderNodeInvert")
     tree.links.new(shader.inputs["Roughness"].links[0].from_socket, invert.inputs["Color"])
     tree.links.new(invert.outputs[0], shader.inputs["Roughness"])
@@ -145,7 +149,7 @@ def test_unsaved_painting_and_added_nodes_are_exported(tmp_path):
     wanted = noise(1)
     wanted[0, 0] = to_words(srgb_from_linear(np.array([0.25, 0, 1])))
     np.testing.assert_allclose(read(tmp_path / "out/Old_stone_base_color.png"), wanted, atol=40)
-    assert image.is_dirty
+    assert image.is_dirty != saved
     roughness, half = read(tmp_path / "out/Old_stone_roughness.png"), SIDE // 2
     np.testing.assert_allclose(roughness[:half], 65535 - noise(2, 1)[:half], atol=400)
     assert (roughness[half:] == roughness[half - 1]).all(), "it is not padded"
