@@ -93,6 +93,7 @@ def _draw_strokes() -> None:
         return
     world_from_view = np.array(context.region_data.view_matrix.inverted())
     gpu.state.depth_test_set("LESS_EQUAL")
+    gpu.state.depth_mask_set(False)  # or a line and its outline would fight
     for _, kind, points, radius in strokes:
         for line in (points, points[0] + radius * _CIRCLE @ world_from_view[:3, :3].T):
             towards = (

@@ -10,7 +10,6 @@ from ..writeback.master import has_master
 from . import overlay, update
 from .properties import KINDS
 
-WARNING_LINES = 3  # so that the sidebar still fits the screen
 ICONS = {"ONE_MATERIAL": "BRUSH_DATA", "NOT_METAL": "SHADING_SOLID", "PROTECT": "LOCKED"}
 
 
@@ -72,7 +71,7 @@ def _draw_job(layout: Any, context: Any) -> None:
     elif jobs.failed("deliver"):
         jobs.draw_progress(layout, context, ("deliver",))
     else:
-        ui.warning_list(layout, context, job.warnings, WARNING_LINES)
+        ui.warning_list(layout, context, job.warnings)
 
 
 def _is_behind(scene: Any) -> bool:
