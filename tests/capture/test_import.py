@@ -82,6 +82,18 @@ def test_the_mesh_meets_the_sparse_points(scan, tmp_path, suffix, axes):
         assert {tuple(loop.uv) for loop in mesh.uv_layers[0].data} == {(i / 8, 0.25) for i in range(5)}
 
 
+@pytest.mark.parametrize(("suffix", "scale"), [(".fbx", 1), (".fbx", 0.01), (".usdc", 1)])
+def test_fbx_and_usd_meshes_meet_them_in_any_unit(scan, tmp_path, suffix, scale):
+    bpy.data.batch_remove(list(bpy.data.objects))
+    mesh = bpy.data.meshes.new("scan")
+    mesh.from_pydata((scale * DOTS @ TILT.T).tolist(), [], np.array(c.FACES).tolist())
+    bpy.context.scene.collection.objects.link(bpy.data.objects.new("scan", mesh))
+    export = bpy.ops.export_scene.fbx if suffix == ".fbx" else bpy.ops.wm.usd_export
+    export(filepath=str(tmp_path / f"other{suffix}"))
+    import_capture(scan, mesh=tmp_path / f"other{suffix}")
+    assert_mesh_is_at(DOTS @ TILT.T)
+
+
 def test_without_sparse_points_the_masks_decide_the_axes(tmp_path):
     views, weights = orbit(), np.random.default_rng(0).dirichlet([0.4] * 5, 60_000)
     for view in views:

@@ -91,7 +91,10 @@ def read_face_uvs(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
         if header.byte_order:
             start = header.length + vertices * np.dtype(header.vertex).itemsize
             table = np.fromfile(
-                path, np.dtype(header.face).newbyteorder(header.byte_order), faces, offset=start
+                path,
+                np.dtype(header.face).newbyteorder("<" if header.byte_order == "<" else ">"),
+                faces,
+                offset=start,
             )
         else:
             lines = read_bytes(path)[header.length :].splitlines()[vertices:][:faces]

@@ -184,7 +184,9 @@ def _material(
     material = RecoveredMaterial(
         tile.material,
         tile.own_uv,
-        *maps.values(),
+        maps["base_color"],
+        maps["roughness"],
+        maps["metallic"],
         emission=to_bytes(srgb_from_linear(emission / strength)) if strength else None,
         emission_strength=strength,
         coverage=float(seen[covered].mean()) if covered.any() else 0.0,

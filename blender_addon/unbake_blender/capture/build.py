@@ -9,7 +9,7 @@ import numpy as np
 from mathutils import Matrix
 
 from unbake.formats.bundle import Camera, listing
-from unbake.formats.capture import SCENE_SUFFIXES, ImportPlan, MeshFrame
+from unbake.formats.capture import SCENE_SUFFIXES, ImportPlan
 from unbake.formats.errors import UnbakeError
 
 from ..export.cameras import background_image, scene_cameras
@@ -94,9 +94,7 @@ def _with_units(plan: ImportPlan) -> ImportPlan:
         return plan
     scale = np.tile([CENTIMETRES] * 3 + [1], 4)
     enlarged = [
-        MeshFrame(
-            f"{frame.name}, {CENTIMETRES} times larger", tuple((scale * frame.capture_from_mesh).tolist())
-        )
+        replace(frame, capture_from_mesh=tuple((scale * frame.capture_from_mesh).tolist()))
         for frame in plan.mesh_frames
     ]
     return replace(plan, mesh_frames=[*plan.mesh_frames, *enlarged])
