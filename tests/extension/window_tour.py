@@ -164,13 +164,14 @@ def scan_tour():
         shown.append(jobs.current.progress.fraction)
         return jobs.running()
 
-    scene.unbake.preset, view.overlay.show_overlays = "DRAFT", False
+    view.overlay.show_overlays = False
     yield from click("unbake.recover")
-    yield from until(lambda: not running() or jobs.current.progress.text == "Fitting")
+    yield from until(lambda: not running() or jobs.current.progress.text == "Fitting", 1800)
     yield 5
     yield from shoot("running")
     yield from until(lambda: not running(), 1800)
     assert jobs.current.outcome.text.startswith("Done") and shown == sorted(shown), jobs.current.outcome
+    bpy.ops.wm.save_mainfile()
     yield from shoot("finished")
     yield from click("unbake.apply")
     assert (view.shading.type, view.shading.color_type) == ("SOLID", "TEXTURE")

@@ -12,6 +12,9 @@ from ..ui import covered_width, draw_caption, free_width
 from .properties import preview_layers
 from .session import session
 
+LONE_HEIGHT = 0.55  # of the viewport's: the most that one picture takes
+ROW_HEIGHT = 0.3  # the same for a row of them, which would hide the scene
+
 _handler: list[Any] = []
 _uploaded: dict[str, Any] = {}
 _LINEAR = linear_from_srgb(np.arange(256) / 255).astype(np.float32)
@@ -46,7 +49,8 @@ def _draw() -> None:
     gap, aspect = 6 * context.preferences.system.ui_scale, layers.shape[2] / layers.shape[1]
     start = gap + covered_width(context, "TOOLS")
     room = (free_width(context) - start) / len(titles) - gap
-    width = max(min(room, context.region.height * 0.55 * aspect), 16)
+    share = ROW_HEIGHT if len(titles) > 1 else LONE_HEIGHT
+    width = max(min(room, context.region.height * share * aspect), 16)
     for column, (index, title) in enumerate(titles.items()):
         left = start + column * (width + gap)
         draw_texture_2d(_textures(layers)[index], (left, gap), width, width / aspect)
