@@ -25,6 +25,7 @@ CELLS = 320  # along each side of the ground, which is one unit wide
 HEIGHT = 0.5  # of the cameras, so that one sees half of the ground's width
 GROUND_SIDE = 8192  # texels of its true colour
 RAY_STEP = 8  # pixels between two rays; the photos are interpolated between them
+DISTINCT = 100  # photos; more repeat these, which spares making them
 RELIEF = 0.02  # units
 
 
@@ -77,10 +78,13 @@ def make_survey(folder: Path, count: int, megapixels: float) -> None:
     bpy.ops.object.shade_smooth()
     (folder / "photos").mkdir(parents=True, exist_ok=True)
     for index in range(count):
-        bpy.ops.object.camera_add(location=eye(index))
+        bpy.ops.object.camera_add(location=eye(index % DISTINCT))
         bpy.context.object.name, bpy.context.object.data.lens = f"{index:04}", 36
         if not (path := folder / "photos" / f"{index:04}.jpg").exists():
-            photograph(path, eye(index), size, colors)
+            if index < DISTINCT:
+                photograph(path, eye(index), size, colors)
+            else:
+                path.hardlink_to(path.with_stem(f"{index % DISTINCT:04}"))
     bpy.ops.wm.save_as_mainfile(filepath=str(folder / "survey.blend"))
     os._exit(0)
 

@@ -13,7 +13,7 @@ class MeritConfig:
     region: float = 0.025  # of a photo's longer side: the blur of its merit, which keeps its regions whole
     outlier_blur: float = 0.01  # likewise: of its agreement with the other photos
     full_agreement: float = 0.5  # more adds no merit, since a soft photo agrees best with their mean
-    outline: float = 2.0  # against places near a step in depth, which may show the surface on its other side
+    outline: float = 1.5  # against places near a step in depth, which may show the surface on its other side
     facing_power: float = (
         4.0  # on the cosine of the view: at a slant, each error of the mesh bends the detail
     )
@@ -36,13 +36,13 @@ class MeritConfig:
 class FlowConfig:
     """Bending a photo onto the fit. Its pixels are those of a level."""
 
-    steps: tuple[int, ...] = (4, 2, 1)  # by which each level is reduced
+    steps: tuple[int, ...] = (2, 1)  # by which each level is reduced
     least_side: int = 24  # pixels: a smaller level is skipped
     iterations: int = 3  # on each
     fine: float = 0.7  # pixels: the blur of the band that is matched ...
     coarse: float = 3.0  # ... and the one that is taken off it, with the light
     noise: float = 0.03  # ln: weaker contrast in that band counts for less
-    window: float = 6.0  # pixels that move together
+    window: float = 8.0  # pixels that move together
     outlier: float = 0.7  # in local contrasts: the difference that halves a pixel's weight
     stiffness: float = (
         0.04  # a squared slope, in local contrasts a pixel: flatter places follow the coarser level
@@ -55,8 +55,8 @@ class DetailConfig:
     merit: MeritConfig = MeritConfig()
     flow: FlowConfig = FlowConfig()
     band: float = 2.0  # pixels: what a blur of this keeps comes from the fit, and the rest from one photo
-    dark: float = 0.01  # of a photo's mean: contrast below this is noise
-    advantage: float = 1.1  # by which a photo must beat the best so far, so that its regions are large
+    dark: float = 0.004  # of a photo's mean: contrast below this is noise
+    advantage: float = 1.2  # by which a photo must beat the best so far, so that its regions are large
     grazing: float = 0.15  # the cosine of a view below which a photo gives nothing ...
     frontal: float = 0.5  # ... and from which a face's own tilt no longer counts against it
     finest_share: float = 0.25  # of the surface may have finer photos than the automatic size holds
