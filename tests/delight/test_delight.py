@@ -14,7 +14,7 @@ from unbake.delight.cameras import place_cameras
 from unbake.delight.gloss import with_gloss, without_gloss
 from unbake.delight.look import baked_look
 from unbake.delight.scan import scan_of
-from unbake.delight.spec import DelightSettings
+from unbake.delight.settings import DelightSettings
 from unbake.delight.views import photograph
 from unbake.delivery.master import master_of
 from unbake.delivery.surface import tile_points

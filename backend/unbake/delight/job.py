@@ -18,7 +18,7 @@ from .light import RemovedLight
 from .look import BakedLook, baked_look
 from .messages import Reworded, reworded
 from .scan import for_the_fit
-from .spec import DelightSettings
+from .settings import DelightSettings
 from .textures import deliver, plan
 from .views import photograph, write_view
 

@@ -7,20 +7,11 @@ from ..formats.bundle import BUNDLE, Bundle
 from ..formats.capture import MESH_SUFFIXES
 from ..formats.errors import UnbakeError
 from ..formats.result import RECOVERY, Pin, Recovery
-from ..formats.settings import Settings, setting
 from ..jobs import job as declare
 from ..jobs import outputs
 from ..jobs.job import Job, Run
 from .scan import scan_of
-
-
-@dataclass(frozen=True)
-class DelightSettings(Settings):
-    minutes: float = setting(5.0, "Time for finding the light, in minutes", 0.01, 10_000)
-    steps: int = setting(0, "Take this many steps and ignore the clock; 0 follows the clock", 0, 10**8)
-    even_shading: float = setting(
-        1.0, "How firmly to take out shading that the mesh does not explain; 0 leaves it", 0, 100
-    )
+from .settings import DelightSettings
 
 
 @dataclass(frozen=True, kw_only=True)
