@@ -27,7 +27,7 @@ class MeritConfig:
     lit: tuple[float, float] = (
         0.4,
         0.8,
-    )  # the light's share of it: all detail is taken below, and none above
+    )  # the light's share of it: a shadow's edge begins, and is certain
     least_edge: float = 0.05  # ln: the light's weaker contrast leaves no trace
     dark: float = 0.01  # of a photo's mean, and as a base colour: below this, contrast is noise
 
@@ -47,6 +47,7 @@ class FlowConfig:
     stiffness: float = (
         0.04  # a squared slope, in local contrasts a pixel: flatter places follow the coarser level
     )
+    believed: tuple[float, float] = (0.12, 0.35)  # pixels: less is noise, which would bend straight lines
     reach: float = 1.5  # pixels: the most that a level adds
 
 
@@ -56,6 +57,13 @@ class DetailConfig:
     flow: FlowConfig = FlowConfig()
     band: float = 2.0  # pixels: what a blur of this keeps comes from the fit, and the rest from one photo
     dark: float = 0.004  # of a photo's mean: contrast below this is noise
+    shadow_reach: float = 2.5  # bands: within this, the light's two levels are looked for
+    shadow_side: tuple[float, float] = (
+        0.6,
+        0.85,
+    )  # of the step between them: a pixel counts for a side from here
+    shadow_grain: float = 0.3  # of that step: detail of more contrast cannot be told from the edge
+    shadow_edge: float = 0.18  # likewise, for the mean of a few pixels
     advantage: float = 1.2  # by which a photo must beat the best so far, so that its regions are large
     grazing: float = 0.15  # the cosine of a view below which a photo gives nothing ...
     frontal: float = 0.5  # ... and from which a face's own tilt no longer counts against it

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from ..photos.warp import warp
 from .config import FlowConfig
-from .sampling import blurred, masked_blur
+from .sampling import blurred, masked_blur, ramp
 
 KNOT_SPACING = 2  # pixels of a level
 
@@ -58,4 +58,4 @@ def optical_flow(photo: Tensor, fitted: Tensor, mask: Tensor, config: FlowConfig
         knots = [side // KNOT_SPACING for side in inside.shape]
         flow = functional.interpolate(flow[None], knots, mode="bilinear", align_corners=True)[0]
         flow = _refined(flow / step, images[0], images[1], inside, config) * step
-    return flow.permute(1, 2, 0)
+    return (flow * ramp(flow.square().sum(0).sqrt(), *config.believed)).permute(1, 2, 0)

@@ -32,6 +32,10 @@ def sample(image: Tensor, at: Tensor, mode: str = "bilinear", corners: bool = Fa
     return functional.grid_sample(image[None], (at * 2 - 1)[None, None], mode, "border", corners)[0, :, 0].T
 
 
+def ramp(values: Tensor, low: float, high: float) -> Tensor:
+    return ((values - low) / (high - low)).clamp(0, 1)
+
+
 def blurred(image: Tensor, sigma: float) -> Tensor:
     """Beyond the border lies 0, so divide by a blurred mask."""
     reach = math.ceil(2.5 * sigma)

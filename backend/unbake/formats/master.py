@@ -44,10 +44,9 @@ class MasterPhoto:
     orthographic: bool
     clip: tuple[float, ...]
     merit: np.ndarray  # (rows, columns) uint8: how sharp, frontal and free of highlights it is there
-    share: (
-        np.ndarray
-    )  # (rows, columns) uint8: how much of its fine contrast is the surface's, not the light's
+    share: np.ndarray  # (rows, columns) uint8: 0 where the other photos contradict it
     flow: np.ndarray | None = None  # (knots, knots, 2): how far away the photo is read, in those pixels
+    lit: np.ndarray | None = None  # (rows, columns) uint8: how far its local contrast is a shadow's edge
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,8 @@ def check_master(master: Master) -> None:
             shaped("a tile", plane, side, side)
     for photo in master.photos:
         shaped("a photo's merit", photo.merit, -1, -1)
-        shaped("a photo's share", photo.share, *photo.merit.shape)
+        for plane in (photo.share, photo.lit):
+            shaped("a photo's maps", plane, *photo.merit.shape)
         shaped("a photo's warp", photo.flow, -1, -1, 2)
         lengths = [
             len(x) for x in (photo.size, photo.crop, photo.world_from_camera, photo.window, photo.clip)

@@ -8,8 +8,9 @@ from torch.nn import functional
 from unbake_kernels.scene.geometry import Geometry
 
 from ...delivery.config import MeritConfig
-from ...delivery.sampling import blurred, masked_blur
+from ...delivery.sampling import blurred, masked_blur, ramp
 from ...device import to_torch
+from ...formats.color import to_bytes
 from ...formats.master import MasterPhoto
 from ...photos.loading import Photos
 from ...photos.ray_queries import hits, pixel_rays
@@ -32,17 +33,13 @@ def detail_kept(observed: Observations, color: Tensor, footprints: Footprints) -
     return both / total if total else 1.0
 
 
-def _ramp(values: Tensor, low: float, high: float) -> Tensor:
-    return ((values - low) / (high - low)).clamp(0, 1)
-
-
 def _lit(color: Tensor, albedo: Tensor, usable: Tensor, config: MeritConfig) -> Tensor:
     """(rows, columns): how far local contrast is the traced light's. Finer contrast is taken to be alike."""
     shown = (color + config.dark * color.mean()).log()
     logs = torch.stack([shown, shown - (albedo.clamp_min(0) + config.dark).log()])
     photo, light = logs - masked_blur(logs, usable, config.window)
     both, total = masked_blur(torch.stack([photo * light, photo * photo]), usable, config.window)
-    return _ramp(both / (total + config.least_edge**2), *config.lit)
+    return ramp(both / (total + config.least_edge**2), *config.lit)
 
 
 def _facing(photos: Photos, index: int, geometry: Geometry) -> Tensor:
@@ -54,7 +51,7 @@ def _facing(photos: Photos, index: int, geometry: Geometry) -> Tensor:
 def _border(like: Tensor, config: MeritConfig) -> Tensor:
     """Falls towards a photo's border, so that it hands over to another while it still has pixels."""
     rows, columns = ((torch.arange(n, device=like.device) + 0.5) / n for n in like.shape)
-    return torch.outer(*(_ramp(x.minimum(1 - x), -config.border / 4, config.border) for x in (rows, columns)))
+    return torch.outer(*(ramp(x.minimum(1 - x), -config.border / 4, config.border) for x in (rows, columns)))
 
 
 def master_photos(
@@ -80,11 +77,13 @@ def master_photos(
         sharp = functional.interpolate(sharp, color.shape, mode="bilinear")[0, 0]
         merit = sharp * facing**config.facing_power * quality**config.quality_power * _border(color, config)
         outlines = blurred(study.edges[part].float().view(1, *color.shape), near / 2)[0] * near
-        merit *= _ramp(agreement, 0, config.full_agreement) / (1 + config.outline * outlines)
-        share = _ramp(agreement, *config.agreement) * (1 - _lit(color, albedo, usable, config))
-        merit, share = (
-            ((x * 255).ceil().clamp(1, 255) * usable).byte().cpu().numpy() for x in (merit, share)
+        merit *= ramp(agreement, 0, config.full_agreement) / (1 + config.outline * outlines)
+        maps = (
+            merit.clamp_min(1 / 255),
+            ramp(agreement, *config.agreement),
+            _lit(color, albedo, usable, config),
         )
+        merit, share, lit = (to_bytes((x * usable).cpu().numpy()) for x in maps)
         found.append(
             MasterPhoto(
                 photos.names[index],
@@ -98,6 +97,7 @@ def master_photos(
                 merit,
                 share,
                 None if photos.flows is None else photos.flows[index].cpu().numpy(),
+                lit if lit.any() else None,
             )
         )
     return found
