@@ -84,7 +84,7 @@ def choose_photos(
         vectors = (
             torch.from_numpy(x).float().split(TEXELS_AT_ONCE) for x in (points.position, points.normal)
         )
-        found = [_best(stage, photos, *some, config) for some in zip(*vectors, strict=True)]
+        found = [_best(stage, photos, at, normal, config) for at, normal in zip(*vectors, strict=True)]
         chosen, pixels = (torch.cat(parts).numpy() for parts in zip(*found, strict=True))
         photo, density = np.full((side, side), NO_PHOTO, np.int16), np.zeros((side, side), np.float16)
         photo[points.covered] = chosen

@@ -37,7 +37,7 @@ def _refined(flow: Tensor, photo: Tensor, fitted: Tensor, mask: Tensor, config: 
         weight = mask / (1 + ((fitted - moved) / config.outlier).square())
         wanted = fitted - moved + (slopes * offset).sum(0)
         sums = torch.stack([x * x, x * y, y * y, x * wanted, y * wanted]) * weight
-        sums = functional.adaptive_avg_pool2d(sums, flow.shape[1:])
+        sums = functional.adaptive_avg_pool2d(sums, (flow.shape[1], flow.shape[2]))
         xx, xy, yy, along_x, along_y = blurred(sums, config.window / KNOT_SPACING)
         xx, yy = xx + config.stiffness, yy + config.stiffness
         along_x, along_y = torch.stack([along_x, along_y]) + config.stiffness * start

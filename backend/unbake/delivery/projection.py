@@ -41,7 +41,7 @@ def paint(stage: Stage, unlit: UnlitPhoto, index: int, tile: int, choice: Choice
     within = torch.cartesian_prod(torch.arange(factor), torch.arange(factor))
     texels = words.reshape(-1, 3)
     for some in patches.split(max(TEXELS_AT_ONCE // factor**2, 1)):
-        opacity = _opacity(choice, index, *some.unbind(1), factor).flatten()
+        opacity = _opacity(choice, index, some[:, 0], some[:, 1], factor).flatten()
         if not len(kept := opacity.nonzero()[:, 0]):
             continue
         row, column = (some[:, None] * factor + within).reshape(-1, 2)[kept].unbind(1)

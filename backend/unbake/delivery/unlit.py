@@ -72,7 +72,7 @@ class UnlitPhoto:
         rows, columns = photo.merit.shape
         nearest = unlit.level(max(int(np.log2(unlit.levels[0].shape[2] / columns)) - 1, 0))
         small = functional.interpolate(nearest[None], (rows, columns), mode="bilinear", antialias=True)[0]
-        small = (warp(small, *unlit.flows) if unlit.flows else small).clamp_min(0)
+        small = (warp(small, unlit.flows[0]) if unlit.flows else small).clamp_min(0)
         fitted, shown = _fitted_view(stage, photo, textures)
         shown &= torch.from_numpy(photo.merit > 0)
         unlit.dark = config.dark * float((small * shown).mean(0).sum() / shown.sum().clamp_min(1)) + 1e-12
@@ -115,7 +115,7 @@ class UnlitPhoto:
             )
         left, _, right, _ = self.photo.crop
         size = at.new_tensor(self.levels[0].shape[:0:-1])
-        halvings = (density * (size[0] / (right - left)) * (2 / ALIASING)).clamp(1, size.min()).log2().long()
+        halvings = (density * (size[0] / (right - left)) * (2 / ALIASING)).clamp(1, float(size.min())).log2().long()
         color = torch.empty(len(at), 3)
         for count in halvings.bincount().nonzero()[:, 0].tolist():
             level, these = self.level(count), halvings == count

@@ -98,8 +98,8 @@ def check_master(master: Master) -> None:
             shaped("a tile", plane, side, side)
     for photo in master.photos:
         shaped("a photo's merit", photo.merit, -1, -1)
-        for plane in (photo.share, photo.lit):
-            shaped("a photo's maps", plane, *photo.merit.shape)
+        for own in (photo.share, photo.lit):
+            shaped("a photo's maps", own, *photo.merit.shape)
         shaped("a photo's warp", photo.flow, -1, -1, 2)
         lengths = [
             len(x) for x in (photo.size, photo.crop, photo.world_from_camera, photo.window, photo.clip)

@@ -31,7 +31,7 @@ def write_order(scene: Any, folder: Path, detail: Detail | None, corrections: Co
     place = DeliveryFolder(folder)
     folder.mkdir(exist_ok=True)
     master.write_master(scene, place.master)
-    base_colors = {}
+    base_colors: dict[str, str] = {}
     for material in master.materials_of(scene):
         if image := texture_of(material, "Base Color"):
             files = write_image_files(image, folder / "present")

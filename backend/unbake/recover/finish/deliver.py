@@ -99,8 +99,8 @@ def _material(
         udim=tile.udim,
         udim_of=tile.udim_of,
     )
-    masks = (pad(mask, texels.covered) for mask in (seen, texels.lamp))
-    return material.with_words(**maps), MasterTile(maps["base_color"], maps["metallic"], *masks)
+    seen, lamp = (pad(mask, texels.covered) for mask in (seen, texels.lamp))
+    return material.with_words(**maps), MasterTile(maps["base_color"], maps["metallic"], seen, lamp)
 
 
 def _glowing(material: RecoveredMaterial, emission: np.ndarray) -> RecoveredMaterial:
