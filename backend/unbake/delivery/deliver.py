@@ -59,7 +59,7 @@ def detailed(
         if monitor.stop_requested:
             return textures, False
         monitor.progress(STAGE, CHOOSING + (1 - CHOOSING) * done / len(used))
-        unlit = UnlitPhoto.read(stage, photos[index], fitted, config)
+        unlit = UnlitPhoto(stage, photos[index], fitted, config)
         for tile in np.flatnonzero(counts[:, index]).tolist():
             paint(stage, unlit, index, tile, choices[tile], textures[tile])
         del unlit
@@ -78,7 +78,7 @@ def base_colors(
 
 
 def add_detail(recovery: Recovery, texture_size: int, monitor: Monitor) -> Recovery:
-    """The last stage of a recovery. The fit is never lost to it."""
+    """The last stage of a recovery. A photo that has gone costs the detail, but not the fit."""
     master, detail, start = recovery.master, Detail(texture_size), time.perf_counter()
     assert master
     textures, whole = [tile.base_color for tile in master.tiles], False

@@ -8,7 +8,6 @@ light includes the photo's exposure, white balance and vignetting. A camera's to
 knows it only up to its overall contrast, and the lens has already lowered that band's.
 """
 
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -51,44 +50,34 @@ def _fitted_view(stage: Stage, photo: MasterPhoto, textures: list[Tensor]) -> tu
     return color.permute(2, 0, 1), tile >= 0
 
 
-@dataclass
 class UnlitPhoto:
-    photo: MasterPhoto
-    config: DetailConfig
-    levels: list[Tensor]  # the photo as it was read, and halved as often as has been needed
-    flows: list[
-        Tensor
-    ]  # that lead, one after the other, from where the mesh is seen to where the file has it
-    dark: float = 0.0
-    factors: Tensor = field(default_factory=torch.Tensor)  # (4, rows, columns): 1 / light, and the share
-    shadows: Tensor | None = None  # see `two_levels`
-
-    @staticmethod
-    def read(stage: Stage, photo: MasterPhoto, textures: list[Tensor], config: DetailConfig) -> "UnlitPhoto":
+    def __init__(
+        self, stage: Stage, photo: MasterPhoto, textures: list[Tensor], config: DetailConfig
+    ) -> None:
         """`textures` are the master's base colours, linear."""
-        unlit = UnlitPhoto(
-            photo, config, [_planes(photo)], [] if photo.flow is None else [torch.from_numpy(photo.flow)]
-        )
-        rows, columns = photo.merit.shape
-        nearest = unlit.level(max(int(np.log2(unlit.levels[0].shape[2] / columns)) - 1, 0))
-        small = functional.interpolate(nearest[None], (rows, columns), mode="bilinear", antialias=True)[0]
-        small = (warp(small, unlit.flows[0]) if unlit.flows else small).clamp_min(0)
+        self.photo, self.config = photo, config
+        self.levels = [_planes(photo)]  # halved as often as has been needed
+        # These lead, one after the other, from where the mesh is seen to where the file has it.
+        self.flows = [] if photo.flow is None else [torch.from_numpy(photo.flow)]
+        small = self._as_fitted()
         fitted, shown = _fitted_view(stage, photo, textures)
         shown &= torch.from_numpy(photo.merit > 0)
-        unlit.dark = config.dark * float((small * shown).mean(0).sum() / shown.sum().clamp_min(1)) + 1e-12
-        logs = (
-            (small.mean(0) + unlit.dark).log(),
-            (fitted.mean(0) + config.dark * fitted.mean() + LEAST_BLACK).log(),
-        )
-        unlit.flows.insert(0, optical_flow(*logs, shown, config.flow))
-        small = warp(small, unlit.flows[0])
-        fitted, small = fitted + LEAST_BLACK, small + unlit.dark
+        self.dark = config.dark * float((small * shown).mean(0).sum() / shown.sum().clamp_min(1)) + 1e-12
+        fitted, small = fitted + LEAST_BLACK, small + self.dark
+        greys = small.mean(0), fitted.mean(0) + config.dark * fitted.mean()
+        self.flows.insert(0, optical_flow(greys[0].log(), greys[1].log(), shown, config.flow))
+        small = warp(small, self.flows[0])
         sums = blurred(torch.cat([fitted, small]) * shown, config.band)
         share = torch.from_numpy(photo.share) / 255 * shown
-        unlit.factors = torch.cat([sums[:3] / sums[3:].clamp_min(1e-30), share[None]])
-        if photo.lit is not None:
-            unlit.shadows = two_levels(fitted, small, shown, config)
-        return unlit
+        self.factors = torch.cat([sums[:3] / sums[3:].clamp_min(1e-30), share[None]])  # 1 / light, and that
+        self.shadows = None if photo.lit is None else two_levels(fitted, small, shown, config)
+
+    def _as_fitted(self) -> Tensor:
+        """Reduced and warped as the fit had it."""
+        rows, columns = self.photo.merit.shape
+        nearest = self.level(max(int(np.log2(self.levels[0].shape[2] / columns)) - 1, 0))
+        small = functional.interpolate(nearest[None], (rows, columns), mode="bilinear", antialias=True)[0]
+        return (warp(small, self.flows[0]) if self.flows else small).clamp_min(0)
 
     def level(self, halvings: int) -> Tensor:
         while len(self.levels) <= halvings:
@@ -109,13 +98,13 @@ class UnlitPhoto:
         return base_color, share[:, 0]
 
     def _color(self, at: Tensor, density: Tensor) -> Tensor:
+        fitted_size = at.new_tensor(self.photo.merit.shape[::-1])
         for flow in self.flows:
-            at = at + sample(flow.permute(2, 0, 1), at, corners=True) / at.new_tensor(
-                self.photo.merit.shape[::-1]
-            )
+            at = at + sample(flow.permute(2, 0, 1), at, corners=True) / fitted_size
         left, _, right, _ = self.photo.crop
         size = at.new_tensor(self.levels[0].shape[:0:-1])
-        halvings = (density * (size[0] / (right - left)) * (2 / ALIASING)).clamp(1, float(size.min())).log2().long()
+        pixels = density * size[0] / (right - left)
+        halvings = (pixels * 2 / ALIASING).clamp(1, float(size.min())).log2().long()
         color = torch.empty(len(at), 3)
         for count in halvings.bincount().nonzero()[:, 0].tolist():
             level, these = self.level(count), halvings == count
