@@ -128,7 +128,7 @@ def read_jobs(
                 if len(jobs) > MOST_JOBS:
                     raise ValueError(f"it makes more than {MOST_JOBS:,} jobs")
                 check([*jobs[-1].command.split(), *jobs[-1].arguments])
-                check_name(jobs[-1].out)
+                check_name(jobs[-1].out, job_named(jobs[-1].command).adds_to_folder)
         except (ValueError, UnbakeError) as error:
             raise UnbakeError(
                 f"Job {number} of {path} is wrong: {str(error).rstrip('.')}. Correct it."

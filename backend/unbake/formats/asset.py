@@ -11,9 +11,6 @@ import numpy as np
 from .presets import ImageFormat, PresetName
 from .store import FolderFormat
 
-FIRST_UDIM = 1001
-UDIM_COLUMNS = 10
-UDIM_ROWS = 100  # the numbers end at 2000
 MESH_SUFFIXES = (".glb", ".gltf", ".obj", ".ply", ".fbx", ".usd", ".usda", ".usdc", ".usdz", ".blend")
 
 
@@ -119,12 +116,6 @@ class AssetFolder:
     @property
     def fbx(self) -> Path:
         return self.path / "mesh.fbx"
-
-
-def udim_corner(udim: np.ndarray | int) -> np.ndarray:
-    """(..., 2): the UV of a tile's lower left corner."""
-    row, column = np.divmod(np.maximum(np.subtract(udim, FIRST_UDIM), 0), UDIM_COLUMNS)
-    return np.stack([column, row], -1)
 
 
 def uv_areas(uv: np.ndarray) -> np.ndarray:

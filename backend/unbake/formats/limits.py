@@ -6,6 +6,7 @@ TRIANGLES = 50_000_000  # that render, with every instance counted
 PIXELS = 300_000_000  # of one image with four channels
 SIDE = 65_535  # pixels along one side of an image
 PHOTOS = 20_000  # of one capture or job
+TRACED_TEXELS = 4096**2  # of one image with all its tiles, 134 MB; the exporter reduces a larger one
 NESTING = 64  # of the brackets in JSON, and the elements in XML
 CAMERA_FILE_BYTES = 4 << 30  # of a capture's camera file
 INDEX_BYTES = 1 << 28  # of a stored file's JSON

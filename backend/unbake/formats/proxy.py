@@ -162,8 +162,8 @@ def _check(proxy: Proxy) -> None:
         shaped("the features", network.features, width * height, -1)
 
 
-# Version 1 had no origin.
-PROXY = FileFormat(Proxy, "proxy", "proxy.json", 2, "Train the proxy again.", _check)
+# Version 1 had no origin, and version 2 no UDIM textures.
+PROXY = FileFormat(Proxy, "proxy", "proxy.json", 3, "Train the proxy again.", _check)
 
 
 def read_info(path: Path) -> ProxyInfo:

@@ -62,12 +62,12 @@ def _check(cache: LightCache) -> None:
     check_origin(cache.info.origin)
 
 
-# Version 1 had no origin.
+# Version 1 had no origin, and version 2 no UDIM textures.
 LIGHT_CACHE = FileFormat(
     LightCache,
     "light cache",
     "light.json",
-    2,
+    3,
     "Bake the light again.",
     _check,
 )

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..formats.bundle import Bundle, Camera
+from ..formats.limits import TRACED_TEXELS
 from ..formats.proxy import WORLD, Network
 from ..formats.settings import ProxySettings
 from ..formats.store import FolderFormat
@@ -54,7 +55,9 @@ def _older_fits(state: State, scene: Bundle, framing: Framing, settings: ProxySe
     emission = spelling[0]["marks"]["emission"]
     entries = {name: f"{name!r}: {color!r}" for name, color in emission.items()}
     last = [entries.pop(WORLD)] if WORLD in entries else []
-    if len(entries) > MOST_TO_PERMUTE:
+    # That release did not reduce large images.
+    reduced = any(one.udim or 4 * one.pixels[..., 0].size > TRACED_TEXELS for one in scene.textures)
+    if reduced or len(entries) > MOST_TO_PERMUTE:
         return _has_shape(state, size, settings)
     spelling[0]["marks"]["emission"] = ...
     head, _, tail = (part.encode() for part in repr(spelling).rpartition("'emission': Ellipsis"))

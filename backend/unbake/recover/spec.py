@@ -67,7 +67,9 @@ class Recover(Job[Recovery]):
 
     def summary(self, result: Recovery) -> str:
         lamps = sum(material.emission is not None for material in result.materials)
-        return f"{len(result.materials)} materials, {lamps} with emission"
+        count = sum(material.udim_of < 0 for material in result.materials)
+        side = max(len(material.base_color) for material in result.materials)
+        return f"{count} materials, {lamps} with emission, up to {side} texels a side"
 
     def remarks(self, result: Recovery, out: Path) -> list[str]:
         return [f"The report is {outputs.report_of(out)}."]

@@ -9,13 +9,12 @@ import numpy as np
 from mathutils import Euler, Matrix
 
 from unbake.formats.bundle import COLOR_ATTRIBUTE, LUMA, NO_TEXTURE, Input, Texture, TextureTile
+from unbake.formats.limits import TRACED_TEXELS
 
 from .. import colors
 from ..image_files import tile_path
 from ..state import node_tree
 from .images import half, in_one_encoding, read_tiles
-
-MOST_TEXELS = 4096**2  # of one image with all its tiles, for tracing: 134 MB
 
 
 class NeedsBaking(Exception):
@@ -90,7 +89,7 @@ class TextureStore:
         image, sampling = node.image, (node.extension, node.interpolation == "Closest", transform)
         if (image, *sampling) in self._indices:
             return self._indices[image, *sampling]
-        read = read_tiles(image, math.inf if self.full_size else MOST_TEXELS)
+        read = read_tiles(image, math.inf if self.full_size else TRACED_TEXELS)
         for number in (number for number, tile in read.items() if tile is None):
             self._report_missing(image, user, number)
         if not (tiles := in_one_encoding({number: tile for number, tile in read.items() if tile})):

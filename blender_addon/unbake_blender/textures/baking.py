@@ -8,11 +8,12 @@ import bpy
 import numpy as np
 from mathutils import Matrix
 
-from unbake.formats.asset import Source, udim_corner
+from unbake.formats.asset import Source
 from unbake.formats.color import srgb_from_linear, to_words
 from unbake.formats.errors import UnbakeError
 from unbake.formats.png import write_png
 from unbake.formats.presets import COLORS
+from unbake.formats.udim import udim_corners
 
 from .. import colors
 from ..export.bake import cycles_scene, emit_input, selected_in
@@ -104,7 +105,7 @@ class LookBaker:
         if len(mesh.uv_layers) >= MAX_UV_MAPS:
             mesh.uv_layers.remove([layer for layer in mesh.uv_layers if not layer.active_render][-1])
         # The faces of other materials go off the image.
-        shifted = np.where(piece.corners_with(self.material)[:, None], uv - udim_corner(udim), -1)
+        shifted = np.where(piece.corners_with(self.material)[:, None], uv - udim_corners(udim), -1)
         mesh.uv_layers.active = layer = mesh.uv_layers.new(name="Unbake scratch")
         layer.uv.foreach_set("vector", shifted.astype(np.float32).ravel())
         mesh.materials.clear()

@@ -8,8 +8,9 @@ import bmesh
 import bpy
 import numpy as np
 
-from unbake.formats.asset import FIRST_UDIM, UDIM_COLUMNS, UDIM_ROWS, Part, udim_corner, uv_areas
+from unbake.formats.asset import Part, uv_areas
 from unbake.formats.names import distinct_stems
+from unbake.formats.udim import FIRST_UDIM, UDIM_COLUMNS, UDIM_ROWS, udim_corners
 
 from ..meshes import corner_uv, get_array
 from ..state import Scratch
@@ -74,7 +75,7 @@ class Piece:
         mesh.free_tangents()
         corners, uv = get_array(mesh.loop_triangles, "loops", np.int32, 3), self.triangle_uv()
         # A plain image repeats.
-        origin = np.where(tile[:, None] > 0, udim_corner(tile), _repeats(uv))
+        origin = np.where(tile[:, None] > 0, udim_corners(tile), _repeats(uv))
         return Part(
             self.name,
             tuple(self.world_from_object.ravel().tolist()),
@@ -129,7 +130,7 @@ def tile_of_triangles(uv: np.ndarray, tiles: tuple[int, ...]) -> np.ndarray:
         return np.full(len(uv), tiles[0] if tiles else 0)
     numbers = udim_numbers(uv)
     stray = np.flatnonzero(~np.isin(numbers, tiles))
-    offsets = uv[stray].mean(1)[:, None] - udim_corner(np.array(tiles)) - 0.5
+    offsets = uv[stray].mean(1)[:, None] - udim_corners(np.array(tiles)) - 0.5
     numbers[stray] = np.array(tiles)[np.abs(offsets).max(2).argmin(1)]
     return numbers
 
