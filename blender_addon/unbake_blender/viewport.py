@@ -110,3 +110,4 @@ def show_new_light(context: Any) -> None:
         shown = shading.studio_light if is_newly_lit(shading) else None
         following = names[names.index(shown) + 1 :] if shown in names else []
         _preview(shading, next(iter(following + names), None))
+        shading.studiolight_background_alpha = 1  # so that one sees where the light comes from
