@@ -30,13 +30,7 @@ class Delight(Job[Recovery]):
     out: Path | None = declare.out_option("a new .blend; for a bundle, a new folder")
     blender: Path | None = declare.blender_option()
     settings: DelightSettings = DelightSettings()
-    pin: Pin | None = declare.option(
-        "a point on the scan in Blender's axes, and its known base colour in linear RGB",
-        type=float,
-        nargs=6,
-        metavar=tuple("XYZRGB"),
-        convert=lambda numbers: Pin(tuple(numbers[:3]), tuple(numbers[3:])),
-    )
+    pin: Pin | None = declare.pin_option()
     resume: bool = declare.resume_option()
     overwrite: bool = declare.option("replace an existing --out", False, action="store_true")
     report: Path | None = declare.path_option("default: beside --out")

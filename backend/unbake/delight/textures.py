@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..delivery.master import master_of
+from ..delivery.master import master_of, material_of
 from ..delivery.memory import check_memory
 from ..formats.bundle import COLOR_ATTRIBUTE, NO_TEXTURE, Bundle, Input, Material, listing
 from ..formats.color import linear_from_srgb, srgb_from_linear, to_bytes, to_words
@@ -181,19 +181,9 @@ def _material(
         "metallic": np.zeros((side, side), np.uint16),
     }
     strength = float(emission.max())
-    material = RecoveredMaterial(
-        tile.material,
-        tile.own_uv,
-        maps["base_color"],
-        maps["roughness"],
-        maps["metallic"],
-        emission=to_bytes(srgb_from_linear(emission / strength)) if strength else None,
-        emission_strength=strength,
-        coverage=float(seen[covered].mean()) if covered.any() else 0.0,
-        udim=tile.udim,
-        udim_of=tile.udim_of,
-    )
-    return material.with_words(**maps), MasterTile(_shrunk(words, side), maps["metallic"], seen, lamp)
+    glow = to_bytes(srgb_from_linear(emission / strength)) if strength else None
+    material = replace(material_of(tile, maps, seen[covered]), emission=glow, emission_strength=strength)
+    return material, MasterTile(_shrunk(words, side), maps["metallic"], seen, lamp)
 
 
 def _places(scan: Bundle, triangles: Triangles, layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray]]:

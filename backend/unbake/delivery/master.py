@@ -1,4 +1,4 @@
-"""Making the master of a recovery."""
+"""Making the materials and the master of a recovery."""
 
 from dataclasses import replace
 
@@ -6,8 +6,24 @@ import numpy as np
 
 from ..formats.bundle import Bundle
 from ..formats.master import Master, MasterTile, Owner
-from ..layout.plan import Layout
+from ..formats.result import RecoveredMaterial
+from ..layout.plan import Layout, Tile
 from ..scene import Triangles
+
+
+def material_of(tile: Tile, maps: dict[str, np.ndarray], seen: np.ndarray) -> RecoveredMaterial:
+    """From uint16 maps by their fields' names, and whether a photo shows each of the tile's covered texels."""
+    material = RecoveredMaterial(
+        tile.material,
+        tile.own_uv,
+        maps["base_color"],
+        maps["roughness"],
+        maps["metallic"],
+        coverage=float(seen.mean()) if seen.size else 0.0,
+        udim=tile.udim,
+        udim_of=tile.udim_of,
+    )
+    return material.with_words(**maps)
 
 
 def master_of(bundle: Bundle, triangles: Triangles, layout: Layout, tiles: list[MasterTile]) -> Master:

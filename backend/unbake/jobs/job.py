@@ -14,6 +14,7 @@ from ..blender import Blender
 from ..formats.bundle import BUNDLE, Bundle, listing
 from ..formats.errors import UnbakeError
 from ..formats.photos import require_photos, ticked
+from ..formats.result import Pin
 from ..formats.settings import Settings
 from ..formats.store import FileFormat, FolderFormat
 from ..monitor import Monitor
@@ -88,6 +89,16 @@ def frame_option() -> Any:
 
 def resume_option(text: str = "go on with the run for --out that was stopped") -> Any:
     return option(text, False, action="store_true")
+
+
+def pin_option() -> Any:
+    return option(
+        "a point on a surface, in Blender's axes, and its known base colour in linear RGB",
+        type=float,
+        nargs=6,
+        metavar=tuple("XYZRGB"),
+        convert=lambda numbers: Pin(tuple(numbers[:3]), tuple(numbers[3:])),
+    )
 
 
 def box_option(text: str) -> Any:

@@ -33,13 +33,7 @@ class Recover(Job[Recovery]):
     blender: Path | None = declare.blender_option()
     settings: RecoverSettings = RecoverSettings()
     photos: Path | dict[str, Path] | None = declare.photos_option()
-    pin: Pin | None = declare.option(
-        "a point on a surface, and its known base colour in linear RGB",
-        type=float,
-        nargs=6,
-        metavar=tuple("XYZRGB"),
-        convert=lambda numbers: Pin(tuple(numbers[:3]), tuple(numbers[3:])),
-    )
+    pin: Pin | None = declare.pin_option()
     resume: bool = declare.resume_option()
     report: Path | None = None  # by default beside `out`
 

@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from ...delivery.master import master_of
+from ...delivery.master import master_of, material_of
 from ...formats.bundle import Lamp
 from ...formats.color import srgb_from_linear, to_bytes, to_words
 from ...formats.master import MasterTile
@@ -88,19 +88,9 @@ def _material(
     }
     if bumpy:
         maps["normal"] = to_words(normal_colors(pad(texels.values[..., NORMAL_OFFSET], texels.covered)))
-    material = RecoveredMaterial(
-        tile.material,
-        tile.own_uv,
-        maps["base_color"],
-        maps["roughness"],
-        maps["metallic"],
-        coverage=float(seen[texels.covered].mean()) if texels.covered.any() else 0.0,
-        alpha=alpha,
-        udim=tile.udim,
-        udim_of=tile.udim_of,
-    )
+    material = replace(material_of(tile, maps, seen[texels.covered]), alpha=alpha)
     seen, lamp = (pad(mask, texels.covered) for mask in (seen, texels.lamp))
-    return material.with_words(**maps), MasterTile(maps["base_color"], maps["metallic"], seen, lamp)
+    return material, MasterTile(maps["base_color"], maps["metallic"], seen, lamp)
 
 
 def _glowing(material: RecoveredMaterial, emission: np.ndarray) -> RecoveredMaterial:
