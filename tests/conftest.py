@@ -96,6 +96,12 @@ def brief_light_solve(monkeypatch):
 
 
 @pytest.fixture
+def progress_by_stage(monkeypatch):
+    """A monitor gets each stage's own progress in place of the whole job's, so that it can stop one halfway."""
+    monkeypatch.setattr("unbake.monitor.Span.progress", lambda span, *told: span.whole.progress(*told))
+
+
+@pytest.fixture
 def coarse_bakes(monkeypatch):
     """Still several texels for each pixel of the `scene`'s pictures."""
     monkeypatch.setattr("unbake_blender.export.bake.TEXELS_A_METRE", 32)

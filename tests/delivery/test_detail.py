@@ -22,6 +22,16 @@ from unbake.photos.sharpness import sharpness
 from unbake.recover.config import DEFAULTS
 from unbake.recover.finish.master_photos import _lit
 from unbake.recover.job import recover
+from watcher import Watcher
+
+STAGES = (
+    "Reading photos",
+    "Unwrapping",
+    "Solving the light",
+    "Fitting",
+    "Sharpening",
+    "Adding the photos' detail",
+)
 
 
 def test_the_light_is_divided_out_of_the_full_photo_at_its_own_density_and_in_16_bits(tmp_path):
@@ -99,7 +109,8 @@ def test_a_recovery_of_tiny_photos_gets_the_detail_of_the_sharp_one_at_the_size_
     photos = [photo_of(scene, i, lambda x, y: 1 + 0 * x, blur=blur) for i, blur in enumerate((3, 0, 3))]
     settings = RecoverSettings(minutes=0.1, steps=4, texture_size=SIDE, find_lamps=False, align_photos=False)
     config = replace(DEFAULTS, pixel_limits=(3 * 48**2,) * 2)
-    recovery = recover(scene, files_of(photos, tmp_path), settings, config=config)
+    recovery = recover(scene, files_of(photos, tmp_path), settings, seen := Watcher(*STAGES), config=config)
+    assert seen.fractions == sorted(seen.fractions) and seen.fractions[-1] > 0.9
     assert len(recovery.master.tiles[0].base_color) < SIDE
     slope, ghost = kept(recovery.materials[0].words("base_color"))
     assert slope > 0.85 and ghost < 0.25

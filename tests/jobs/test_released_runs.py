@@ -16,6 +16,8 @@ from unbake.formats.proxy import read_info
 from unbake.formats.settings import ProxySettings, ReconstructSettings, RecoverSettings
 from watcher import Watcher
 
+pytestmark = pytest.mark.usefixtures("progress_by_stage")
+
 
 @pytest.fixture
 def stopped(tmp_path):

@@ -27,6 +27,7 @@ from unbake.monitor import Monitor
 from unbake.proxy.spec import TrainProxy
 from watcher import Watcher
 
+pytestmark = pytest.mark.usefixtures("progress_by_stage")
 RECOVER = RecoverSettings(minutes=0.1, steps=4, method="paper", polish=False, find_lamps=False)
 PROXY = ProxySettings(steps=4)
 BAKE = RadiositySettings(minutes=0.05, steps=4)

@@ -97,7 +97,7 @@ class StopAt(Monitor):
         self.stop_requested |= stage == self.at[0] and fraction >= self.at[1]
 
 
-def test_without_masks_and_stopped_in_each_stage(brief_light_solve, tmp_path):
+def test_without_masks_and_stopped_in_each_stage(brief_light_solve, progress_by_stage, tmp_path):
     files, points = photograph(scene(floor=True), tmp_path), ball().positions[::3]
     strays = np.random.default_rng(0).uniform(-3, 3, (40, 3))
     bundle, folder = replace(cameras_only(True), points=np.r_[points, strays]), tmp_path / "checkpoint"

@@ -241,7 +241,7 @@ def test_the_sky_is_learned_from_what_the_photos_show(tmp_path):
     assert all(m.emission is None for m in recovery.materials)
 
 
-def test_a_stopped_run_delivers_and_goes_on(box_photos, same_light, tmp_path):
+def test_a_stopped_run_delivers_and_goes_on(box_photos, same_light, progress_by_stage, tmp_path):
     settings, folder = RecoverSettings(steps=120), tmp_path / "checkpoint"
     with same_light():
         stopped = recover(grey_box(), box_photos, settings, Watcher(stops=True), folder)
@@ -262,7 +262,7 @@ def test_a_stopped_run_delivers_and_goes_on(box_photos, same_light, tmp_path):
     assert error(resumed) < 0.08
 
 
-def test_a_stopped_light_solve_goes_on_from_its_last_round(box_photos, tmp_path):
+def test_a_stopped_light_solve_goes_on_from_its_last_round(box_photos, progress_by_stage, tmp_path):
     task = grey_box(), box_photos, RecoverSettings(steps=20)
     recover(*task, first := Watcher("Solving the light", stops=True), tmp_path / "c")
     resumed = recover(*task, second := Watcher("Solving the light"), tmp_path / "c", resume=True)
