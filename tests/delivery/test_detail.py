@@ -70,7 +70,7 @@ def test_a_small_texture_is_filtered_and_each_size_that_differs_says_why(tmp_pat
     master = master_of(scene, [photo_of(scene, 0)], tmp_path)
     (words,), _ = detailed(master, Detail(100), monitor := Monitor())
     assert monitor.warnings == ["A texture's side is a power of two, so it is 64 instead of 100."]
-    assert np.abs(linear(words) / TRUTH.reshape(64, 4, 64, 4, 3).mean((1, 3)) - 1)[4:-4, 4:-4].mean() < 0.06
+    assert np.abs(linear(words) / TRUTH.reshape(64, 4, 64, 4, 3).mean((1, 3)) - 1)[4:-4, 4:-4].mean() < 0.08
     assert len(detailed(master, Detail(16), Monitor())[0][0]) == 16
 
     monkeypatch.setattr(memory, "installed_bytes", lambda: 1 << 20)

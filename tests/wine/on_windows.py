@@ -177,7 +177,7 @@ def stop_kill_and_resume():
     install()
     small_room()
     ops.recover(wait=False)
-    wait_for(lambda: job().progress.text == "Fitting" and job().progress.fraction > 0.3)
+    wait_for(lambda: job().progress.text == "Fitting" and job().progress.fraction > 0.55)
     ops.stop()
     assert job().outcome.text.startswith("Stopped"), job()
 

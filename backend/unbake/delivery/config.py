@@ -57,6 +57,7 @@ class DetailConfig:
     flow: FlowConfig = FlowConfig()
     band: float = 2.0  # pixels: what a blur of this keeps comes from the fit, and the rest from one photo
     dark: float = 0.004  # of a photo's mean: contrast below this is noise
+    most_gloss: float = 0.3  # of a pixel is taken off as specular; more would leave mostly noise
     shadow_reach: float = 2.5  # bands: within this, the light's two levels are looked for
     shadow_side: tuple[float, float] = (
         0.6,

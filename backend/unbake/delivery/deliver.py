@@ -14,7 +14,7 @@ from .choice import NO_PHOTO, Choice, choose_photos
 from .config import DEFAULTS, DetailConfig
 from .corrections import regraded
 from .projection import paint
-from .sampling import linear_planes, resized_words
+from .sampling import linear_planes, prefilter, resized_words
 from .sizes import choose_sides, fitted_sides, natural_sides
 from .stage import Stage
 from .unlit import UnlitPhoto
@@ -63,6 +63,8 @@ def detailed(
         for tile in np.flatnonzero(counts[:, index]).tolist():
             paint(stage, unlit, index, tile, choices[tile], textures[tile])
         del unlit
+    for words in textures:
+        prefilter(words)
     return textures, True
 
 

@@ -75,3 +75,20 @@ def resized_words(words: np.ndarray, side: int) -> np.ndarray:
             rows.clamp_(0, WORD).round_().permute(1, 2, 0).numpy()
         )
     return result
+
+
+def prefilter(words: np.ndarray) -> None:
+    """Give a texture, in place, the contrast that a renderer's bilinear lookup takes from it again.
+
+    That lookup is a blur with a variance of 1/6 along each axis, which the Laplacian over 12 undoes.
+    """
+    above = words[:1].copy()
+    for first in range(0, len(words), STRIP):
+        rows = words[first : first + STRIP]
+        below = words[min(first + STRIP, len(words) - 1)][None]
+        around = np.pad(np.concatenate([above, rows, below]), ((0, 0), (1, 1), (0, 0)), "edge").astype(
+            np.float32
+        )
+        above = rows[-1:].copy()
+        neighbours = around[:-2, 1:-1] + around[2:, 1:-1] + around[1:-1, :-2] + around[1:-1, 2:]
+        rows[:] = (around[1:-1, 1:-1] * (1 + 4 / 12) - neighbours / 12).round().clip(0, WORD)

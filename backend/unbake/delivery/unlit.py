@@ -1,7 +1,7 @@
 """One full-size photo with its light divided out.
 
-    light = blur(photo) / blur(the fit's base colour, as the photo sees it)
-    base colour = photo / light
+    light = blur(photo - gloss) / blur(the fit's base colour, as the photo sees it)
+    base colour = (photo - gloss) / light
 
 So all that is coarse comes from the fit, whichever photo a place takes, and no seam shows between two of them. That
 light includes the photo's exposure, white balance and vignetting. A camera's tone curve stays in the fine band: the fit
@@ -26,6 +26,7 @@ from .shadow_edges import beside_shadow, two_levels
 from .stage import Stage, view_of_photo
 
 LEAST_BLACK = 1e-4  # a base colour, so that the light on black is finite
+LEAST_DIFFUSE = 0.4  # of a pixel is left by its gloss, so that a dark line does not turn black
 SHAPE_SLACK = 0.005  # the relative change of a photo's shape that resizing it may bring
 AROUND = 4  # pixels or texels, whichever is larger, over which a shadow's edge is looked for
 ALIASING = 1.6  # pixels along a texel, from which the next smaller level of a photo is read
@@ -67,9 +68,12 @@ class UnlitPhoto:
         greys = small.mean(0), fitted.mean(0) + config.dark * fitted.mean()
         self.flows.insert(0, optical_flow(greys[0].log(), greys[1].log(), shown, config.flow))
         small = warp(small, self.flows[0])
-        sums = blurred(torch.cat([fitted, small]) * shown, config.band)
+        sums = blurred(torch.cat([fitted, small, torch.ones_like(small[:1])]) * shown, config.band)
+        color, level, weight = sums.clamp_min(1e-30).split([3, 3, 1])
+        gloss = torch.zeros_like(weight) if photo.gloss is None else torch.from_numpy(photo.gloss)[None] / 255
+        gloss = gloss.clamp_max(config.most_gloss) * level
         share = torch.from_numpy(photo.share) / 255 * shown
-        self.factors = torch.cat([sums[:3] / sums[3:].clamp_min(1e-30), share[None]])  # 1 / light, and that
+        self.factors = torch.cat([color / (level - gloss), gloss / weight, share[None]])
         self.shadows = None if photo.lit is None else two_levels(fitted, small, shown, config)
 
     def _as_fitted(self) -> Tensor:
@@ -86,9 +90,9 @@ class UnlitPhoto:
 
     def base_color(self, at: Tensor, density: Tensor) -> tuple[Tensor, Tensor]:
         """At (n, 2) places between 0 and 1, for texels of that many pixels a side; and the share to believe."""
-        inverse, share = sample(self.factors, at).split([3, 1], 1)
+        inverse_light, gloss, share = sample(self.factors, at).split([3, 3, 1], 1)
         color = self._color(at, density) + self.dark
-        base_color = color * inverse
+        base_color = (color - gloss).maximum(color * LEAST_DIFFUSE) * inverse_light
         if self.shadows is not None:
             lit = sample(torch.from_numpy(self.photo.lit)[None] / 255, at)
             near = lit[:, 0].nonzero()[:, 0]

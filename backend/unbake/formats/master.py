@@ -47,6 +47,7 @@ class MasterPhoto:
     share: np.ndarray  # (rows, columns) uint8: 0 where the other photos contradict it
     flow: np.ndarray | None = None  # (knots, knots, 2): how far away the photo is read, in those pixels
     lit: np.ndarray | None = None  # (rows, columns) uint8: how far its local contrast is a shadow's edge
+    gloss: np.ndarray | None = None  # (rows, columns) uint8: the share of its colour that is specular
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def check_master(master: Master) -> None:
             shaped("a tile", plane, side, side)
     for photo in master.photos:
         shaped("a photo's merit", photo.merit, -1, -1)
-        for own in (photo.share, photo.lit):
+        for own in (photo.share, photo.lit, photo.gloss):
             shaped("a photo's maps", own, *photo.merit.shape)
         shaped("a photo's warp", photo.flow, -1, -1, 2)
         lengths = [

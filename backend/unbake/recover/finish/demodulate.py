@@ -44,6 +44,7 @@ class Observations:
     base_color: Tensor  # (pixels, 3)
     weight: Tensor  # (pixels,)
     uncertainty: Tensor  # (pixels,), in ln: of the light
+    gloss: Tensor  # (pixels,): the radiance that was taken off as such
 
 
 def _trace_factors(fit: Fit, pixels: Tensor, samples: int, seed: int) -> Tensor:
@@ -109,6 +110,7 @@ def _explain(
         color.reshape(-1, 3).clip(-config.albedo_solve.footroom, config.albedo_solve.headroom),
         _weight(light, rest.mean(2), config.albedo_solve).ravel(),
         light_uncertainty(light, rest.mean(2), config.paints).ravel(),
+        rest.mean(2).ravel() * photos.typical,
     )
     return tuple(pixels.new_tensor(column[at], dtype=torch.float32) for column in columns)
 
@@ -123,7 +125,7 @@ def observe(
     photos = fit.photos
     config = fit.config.albedo_solve
     end = time.perf_counter() + (seconds or 0)
-    result = Observations(torch.zeros_like(photos.color), *photos.color.new_zeros(2, len(photos.color)))
+    result = Observations(torch.zeros_like(photos.color), *photos.color.new_zeros(3, len(photos.color)))
     usable = photos.usable.tensor_split(torch.searchsorted(photos.usable, photos.starts[1:-1]).cpu())
     paths = 0
     pixels_left = len(photos.usable)
@@ -145,9 +147,9 @@ def observe(
         factors = _trace_factors(fit, pixels, samples, 100 + index)
         tracing += seconds_since(start)
         traced = time.perf_counter()
-        result.base_color[pixels], result.weight[pixels], result.uncertainty[pixels] = _explain(
-            photos, index, pixels, factors, fit.config, doubt
-        )
+        columns = _explain(photos, index, pixels, factors, fit.config, doubt)
+        for whole, column in zip(vars(result).values(), columns, strict=True):
+            whole[pixels] = column
         result.weight[pixels] *= torch.where(photos.clipped[pixels].any(1), config.clipped_weight, 1)
         paths += samples * len(pixels)
         pixels_left -= len(pixels)

@@ -66,9 +66,10 @@ def master_photos(
             inliers.weight[part],
             photos.color[part].mean(1),
             observed.base_color[part].mean(1),
+            observed.gloss[part],
             _facing(photos, index, geometry),
         )
-        weight, believed, color, albedo, facing = torch.stack(columns).view(-1, *view.size[::-1])
+        weight, believed, color, albedo, gloss, facing = torch.stack(columns).view(-1, *view.size[::-1])
         usable = (weight > 0) & (facing > 0)
         near, far = (max(reach * max(view.size), 1) for reach in (config.outlier_blur, config.region))
         agreement = torch.div(*blurred(torch.stack([believed, weight + 1e-12]), near))
@@ -82,8 +83,9 @@ def master_photos(
             merit.clamp_min(1 / 255),
             ramp(agreement, *config.agreement),
             _lit(color, albedo, usable, config),
+            torch.div(*blurred(torch.stack([gloss, color + 1e-12]) * usable + 1e-30, config.window)),
         )
-        merit, share, lit = (to_bytes((x * usable).cpu().numpy()) for x in maps)
+        merit, share, lit, veil = (to_bytes((x * usable).cpu().numpy()) for x in maps)
         found.append(
             MasterPhoto(
                 photos.names[index],
@@ -98,6 +100,7 @@ def master_photos(
                 share,
                 None if photos.flows is None else photos.flows[index].cpu().numpy(),
                 lit if lit.any() else None,
+                veil,
             )
         )
     return found
