@@ -107,7 +107,8 @@ def assert_recovered(name, color, tolerance=0.07):
     material = bpy.data.objects[name].material_slots[0].material
     image = shader_of(material).inputs["Base Color"].links[0].from_node.image
     assert "sRGB" in image.colorspace_settings.name
-    found = Color(np.median(np.reshape(image.pixels[:], (-1, 4)), axis=0)[:3]).from_srgb_to_scene_linear()
+    found = Color(np.median(np.reshape(image.pixels[:], (-1, 4)), axis=0)[:3])
+    assert image.is_float, "it has 16 bits, which Blender reads as scene-linear floats"
     np.testing.assert_allclose(found.from_scene_linear_to_rec709_linear(), color, atol=tolerance)
 
 

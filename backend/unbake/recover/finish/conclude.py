@@ -126,7 +126,7 @@ def _finish(
     color, inliers = solve_albedo(fit, observed, fitted, footprints, hurry)
     photos = []
     if fit.config.full_detail and (
-        fit.photos.reduced or detail_kept(inliers, color, footprints) < DETAIL.merit.enough_kept
+        fit.photos.reduced or detail_kept(inliers, color, footprints, DETAIL.merit) < DETAIL.merit.enough_kept
     ):
         photos = master_photos(study, fit.estimator.scene.geometry, observed, inliers, DETAIL.merit)
     observed = inliers

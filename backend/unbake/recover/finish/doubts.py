@@ -73,7 +73,8 @@ def doubts(
     config = fit.config.doubts
     rounds = problem.surface.solution.rounds if problem.surface else None
     if steps < config.fewest_steps or (rounds is not None and rounds < config.fewest_rounds):
-        done = f"{steps} steps" + ("" if rounds is None else f" and {rounds} rounds of solving the light")
+        done = f"{steps} step{'s' * (steps != 1)}"
+        done += "" if rounds is None else f" and {rounds} round{'s' * (rounds != 1)} of solving the light"
         found.append(
             f"The fit had only {done}, which is too few. Give it more minutes, or a machine that is less busy."
         )

@@ -19,18 +19,22 @@ from .demodulate import Observations
 from .footprints import Footprints
 
 
-def detail_kept(observed: Observations, color: Tensor, footprints: Footprints) -> float:
-    """The share of the photos' contrast between neighbouring pixels that this (texels, 3) base colour has."""
-    both = total = 0.0
+def detail_kept(observed: Observations, color: Tensor, footprints: Footprints, config: MeritConfig) -> float:
+    """The share of the photos' contrast that this (texels, 3) base colour has at its own edges.
+
+    Elsewhere what it lacks is mostly their noise, so one with hardly any edges counts as lacking nothing.
+    """
+    sums = color.new_zeros(4)
     for chunk in footprints.chunks:
         pixels = chunk.pixels
         weight = observed.weight[pixels]
         weight = weight[1:].minimum(weight[:-1]) * (pixels.diff() == 1)
         colors = observed.base_color[pixels], chunk.filtered(color)
         shown, found = (x.mean(1).clamp_min(0).sqrt().diff() for x in colors)
-        both += float((weight * shown * found).sum())
-        total += float((weight * shown * shown).sum())
-    return both / total if total else 1.0
+        at_edge = weight * (found.abs() > config.edge)
+        sums += torch.stack([weight, at_edge, at_edge * shown * found, at_edge * shown * shown]).sum(1)
+    whole, edges, both, total = sums.tolist()
+    return both / total if total and edges > config.fewest_edges * whole else 1.0
 
 
 def _lit(color: Tensor, albedo: Tensor, usable: Tensor, config: MeritConfig) -> Tensor:
