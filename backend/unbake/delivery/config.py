@@ -7,11 +7,6 @@ from dataclasses import dataclass
 class MeritConfig:
     """How well each place of a photo serves for fine detail."""
 
-    enough_kept: float = (
-        0.8  # of the contrast of photos that were not reduced: a fit with this much needs no more
-    )
-    edge: float = 0.03  # the step in the root of the base colour, between two pixels, where that is measured
-    fewest_edges: float = 0.02  # of the pixels
     region: float = 0.025  # of a photo's longer side: the blur of its merit, which keeps its regions whole
     outlier_blur: float = 0.01  # likewise: of its agreement with the other photos
     full_agreement: float = 0.5  # more adds no merit, since a soft photo agrees best with their mean

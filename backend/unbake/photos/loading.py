@@ -78,6 +78,7 @@ class Photos:
     encoded: tuple[bool, ...] = ()  # whether its file holds whole numbers, which a camera may have bent
     sources: tuple[Source, ...] = ()
     flows: Tensor | None = None  # (photos, knots, knots, 2): by which they were warped
+    misaligned: bool = False  # whether they missed each other on the mesh by pixels, before their correction
 
     @property
     def reduced(self) -> bool:

@@ -127,6 +127,7 @@ def align_photos(
         photos, geometry, levels, footprint, lambda done: monitor.progress(STAGE, POSE_SHARE * done), config
     )
     if (off := shifts > config.warn_shift).any():
+        photos = replace(photos, misaligned=True)
         monitor.warn(
             f"The cameras of {off.sum()} of {len(off)} photos were off by about {np.median(shifts[off]):.1f} "
             "pixels. Their poses are corrected for this recovery; the scene's cameras are not moved."
@@ -135,6 +136,7 @@ def align_photos(
     if (flows := _find_warp(photos, geometry, levels, footprint, config)) is None:
         return photos
     if (shift := float(flows.norm(dim=3).median())) > config.warn_shift:
+        photos = replace(photos, misaligned=True)
         monitor.warn(
             f"The photos miss each other on the mesh by about {shift:.1f} pixels. They are warped to agree."
         )

@@ -22,7 +22,7 @@ from . import demodulate
 from .albedo_solve import solve_albedo, without_held_out
 from .deliver import Textures, deliver, seen_texels
 from .footprints import Footprints, trace_footprints
-from .master_photos import detail_kept, master_photos
+from .master_photos import hold_more_detail, master_photos
 from .outlines import PhotoSums
 from .report import Check, write_report
 from .shading import unexplained_shading
@@ -125,9 +125,7 @@ def _finish(
     fitted = values[:, BASE_COLOR].clone()
     color, inliers = solve_albedo(fit, observed, fitted, footprints, hurry)
     photos = []
-    if fit.config.full_detail and (
-        fit.photos.reduced or detail_kept(inliers, color, footprints, DETAIL.merit) < DETAIL.merit.enough_kept
-    ):
+    if fit.config.full_detail and hold_more_detail(fit.photos, sides):
         photos = master_photos(study, fit.estimator.scene.geometry, observed, inliers, DETAIL.merit)
     observed = inliers
     values[:, BASE_COLOR] = color

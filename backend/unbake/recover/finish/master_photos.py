@@ -9,6 +9,7 @@ from unbake_kernels.scene.geometry import Geometry
 
 from ...delivery.config import MeritConfig
 from ...delivery.sampling import blurred, masked_blur, ramp
+from ...delivery.sizes import LARGEST_FIT
 from ...device import to_torch
 from ...formats.color import to_bytes
 from ...formats.master import MasterPhoto
@@ -16,25 +17,11 @@ from ...photos.loading import Photos
 from ...photos.ray_queries import hits, pixel_rays
 from ..study import Study
 from .demodulate import Observations
-from .footprints import Footprints
 
 
-def detail_kept(observed: Observations, color: Tensor, footprints: Footprints, config: MeritConfig) -> float:
-    """The share of the photos' contrast that this (texels, 3) base colour has at its own edges.
-
-    Elsewhere what it lacks is mostly their noise, so one with hardly any edges counts as lacking nothing.
-    """
-    sums = color.new_zeros(4)
-    for chunk in footprints.chunks:
-        pixels = chunk.pixels
-        weight = observed.weight[pixels]
-        weight = weight[1:].minimum(weight[:-1]) * (pixels.diff() == 1)
-        colors = observed.base_color[pixels], chunk.filtered(color)
-        shown, found = (x.mean(1).clamp_min(0).sqrt().diff() for x in colors)
-        at_edge = weight * (found.abs() > config.edge)
-        sums += torch.stack([weight, at_edge, at_edge * shown * found, at_edge * shown * shown]).sum(1)
-    whole, edges, both, total = sums.tolist()
-    return both / total if total and edges > config.fewest_edges * whole else 1.0
+def hold_more_detail(photos: Photos, sides: np.ndarray) -> bool:
+    """Than tiles of those sides have got from them. If not, the fit is better: it has averaged their noise away."""
+    return photos.reduced or photos.misaligned or bool(sides.max() >= LARGEST_FIT)
 
 
 def _lit(color: Tensor, albedo: Tensor, usable: Tensor, config: MeritConfig) -> Tensor:
