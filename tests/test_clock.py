@@ -63,7 +63,7 @@ def test_the_viewport_of_baked_light_drafts_at_full_size(clock, tmp_path):
     assert frames.shows(serial, SETTLED) and frames.latest[:3].mean() > 0
 
 
-def test_the_albedo_solve_of_a_recovery_finds_the_walls_colours(clock, tmp_path):
+def test_the_albedo_solve_of_a_recovery_finds_the_walls_colours(clock, progress_by_stage, tmp_path):
     scene = lit_box()
     files = {view.name: tmp_path / f"{view.name}.exr" for view in (scene.cameras[0], scene.cameras[3])}
     for name, path in files.items():

@@ -74,7 +74,7 @@ def test_a_missing_tile_is_named_and_grey(scene, tmp_path):
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
 def test_a_large_image_is_reduced_and_not_left_decoded(scene, monkeypatch, dtype):
-    monkeypatch.setattr(nodes, "MOST_TEXELS", 80 * 48)
+    monkeypatch.setattr(nodes, "TRACED_TEXELS", 80 * 48)
     small = noise(80, 48, dtype)
     floor_with(image := packed_tiles("Floor", {0: small.repeat(2, 0).repeat(2, 1)}))
     bundle = export_scene(bpy.context)

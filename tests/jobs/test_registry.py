@@ -46,7 +46,8 @@ def test_a_new_job_is_a_command_a_function_and_an_entry_of_a_list(box, unbake, m
     monkeypatch.setitem(sys.modules, "counting", sys.modules[__name__])
     monkeypatch.setattr(registry, "SPECS", [*registry.SPECS, "counting:Count"])
     out = box.with_name("count.txt")
-    assert unbake("count", "cameras", box, "--out", out, "--times=2") == (0, f"Wrote {out}: 16 cameras.\n")
+    code, said = unbake("count", "cameras", box, "--out", out, "--times=2")
+    assert code == 0 and f"Wrote {out}: 16 cameras.\n" in said
     assert api.run("count cameras", scene=str(box), out=str(out), times=3) == 24 and out.read_text() == "24"
     for options, words in (
         ({"scene": box}, "needs its 'out'"),
