@@ -111,7 +111,11 @@ def test_a_recovery_of_tiny_photos_gets_the_detail_of_the_sharp_one_at_the_size_
     config = replace(DEFAULTS, pixel_limits=(3 * 48**2,) * 2)
     recovery = recover(scene, files_of(photos, tmp_path), settings, seen := Watcher(*STAGES), config=config)
     assert seen.fractions == sorted(seen.fractions) and seen.fractions[-1] > 0.9
-    assert len(recovery.master.tiles[0].base_color) < SIDE
+    (found,) = recovery.materials
+    assert len(found.base_color) == len(found.roughness) < SIDE, "as programs of earlier releases expect"
+    assert (
+        replace(found, base_color=found.base_color // 2).words("base_color").shape == found.base_color.shape
+    )
     slope, ghost = kept(recovery.materials[0].words("base_color"))
     assert slope > 0.85 and ghost < 0.25
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..formats.errors import UnbakeError
 from ..formats.master import Detail, Master
-from ..formats.result import Recovery
+from ..formats.result import RecoveredMaterial, Recovery
 from ..monitor import Monitor
 from .choice import NO_PHOTO, Choice, choose_photos
 from .config import DEFAULTS, DetailConfig
@@ -94,7 +94,7 @@ def add_detail(recovery: Recovery, texture_size: int, monitor: Monitor) -> Recov
             "The textures lack the photos' full detail. "
             "Update Textures, or `unbake deliver`, adds it without a new fit."
         )
-    materials = [material.with_words(base_color=textures.pop(0)) for material in recovery.materials]
+    materials = list(map(RecoveredMaterial.with_full_size, recovery.materials, textures))
     master = replace(master, detail=detail if whole else None)
     figures = recovery.figures | {"detail_seconds": time.perf_counter() - start}
     return replace(recovery, materials=materials, master=master, figures=figures)

@@ -1,9 +1,10 @@
 """What a recovery delivers.
 
 Indices refer to the bundle it was made from, and positions to the user's world. Images have their bottom row first.
-A material's maps are square, and its base colour may be larger than the others.
+A material's maps have the size of the fit, and `words` gives its base colour at the size that is delivered.
 """
 
+import zlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -41,9 +42,13 @@ class RecoveredMaterial:
     remainders: dict[str, np.ndarray] = field(default_factory=dict)
     udim: int = 0  # the number of its UDIM tile, from 1001; 0 is a plain image
     udim_of: int = -1  # the index of the material whose images this is a further tile of
+    full_size: np.ndarray | None = None  # (side, side, 3) uint16: the base colour with the photos' detail
+    full_size_of: int = 0  # the CRC-32 of the `base_color` that it stands for, which a program may change
 
     def words(self, name: str) -> np.ndarray:
         """The map in the field of that name as uint16. Without a remainder, it has only the precision of its bytes."""
+        if name == "base_color" and self.full_size is not None and self.full_size_of == self._checksum():
+            return self.full_size
         pixels, remainder = getattr(self, name), self.remainders.get(name)
         words = pixels * np.uint16(WORD_A_BYTE)
         if remainder is not None and remainder.shape == pixels.shape:
@@ -51,6 +56,12 @@ class RecoveredMaterial:
             wraps = np.where(remainder < 0, pixels == 0, pixels == 255)
             np.add(words, remainder, out=words, where=~wraps, casting="unsafe")
         return words
+
+    def _checksum(self) -> int:
+        return zlib.crc32(self.base_color.tobytes())
+
+    def with_full_size(self, words: np.ndarray) -> Self:
+        return replace(self, full_size=words, full_size_of=self._checksum())
 
     def with_words(self, **maps: np.ndarray) -> Self:
         """With these uint16 maps, by the names of their fields."""
@@ -93,7 +104,7 @@ class Pin:
 
 
 # Version 1 had no lamps, report or normal maps, and opens with none. Version 2 had no alpha or doubts.
-# Version 3 had no remainders, UDIM tiles or master.
+# Version 3 had no remainders, full size, UDIM tiles or master.
 RECOVERY = FolderFormat(Recovery, "recovery", "recovery.json", 4, "Run the recovery again.")
 
 

@@ -62,10 +62,11 @@ def run(
         if owned and owned.has_checkpoint and not context.resumes:
             _make_room(owned, job, monitor)
         result = _compute_where_possible(job, context, resume_if_possible)
+        stopped = monitor.stop_requested
         if job.out:
             monitor.progress("Saving", 1)
             _deliver(job, result, job.out, context)
-        if owned and (resume_if_possible or not monitor.stop_requested):
+        if owned and (resume_if_possible or not (stopped or monitor.stop_requested)):
             owned.discard()
     return result
 

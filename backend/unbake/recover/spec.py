@@ -62,7 +62,7 @@ class Recover(Job[Recovery]):
     def summary(self, result: Recovery) -> str:
         lamps = sum(material.emission is not None for material in result.materials)
         count = sum(material.udim_of < 0 for material in result.materials)
-        side = max(len(material.base_color) for material in result.materials)
+        side = max(len(material.words("base_color")) for material in result.materials)
         return f"{count} materials, {lamps} with emission, up to {side} texels a side"
 
     def remarks(self, result: Recovery, out: Path) -> list[str]:
