@@ -48,7 +48,9 @@ def test_each_method_of_recovery_descends_as_on_the_cpu(jobs, options):
         assert found.base_color.mean((0, 1)) == pytest.approx(expected.base_color.mean((0, 1)), rel=0.05)
 
 
-def test_a_room_in_a_cameras_photos_goes_from_the_card_to_the_cpu_and_back(steps, tmp_path):
+def test_a_room_in_a_cameras_photos_goes_from_the_card_to_the_cpu_and_back(
+    steps, progress_by_stage, tmp_path
+):
     """They are clipped, differ in exposure, and one is shifted."""
 
     class Stopping(Previewing):

@@ -183,13 +183,13 @@ def stop_kill_and_resume():
 
     ops.resume(wait=False)
     wait_for(lambda: job().progress.text == "Fitting")
-    assert job().progress.fraction > 0.3
+    assert job().progress.fraction > 0.55
     taskkill(job().process.pid)
     assert str(job().process.log) in refusal(ops.wait)
 
     ops.resume(wait=False)
     wait_for(lambda: job().progress.text == "Fitting")
-    assert job().progress.fraction > 0.3
+    assert job().progress.fraction > 0.55
     ops.wait()
     assert module("recover.session").session(bpy.context.scene).preview.shape == (5, 48, 48, 3)
     ops.apply()
