@@ -20,6 +20,7 @@ from .formats.bundle import NO_TEXTURE, Bundle, Camera, Film, Material, listing
 from .formats.color import linear_from_srgb
 from .formats.errors import UnbakeError
 from .formats.limits import check_image, check_triangles
+from .formats.triangles import triangle_areas
 
 SMALLEST_AREA = 1e-18  # scene units squared: a smaller triangle is degenerate
 SHARE_BY_POWER = 0.6  # of light samples; the rest is divided evenly between the kinds of light that shine
@@ -60,14 +61,6 @@ def without_faces(geometry: Geometry, corners: np.ndarray, cut: np.ndarray | Non
     if cut is None:
         return geometry
     return replace(geometry, caster=ray_caster(np.where(cut[:, None, None], corners[:, :1], corners)))
-
-
-def triangle_areas(corners: np.ndarray) -> np.ndarray:
-    """Of (n, 3, 3) or (n, 3, 2) corners."""
-    a, b = (corners[:, i].astype(np.float64) - corners[:, 0] for i in (1, 2))
-    if corners.shape[2] == 2:
-        return np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
-    return np.linalg.norm(np.cross(a, b), axis=1) / 2
 
 
 def box_corners(box: np.ndarray) -> np.ndarray:

@@ -77,6 +77,10 @@ def test_reconstruction(in_blender, python):
     in_blender(python, "photos_to_mesh", script="shapes_in_blender.py")
 
 
+def test_delight(in_blender, python):
+    in_blender(python, "delight_and_export", script="scan_in_blender.py")
+
+
 def test_baked_light(in_blender, python):
     in_blender(python, "bake_and_render", script="light_in_blender.py")
 

@@ -7,6 +7,7 @@ import xatlas
 
 from bundles import bundle_of, material, mesh_of, quad
 from unbake.formats.bundle import Input, Material, Texture
+from unbake.formats.triangles import triangle_areas
 from unbake.layout import atlases, projection
 from unbake.layout.images import pad
 from unbake.layout.meshes import recovered_meshes
@@ -15,7 +16,7 @@ from unbake.layout.plan import plan_layout
 from unbake.layout.raster import overlap_shares, rasterize
 from unbake.layout.unwrap import Coverage
 from unbake.recover.fill import fill_unseen
-from unbake.scene import flatten, triangle_areas
+from unbake.scene import flatten
 
 
 def layout_of(meshes, detail=1000.0, udim_tiles=1, materials=None, **rest):

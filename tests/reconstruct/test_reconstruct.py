@@ -14,6 +14,7 @@ from reconstruct_scenes import CENTRE, ball, errors, photograph, scene
 from unbake.cli import main
 from unbake.formats.errors import UnbakeError
 from unbake.formats.settings import ReconstructSettings
+from unbake.formats.triangles import triangle_areas
 from unbake.images import write_image
 from unbake.layout.projection import projected_charts
 from unbake.monitor import Monitor
@@ -23,7 +24,6 @@ from unbake.reconstruct.job import find_region, reconstruct, refine_shape
 from unbake.reconstruct.region import Lattice, first_shape, grown
 from unbake.reconstruct.surface import extract
 from unbake.reconstruct.volume import Distances, VolumeFit
-from unbake.scene import triangle_areas
 from unbake_blender.meshes import get_array
 
 SETTINGS = ReconstructSettings(minutes=0.5, faces=3000, texture_size=128, steps=300)

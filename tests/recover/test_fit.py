@@ -205,6 +205,14 @@ def test_a_matt_picture_with_deep_blacks_is_not_taken_for_metal(tmp_path):
     assert floor.metallic.mean() / 255 < 0.1
 
 
+def test_nothing_is_metal_where_that_is_ruled_out(tmp_path, brief_light_solve):
+    truth = lit_box()
+    truth.materials[3] = material("floor", (0.9, 0.7, 0.3), 0.3, metallic=1)
+    photos = photograph(truth, tmp_path, 32)
+    recovery = recover(grey_box(keep_lamp=True), photos, RecoverSettings(steps=10, metal=False))
+    assert not any(m.metallic.any() for m in recovery.materials)
+
+
 def test_roughness_and_metallic(tmp_path):
     truth = lit_box()
     truth.materials[3] = material("floor", (0.9, 0.7, 0.3), 0.3, metallic=1)

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from torch.nn import functional
 
 from ..delivery.surface import TilePoints, tile_points
-from ..formats.color import linear_from_srgb
+from ..formats.color import linear_from_words
 from ..formats.master import Master
 from ..layout.images import pad
 from ..scene import Triangles
@@ -93,7 +93,7 @@ def _terms(fit: Master, index: int, triangles: Triangles, look: BakedLook) -> np
     observed = look.is_observed(colors)
     planes = np.dstack([np.where(observed[..., None], colors[..., :3], 0), observed, colors[..., 3]])
     color, share, baked_share = np.split(planes.reshape(side, fine, side, fine, 5).mean((1, 3)), [3, 4], 2)
-    found = linear_from_srgb(tile.base_color / np.float32(65535))
+    found = linear_from_words(tile.base_color)
     points = tile_points(fit, index, side)
     known = points.covered & tile.seen & (share[..., 0] > 0)
     terms = np.zeros((side, side, 9), np.float32)

@@ -10,15 +10,16 @@ import numpy as np
 from ..delivery.master import master_of, material_of
 from ..delivery.memory import check_memory
 from ..formats.bundle import COLOR_ATTRIBUTE, NO_TEXTURE, Bundle, Input, Material, listing
-from ..formats.color import linear_from_srgb, srgb_from_linear, to_bytes, to_words
+from ..formats.color import linear_from_srgb, srgb_from_linear, to_bytes, to_words, words_from_linear
 from ..formats.master import Master, MasterTile
 from ..formats.result import RecoveredMaterial, Recovery
+from ..formats.triangles import triangle_areas
 from ..layout.images import pad
 from ..layout.meshes import recovered_meshes
 from ..layout.plan import Layout, Tile, plan_layout
 from ..layout.unwrap import TEXELS_A_PIXEL, Coverage, power_of_two
 from ..monitor import Monitor, Span
-from ..scene import Triangles, mesh_starts, triangle_areas
+from ..scene import Triangles, mesh_starts
 from .gloss import without_gloss
 from .light import RemovedLight, sample
 from .look import Shader, shader_of
@@ -129,9 +130,7 @@ def _base_color(source: _Source, light: RemovedLight, monitor: Monitor) -> np.nd
     for first in range(0, height, step):
         monitor.progress("Writing textures", first / height)
         baked, places = source.strip(range(first, min(first + step, height)))
-        words[first : first + step] = to_words(
-            srgb_from_linear(without_gloss(light.base_color(baked, places)))
-        )
+        words[first : first + step] = words_from_linear(without_gloss(light.base_color(baked, places)))
     return words
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..formats.master import Master, MasterPhoto
+from ..formats.triangles import triangle_areas
 from ..layout.images import pad
-from ..scene import triangle_areas
 from .config import DetailConfig
 from .sampling import sample
 from .stage import Stage, view_of_photo, way_to_camera

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..formats.bundle import listing
-from ..formats.color import WORD_A_BYTE, srgb_from_linear, to_words
+from ..formats.color import WORD_A_BYTE, words_from_linear
 from ..formats.delivery import DeliveryFolder, Order
 from ..formats.errors import UnbakeError
 from ..formats.master import MASTER, Master, MasterTile
@@ -26,7 +26,7 @@ def _present(file: str) -> np.ndarray:
     stored = read_stored(Path(file))[0][::-1]
     stored = stored[..., :3] if stored.shape[2] >= 3 else stored[..., [0, 0, 0]]
     if stored.dtype == np.float32:
-        return to_words(srgb_from_linear(stored))
+        return words_from_linear(stored)
     return stored * np.uint16(WORD_A_BYTE) if stored.dtype == np.uint8 else np.ascontiguousarray(stored)
 
 

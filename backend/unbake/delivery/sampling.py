@@ -7,18 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..formats.color import linear_from_srgb
+from ..formats.color import WORD, linear_from_words
 
 STRIP = 256  # rows that are resized at a time
-WORD = 65535
 SRGB_TOE = 0.0031308  # the linear value at which sRGB's line meets its power
-
-_LINEAR = linear_from_srgb(np.arange(WORD + 1) / WORD).astype(np.float32)
 
 
 def linear_planes(words: np.ndarray) -> Tensor:
     """From (rows, columns, 3) sRGB words."""
-    return torch.from_numpy(_LINEAR[words]).permute(2, 0, 1)
+    return torch.from_numpy(linear_from_words(words)).permute(2, 0, 1)
 
 
 def encoded(linear: Tensor) -> Tensor:

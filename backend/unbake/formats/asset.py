@@ -118,10 +118,4 @@ class AssetFolder:
         return self.path / "mesh.fbx"
 
 
-def uv_areas(uv: np.ndarray) -> np.ndarray:
-    """Of (triangles, 3, 2) corners."""
-    first, second = uv[:, 1] - uv[:, 0], uv[:, 2] - uv[:, 0]
-    return np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]) / 2
-
-
 ASSET = FolderFormat(Asset, "asset", "asset.json", 1, "Export the textures again.")

@@ -1,9 +1,12 @@
 """The sRGB transfer curve, and the colour of a temperature."""
 
+import functools
+
 import numpy as np
 
 SECOND_RADIATION_CONSTANT = 1.4388e7  # nanometre kelvins: hc / k, in Planck's law
-WORD_A_BYTE = 257  # 255 of them are the largest value of 16 bits
+WORD = 65535  # the largest value of 16 bits
+WORD_A_BYTE = WORD // 255
 
 
 def srgb_from_linear(linear: np.ndarray) -> np.ndarray:
@@ -20,12 +23,27 @@ def to_bytes(values: np.ndarray) -> np.ndarray:
 
 
 def to_words(values: np.ndarray) -> np.ndarray:
-    return np.round(np.clip(values, 0, 1) * 65535).astype(np.uint16)
+    return np.round(np.clip(values, 0, 1) * WORD).astype(np.uint16)
+
+
+@functools.cache
+def _linear_table() -> np.ndarray:
+    return linear_from_srgb(np.arange(WORD + 1) / WORD).astype(np.float32)
+
+
+def linear_from_words(words: np.ndarray) -> np.ndarray:
+    """float32, from sRGB in 16 bits."""
+    return _linear_table().take(words)
+
+
+def words_from_linear(linear: np.ndarray) -> np.ndarray:
+    """sRGB in 16 bits."""
+    return to_words(srgb_from_linear(linear))
 
 
 def bytes_from_words(words: np.ndarray) -> np.ndarray:
     """Rounded, without a copy in floats."""
-    return ((np.minimum(words, 65535 - WORD_A_BYTE // 2) + WORD_A_BYTE // 2) // WORD_A_BYTE).astype(np.uint8)
+    return ((np.minimum(words, WORD - WORD_A_BYTE // 2) + WORD_A_BYTE // 2) // WORD_A_BYTE).astype(np.uint8)
 
 
 def blackbody(kelvin: float) -> np.ndarray:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..formats.triangles import triangle_areas
 from ..formats.udim import FIRST_UDIM, UDIM_COLUMNS, UDIM_ROWS, udim_corners, udim_numbers
-from ..scene import triangle_areas
 from .raster import overlap_shares
 
 MOST_OVERLAP = 0.01  # of the area that they cover

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xatlas
 
-from ..scene import triangle_areas
+from ..formats.triangles import triangle_areas
 from .atlases import generate
 from .projection import weld
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..formats.bundle import Bundle, Input, Material, listing
 from ..formats.errors import UnbakeError
+from ..formats.triangles import triangle_areas
 from ..formats.udim import FIRST_UDIM
-from ..scene import Triangles, mesh_starts, triangle_areas
+from ..scene import Triangles, mesh_starts
 from .own_uv import group, udim_of, within_tiles
 from .unwrap import SMALLEST_SIDE, Coverage, power_of_two, unwrap, unwrap_tiles
 

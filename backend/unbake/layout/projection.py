@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..scene import triangle_areas
+from ..formats.triangles import triangle_areas
 from .raster import topmost
 
 AXES = np.r_[np.eye(3), -np.eye(3)]

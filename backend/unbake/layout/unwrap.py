@@ -8,7 +8,7 @@ import xatlas
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from ..scene import triangle_areas
+from ..formats.triangles import triangle_areas
 from .atlases import generate
 from .packing import pack, pack_tiles
 from .projection import projected_charts, weld

@@ -6,8 +6,8 @@ from scipy import ndimage
 
 from ..formats.bundle import Mesh
 from ..formats.errors import UnbakeError
+from ..formats.triangles import triangle_areas
 from ..layout.unwrap import Coverage, unwrap
-from ..scene import triangle_areas
 from .region import Lattice
 
 FLOATER = 0.01  # of the largest piece's area: a smaller piece is dropped

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import OpenImageIO as oiio
 
-from ..formats.color import bytes_from_words
+from ..formats.color import WORD, bytes_from_words
 from ..formats.png import write_png
 from ..formats.presets import CHANNELS, COLORS, SMOOTHNESS, UNUSED, ImageFormat, Normals
 from ..images import check_written, last_error
@@ -29,10 +29,10 @@ class Encoding:
     def stored(self, words: np.ndarray, name: str) -> np.ndarray:
         """Some rows of a map, as the file holds them."""
         if name == SMOOTHNESS:
-            words = maps.WHITE - words
+            words = WORD - words
         elif name == "normal" and self.normals == "directx":
             words = words.copy()
-            words[..., GREEN] = maps.WHITE - words[..., GREEN]
+            words[..., GREEN] = WORD - words[..., GREEN]
         if self.image_format == "exr":
             return maps.decode(words, name in COLORS)
         return bytes_from_words(words) if self.bits == 8 else words

@@ -8,7 +8,7 @@ import numpy as np
 from ..delivery.deliver import base_colors
 from ..formats.asset import AssetFolder, Look, Model, Source
 from ..formats.bundle import LUMA, listing
-from ..formats.color import WORD_A_BYTE, linear_from_srgb
+from ..formats.color import WORD, WORD_A_BYTE, linear_from_srgb
 from ..formats.master import MASTER
 from ..formats.presets import CHANNELS, COLORS
 from ..images import opened, read_stored
@@ -99,7 +99,7 @@ class Library:
         if sheet in made:
             return made[sheet]
         if name == "coverage" and tile is not None:
-            return self._seen[tile][..., None] * np.uint16(maps.WHITE)
+            return self._seen[tile][..., None] * np.uint16(WORD)
         if not (source and (file := self._file(sheet, name))):
             return maps.constant(
                 source.constant if source and source.constant else DEFAULTS[name], name in COLORS

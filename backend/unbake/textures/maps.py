@@ -4,7 +4,6 @@ One of 16K holds 1.6 GB, so each is worked on in strips, and a large one lies in
 """
 
 import errno
-import functools
 import math
 import shutil
 import tempfile
@@ -15,10 +14,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, sparse
 
-from ..formats.color import linear_from_srgb, srgb_from_linear, to_words
+from ..formats.color import WORD, linear_from_words, to_words, words_from_linear
 from ..formats.presets import COLORS
 
-WHITE = 65535
 STRIP_TEXELS = 1 << 20  # that are in floats at a time
 IN_MEMORY_BYTES = 1 << 27  # a larger map goes to a file, which the system pages as it must
 PADDING_ROWS = 1024  # that are padded at a time
@@ -46,18 +44,13 @@ def strips(height: int, width: int) -> Iterator[slice]:
     return (slice(first, min(first + step, height)) for first in range(0, height, step))
 
 
-@functools.cache
-def _linear_table() -> np.ndarray:
-    return linear_from_srgb(np.arange(WHITE + 1) / WHITE).astype(np.float32)
-
-
 def decode(words: np.ndarray, is_color: bool) -> np.ndarray:
     """Linear floats."""
-    return _linear_table().take(words) if is_color else words * np.float32(1 / WHITE)
+    return linear_from_words(words) if is_color else words * np.float32(1 / WORD)
 
 
 def encode(values: np.ndarray, is_color: bool) -> np.ndarray:
-    return to_words(srgb_from_linear(values) if is_color else values)
+    return words_from_linear(values) if is_color else to_words(values)
 
 
 def constant(values: tuple[float, ...], is_color: bool = False) -> np.ndarray:
@@ -108,7 +101,7 @@ def resized_strips(
         if name == "normal":  # averaging has shortened them
             values -= 0.5
             lengths = np.sqrt(np.einsum("rcx,rcx->rc", values, values))
-            values = values * (0.5 / np.maximum(lengths, 1 / WHITE))[..., None] + 0.5
+            values = values * (0.5 / np.maximum(lengths, 1 / WORD))[..., None] + 0.5
         yield rows, encode(values, name in COLORS)
 
 

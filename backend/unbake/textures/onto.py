@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from ..formats.asset import Asset, uv_areas
+from ..formats.asset import Asset
 from ..formats.bundle import listing
 from ..formats.presets import CHANNELS, COLORS
+from ..formats.triangles import triangle_areas
 from ..layout.raster import overlap_shares
 from ..monitor import Monitor
 from . import maps
@@ -26,7 +27,7 @@ STICKS_OUT = 0.01  # of a tile's side, beyond which a corner is outside of it
 def _density(surface: Surface, sheet: int) -> float:
     """The length in UV space of a unit of length on the surface."""
     chosen = surface.sheet == sheet
-    return math.sqrt(uv_areas(surface.uv[chosen]).sum() / max(surface.areas()[chosen].sum(), 1e-30))
+    return math.sqrt(triangle_areas(surface.uv[chosen]).sum() / max(surface.areas()[chosen].sum(), 1e-30))
 
 
 class Transfer:

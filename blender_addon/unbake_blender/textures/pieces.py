@@ -8,8 +8,9 @@ import bmesh
 import bpy
 import numpy as np
 
-from unbake.formats.asset import Part, uv_areas
+from unbake.formats.asset import Part
 from unbake.formats.names import distinct_stems
+from unbake.formats.triangles import triangle_areas
 from unbake.formats.udim import FIRST_UDIM, UDIM_COLUMNS, UDIM_ROWS, udim_corners
 
 from ..meshes import corner_uv, get_array
@@ -118,7 +119,7 @@ def udim_numbers(uv: np.ndarray) -> np.ndarray:
 
 def tiles_of_layout(uv: np.ndarray) -> tuple[int, ...]:
     """The UDIM tiles that a layout uses, or only 0 if it is one plain image's."""
-    numbers, areas = udim_numbers(uv), uv_areas(uv)
+    numbers, areas = udim_numbers(uv), triangle_areas(uv)
     shares = np.bincount(numbers, areas) / max(areas.sum(), np.finfo(np.float32).tiny)
     tiles = tuple(np.flatnonzero(shares > STRAY_SHARE).tolist())
     return (0,) if 0 in tiles or tiles in ((), (FIRST_UDIM,)) else tiles

@@ -6,10 +6,11 @@ from typing import Any
 import bpy
 import numpy as np
 
-from unbake.formats.asset import MESH_SUFFIXES, Look, Model, Order, uv_areas
+from unbake.formats.asset import MESH_SUFFIXES, Look, Model, Order
 from unbake.formats.bundle import listing
 from unbake.formats.capture import Z_UP_FROM_Y_UP
 from unbake.formats.errors import UnbakeError
+from unbake.formats.triangles import triangle_areas
 
 from ..capture.far_mesh import near_zero
 from ..meshes import corner_uv, render_uv_map
@@ -132,7 +133,7 @@ def read_target(context: Any, order: Order, scratch: Scratch) -> tuple[Model, li
         if (layer := render_uv_map(piece.mesh)) and piece.mesh.polygons:
             piece.keep_only(corner_uv(layer))
     if bare := [
-        x.name for x in pieces if not x.mesh.uv_layers or uv_areas(x.triangle_uv()).sum() < UNWRAPPED
+        x.name for x in pieces if not x.mesh.uv_layers or triangle_areas(x.triangle_uv()).sum() < UNWRAPPED
     ]:
         raise UnbakeError(
             f"{listing(bare)}{f' in {order.onto}' if order.onto else ''} has no UVs to bake to. Unwrap it, as with "

@@ -6,7 +6,7 @@ from typing import Any
 import bpy
 import numpy as np
 
-from unbake.formats.color import linear_from_srgb, srgb_from_linear, to_words
+from unbake.formats.color import linear_from_srgb, words_from_linear
 from unbake.formats.result import RecoveredMaterial
 
 from ..export.nodes import output_node, source, surface_socket
@@ -98,7 +98,7 @@ def _pixels(tile: RecoveredMaterial, input_name: str, strength: float) -> np.nda
         return np.full((BLANK_SIDE, BLANK_SIDE, *np.shape(blank)), blank, np.uint8)
     if field == "emission" and tile.emission_strength != strength:
         dimmed = linear_from_srgb(np.arange(1 << 16) / 65535) * tile.emission_strength / strength
-        return np.take(to_words(srgb_from_linear(dimmed)), tile.words(field))
+        return np.take(words_from_linear(dimmed), tile.words(field))
     return tile.words(field) if field in tile.remainders else getattr(tile, field)
 
 

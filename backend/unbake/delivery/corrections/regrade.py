@@ -9,12 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ...formats.color import linear_from_srgb, srgb_from_linear, to_words
+from ...formats.color import WORD, linear_from_words, words_from_linear
 
 KNEE = 0.8  # linear: hardly a real material is brighter
 MOST_THREADS = 8  # more would wait for Python's lock
 STRIP_TEXELS = 1 << 15  # worked on at once, which the processor's cache holds
-LINEAR_FROM_WORD = linear_from_srgb(np.arange(65536) / 65535).astype(np.float32)
 
 
 def regraded(words: np.ndarray, applied_gain: np.ndarray | None, gain: np.ndarray | None) -> np.ndarray:
@@ -24,7 +23,7 @@ def regraded(words: np.ndarray, applied_gain: np.ndarray | None, gain: np.ndarra
     height, width = words.shape[:2]
     rows = max(STRIP_TEXELS // width, 1)
     if old.size == new.size == 3:
-        every = np.arange(65536).repeat(3).reshape(-1, 3)
+        every = np.arange(WORD + 1).repeat(3).reshape(-1, 3)
         table = _regraded(every, old[0].astype(np.float32), new[0].astype(np.float32))
         for top in range(0, height if (old != new).any() else 0, rows):
             for channel in range(3):
@@ -96,8 +95,8 @@ def _changed_columns(before: np.ndarray, after: np.ndarray, width: int) -> np.nd
 
 
 def _regraded(words: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    color = _bent(LINEAR_FROM_WORD.take(words), old, -1) * (new / old)
-    return to_words(srgb_from_linear(_bent(color, new, 1)))
+    color = _bent(linear_from_words(words), old, -1) * (new / old)
+    return words_from_linear(_bent(color, new, 1))
 
 
 def _bent(color: np.ndarray, gain: np.ndarray, way: int) -> np.ndarray:

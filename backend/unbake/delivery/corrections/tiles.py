@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...formats.color import WORD
 from ...formats.corrections import Corrections, Stroke, check_corrections
 from ...formats.master import Master, MasterTile
 from ...monitor import Monitor
@@ -38,7 +39,7 @@ def corrected_metallic(
     if not _of_kind(corrections, "not-metal"):
         return maps
     surface = Surface(master)
-    metallic = surface.gather([words[..., None] / np.float32(65535) for words in maps])
+    metallic = surface.gather([words[..., None] / np.float32(WORD) for words in maps])
     kept = np.ones_like(metallic)
     for number, brush in _brushes(master, surface, corrections, _of_kind(corrections, "not-metal"), monitor):
         share = not_metal(brush, metallic)

@@ -23,7 +23,7 @@ from unbake_kernels.scene.scene import Scene
 from ...device import to_kernel, to_torch, torch_device
 from ...formats.bundle import Lamp
 from ...formats.proxy import Transfer
-from ...scene import triangle_areas
+from ...formats.triangles import triangle_areas
 from ..drafts import Draft
 from .occluders import patch_areas, scene_of
 from .view import ALBEDO, NORMAL, View, float_lanes, index_lanes

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...delivery.master import master_of, material_of
 from ...formats.bundle import Lamp
-from ...formats.color import srgb_from_linear, to_bytes, to_words
+from ...formats.color import srgb_from_linear, to_bytes, to_words, words_from_linear
 from ...formats.master import MasterTile
 from ...formats.result import Pin, RecoveredMaterial, Recovery
 from ...layout.images import normal_colors, pad
@@ -82,7 +82,7 @@ def _material(
     values = np.where(texels.lamp[..., None], np.array(LAMP, np.float32), values)
     values = pad(values, texels.covered)
     maps = {
-        "base_color": to_words(srgb_from_linear(values[..., BASE_COLOR])),
+        "base_color": words_from_linear(values[..., BASE_COLOR]),
         "roughness": to_words(values[..., ROUGHNESS]),
         "metallic": to_words(values[..., METALLIC]),
     }
