@@ -5,10 +5,11 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from ...formats.color import linear_from_words
 from ...formats.master import Master
 from ...layout.images import pad
 from ..surface import tile_points
-from .regrade import LINEAR_FROM_WORD, resized
+from .regrade import resized
 
 MOST_TEXELS = 2048**2  # of all tiles together; beyond it they are reduced, or a stroke would take gigabytes
 DARKEST = 0.002  # linear: black has no logarithm, and darker colours are mostly noise
@@ -30,7 +31,7 @@ class Surface:
         # For each tile, an image of the nearest covered texel's index within it.
         self.nearest = [pad(np.cumsum(on).reshape(on.shape) - 1, on) for on in self.covered]
         self.log_color = np.log(
-            self.gather([LINEAR_FROM_WORD[tile.base_color] for tile in master.tiles]) + DARKEST
+            self.gather([linear_from_words(tile.base_color) for tile in master.tiles]) + DARKEST
         )
 
     def gather(self, images: list[np.ndarray]) -> np.ndarray:
