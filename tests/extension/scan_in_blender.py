@@ -12,7 +12,7 @@ def write_lit_ball(file):
     bpy.ops.mesh.primitive_ico_sphere_add(subdivisions=4, calc_uvs=False)
     mesh = bpy.context.object.data
     normals = np.array([vertex.normal for vertex in mesh.vertices])
-    colors = PAINT * (0.25 + np.maximum(normals @ (0.6, 0, 0.8), 0))[:, None]
+    colors = PAINT * (0.25 + 0.1 * normals[:, 1] + np.maximum(normals @ (0.6, 0, 0.8), 0))[:, None]
     attribute = mesh.color_attributes.new("Col", "FLOAT_COLOR", "POINT")
     attribute.data.foreach_set("color", np.c_[colors, np.ones(len(colors))].ravel())
     mesh.color_attributes.active_color_index = 0
@@ -40,16 +40,18 @@ def delight_and_export():
     ops.apply()
     found = base_color(ball)
     assert np.log(found).std(0).max() < 0.4 * np.log(baked).std(0).min()
+    assert found.mean() > 0.75 * baked.mean(), "only the veil of gloss may make it darker"
 
     scene.unbake_correct.brightness = -1
     ops.deliver(corrections_only=True)
     np.testing.assert_allclose(np.median(base_color(ball), 0), np.median(found, 0) / 2, rtol=0.02)
 
     bpy.ops.wm.save_as_mainfile(filepath=str(HERE / "ball.blend"))
+    scene.unbake_textures.size = "512"
     ops.export_textures()
     (file,) = (HERE / "export").glob("*[cC]olor.png")
-    encoded = np.median(texels(bpy.data.images.load(str(file))), 0)
-    np.testing.assert_allclose(((encoded + 0.055) / 1.055) ** 2.4, np.median(found, 0) / 2, rtol=0.05)
+    exported = texels(bpy.data.images.load(str(file)))
+    np.testing.assert_allclose(np.median(exported, 0), np.median(found, 0) / 2, rtol=0.05)
 
 
 run(globals())

@@ -30,6 +30,8 @@ class RecoveryConfig:
     gpu_pixels_a_minute: int = 8_000_000  # the same on a GPU
     pixel_limits: tuple[int, int] = (200_000, 24_000_000)  # the fewest and most, whatever the time
     full_detail: bool = True  # whether the full-size photos are projected in the end
+    # Under an open sky that nothing shows, whether the base colour is at least as bright as the photos.
+    keeps_exposure: bool = False
 
 
 DEFAULTS = RecoveryConfig()
@@ -37,4 +39,5 @@ DEFAULTS = RecoveryConfig()
 BAKED = RecoveryConfig(
     light=LightConfig(gloss=GlossConfig(matte=True), gloss_rounds=(), camera_rounds=()),
     full_detail=False,
+    keeps_exposure=True,
 )

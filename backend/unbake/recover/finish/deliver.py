@@ -28,7 +28,7 @@ from .emitters import find_emission
 from .outlines import PhotoSums, outline_lamps
 from .paints import shading_on_paints
 from .retake import overall_gain, unmeasured_gain
-from .scale import pin_doubts, pinned_gain
+from .scale import LEAST_OPENNESS, exposure_gain, pin_doubts, pinned_gain
 from .shading import Shading
 
 # A lamp's radiance is all emission, so it reflects nothing: base colour, roughness, metallic.
@@ -140,12 +140,15 @@ def _evened(
 def _base_color(
     problem: Problem, places: Texels, located: LocatedTexels | None, textures: Textures, pin: Pin | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the covered texels, and the (3,) gain that the pin has put on it."""
+    """Of the covered texels, and the (3,) gain that the pin or the photos' exposure has put on it."""
+    fit = problem.fit
 
     def gain_for(color: np.ndarray) -> np.ndarray:
-        if pin is None:
-            return np.ones(3, np.float32)
-        return pinned_gain(pin, places.position, color, problem.fit.estimator.extent)
+        if pin:
+            return pinned_gain(pin, places.position, color, fit.estimator.extent)
+        if fit.config.keeps_exposure and fit.openness > LEAST_OPENNESS:
+            return exposure_gain(textures.shown, places.covered, color)
+        return np.ones(3, np.float32)
 
     color = textures.values[:, BASE_COLOR].cpu().numpy()[places.covered]
     if located and textures.shading is not None:
@@ -220,7 +223,7 @@ def _world(problem: Problem, shading: Shading | None) -> np.ndarray:
 
 
 def _matched(
-    problem: Problem, places: Texels, materials: list[RecoveredMaterial], light: _Light, pinned: bool
+    problem: Problem, places: Texels, materials: list[RecoveredMaterial], light: _Light, rescaled: bool
 ) -> _Light:
     """With the strength that no photo measures set by a render."""
     if light.unmeasured.any():
@@ -230,8 +233,8 @@ def _matched(
         light = replace(
             light, unmeasured=light.unmeasured * gain, kept=light.kept * max(float(gain.mean()), 1)
         )
-    if pinned and not problem.fit.estimator.known_light:
-        # The inverse of a pin's gain makes up for one bounce. Each further one has that gain once more.
+    if rescaled and not problem.fit.estimator.known_light:
+        # The inverse of the base colour's gain makes up for one bounce. Each further one has that gain once more.
         emission = light.measured + light.unmeasured
         gain = overall_gain(problem, places, materials, emission, light.world, light.lamps)
         light = replace(light.scaled(gain), kept=light.kept * max(float(gain.mean()), 1))
@@ -272,7 +275,7 @@ def deliver(
         for tile, start, has_normal_map in zip(layout.tiles, starts, bumpy, strict=True)
     ]
     materials = [material for material, _ in made]
-    light = _matched(problem, places, materials, light.scaled(1 / gain), bool(pin))
+    light = _matched(problem, places, materials, light.scaled(1 / gain), bool((gain != 1).any()))
     materials = list(map(_glowing, materials, np.split(light.measured + light.unmeasured, starts[1:])))
     pixels = texels.pixels * texels.covered
     found = doubts(problem, texels.values[:, BASE_COLOR], pixels, texels.lamp, light.kept, figures, bool(pin))

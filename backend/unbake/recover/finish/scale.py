@@ -5,6 +5,7 @@ import numpy as np
 from ...formats.errors import UnbakeError
 from ...formats.result import Pin
 from ...photos.loading import Photos
+from .outlines import PhotoSums
 
 PIN_RADIUS = 0.01  # of the size of what the photos show: the texels whose median is the pin's colour
 PIN_REACH = 0.03  # the same: how far from a surface a pin may lie
@@ -50,6 +51,14 @@ def pinned_gain(pin: Pin, position: np.ndarray, color: np.ndarray, extent: float
     """The factor that gives the texels around the pin its colour."""
     found = np.median(color[_around(pin, position, extent)], axis=0)
     return (pin.color / np.maximum(found, DARKEST)).astype(np.float32)
+
+
+def exposure_gain(shown: PhotoSums, covered: np.ndarray, color: np.ndarray) -> np.ndarray:
+    """The grey factor, 1 or more, that makes the covered texels as bright on average as the unclipped photos."""
+    pixels, sums, clipped = (x.cpu().numpy()[covered] for x in (shown.pixels, shown.color, shown.clipped))
+    weight = 1 - clipped.max(1) / np.maximum(pixels, 1e-9)
+    found = (weight * pixels) @ np.maximum(color.mean(1), DARKEST)
+    return np.full(3, max(weight @ sums.mean(1) / max(found, 1e-9), 1), np.float32)
 
 
 def pin_doubts(
