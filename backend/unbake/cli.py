@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from . import __version__
 from .commands import batch, doctor
-from .commands.terminal import Terminal, Terminated, ending_cleanly, say
+from .commands.terminal import Terminal, Terminated, say
 from .formats.process_tree import leave
 from .jobs import runner
 from .jobs.collector import spare_full_passes
@@ -52,7 +52,7 @@ def main(arguments: list[str] | None = None) -> int:
         spare_full_passes()
     args, terminal = _parser().parse_args(arguments), Terminal()
     try:
-        with ending_cleanly(), contextlib.closing(terminal):
+        with terminal.ending_cleanly(), contextlib.closing(terminal):
             return int(getattr(args, "run", _run_job)(args, terminal))
     except Exception as error:
         if (message := runner.explain(error)) is None:

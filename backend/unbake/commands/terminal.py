@@ -44,37 +44,22 @@ def _handling(number: int, handler: Callable[..., None]) -> Iterator[None]:
         signal.signal(number, before)
 
 
-@contextlib.contextmanager
-def ending_cleanly() -> Iterator[None]:
-    """A signal that asks the process to end raises `Terminated`, so that its scratch files are removed."""
-    received: list[int] = []
-
-    def terminate(number: int, _: Any) -> None:
-        received.append(number)
-        if len(received) == 1:  # a second must not cut the tidying short
-            raise Terminated(number)
-
-    with contextlib.ExitStack() as stack:
-        for name in ENDING_SIGNALS:
-            if hasattr(signal, name):
-                stack.enter_context(_handling(getattr(signal, name), terminate))
-        try:
-            yield
-        except Exception:
-            if received:  # Dr.Jit wraps what is raised while it traces a loop
-                raise Terminated(received[0]) from None
-            raise
+def _is_unwinding() -> bool:
+    return sys.exc_info()[1] is not None
 
 
 class Terminal(Monitor):
     def __init__(self) -> None:
         super().__init__()
         self.bar: Any = None
+        self.ending_signal = 0  # the first that has asked the process to end
 
     def show_warning(self, message: str) -> None:
         say(f"warning: {message}", file=sys.stderr)
 
     def progress(self, stage: str, fraction: float, seconds_left: float | None = None) -> None:
+        if self.ending_signal and not _is_unwinding():
+            raise Terminated(self.ending_signal)
         if self.bar is None:
             interval = 0.2 if sys.stderr.isatty() else 30
             layout = "{desc:<20}{percentage:3.0f}% |{bar}|{postfix}"
@@ -94,6 +79,30 @@ class Terminal(Monitor):
         if self.bar is not None:
             self.bar.close()
             self.bar = None
+
+    @contextlib.contextmanager
+    def ending_cleanly(self) -> Iterator[None]:
+        """A signal that asks the process to end raises `Terminated`, so that its scratch files are removed.
+
+        Native code that calls Python can swallow that, so the next progress or signal raises it again.
+        """
+
+        def terminate(number: int, _: Any) -> None:
+            tidying = self.ending_signal and _is_unwinding()  # a second signal must not cut that short
+            self.ending_signal = self.ending_signal or number
+            if not tidying:
+                raise Terminated(self.ending_signal)
+
+        with contextlib.ExitStack() as stack:
+            for name in ENDING_SIGNALS:
+                if hasattr(signal, name):
+                    stack.enter_context(_handling(getattr(signal, name), terminate))
+            try:
+                yield
+            except Exception:
+                if self.ending_signal:  # Dr.Jit wraps what is raised while it traces a loop
+                    raise Terminated(self.ending_signal) from None
+                raise
 
     @contextlib.contextmanager
     def stopping_gently(self) -> Iterator[None]:
