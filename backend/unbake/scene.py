@@ -2,18 +2,21 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from unbake_kernels.core.arrays import upload
-from unbake_kernels.lights.environment import Environment, solid_angles
+from unbake_kernels.lights.environment import Environment, Skies, solid_angles
 from unbake_kernels.lights.lamps import Lamps
 from unbake_kernels.lights.patches import Patches
 from unbake_kernels.scene.camera import View
 from unbake_kernels.scene.geometry import Geometry, ray_caster
+from unbake_kernels.scene.limits import Limits
 from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.objects import Objects
 from unbake_kernels.scene.scene import LightKind, Scene
 
 from .formats.bundle import NO_TEXTURE, Bundle, Camera, Film, Material, listing
@@ -21,6 +24,7 @@ from .formats.color import linear_from_srgb
 from .formats.errors import UnbakeError
 from .formats.limits import check_image, check_triangles
 from .formats.triangles import triangle_areas
+from .formats.visibility import CAMERA, MOST_LINKS, PathLimits, Visibility
 
 SMALLEST_AREA = 1e-18  # scene units squared: a smaller triangle is degenerate
 SHARE_BY_POWER = 0.6  # of light samples; the rest is divided evenly between the kinds of light that shine
@@ -46,6 +50,13 @@ class Triangles:
         """(source triangles, 3, k) values at the meshes' corners, for each triangle in the world."""
         values = values[self.sources]
         return np.where(self.mirrored[:, None, None], values[:, ::-1], values)
+
+    @property
+    def part_instances(self) -> np.ndarray:
+        """The instance of each part."""
+        instances = np.zeros(self.parts.max() + 1, int)
+        instances[self.parts] = self.instances
+        return instances
 
     def geometry(
         self, materials: np.ndarray | None = None, learned_uv: np.ndarray | None = None, caster: Any = None
@@ -128,7 +139,7 @@ def view_of(camera: Camera, film: Film, size: tuple[int, int]) -> View:
     check_image("The picture", *size)
     window = camera.window(size[0] * film.pixel_aspect / size[1])
     matrix = np.reshape(camera.world_from_camera, (4, 4))
-    return View(matrix, window, size, camera.orthographic, camera.clip, film.filter_sigma)
+    return View(matrix, window, size, camera.orthographic, camera.clip, film.filter_sigma, camera.aperture)
 
 
 def light_shares(lamps: float, surfaces: float, world: float) -> np.ndarray:
@@ -150,26 +161,71 @@ def _mean_emission(material: Material, bundle: Bundle) -> float:
     return max(float(np.mean(emission.constant) + np.mean(emission.weights[:3]) * texel), 0)
 
 
+def links_of(visibilities: Sequence[Visibility]) -> list[str]:
+    """The linking collections that exclude anything."""
+    return sorted({name for one in visibilities for name in one.excluded_by})[:MOST_LINKS]
+
+
+def objects_of(bundle: Bundle, triangles: Triangles) -> Objects | None:
+    parts = [bundle.instances[index] for index in triangles.part_instances]
+    visibilities = [one.visibility for one in parts]
+    hollow = [bundle.meshes[one.mesh].stands_for == "curves" for one in parts]
+    return Objects.build(visibilities, hollow, links_of(visibilities))
+
+
+def materials_of(bundle: Bundle, triangles: Triangles) -> Materials:
+    return Materials.build(bundle.materials, bundle.textures)
+
+
+def unlit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, materials: Materials) -> Scene:
+    """With the bundle's visibility and limits, but no light to sample and no media."""
+    limits = None if bundle.film.limits == PathLimits() else Limits.build(bundle.film.limits)
+    return Scene(geometry, materials, objects=objects_of(bundle, triangles), limits=limits)
+
+
+def _add_world(scene: Scene, bundle: Bundle) -> float:
+    """Returns its radiance, integrated over the sphere."""
+    sky = bundle.sky
+    world = np.zeros((1, 1, 3), np.float32) if bundle.world is None else bundle.world
+    others = sky.camera, sky.glossy, sky.transmission
+    if any(x is not None for x in others):
+        scene.skies = Skies(*(None if x is None else Environment.build(x) for x in others))
+    if world.any() or scene.skies:
+        scene.environment = Environment.build(world)
+    return float((world.mean(2) * solid_angles(*world.shape[:2])).sum())
+
+
 def lit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, materials: Materials) -> Scene:
     """The scene under the bundle's own lamps, emission and world."""
     cross_section = math.pi * float(np.square(np.ptp(triangles.corners, axis=(0, 1))).sum()) / 16
-    shining = [lamp for lamp in bundle.lamps if any(lamp.power)]
+    shining = [lamp for lamp in (*bundle.lamps, *bundle.sky.suns) if any(lamp.power)]
     powers = np.array(
         [np.abs(lamp.power).mean() * (cross_section if lamp.kind == "SUN" else 1) for lamp in shining]
     )
-    scene = Scene(geometry, materials, Lamps.build(shining, powers) if shining else None)
+    scene = unlit_scene(bundle, triangles, geometry, materials)
+    if shining:
+        links = scene.objects.links if scene.objects else ()
+        scene.lamps = Lamps.build(shining, powers, links, list(bundle.lamp_shaders))
 
-    surface_power = world_power = 0.0
+    surface_power = 0.0
     emission = np.array([_mean_emission(material, bundle) for material in bundle.materials])[
         triangles.materials
     ]
     if emission.any():
         scene.patches = Patches.build(triangles.areas, budget=0)
         surface_power = math.pi * scene.patches.weigh(emission)
-    if bundle.world is not None and bundle.world.any():
-        scene.environment = Environment.build(bundle.world)
-        world_power = cross_section * float(
-            (bundle.world.mean(2) * solid_angles(*bundle.world.shape[:2])).sum()
-        )
+    world_power = cross_section * _add_world(scene, bundle)
     scene.shares = upload(light_shares(float(powers.sum()), surface_power, world_power))
     return scene
+
+
+def catchers_alone(bundle: Bundle) -> Bundle | None:
+    """The scene that its shadow catchers are compared with: only the camera sees the rest. None without any."""
+    if not any(one.visibility.shadow_catcher for one in bundle.instances):
+        return None
+
+    def alone(visibility: Visibility) -> Visibility:
+        return visibility if visibility.shadow_catcher else replace(visibility, rays=visibility.rays & CAMERA)
+
+    instances = [replace(one, visibility=alone(one.visibility)) for one in bundle.instances]
+    return replace(bundle, instances=instances, lamps=[lamp for lamp in bundle.lamps if lamp.shadow_catcher])

@@ -16,8 +16,10 @@ from numpy.typing import ArrayLike
 from .checks import indices, require, shaped
 from .errors import UnbakeError
 from .origin import ZERO, Extent, moved_matrix, moved_points
+from .shader import Graph
 from .store import FolderFormat
 from .udim import FIRST_UDIM, UDIM_COLUMNS, UDIM_ROWS, udim_corners
+from .visibility import ALL_RAYS, UNLIMITED, Linking, PathLimits, Visibility
 
 NO_TEXTURE = -1  # in place of a texture's index: the input is constant
 COLOR_ATTRIBUTE = -2  # likewise: it reads the mesh's colours
@@ -85,7 +87,10 @@ class Input:
 
 @dataclass(frozen=True)
 class Material:
-    """The inputs of Cycles' Principled BSDF that Unbake models."""
+    """The inputs of a plain Principled BSDF, or else a graph.
+
+    Beside a graph, `emission` is a constant factor on the graph's own, and the other inputs only summarise it.
+    """
 
     name: str
     base_color: Input = Input((0.8, 0.8, 0.8))
@@ -99,6 +104,8 @@ class Material:
     normal_strength: float = 1.0
     ior: float = 1.5
     multiscatter: bool = True
+    graph: Graph | None = None
+    kept: Graph | None = None  # a plain Principled BSDF with what a recovered material keeps of `graph`
 
     def is_mirror_or_glass(self) -> bool:
         """Whether recovery leaves it alone: its look is made of the things around it."""
@@ -122,6 +129,10 @@ class Mesh:
     uv: np.ndarray | None = None  # (triangles, 3, 2) float32: what the materials' textures read
     own_uv: np.ndarray | None = None  # likewise: the UV map that Blender renders with
     colors: np.ndarray | None = None  # (triangles, 3, 4) float16
+    attributes: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # (triangles, 3, 1 to 4): what graphs read
+    stands_for: Literal["mesh", "curves", "points"] = "mesh"  # the latter two are tubes and balls
 
 
 @dataclass(frozen=True)
@@ -134,6 +145,8 @@ class Instance:
     origin: Literal["own", "modified", "spawned"] = "own"
     signature: int = 0  # a checksum of the owner's mesh, to notice later edits
     collections: tuple[str, ...] = ()  # that hold the owner, directly or through others
+    visibility: Visibility = Visibility()
+    properties: dict[str, tuple[float, ...]] = field(default_factory=dict)  # 1 to 4 numbers: what graphs read
 
     def moved(self, offset: ArrayLike) -> Self:
         return replace(self, world_from_object=moved_matrix(self.world_from_object, offset))
@@ -153,6 +166,17 @@ class Volume:
 
 
 @dataclass(frozen=True)
+class Aperture:
+    """A thin lens, for depth of field."""
+
+    radius: float  # scene units
+    focus: float  # the depth that is sharp
+    blades: int = 0  # below 3 it is round
+    rotation: float = 0.0  # radians
+    ratio: float = 1.0  # its height over its width
+
+
+@dataclass(frozen=True)
 class Camera:
     name: str
     world_from_camera: tuple[float, ...]  # 4x4, row by row, without scale; it looks down -Z
@@ -163,6 +187,7 @@ class Camera:
     clip: tuple[float, ...] = (0.1, 1000.0)
     photo: str = ""  # the file of its background image
     left_out: bool = False  # the user has unticked its photo
+    aperture: Aperture | None = None
 
     def moved(self, offset: ArrayLike) -> Self:
         return replace(self, world_from_camera=moved_matrix(self.world_from_camera, offset))
@@ -188,6 +213,11 @@ class Lamp:
     ellipse: bool = False
     camera_visible: bool = False
     reflected: bool = True  # Cycles' "multiple importance": whether bounced rays can hit it
+    rays: int = ALL_RAYS  # the kinds of scattering that take its light; without SHADOW it casts none
+    linking: Linking = Linking()
+    max_bounces: int = UNLIMITED  # before the surface that it lights
+    shadow_catcher: bool = True  # False: a shadow catcher shows its light, as it shows a shadow
+    shader: str = ""  # the name of the graph in `Bundle.lamp_shaders` that multiplies its power
 
     def moved(self, offset: ArrayLike) -> Self:
         return replace(self, world_from_lamp=moved_matrix(self.world_from_lamp, offset))
@@ -201,6 +231,19 @@ class Film:
     filter_sigma: float = 0.416  # pixels; Cycles' default filter
     transparent: bool = False
     max_bounces: int = 12
+    limits: PathLimits = PathLimits()
+    exposure: float = 1.0  # a factor on the picture
+
+
+@dataclass(frozen=True)
+class Sky:
+    """What a world has beyond `Bundle.world`, which is the panorama that diffuse rays see."""
+
+    # The panoramas that other rays see, where they differ. A black one hides the world from them.
+    camera: np.ndarray | None = None
+    glossy: np.ndarray | None = None
+    transmission: np.ndarray | None = None
+    suns: list[Lamp] = field(default_factory=list)  # discs that are too small for a panorama
 
 
 @dataclass(frozen=True)
@@ -230,6 +273,8 @@ class Bundle:
     marks: SceneFingerprint = field(default_factory=SceneFingerprint)
     points: np.ndarray | None = None  # (points, 3): a capture's sparse points, for a reconstruction
     origin: tuple[float, ...] = ZERO  # where the zero of all these positions lies in the user's world
+    sky: Sky = field(default_factory=Sky)
+    lamp_shaders: dict[str, Graph] = field(default_factory=dict)
 
     def to_world(self, thing: M) -> M:
         """A lamp, a camera or a result, from this bundle's coordinates into the user's."""
@@ -341,12 +386,17 @@ def check_bundle(bundle: Bundle) -> None:
     indices("an instance's mesh", [one.mesh for one in bundle.instances], len(bundle.meshes))
     require(all(len(one.world_from_object) == 16 for one in bundle.instances), "an instance's matrix")
     for camera in bundle.cameras:
+        require(not camera.aperture or camera.aperture.ratio > 0, "a camera's aperture")
         require(
             (len(camera.world_from_camera), len(camera.shift), len(camera.clip)) == (16, 2, 2), "a camera"
         )
-    for lamp in bundle.lamps:
+    for lamp in (*bundle.lamps, *bundle.sky.suns):
         require((len(lamp.world_from_lamp), len(lamp.power), len(lamp.size)) == (16, 3, 2), "a lamp")
-    shaped("the world", bundle.world, -1, -1, 3)
+        require(0 <= lamp.rays <= ALL_RAYS and 0 <= lamp.max_bounces <= UNLIMITED, "a lamp's visibility")
+    require(all(0 <= one.visibility.rays <= ALL_RAYS for one in bundle.instances), "an instance's visibility")
+    require(all(0 <= value < 1 << 31 for value in vars(bundle.film.limits).values()), "the limits of paths")
+    for panorama in (bundle.world, bundle.sky.camera, bundle.sky.glossy, bundle.sky.transmission):
+        shaped("the world", panorama, -1, -1, 3)
     shaped("the sparse points", bundle.points, -1, 3)
     check_origin(bundle.origin)
     film = bundle.film
@@ -356,5 +406,6 @@ def check_bundle(bundle: Bundle) -> None:
 
 
 # Version 1 had no volumes, collections, marks or points, and opens with their defaults. Version 2 had no origin.
-# Version 3 had no UDIM tiles, and no camera that is left out.
-BUNDLE = FolderFormat(Bundle, "scene bundle", "scene.json", 4, "Export the scene again.", check_bundle)
+# Version 3 had no UDIM tiles, and no camera that is left out. Version 4 had no graphs, visibility, limits by kind,
+# aperture or sky.
+BUNDLE = FolderFormat(Bundle, "scene bundle", "scene.json", 5, "Export the scene again.", check_bundle)

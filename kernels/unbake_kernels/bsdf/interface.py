@@ -13,6 +13,9 @@ class BSDFEval:
     value: Vec3  # the BSDF times the cosine
     pdf: Float  # per solid angle; detached
     by_albedo: Vec3  # each channel's derivative by its base colour, with multiple scattering held fixed
+    diffuse: Vec3 | None = (
+        None  # the part of `value` that Cycles counts as diffuse; detached. None is all of it.
+    )
 
 
 class BSDF(Protocol):

@@ -6,7 +6,7 @@ This is the only file of the kernels that knows the lobes. The approximations be
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
@@ -60,6 +60,25 @@ class Shading:
             face_normal=self.face_normal,
             backfacing=self.backfacing,
         )
+
+    def blurred(self, least_alpha: Float) -> Shading:
+        return replace(self, roughness=dr.maximum(self.roughness, dr.sqrt(least_alpha)))
+
+    def without_reflection(self, where: Bool) -> Shading:
+        """Of the glossy kind. What was metal turns black."""
+        return replace(
+            self,
+            base_color=dr.select(where, self.base_color * (1 - self.metallic), self.base_color),
+            metallic=dr.select(where, 0, self.metallic),
+            specular=dr.select(where, 0, self.specular),
+        )
+
+    def without_refraction(self, where: Bool) -> Shading:
+        """What was glass turns black."""
+        if self.transmission is None:
+            return self
+        glass = dr.select(where, self.transmission, 0)
+        return replace(self, base_color=self.base_color * (1 - glass), transmission=self.transmission - glass)
 
 
 def _bend_above_face(normal: Vec3, face: Vec3, view: Vec3) -> Vec3:
@@ -192,7 +211,7 @@ class Principled:
                 mirrored * lobe + dr.select(above, 0, self.glass_tint * (through / shadowing))
             )
             pdf += self.p_glass * (mirrored * visible + through) / self.masking
-        return BSDFEval(value, dr.detach(pdf), dr.detach(by_albedo))
+        return BSDFEval(value, dr.detach(pdf), dr.detach(by_albedo), dr.detach(s.base_color * diffuse))
 
     def _softened(self, direction: Vec3) -> Float | float:
         """Cycles' fade of diffuse light towards the terminator of a normal-mapped surface."""

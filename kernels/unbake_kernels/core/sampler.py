@@ -23,6 +23,14 @@ def to_unit(bits: UInt) -> Float:
     return mi.Float(mi.Int32(bits >> 8)) * 2.0**-24
 
 
+def hashed(*numbers: Float) -> Float:
+    """A random number that takes none from a sampler."""
+    bits = mi.UInt32(GOLDEN_RATIO)
+    for number in numbers:
+        bits = mix_bits(bits ^ dr.reinterpret_array(mi.UInt32, dr.detach(number)))
+    return to_unit(bits)
+
+
 def _permute(x: UInt, seed: UInt) -> UInt:
     """Flip each bit depending on the bits below it: an Owen scramble of the reversed number."""
     x = (x ^ (x * 0x3D20ADEA)) + seed

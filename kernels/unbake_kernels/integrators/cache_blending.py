@@ -173,7 +173,7 @@ class CacheBlendingIntegrator:
             path.throughput = path.throughput * blend.material_weight
             path.one_minus_alpha_product = blend.one_minus_alpha_product
 
-        scatters = vertex.hit.valid & (path.bounces <= self.termination.max_bounces)
+        scatters = vertex.hit.valid & self.step.may_scatter(path, self.termination.max_bounces)
         path.active = scatters & (dr.max(path.throughput) > 0)
         when(path.active, path, lambda path: self._scatter(path, vertex))
 
@@ -192,7 +192,7 @@ class CacheBlendingIntegrator:
             bsdf = GuidedBSDF(bsdf, guide, guide.share)
 
         light_choice, lobe_choice = sampler.next_2d()
-        light = scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d())
+        light = scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d(), path.ray)
         if self.restir_sample:
             self._take_restir_sample(light, self.restir_sample, path.bounces == 0)
         # Before the first rough vertex, a sampled cache value would skip the branch that is reported apart.

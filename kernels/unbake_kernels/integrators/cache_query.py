@@ -140,7 +140,7 @@ class CacheQueryIntegrator:
         sampler = path.sampler
         bsdf = step.bsdf(vertex, step.shading(path, vertex)[0])
         light_choice, lobe_choice = sampler.next_2d()
-        light = self.scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d())
+        light = self.scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d(), path.ray)
         path.known = path.known + step.next_event(path, vertex.surface, bsdf, light).contribution
 
         lobe_choice = self._choose_lobe(path, bsdf, lobe_choice)

@@ -2,8 +2,8 @@
 
     L = sum over vertices j of  throughput_j * (w_bsdf Le_j + w_light f_j |cos| Le' / p_light)
 
-It is not differentiated. Its only bias is that paths end after `max_bounces`, counted as in Cycles: 0 leaves
-direct light.
+It is not differentiated. Its biases are those that the scene asks of Cycles: paths end after `max_bounces`, where 0
+leaves direct light, and keep to the scene's `Limits`.
 """
 
 from __future__ import annotations
@@ -29,6 +29,8 @@ class PixelSample:
     albedo: Vec3
     normal: Vec3
     coverage: Float  # 1 where the camera ray meets anything
+    held_out: Float
+    caught: Bool  # whether that is a shadow catcher
 
 
 @dataclass(kw_only=True)
@@ -41,11 +43,11 @@ class PathIntegrator:
     def __init__(self, scene: Scene, max_bounces: UInt, backdrop: Mask) -> None:
         """`backdrop` says whether camera rays see the world."""
         self.scene = scene
-        self.step = PathStep(scene)
+        self.step = PathStep(scene, stratified_mixes=True)
         self.max_bounces = max_bounces
         self.backdrop = backdrop
 
-    def trace(self, rays: Rays, sampler: Sampler) -> PixelSample:
+    def trace(self, rays: Rays, sampler: Sampler, active: Mask = True) -> PixelSample:
         lanes = dr.width(rays.direction)
         black = PixelSample(
             radiance=dr.zeros(mi.Vector3f, lanes),
@@ -53,19 +55,26 @@ class PathIntegrator:
             albedo=dr.zeros(mi.Vector3f, lanes),
             normal=dr.zeros(mi.Vector3f, lanes),
             coverage=dr.zeros(mi.Float, lanes),
+            held_out=dr.zeros(mi.Float, lanes),
+            caught=dr.zeros(mi.Bool, lanes),
         )
-        path = _CameraPath(*start(rays, sampler), result=black, only_specular=mi.Bool(True))
+        path = _CameraPath(*start(rays, sampler, active), result=black, only_specular=mi.Bool(True))
         repeat(path, lambda path: path.active, self._advance)
         return path.result
 
     def _advance(self, path: _CameraPath) -> None:
-        vertex = self.step.next_vertex(path, coherent=path.bounces == 0)
-        path.result.coverage = dr.select(path.bounces == 0, mi.Float(vertex.valid), path.result.coverage)
-        _add(path, self.step.emission(path, vertex, self.backdrop).radiance)
+        result = path.result
+        from_camera = path.bounces == 0
+        vertex = self.step.next_vertex(path, coherent=from_camera)
+        result.coverage = dr.select(from_camera, mi.Float(vertex.valid), result.coverage)
+        result.held_out = result.held_out + vertex.held_out
+        if objects := self.scene.objects:
+            result.caught |= from_camera & vertex.hit.valid & objects.is_shadow_catcher(vertex.surface.part)
+        self._add(path, self.step.emission(path, vertex, self.backdrop).radiance, path.bounces)
 
         first_rough = path.only_specular & vertex.rough
         path.only_specular = path.only_specular & vertex.specular
-        scatters = path.bounces <= self.max_bounces
+        scatters = self.step.may_scatter(path, self.max_bounces)
         path.active = scatters & vertex.hit.valid
         when(path.active, path, lambda path: self._scatter_on_surface(path, vertex, first_rough))
         if self.scene.media:
@@ -81,8 +90,8 @@ class PathIntegrator:
         result.normal = dr.select(first_rough, shading.normal, result.normal)
 
         light_choice, lobe_choice = sampler.next_2d()
-        light = self.scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d())
-        _add(path, step.next_event(path, vertex.surface, bsdf, light).contribution)
+        light = self.scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d(), path.ray)
+        self._add(path, step.next_event(path, vertex.surface, bsdf, light).contribution, path.bounces + 1)
 
         path.extend(step.sample_bsdf(vertex.surface, bsdf, lobe_choice, sampler.next_2d()))
         path.roulette(ROULETTE_THROUGHPUT, plays=path.bounces > 1)
@@ -90,13 +99,16 @@ class PathIntegrator:
     def _scatter_in_medium(self, path: _CameraPath, vertex: Vertex) -> None:
         step = self.step
         sampler = path.sampler
-        light = self.scene.sample_light(vertex.medium_position, sampler.next_1d(), sampler.next_2d())
-        _add(path, step.next_event_in_medium(path, vertex, light).contribution)
+        light = self.scene.sample_light(
+            vertex.medium_position, sampler.next_1d(), sampler.next_2d(), path.ray
+        )
+        self._add(path, step.next_event_in_medium(path, vertex, light).contribution, path.bounces + 1)
 
         path.extend(step.sample_phase(vertex, sampler.next_2d()))
         path.roulette(ROULETTE_THROUGHPUT)
 
-
-def _add(path: _CameraPath, radiance: Vec3) -> None:
-    path.result.radiance = path.result.radiance + radiance
-    path.result.seen = path.result.seen + dr.select(path.only_specular, radiance, 0)
+    def _add(self, path: _CameraPath, radiance: Vec3, scatterings: UInt) -> None:
+        if self.scene.limits:
+            radiance = self.scene.limits.clamped(radiance, scatterings)
+        path.result.radiance = path.result.radiance + radiance
+        path.result.seen = path.result.seen + dr.select(path.only_specular, radiance, 0)

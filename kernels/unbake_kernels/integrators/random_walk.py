@@ -9,6 +9,7 @@ import drjit as dr
 import mitsuba as mi
 
 from ..core.arrays import FAR, Bool, Float, UInt, Vec3, divide, mean, repeat, when
+from ..core.rays import RayKind, RayState
 from ..core.sampler import Sampler
 from ..scene.camera import Rays
 from ..scene.geometry import Hit, Surface
@@ -115,6 +116,9 @@ def follow_specular_chain(scene: Scene, rays: Rays, sampler: Sampler, active: Bo
         when(path.active, path, lambda path: bounce_off(path, vertex))
 
     throughput = mi.Vector3f(mi.Float(active))
-    path = SpecularChain(*start(rays, sampler, active), throughput=throughput, hit=_miss(mi.Float(FAR)))
+    ray = RayState.first(RayKind.DIFFUSE)
+    path = SpecularChain(
+        *start(rays, sampler, active), throughput=throughput, ray=ray, hit=_miss(mi.Float(FAR))
+    )
     repeat(path, lambda path: path.active, advance)
     return path

@@ -21,14 +21,18 @@ import mitsuba as mi
 
 from ..bsdf.interface import BSDF, BSDFEval
 from ..bsdf.principled import Principled, Shading
-from ..core.arrays import FAR, Bool, Float, Mask, Scalar, UInt, Vec2, Vec3, divide, if_any, repeat
-from ..core.sampler import Sampler
+from ..core.arrays import FAR, Bool, Float, Mask, Scalar, UInt, Vec2, Vec3, divide, if_any, mean, repeat
+from ..core.rays import NO_PART, RayKind, RayState, bit, has
+from ..core.sampler import Sampler, hashed
+from ..lights.lamps import SUN
+from ..lights.reach import Reach
 from ..scene.camera import Rays
 from ..scene.geometry import Hit, Surface
 from ..scene.media import Collision, collide, phase, sample_phase, transmittance
 from ..scene.scene import LearnedTexel, LightKind, LightSample, Scene
 
 ROULETTE_THROUGHPUT = 0.2  # below which a path that gathers light plays Russian roulette
+SINGULAR_PDF = 2e4  # per solid angle: only a perfectly smooth surface has a higher density
 
 
 def power_heuristic(pdf: Float, other: Float) -> Float:
@@ -42,6 +46,8 @@ class Bounce:
     rays: Rays  # whose direction is zero for a wasted sample
     weight: Vec3  # f |cos| / p
     bsdf: BSDFEval  # of the BSDF or the phase function; its value is not detached
+    kind: UInt  # of `RayKind`
+    sender: UInt  # the part that it leaves
 
     @property
     def valid(self) -> Bool:
@@ -59,8 +65,10 @@ class Path:
     # Of the last bounce, for MIS. FAR where next-event estimation could not have drawn that ray.
     pdf: Float = field(default_factory=lambda: mi.Float(FAR))
     bounces: UInt = field(default_factory=lambda: mi.UInt32(0))
+    ray: RayState = field(default_factory=RayState.first)
 
     def extend(self, bounce: Bounce) -> None:
+        self.ray = self.ray.after(bounce.kind, bounce.sender, bounce.bsdf.pdf)
         self.rays = bounce.rays
         self.throughput = self.throughput * bounce.weight
         self.pdf = bounce.bsdf.pdf
@@ -79,6 +87,7 @@ class Path:
         self.throughput = dr.select(self.active, self.throughput, 1)
         self.pdf = dr.select(self.active, self.pdf, FAR)
         self.bounces = dr.select(self.active, self.bounces, 0)
+        self.ray = dr.select(self.active, self.ray, RayState.first())
         self.active = mi.Bool(True)
 
 
@@ -96,6 +105,7 @@ class Vertex:
     surface: Surface
     specular: Bool  # on a mirror or glass
     collision: Collision
+    held_out: Float  # the share of a camera ray that leaves a hole in the picture
 
     @property
     def valid(self) -> Bool:
@@ -141,29 +151,73 @@ class NextEvent:
 
 
 @dataclass
+class _Lobes:
+    """What scatters a light sample, by the kinds that ray visibility tells apart."""
+
+    diffuse: Vec3  # its share of the value
+    other_kind: UInt  # of the rest
+    part: UInt
+
+    @staticmethod
+    def of(bsdf: BSDFEval, passes: Bool, part: UInt) -> _Lobes:
+        diffuse = mi.Vector3f(1) if bsdf.diffuse is None else divide(bsdf.diffuse, dr.detach(bsdf.value))
+        other_kind = dr.select(passes, mi.UInt32(int(RayKind.TRANSMISSION)), int(RayKind.GLOSSY))
+        return _Lobes(dr.select(passes, 0, diffuse), other_kind, part)
+
+    def share_of(self, rays: UInt) -> Vec3:
+        other = dr.select((rays & self.other_kind) != 0, 1 - self.diffuse, 0)
+        return other + dr.select(has(rays, RayKind.DIFFUSE), self.diffuse, 0)
+
+
+@dataclass
 class _LampSum:
     index: UInt
     radiance: Vec3
 
 
 class PathStep:
-    def __init__(self, scene: Scene) -> None:
+    def __init__(self, scene: Scene, stratified_mixes: bool = False) -> None:
+        """With `stratified_mixes` the sampler picks a mix's shader: less noise, but no caller can find it again."""
         self.scene = scene
+        self.stratified_mixes = stratified_mixes and scene.materials.has_mixes
 
     def closest_hit(self, path: Path, bits: UInt, coherent: Mask) -> Hit:
-        """Every ray of every path is cast here."""
-        return self.scene.next_hit(path.rays, bits, path.active, coherent)
+        """Every ray of every path is cast here. The path takes the tint of the surfaces that it passes."""
+        hit, tint = self.scene.obstacles.first(path.rays, path.ray, bits, path.active, coherent)
+        if tint is not None:
+            path.throughput = path.throughput * tint
+        return hit
 
-    def is_blocked(self, path: Path, shadow: Rays, bits: UInt, active: Bool) -> Bool:
-        return self.scene.is_blocked(shadow, bits, active)
+    def transmission(self, path: Path, shadow: Rays, blockers: UInt, bits: UInt, active: Bool) -> Vec3:
+        return self.scene.obstacles.transmission(shadow, path.ray, blockers, bits, active)
+
+    def may_scatter(self, path: Path, max_bounces: UInt | int) -> Bool:
+        """Where its ray ends."""
+        allowed = path.bounces <= max_bounces
+        return allowed & self.scene.limits.may_scatter(path.ray) if self.scene.limits else allowed
 
     def next_surface(self, path: Path, coherent: Mask = False) -> Vertex:
         """`next_vertex` as if there were no media."""
-        rays = dr.copy(path.rays)  # a branch of the kernel changes the path's own in place
+        rays, ray = dr.copy((path.rays, path.ray))  # a branch of the kernel changes the path's own in place
         hit = self.closest_hit(path, path.sampler.next_bits(), coherent)
-        surface = self.scene.surface(hit, rays.direction)
+        surface = self.scene.surface(hit, rays.direction, ray)
+        if self.stratified_mixes:
+            surface.choice = path.sampler.next_2d().x
         specular = hit.valid & self.scene.materials.is_mirror_or_glass(surface)
-        return Vertex(rays, hit, surface, specular, collide((), rays, path.sampler, path.active))
+        nothing = collide((), rays, path.sampler, path.active)
+        return Vertex(rays, hit, surface, specular, nothing, self._hold_out(path, hit, surface))
+
+    def _hold_out(self, path: Path, hit: Hit, surface: Surface) -> Float:
+        objects, materials = self.scene.objects, self.scene.materials
+        seen = hit.valid & surface.ray.has(RayKind.CAMERA)
+        held = mi.Float(0)
+        if materials.has_holdouts:
+            held = if_any(seen, lambda: materials.holdout(surface), held)
+        if objects and objects.has_holdouts:
+            whole = seen & objects.is_holdout(surface.part)
+            path.throughput = dr.select(whole, 0, path.throughput)
+            held = dr.select(whole, 1, held)
+        return held
 
     def free_flight(self, path: Path, vertex: Vertex) -> Vertex:
         """The vertex of `next_surface`, or a collision in a medium before it."""
@@ -172,7 +226,8 @@ class PathStep:
         segment = replace(vertex.rays, length=vertex.hit.distance)
         collision = collide(self.scene.media, segment, path.sampler, path.active)
         hit = replace(vertex.hit, valid=vertex.hit.valid & ~collision.valid, distance=collision.distance)
-        return Vertex(vertex.rays, hit, vertex.surface, vertex.specular & hit.valid, collision)
+        held_out = dr.select(hit.valid, vertex.held_out, 0)
+        return Vertex(vertex.rays, hit, vertex.surface, vertex.specular & hit.valid, collision, held_out)
 
     def next_vertex(self, path: Path, coherent: Mask = False) -> Vertex:
         """`coherent` says that neighbouring lanes go much the same way, as camera rays do."""
@@ -180,11 +235,16 @@ class PathStep:
 
     def shading(self, path: Path, vertex: Vertex) -> tuple[Shading, LearnedTexel]:
         jitter = mi.Vector2f(path.sampler.next_1d(), path.sampler.next_1d())
-        return self.scene.shading(vertex.surface, jitter)
+        shading, texel = self.scene.shading(vertex.surface, jitter)
+        return self._restrained(shading, vertex), texel
 
     def bsdf(self, vertex: Vertex, shading: Shading | None = None) -> Principled:
         """Without `shading`, that of the material as it was given, with nothing learned."""
-        return self.scene.bsdf(shading or self.scene.materials.shading(vertex.surface), vertex.rays.direction)
+        shading = shading or self._restrained(self.scene.materials.shading(vertex.surface), vertex)
+        return self.scene.bsdf(shading, vertex.rays.direction)
+
+    def _restrained(self, shading: Shading, vertex: Vertex) -> Shading:
+        return self.scene.limits.restrained(shading, vertex.surface.ray) if self.scene.limits else shading
 
     def emission(
         self,
@@ -203,16 +263,36 @@ class PathStep:
         scene = self.scene
         emitted = scene.materials.emission(vertex.surface)
         surface_mis_weight = self._surface_mis_weight(path, vertex, all_emit or dr.max(emitted) > 0)
+        if scene.objects and scene.objects.links:
+            reach = scene.objects.reach(vertex.surface.part)
+            only_sampled = (reach.blockers != 0) & (path.pdf < FAR)
+            dark = only_sampled | scene.objects.is_excluded(path.ray.sender, reach.receivers)
+            surface_mis_weight = dr.select(dark, 0, surface_mis_weight)
         radiance = dr.select(vertex.hit.valid, emitted * surface_mis_weight, 0)
         escaped = ~vertex.valid & (backdrop | (path.bounces > 0))
         world_mis_weight = mi.Float(0)
         if scene.environment:
             pdf = if_any(escaped, lambda: scene.world_pdf(vertex.rays.direction), mi.Float(0))
             world_mis_weight = power_heuristic(path.pdf, world_pdf_gain * pdf)
-            radiance += scene.environment.radiance(vertex.rays.direction, escaped) * world_mis_weight
+            radiance += self.world_along(vertex.rays.direction, path.ray, escaped) * world_mis_weight
         if scene.lamps:
-            radiance += self._lamps_along(path, vertex)
+            radiance += self._lamps_along(path, vertex, escaped)
         return Emission(radiance * path.throughput, surface_mis_weight, world_mis_weight, escaped)
+
+    def world_along(self, direction: Vec3, ray: RayState, active: Bool) -> Vec3:
+        """As that kind of ray sees it."""
+        world, skies = self.scene.environment, self.scene.skies
+        assert world
+        radiance = mi.Vector3f(0)
+        kinds = RayKind.CAMERA, RayKind.GLOSSY, RayKind.TRANSMISSION
+        for kind, sky in (
+            zip(kinds, (skies.camera, skies.glossy, skies.transmission), strict=True) if skies else ()
+        ):
+            if sky:
+                sees = active & has(ray.visibility(), kind)
+                radiance += sky.radiance(direction, sees)
+                active = active & ~sees
+        return radiance + world.radiance(direction, active)
 
     def _surface_mis_weight(self, path: Path, vertex: Vertex, emits: Mask) -> Float:
         patches = self.scene.patches
@@ -227,7 +307,7 @@ class PathStep:
 
         return if_any(hit.valid & (path.pdf < FAR) & emits, against_next_event, mi.Float(1))
 
-    def _lamps_along(self, path: Path, vertex: Vertex) -> Vec3:
+    def _lamps_along(self, path: Path, vertex: Vertex, escaped: Bool) -> Vec3:
         """Lamps stop no ray, so it may pass several."""
         lamps = self.scene.lamps
         rays = vertex.rays
@@ -237,62 +317,99 @@ class PathStep:
 
         def add_lamp(total: _LampSum) -> None:
             lamp, hit = lamps.intersect(total.index, rays.origin, rays.direction)
-            hit &= (lamp.distance < distance) & dr.select(from_camera, lamp.camera_visible, lamp.reflected)
+            hit &= dr.select(lamp.point.shape == SUN, escaped, lamp.distance < distance)
+            hit &= dr.select(from_camera, lamp.camera_visible, lamp.reflected)
+            if lamps.selective or self.scene.objects:
+                takes = (lamp.reach.rays & path.ray.visibility()) != 0
+                hit &= from_camera | (takes & self._reaches(lamp.reach, path.ray.sender, path.bounces - 1))
             mis_weight = power_heuristic(path.pdf, lamp.pdf * self.scene.share(LightKind.LAMP))
-            total.radiance = total.radiance + dr.select(hit, lamp.radiance * mis_weight, 0)
+            total.radiance = total.radiance + dr.select(
+                hit, self.scene.lamp_radiance(lamp, hit) * mis_weight, 0
+            )
             total.index = total.index + 1
 
         total = _LampSum(dr.zeros(mi.UInt32, dr.width(distance)), mi.Vector3f(0))
         repeat(total, lambda total: total.index < lamps.count, add_lamp)
         return total.radiance
 
+    def _reaches(self, reach: Reach, part: UInt, bounces: UInt) -> Bool:
+        """A point of that part, which a path has found after so many bounces."""
+        objects = self.scene.objects
+        near = bounces <= reach.max_bounces
+        return near & ~objects.is_excluded(part, reach.receivers) if objects and objects.links else near
+
     def next_event(
         self, path: Path, surface: Surface, bsdf: BSDF, light: LightSample, active: Mask = True
     ) -> NextEvent:
-        origin = surface.towards(light.direction)
-        return self._connect(path, origin, bsdf.evaluate(light.direction), light, active)
+        evaluated = bsdf.evaluate(light.direction)
+        lobes = _Lobes.of(evaluated, dr.dot(light.direction, surface.face_normal) < 0, surface.part)
+        return self._connect(path, surface.towards(light.direction), evaluated, lobes, light, active)
 
     def next_event_in_medium(self, path: Path, vertex: Vertex, light: LightSample) -> NextEvent:
-        return self._connect(
-            path, vertex.medium_position, _evaluate_phase(vertex, light.direction), light, True
-        )
+        lobes = _Lobes(mi.Vector3f(0), mi.UInt32(int(RayKind.SCATTER)), mi.UInt32(NO_PART))
+        evaluated = _evaluate_phase(vertex, light.direction)
+        return self._connect(path, vertex.medium_position, evaluated, lobes, light, True)
 
     def _connect(
-        self, path: Path, origin: Vec3, bsdf: BSDFEval, light: LightSample, active: Mask
+        self, path: Path, origin: Vec3, bsdf: BSDFEval, lobes: _Lobes, light: LightSample, active: Mask
     ) -> NextEvent:
         scene = self.scene
         shadow = light.shadow_ray(origin)
-        cast = (light.pdf > 0) & (dr.max(dr.detach(bsdf.value)) > 0) & active
-        visible = cast & ~self.is_blocked(path, shadow, path.sampler.next_bits(), cast)
+        lit = (light.pdf > 0) & (dr.max(dr.detach(bsdf.value)) > 0) & active
+        weight, cast, blockers = path.throughput, lit, mi.UInt32(0)
+        if reach := light.reach:
+            weight = weight * lobes.share_of(reach.rays)
+            lit = lit & self._reaches(reach, lobes.part, path.bounces) & (dr.max(weight) > 0)
+            cast, blockers = lit & has(reach.rays, RayKind.SHADOW), reach.blockers
+        arrives = dr.select(
+            cast, self.transmission(path, shadow, blockers, path.sampler.next_bits(), cast), 1
+        )
+        visible = lit & (dr.max(arrives) > 0)
         mis_weight = dr.select(light.bsdf_finds_it, power_heuristic(light.pdf, bsdf.pdf), 1)
         weight = (
-            path.throughput * (mis_weight * light.inverse_pdf) * transmittance(scene.media, shadow, visible)
+            weight * (mis_weight * light.inverse_pdf) * transmittance(scene.media, shadow, visible & cast)
         )
         radiance = mi.Vector3f(light.lamp_radiance)
         if scene.environment:
-            radiance += scene.environment.radiance(light.direction, visible & light.on_world)
+            radiance += self._sampled_world(light.direction, lobes, visible & light.on_world)
         if light.surface:
-            opacity = dr.select(light.on_surface, scene.materials.opacity(light.surface), 0)
-            radiance += scene.materials.emission(light.surface) * opacity
-        return NextEvent(light, bsdf, visible, dr.select(visible, weight, 0), radiance)
+            radiance += scene.materials.sampled_emission(light.surface, visible & light.on_surface)
+        return NextEvent(light, bsdf, visible, dr.select(visible, weight * arrives, 0), radiance)
+
+    def _sampled_world(self, direction: Vec3, lobes: _Lobes, active: Bool) -> Vec3:
+        """The mean over the lobes of what each one's rays would see."""
+        world, skies = self.scene.environment, self.scene.skies
+        assert world
+        radiance = world.radiance(direction, active)
+        if not (skies and (skies.glossy or skies.transmission)):
+            return radiance
+        other = self.world_along(direction, replace(RayState.first(), kind=lobes.other_kind), active)
+        return dr.lerp(other, radiance, lobes.diffuse)
 
     @staticmethod
     def sample_bsdf(surface: Surface, bsdf: BSDF, choice: Float, sample: Vec2) -> Bounce:
-        """`choice` picks the lobe."""
+        """`choice` picks the lobe. The ray is of each kind as often as that kind's lobes have a share in its weight."""
         direction = dr.detach(bsdf.sample(choice, sample))
         evaluated = bsdf.evaluate(direction)
-        weight = dr.select(
-            dr.squared_norm(direction) > 0, divide(dr.detach(evaluated.value), evaluated.pdf), 0
-        )
-        return Bounce(Rays(surface.towards(direction), direction, mi.Float(FAR)), weight, evaluated)
+        value = dr.detach(evaluated.value)
+        weight = dr.select(dr.squared_norm(direction) > 0, divide(value, evaluated.pdf), 0)
+        diffuse = value if evaluated.diffuse is None else evaluated.diffuse
+        glossy = int(RayKind.GLOSSY) | bit(evaluated.pdf > SINGULAR_PDF, RayKind.SINGULAR)
+        kind = dr.select(hashed(choice) * mean(value) < mean(diffuse), int(RayKind.DIFFUSE), glossy)
+        passes = dr.dot(direction, surface.face_normal) < 0
+        kind |= dr.select(passes, mi.UInt32(int(RayKind.TRANSMISSION)), int(RayKind.REFLECTION))
+        rays = Rays(surface.towards(direction), direction, mi.Float(FAR))
+        return Bounce(rays, weight, evaluated, kind, surface.part)
 
     @staticmethod
     def sample_phase(vertex: Vertex, sample: Vec2) -> Bounce:
         direction = sample_phase(vertex.rays.direction, vertex.collision.anisotropy, sample)
         rays = Rays(vertex.medium_position, direction, mi.Float(FAR))
-        return Bounce(rays, vertex.collision.albedo, _evaluate_phase(vertex, direction))
+        kind, sender = mi.UInt32(int(RayKind.SCATTER)), mi.UInt32(NO_PART)
+        return Bounce(rays, vertex.collision.albedo, _evaluate_phase(vertex, direction), kind, sender)
 
 
 def _evaluate_phase(vertex: Vertex, direction: Vec3) -> BSDFEval:
     pdf = phase(dr.dot(vertex.rays.direction, direction), vertex.collision.anisotropy)
-    return BSDFEval(vertex.collision.albedo * pdf, pdf, mi.Vector3f(0))
+    value = vertex.collision.albedo * pdf
+    return BSDFEval(value, pdf, mi.Vector3f(0), value)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Bool, Float, Mask, UInt, Vec4, row
+from ..core.arrays import Bool, Float, Mask, UInt, Vec3, Vec4, row, xyz, xyzw
 from ..scene.camera import Rays
 from ..scene.geometry import Hit
 from ..scene.scene import Scene
@@ -77,13 +77,15 @@ class TapedStep(PathStep):
 
     def closest_hit(self, path: Path, bits: UInt, coherent: Mask) -> Hit:
         cast = super().closest_hit
+        if self.scene.obstacles.tints:  # an answer has no room for that, so a replay casts the ray again
+            return cast(path, bits, coherent)
         return _unpack(self.answer(path, Query.HIT, lambda: _pack(cast(path, bits, coherent)), path.active))
 
-    def is_blocked(self, path: Path, shadow: Rays, bits: UInt, active: Bool) -> Bool:
+    def transmission(self, path: Path, shadow: Rays, blockers: UInt, bits: UInt, active: Bool) -> Vec3:
         def cast() -> Vec4:
-            return mi.Vector4f(mi.Float(PathStep.is_blocked(self, path, shadow, bits, active)))
+            return xyzw(PathStep.transmission(self, path, shadow, blockers, bits, active), 0)
 
-        return self.answer(path, Query.SHADOW, cast, active).x != 0
+        return xyz(self.answer(path, Query.SHADOW, cast, active))
 
 
 def _pack(hit: Hit) -> Vec4:

@@ -87,3 +87,12 @@ class Environment:
         probability = self.distribution.probability(self._index(*dr.floor(self._position(direction))))
         sine = dr.sqrt(dr.maximum(dr.square(direction.x) + dr.square(direction.y), 1e-12))
         return probability * (self.width * self.height / (2 * np.pi**2)) / sine
+
+
+@dataclass
+class Skies:
+    """The worlds that some kinds of ray see in place of the one that is sampled."""
+
+    camera: Environment | None = None
+    glossy: Environment | None = None
+    transmission: Environment | None = None

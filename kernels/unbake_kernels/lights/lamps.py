@@ -13,7 +13,9 @@ import numpy as np
 
 from ..core.arrays import FAR, Bool, Float, UInt, Vec2, Vec3, basis, divide, unit, upload
 from ..core.distribution import Distribution
+from ..core.rays import ALL_RAYS, MOST_DEPTH
 from ..core.records import columns, load, pack, row_count
+from .reach import Reach, link_bit, link_number
 
 SPHERE, DISK, RECTANGLE, ELLIPSE, SUN = range(5)  # a DISK turns to face each receiver: soft falloff
 # A lamp of radius 0 is drawn this small, and bounced rays pass it by.
@@ -28,6 +30,20 @@ CONE_SLACK = 1.001  # a direction that was drawn on a cone's rim must count as i
 
 
 @dataclass
+class LampPoint:
+    """Where a ray meets a lamp, for the lamp's nodes."""
+
+    shader: UInt  # its graph's number, from 1; 0 is none
+    position: Vec3
+    centre: Vec3
+    axes: list[Vec3]  # the lamp's X, Y and Z, of unit length
+    sizes: Vec3  # along those: half a flat lamp's sides, or else the object's scale
+    shape: Float
+    direction: Vec3  # of the ray
+    distance: Float
+
+
+@dataclass
 class LampLight:
     direction: Vec3
     distance: Float
@@ -36,6 +52,8 @@ class LampLight:
     reflected: Bool  # whether bounced rays can hit it too
     camera_visible: Bool
     index: UInt
+    reach: Reach
+    point: LampPoint
 
 
 @dataclass
@@ -56,6 +74,11 @@ class _Lamp:
     falloff: Float  # how fast the light rises inside the cutoff
     reflected: Float
     camera_visible: Float
+    rays: Float
+    receivers: Float  # a `link_number`
+    blockers: Float
+    max_bounces: Float
+    shader: Float
 
 
 ROWS = row_count(_Lamp)
@@ -103,7 +126,7 @@ def _point_or_spot(lamp: Any, scales: np.ndarray) -> _Emitter:
     return emitter._replace(cutoff=cutoff, falloff=1 / max((1 - cutoff) * lamp.blend, 1e-7))
 
 
-def _pack(lamp: Any) -> np.ndarray:
+def _pack(lamp: Any, links: Sequence[str], shaders: Sequence[str]) -> np.ndarray:
     matrix = np.reshape(lamp.world_from_lamp, (4, 4))
     scales = np.maximum(np.linalg.norm(matrix[:3, :3].T, axis=1), 1e-12)
     x_axis, y_axis, z_axis = matrix[:3, :3].T / scales[:, None]
@@ -112,6 +135,7 @@ def _pack(lamp: Any) -> np.ndarray:
     else:
         emitter = _sun(lamp) if lamp.kind == "SUN" else _point_or_spot(lamp, scales)
     x_size, y_size, z_size = emitter.sizes
+    blockers = link_number(lamp.linking.blockers, links)
     return pack(
         _Lamp,
         position=matrix[:3, 3],
@@ -126,13 +150,24 @@ def _pack(lamp: Any) -> np.ndarray:
         z_size=z_size,
         cutoff=emitter.cutoff,
         falloff=emitter.falloff,
-        reflected=emitter.solid and lamp.reflected,
+        reflected=emitter.solid and lamp.reflected and not blockers,  # only shadow rays know its blockers
         camera_visible=emitter.solid and lamp.reflected and lamp.camera_visible,
+        rays=lamp.rays,
+        receivers=link_number(lamp.linking.receivers, links),
+        blockers=blockers,
+        max_bounces=lamp.max_bounces,
+        shader=shaders.index(lamp.shader) + 1 if lamp.shader in shaders else 0,
     )
 
 
-def lamp_table(lamps: Sequence[Any]) -> Float:
-    return upload([_pack(lamp) for lamp in lamps])
+def lamp_table(lamps: Sequence[Any], links: Sequence[str] = (), shaders: Sequence[str] = ()) -> Float:
+    """`links` are those of the scene's `Objects`, and `shaders` the names of the lamps' graphs, in order."""
+    return upload([_pack(lamp, links, shaders) for lamp in lamps])
+
+
+def is_selective(lamp: Any) -> bool:
+    """Whether its `Reach` matters, apart from linking."""
+    return bool(lamp.rays != ALL_RAYS or lamp.max_bounces < MOST_DEPTH - 1)
 
 
 def cone(axis: Vec3, depth: Float, sample: Vec2) -> Vec3:
@@ -148,6 +183,7 @@ class LampView:
 
     def __init__(self, table: Float, index: UInt, origin: Vec3) -> None:
         self._lamp = load(_Lamp, table, index)
+        self.origin = origin
         self.shape = self._lamp.shape
         self.radiance = self._lamp.radiance
         self.extent = self._lamp.extent
@@ -160,6 +196,24 @@ class LampView:
         depth = dr.select(sine2 < 1, sine2 / (1 + dr.safe_sqrt(1 - sine2)), 2)
         self.depth = dr.select(self.sun, self.extent, depth)
         self.axis = dr.select(self.sun, self._lamp.z_axis, unit(self.offset))
+
+    def reach(self) -> Reach:
+        lamp = self._lamp
+        receivers, blockers = (link_bit(mi.UInt32(number)) for number in (lamp.receivers, lamp.blockers))
+        return Reach(mi.UInt32(lamp.rays), receivers, blockers, mi.UInt32(lamp.max_bounces))
+
+    def met(self, direction: Vec3, distance: Float) -> LampPoint:
+        lamp = self._lamp
+        return LampPoint(
+            mi.UInt32(lamp.shader),
+            dr.select(self.sun, -direction, self.origin + direction * distance),
+            lamp.position,
+            [lamp.x_axis, lamp.y_axis, lamp.z_axis],
+            mi.Vector3f(lamp.x_size, lamp.y_size, lamp.z_size),
+            self.shape,
+            direction,
+            distance,
+        )
 
     def _on_plane(self, sample: Vec2) -> Vec3:
         """From the centre to a point of the flat lamp, or of the disk that faces the origin."""
@@ -237,12 +291,16 @@ class Lamps:
     table: Float  # of `_Lamp`
     count: UInt
     distribution: Distribution
+    selective: bool = False  # whether any `is_selective`
 
     @staticmethod
-    def build(lamps: Sequence[Any], weights: np.ndarray) -> Lamps:
-        """From lamps shaped like the bundle's, sampled mostly by `weights`."""
+    def build(
+        lamps: Sequence[Any], weights: np.ndarray, links: Sequence[str] = (), shaders: Sequence[str] = ()
+    ) -> Lamps:
+        """From lamps shaped like the bundle's, sampled mostly by `weights`. The rest is as for `lamp_table`."""
         share = WEIGHTED_SHARE * weights / max(weights.sum(), 1e-30) + UNIFORM_SHARE / len(lamps)
-        return Lamps(lamp_table(lamps), dr.opaque(mi.UInt32, len(lamps)), Distribution.build(share))
+        table, count = lamp_table(lamps, links, shaders), dr.opaque(mi.UInt32, len(lamps))
+        return Lamps(table, count, Distribution.build(share), any(map(is_selective, lamps)))
 
     def sample(self, origin: Vec3, choice: Float, sample: Vec2) -> LampLight:
         index = self.distribution.sample(choice)
@@ -255,4 +313,5 @@ class Lamps:
     def _light(self, index: UInt, lamp: LampView, direction: Vec3) -> tuple[LampLight, Bool]:
         distance, radiance, pdf, hit = lamp.along(direction)
         pdf = dr.select(distance > 0, pdf * self.distribution.probability(index), 0)
-        return LampLight(direction, distance, radiance, pdf, lamp.reflected, lamp.camera_visible, index), hit
+        rest = lamp.reflected, lamp.camera_visible, index, lamp.reach(), lamp.met(direction, distance)
+        return LampLight(direction, distance, radiance, pdf, *rest), hit

@@ -11,9 +11,11 @@ import mitsuba as mi
 import numpy as np
 
 from ..core.arrays import Float, UInt, Vec2, Vec3, upload
-from ..core.records import load, pack
+from ..core.records import fill, load, pack
+from ..core.sampler import Sampler
 
 FILTER_MASS = 0.996  # the share of a Gaussian within 3.3 sigma, where Blackman-Harris ends too
+LEAST_FOCUS = 1e-5  # scene units
 
 
 @dataclass
@@ -31,6 +33,7 @@ class View:
     orthographic: bool
     clip: tuple[float, ...]  # the near and the far depth
     filter_sigma: float  # pixels
+    aperture: Any = None  # shaped like the bundle's
 
     @property
     def pixel_width(self) -> float:
@@ -70,12 +73,17 @@ class _Camera:
     filter_sigma: Float
     forward: Vec3
     width: Float  # pixels
+    lens_across: Vec3  # the aperture's half axes
+    focus: Float
+    lens_up: Vec3
+    blades: Float
+    rotation: Float
 
 
 def _pack(view: View) -> np.ndarray:
     right, up, back, position = view.world_from_camera[:3].T
     left, bottom, width, height = view.window
-    return pack(
+    record = pack(
         _Camera,
         position=position,
         orthographic=view.orthographic,
@@ -87,19 +95,44 @@ def _pack(view: View) -> np.ndarray:
         filter_sigma=view.filter_sigma,
         forward=-back,
         width=view.size[0],
+        focus=1,
     )
+    if lens := view.aperture:
+        fill(_Camera, record, lens_across=right * lens.radius / lens.ratio, lens_up=up * lens.radius)
+        fill(_Camera, record, focus=max(lens.focus, LEAST_FOCUS), blades=lens.blades, rotation=lens.rotation)
+    return record
+
+
+def _on_aperture(camera: _Camera, sample: Vec2) -> Vec3:
+    """Uniform on a disk, or on the polygon within it."""
+    blades = dr.maximum(camera.blades, 3)
+    blade = dr.floor(sample.x * blades)
+    angles = (camera.rotation + (2 * blade + side) * dr.pi / blades for side in (-1, 1))
+    first, second = (mi.Vector2f(dr.cos(angle), dr.sin(angle)) for angle in angles)
+    polygon = dr.lerp(first, second, sample.y) * dr.safe_sqrt(sample.x * blades - blade)
+    disk = mi.Vector2f(mi.warp.square_to_uniform_disk_concentric(mi.Point2f(sample)))
+    at = dr.select(camera.blades < 3, disk, polygon)
+    return camera.lens_across * at.x + camera.lens_up * at.y
 
 
 @dataclass
 class Cameras:
     table: Float  # of `_Camera`
+    has_apertures: bool = False
 
     @staticmethod
     def build(views: Sequence[View]) -> Cameras:
-        return Cameras(upload([_pack(view) for view in views]))
+        return Cameras(upload([_pack(view) for view in views]), any(view.aperture for view in views))
 
-    def rays(self, view: UInt, pixel: UInt, sample: Vec2 | None) -> Rays:
-        """Through the pixel filter around `pixel`, counted row by row from the top; None is its centre."""
+    def sample(self, view: UInt, pixel: UInt, sampler: Sampler) -> Rays:
+        """Through the pixel filter, and through the aperture."""
+        return self.rays(view, pixel, sampler.next_2d(), sampler.next_2d() if self.has_apertures else None)
+
+    def rays(self, view: UInt, pixel: UInt, sample: Vec2 | None, lens: Vec2 | None = None) -> Rays:
+        """Through the pixel filter around `pixel`, counted row by row from the top, and through the aperture.
+
+        None is the centre of either.
+        """
         camera = load(_Camera, self.table, view)
         width = dr.maximum(mi.UInt32(camera.width), 1)  # idle lanes read 0, and must not divide by it
         y = pixel // width
@@ -110,6 +143,10 @@ class Cameras:
         offset = camera.corner + camera.across * at.x + camera.down * at.y
         parallel = camera.orthographic > 0
         per_depth = camera.forward + dr.select(parallel, 0, offset)
+        origin = camera.position + dr.select(parallel, offset, 0)
+        if lens is not None:
+            aside = _on_aperture(camera, lens)
+            origin, per_depth = origin + aside, per_depth - aside / camera.focus
         stretch = dr.norm(per_depth)
-        origin = camera.position + dr.select(parallel, offset, 0) + per_depth * camera.near
+        origin = origin + per_depth * camera.near
         return Rays(origin, per_depth / stretch, (camera.far - camera.near) * stretch)

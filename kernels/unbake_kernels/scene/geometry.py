@@ -10,7 +10,9 @@ import mitsuba as mi
 import numpy as np
 
 from ..core.arrays import Bool, Float, Floats, Mask, UInt, Vec2, Vec3, Vec4, add_up, owned, row, unit, upload
+from ..core.rays import RayState
 from ..core.records import fill, load, pack, store
+from ..core.sampler import hashed
 from .camera import Rays
 
 RAY_OFFSET = 1e-5  # of one plus the largest coordinate, since rounding errors grow with that
@@ -41,6 +43,13 @@ class Surface:
     part: UInt  # one material on one instance
     learned_tangent: Vec3  # along the u and v of `learned_uv`
     learned_bitangent: Vec3
+    # What only a node graph reads:
+    triangle: UInt
+    barycentric: Vec2
+    direction: Vec3  # of the ray that has arrived
+    ray: RayState
+    ray_length: Float
+    choice: Float  # picks one shader of a mix
 
     def towards(self, direction: Vec3) -> Vec3:
         """The position, lifted off the surface so that a ray along `direction` does not hit it."""
@@ -156,8 +165,18 @@ class Geometry:
     def position(self, triangle: UInt, barycentric: Vec2) -> Vec3:
         return load(_Triangle, self.table, triangle).position(barycentric)
 
-    def surface(self, triangle: UInt, barycentric: Vec2, direction: Vec3) -> Surface:
-        """The point as a ray along `direction` meets it. What a caller leaves unread is never loaded."""
+    def surface(
+        self,
+        triangle: UInt,
+        barycentric: Vec2,
+        direction: Vec3,
+        ray: RayState | None = None,
+        ray_length: Float | None = None,
+    ) -> Surface:
+        """The point as a ray along `direction` meets it: by default a camera's, from one unit away.
+
+        What a caller leaves unread is never loaded. Its `choice` is random, but the same whenever it is asked for.
+        """
         t = load(_Triangle, self.table, triangle)
         weights = mi.Vector3f(1 - barycentric.x - barycentric.y, barycentric.x, barycentric.y)
 
@@ -186,4 +205,10 @@ class Geometry:
             color=color,
             material=mi.UInt32(t.material),
             part=mi.UInt32(t.part),
+            triangle=triangle,
+            barycentric=barycentric,
+            direction=direction,
+            ray=ray or RayState.first(),
+            ray_length=mi.Float(1) if ray_length is None else ray_length,
+            choice=hashed(*barycentric, direction.x),
         )

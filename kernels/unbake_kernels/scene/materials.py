@@ -14,6 +14,7 @@ from ..bsdf import microfacet
 from ..bsdf.principled import Shading
 from ..core.arrays import Bool, Float, Floats, UInt, Vec2, Vec3, Vec4, if_any, unit, upload, xyz
 from ..core.records import load, pack
+from ..lights.lamps import LampPoint
 from .geometry import Surface
 from .textures import Image, Textures
 
@@ -106,6 +107,10 @@ class Materials:
     has_glass: bool
     has_cutouts: bool
     has_emission: bool
+    has_tints: bool = False  # whether any surface colours the rays that pass it
+    has_holdouts: bool = False
+    has_mixes: bool = False  # whether any reads `Surface.choice`
+    has_lamp_shaders: bool = False
 
     @staticmethod
     def build(
@@ -158,6 +163,22 @@ class Materials:
 
     def opacity(self, surface: Surface) -> Float:
         return dr.clip(self._scalar("alpha", surface), 0, 1) if self.has_cutouts else mi.Float(1)
+
+    def sampled_emission(self, surface: Surface, active: Bool) -> Vec3:
+        """At a point that no ray had to stop at: `emission` times `opacity`."""
+        return dr.select(active, self.emission(surface) * self.opacity(surface), 0)
+
+    def passage(self, surface: Surface, active: Bool) -> tuple[Float, Vec3]:
+        """The chance that a ray stops here, and the weight of one that does not."""
+        return self.opacity(surface), mi.Vector3f(1)
+
+    def holdout(self, surface: Surface) -> Float:
+        """The share of a ray that has stopped here which leaves a hole in the picture."""
+        return mi.Float(0)
+
+    def lamp_tint(self, point: LampPoint, active: Bool) -> Vec3:
+        """What a lamp's nodes multiply its radiance by."""
+        return mi.Vector3f(1)
 
     def tile(self, surface: Surface) -> tuple[UInt, Bool]:
         """The learned tile of a surface, and whether it has one."""

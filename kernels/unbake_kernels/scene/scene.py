@@ -10,18 +10,21 @@ import drjit as dr
 import mitsuba as mi
 
 from ..bsdf.principled import Principled, Shading
-from ..core.arrays import FAR, Bool, Float, Mask, UInt, Vec2, Vec3, divide, if_any, repeat, row, unit, xyz
-from ..core.sampler import mix_bits, to_unit
+from ..core.arrays import FAR, Bool, Float, Mask, UInt, Vec2, Vec3, divide, if_any, row, unit, xyz
+from ..core.rays import RayState
 from ..guiding.focal import FocalGuide
-from ..lights.environment import Environment
-from ..lights.lamps import Lamps
+from ..lights.environment import Environment, Skies
+from ..lights.lamps import LampLight, Lamps
 from ..lights.patches import Patches
+from ..lights.reach import Reach
 from .camera import Rays
-from .geometry import Geometry, Hit, Surface, intersect, occluded
+from .geometry import Geometry, Hit, Surface
+from .limits import Limits
 from .materials import LearnedTextures, Materials, tangent_frame
 from .media import Medium
+from .objects import Objects
+from .passage import Obstacles
 
-CUTOUT_OFFSET = 2e-5  # of one plus the largest coordinate: a ray goes on this far behind a surface it passes
 SHADOW_REACH = 0.9999  # of the way to a sampled surface, which must not shadow itself
 
 
@@ -47,6 +50,7 @@ class LightSample:
     on_world: Bool
     on_surface: Bool
     surface: Surface | None  # None where the scene samples no surfaces
+    reach: Reach | None = None  # None where every light shines on everything
 
     def shadow_ray(self, origin: Vec3) -> Rays:
         if self.surface is None:
@@ -65,14 +69,6 @@ class LearnedTexel(NamedTuple):
 
 
 @dataclass
-class _Search:
-    hit: Hit
-    start: Float
-    bits: UInt
-    active: Bool
-
-
-@dataclass
 class Scene:
     geometry: Geometry
     materials: Materials
@@ -83,9 +79,16 @@ class Scene:
     learned: LearnedTextures | None = None
     media: tuple[Medium, ...] = ()
     guide: FocalGuide | None = None
+    objects: Objects | None = None
+    limits: Limits | None = None
+    skies: Skies | None = None
 
-    def surface(self, hit: Hit, direction: Vec3) -> Surface:
-        return self.geometry.surface(hit.triangle, hit.barycentric, direction)
+    @property
+    def obstacles(self) -> Obstacles:
+        return Obstacles(self.geometry, self.materials, self.objects, self.limits)
+
+    def surface(self, hit: Hit, direction: Vec3, ray: RayState | None = None) -> Surface:
+        return self.geometry.surface(hit.triangle, hit.barycentric, direction, ray, hit.distance)
 
     def bsdf(self, shading: Shading, direction: Vec3) -> Principled:
         """For a ray that arrives along `direction`."""
@@ -116,36 +119,18 @@ class Scene:
         return shading, LearnedTexel(texel, has_tile)
 
     def next_hit(self, rays: Rays, bits: UInt, active: Mask, coherent: Mask = False) -> Hit:
-        """The first surface along the rays. One that is partly transparent is passed at random, by `bits`."""
-        hit = intersect(self.geometry.caster, rays, active, coherent)
-        if not self.materials.has_cutouts:
-            return hit
-
-        def passes(search: _Search) -> Bool:
-            opacity = self.materials.opacity(self.surface(search.hit, rays.direction))
-            return search.hit.valid & (to_unit(search.bits) >= opacity)
-
-        def go_on(search: _Search) -> None:
-            here = rays.origin + rays.direction * search.hit.distance
-            search.start = search.hit.distance + (1 + dr.max(dr.abs(here))) * CUTOUT_OFFSET
-            rest = Rays(
-                rays.origin + rays.direction * search.start, rays.direction, rays.length - search.start
-            )
-            search.hit = intersect(self.geometry.caster, rest, rest.length > 0)
-            search.hit.distance = search.hit.distance + search.start
-            search.bits = mix_bits(search.bits + 1)
-            search.active = passes(search)
-
-        search = _Search(hit, mi.Float(0), mi.UInt32(bits), mi.Bool(False))
-        search.active = passes(search)
-        repeat(search, lambda search: search.active, go_on)
-        return search.hit
+        """The surface that stops camera rays, without the tint of those before it."""
+        return self.obstacles.first(rays, RayState.first(), bits, active, coherent).hit
 
     def is_blocked(self, rays: Rays, bits: UInt, active: Mask, coherent: bool = False) -> Bool:
-        """Every shadow ray is cast here."""
-        if self.materials.has_cutouts:
-            return self.next_hit(rays, bits, active, coherent).valid
-        return occluded(self.geometry.caster, rays, active, coherent)
+        """For a grey estimate of light that is linked to nothing."""
+        arrives = self.obstacles.transmission(rays, RayState.first(), mi.UInt32(0), bits, active, coherent)
+        return dr.max(arrives) == 0
+
+    def lamp_radiance(self, lamp: LampLight, active: Bool) -> Vec3:
+        if not self.materials.has_lamp_shaders:
+            return lamp.radiance
+        return lamp.radiance * self.materials.lamp_tint(lamp.point, active)
 
     def share(self, kind: LightKind) -> Float:
         assert self.shares is not None
@@ -165,8 +150,13 @@ class Scene:
         u = divide(choice - sum(self.share(other) for other in LightKind if other < kind), self.share(kind))
         return (self.share(kind) > 0) & (u >= 0) & (u < 1), dr.clip(u, 0, 1)
 
-    def sample_light(self, origin: Vec3, choice: Float, sample: Vec2) -> LightSample:
+    def sample_light(
+        self, origin: Vec3, choice: Float, sample: Vec2, ray: RayState | None = None
+    ) -> LightSample:
+        """`ray` has led to the origin."""
         light = _no_light()
+        if self.objects or (self.lamps and self.lamps.selective):
+            light.reach = Reach.everything()
 
         def take(chosen: Bool, direction: Vec3, distance: Float, pdf: Float) -> None:
             light.direction = dr.select(chosen, direction, light.direction)
@@ -178,17 +168,24 @@ class Scene:
             lamp = self.lamps.sample(origin, u, sample)
             take(on_lamp, lamp.direction, lamp.distance, lamp.pdf * self.share(LightKind.LAMP))
             light.lamp = lamp.index
-            light.lamp_radiance = dr.select(on_lamp, lamp.radiance, 0)
+            light.lamp_radiance = dr.select(on_lamp, self.lamp_radiance(lamp, on_lamp), 0)
             light.bsdf_finds_it = lamp.reflected | ~on_lamp
+            if light.reach:
+                light.reach = dr.select(on_lamp, lamp.reach, light.reach)
         if self.patches:
             light.on_surface, u = self._choose(LightKind.SURFACE, choice)
             patch = self.patches.distribution.sample(u)
             triangle, barycentric = self.patches.point(patch, sample)
             offset = self.geometry.position(triangle, barycentric) - origin
             direction = unit(offset)
-            light.surface = self.geometry.surface(triangle, barycentric, direction)
+            sampled = (ray or RayState.first()).towards_light(0)
+            light.surface = self.geometry.surface(triangle, barycentric, direction, sampled, dr.norm(offset))
             pdf = self.patch_pdf(patch, dr.norm(offset), dr.dot(direction, light.surface.face_normal))
             take(light.on_surface, direction, dr.norm(offset), pdf)
+            if self.objects and light.reach:
+                reach = self.objects.reach(light.surface.part)
+                light.reach = dr.select(light.on_surface, reach, light.reach)
+                light.bsdf_finds_it &= ~light.on_surface | (reach.blockers == 0)
         if environment := self.environment:
             light.on_world, u = self._choose(LightKind.WORLD, choice)
 

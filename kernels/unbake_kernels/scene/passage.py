@@ -1,0 +1,106 @@
+"""A ray's way through the surfaces that do not stop it: transparent ones, and those that are hidden from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import drjit as dr
+import mitsuba as mi
+
+from ..core.arrays import Bool, Mask, UInt, Vec3, repeat
+from ..core.rays import RayKind, RayState
+from ..core.sampler import mix_bits, to_unit
+from .camera import Rays
+from .geometry import Geometry, Hit, intersect, occluded
+from .limits import Limits
+from .materials import Materials
+from .objects import Objects
+
+CUTOUT_OFFSET = 2e-5  # of one plus the largest coordinate: a ray goes on this far behind a surface it passes
+
+
+class Passage(NamedTuple):
+    hit: Hit
+    tint: Vec3 | None  # the weight that it has gathered on the way; None where that is always 1
+
+
+@dataclass
+class _Search:
+    hit: Hit
+    bits: UInt
+    tint: Vec3
+    passed: UInt  # transparent surfaces
+    active: Bool
+
+
+@dataclass
+class Obstacles:
+    geometry: Geometry
+    materials: Materials
+    objects: Objects | None
+    limits: Limits | None
+
+    @property
+    def tints(self) -> bool:
+        return self.materials.has_tints or (self.materials.has_cutouts and self.limits is not None)
+
+    def _may_pass(self, kinds: int) -> bool:
+        return self.materials.has_cutouts or bool(self.objects and self.objects.hidden_from & kinds)
+
+    def first(self, rays: Rays, ray: RayState, bits: UInt, active: Mask, coherent: Mask = False) -> Passage:
+        """The surface that stops each ray. One that is partly transparent is passed at random, by `bits`."""
+        if not self._may_pass(~0):
+            return Passage(intersect(self.geometry.caster, rays, active, coherent), None)
+        search = self._search(rays, ray, mi.UInt32(0), bits, active, coherent)
+        if self.limits and self.materials.has_cutouts:  # the last surface that may be passed hides the next
+            ends = search.hit.valid & (search.passed >= dr.maximum(self.limits.transparent, 1))
+            search.tint = dr.select(ends, 0, search.tint)
+        return Passage(search.hit, search.tint if self.tints else None)
+
+    def transmission(
+        self, rays: Rays, ray: RayState, blockers: UInt, bits: UInt, active: Mask, coherent: bool = False
+    ) -> Vec3:
+        """An estimate of what arrives along shadow rays, which `ray` has led to. It is 1 in idle lanes."""
+        if not self._may_pass(RayKind.SHADOW):
+            return mi.Vector3f(mi.Float(~occluded(self.geometry.caster, rays, active, coherent)))
+        search = self._search(rays, ray.towards_light(RayKind.SHADOW), blockers, bits, active, coherent)
+        blocked = search.hit.valid
+        if self.limits:
+            blocked |= search.passed > self.limits.transparent
+        return dr.select(blocked, 0, search.tint)
+
+    def _search(
+        self, rays: Rays, ray: RayState, blockers: UInt, bits: UInt, active: Mask, coherent: Mask
+    ) -> _Search:
+        # It begins as a hit just before the origin, so that the kernel holds the materials' opacity only once.
+        lanes = dr.width(rays.direction)
+        before = Hit(mi.Bool(False), dr.full(mi.Float, -1, lanes), mi.UInt32(0), mi.Vector2f(0))
+
+        def go_on(search: _Search) -> None:
+            is_first = search.hit.distance < 0
+            here = rays.origin + rays.direction * search.hit.distance
+            start = dr.select(is_first, 0, search.hit.distance + (1 + dr.max(dr.abs(here))) * CUTOUT_OFFSET)
+            rest = Rays(rays.origin + rays.direction * start, rays.direction, rays.length - start)
+            search.hit = intersect(self.geometry.caster, rest, rest.length > 0, is_first & coherent)
+            search.hit.distance = search.hit.distance + start
+            search.active = self._passes(search, rays.direction, ray, blockers)
+
+        search = _Search(before, mi.UInt32(bits), mi.Vector3f(1), mi.UInt32(0), mi.Bool(active))
+        repeat(search, lambda search: search.active, go_on)
+        search.hit.distance = dr.select(active, search.hit.distance, rays.length)
+        return search
+
+    def _passes(self, search: _Search, direction: Vec3, ray: RayState, blockers: UInt) -> Bool:
+        """Also adds that surface to the search's tint and count."""
+        hit = search.hit
+        surface = self.geometry.surface(hit.triangle, hit.barycentric, direction, ray, hit.distance)
+        hidden = self.objects.is_passed(surface, blockers) if self.objects else mi.Bool(False)
+        if not self.materials.has_cutouts:
+            return hit.valid & hidden
+        opacity, tint = self.materials.passage(surface, hit.valid & ~hidden)
+        through = hit.valid & ~hidden & (to_unit(search.bits) >= opacity)
+        search.bits = mix_bits(search.bits + 1)
+        search.tint = dr.select(through, search.tint * tint, search.tint)
+        search.passed = search.passed + mi.UInt32(through)
+        return through | (hit.valid & hidden)
