@@ -1,5 +1,7 @@
 """Building scenes in real Blender, and rendering them there and here."""
 
+import os
+import re
 import tempfile
 from pathlib import Path
 
@@ -9,7 +11,7 @@ from mathutils import Vector
 
 from unbake.formats.color import srgb_from_linear
 from unbake.formats.settings import RenderSettings
-from unbake.images import read_image
+from unbake.images import read_image, write_image
 from unbake.render import render
 from unbake_blender.export.scene import export_scene
 
@@ -110,6 +112,7 @@ def psnr(found, expected):
 
 
 def assert_agrees_with_cycles(decibels=36, tolerance=0.02, samples=256):
+    """With `UNBAKE_TEST_PICTURES` set to a folder, ours and Cycles' picture are written there side by side."""
     blocks = [
         len(blocks) for blocks in (bpy.data.objects, bpy.data.meshes, bpy.data.materials, bpy.data.scenes)
     ]
@@ -118,6 +121,10 @@ def assert_agrees_with_cycles(decibels=36, tolerance=0.02, samples=256):
         len(b) for b in (bpy.data.objects, bpy.data.meshes, bpy.data.materials, bpy.data.scenes)
     ]
     ours, theirs = render(bundle, RenderSettings(samples=samples)), cycles(samples)
+    if folder := os.environ.get("UNBAKE_TEST_PICTURES"):
+        name = re.sub(r"\W+", "-", os.environ["PYTEST_CURRENT_TEST"].split("::")[-1])
+        both = np.hstack([ours, theirs]).repeat(6, 0).repeat(6, 1)
+        write_image(Path(folder) / f"{name}.png", both)
     assert theirs[..., :3].std() > 0.1 * theirs[..., :3].mean() > 0, "the picture shows nothing"
     np.testing.assert_allclose(ours.mean((0, 1)), theirs.mean((0, 1)), rtol=tolerance)
     assert psnr(ours, theirs) > decibels

@@ -16,13 +16,13 @@ from numpy.typing import ArrayLike
 from .checks import indices, require, shaped
 from .errors import UnbakeError
 from .origin import ZERO, Extent, moved_matrix, moved_points
+from .shader import NO_TEXTURE as NO_TEXTURE
 from .shader import Graph
 from .store import FolderFormat
 from .udim import FIRST_UDIM, UDIM_COLUMNS, UDIM_ROWS, udim_corners
 from .visibility import ALL_RAYS, UNLIMITED, Linking, PathLimits, Visibility
 
-NO_TEXTURE = -1  # in place of a texture's index: the input is constant
-COLOR_ATTRIBUTE = -2  # likewise: it reads the mesh's colours
+COLOR_ATTRIBUTE = -2  # in place of a texture's index: the input reads the mesh's colours
 LUMA = (0.2126, 0.7152, 0.0722)  # the luminance of Rec. 709's primaries
 MOSTLY = 0.5  # a material with more metallic or transmission than this counts as metal or glass
 MIRROR_ROUGHNESS = 0.1  # a metal below this is a mirror; recovery fits nothing smoother
@@ -129,9 +129,8 @@ class Mesh:
     uv: np.ndarray | None = None  # (triangles, 3, 2) float32: what the materials' textures read
     own_uv: np.ndarray | None = None  # likewise: the UV map that Blender renders with
     colors: np.ndarray | None = None  # (triangles, 3, 4) float16
-    attributes: dict[str, np.ndarray] = field(
-        default_factory=dict
-    )  # (triangles, 3, 1 to 4): what graphs read
+    # (triangles, 3, 1 to 4) each: what graphs read
+    attributes: dict[str, np.ndarray] = field(default_factory=dict)
     stands_for: Literal["mesh", "curves", "points"] = "mesh"  # the latter two are tubes and balls
 
 
@@ -145,7 +144,7 @@ class Instance:
     origin: Literal["own", "modified", "spawned"] = "own"
     signature: int = 0  # a checksum of the owner's mesh, to notice later edits
     collections: tuple[str, ...] = ()  # that hold the owner, directly or through others
-    visibility: Visibility = Visibility()
+    visibility: Visibility = field(default_factory=Visibility)
     properties: dict[str, tuple[float, ...]] = field(default_factory=dict)  # 1 to 4 numbers: what graphs read
 
     def moved(self, offset: ArrayLike) -> Self:
@@ -214,7 +213,7 @@ class Lamp:
     camera_visible: bool = False
     reflected: bool = True  # Cycles' "multiple importance": whether bounced rays can hit it
     rays: int = ALL_RAYS  # the kinds of scattering that take its light; without SHADOW it casts none
-    linking: Linking = Linking()
+    linking: Linking = field(default_factory=Linking)
     max_bounces: int = UNLIMITED  # before the surface that it lights
     shadow_catcher: bool = True  # False: a shadow catcher shows its light, as it shows a shadow
     shader: str = ""  # the name of the graph in `Bundle.lamp_shaders` that multiplies its power
@@ -231,7 +230,7 @@ class Film:
     filter_sigma: float = 0.416  # pixels; Cycles' default filter
     transparent: bool = False
     max_bounces: int = 12
-    limits: PathLimits = PathLimits()
+    limits: PathLimits = field(default_factory=PathLimits)
     exposure: float = 1.0  # a factor on the picture
 
 

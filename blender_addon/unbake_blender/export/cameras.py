@@ -7,11 +7,15 @@ from typing import Any
 import bpy
 from mathutils import Matrix
 
-from unbake.formats.bundle import Camera, Film, listing
+from unbake.formats.bundle import Aperture, Camera, Film, listing
+
+from .visibility import export_limits
 
 # The standard deviation of each of Cycles' pixel filters, for a width of one.
 FILTER_SIGMAS = {"BLACKMAN_HARRIS": 0.277, "GAUSSIAN": 0.25}
 BOX_SIGMA = 0.289  # pixels: 1 / sqrt(12), since Cycles' box filter is always one pixel wide
+METRES_A_MILLIMETRE = 1e-3  # Cycles ignores the unit scale for a lens
+LEAST_F_STOP = 1e-5
 LEFT_OUT = "unbake_left_out"  # a camera object's custom property, which needs no add-on to be read
 
 
@@ -54,6 +58,22 @@ def scene_cameras(scene: Any) -> list[Any]:
     return list(cameras_by_name(scene).values())
 
 
+def _aperture(obj: Any) -> Aperture | None:
+    data, dof = obj.data, obj.data.dof
+    if not dof.use_dof:
+        return None
+    focus = dof.focus_distance
+    if target := dof.focus_object:
+        place = target.matrix_world
+        if target.pose and (bone := target.pose.bones.get(dof.focus_subtarget)):
+            place = place @ bone.matrix
+        forward = obj.matrix_world.col[2].xyz.normalized()
+        focus = abs(forward.dot(place.translation - obj.matrix_world.translation))
+    focal_length = 1.0 if data.type == "ORTHO" else data.lens * METRES_A_MILLIMETRE
+    radius = focal_length / (2 * max(dof.aperture_fstop, LEAST_F_STOP))
+    return Aperture(radius, focus, dof.aperture_blades, dof.aperture_rotation, dof.aperture_ratio)
+
+
 def export_camera(obj: Any) -> Camera:
     data, axes = obj.data, obj.matrix_world.to_3x3().normalized().to_4x4()
     sensor = data.sensor_height if data.sensor_fit == "VERTICAL" else data.sensor_width
@@ -65,6 +85,7 @@ def export_camera(obj: Any) -> Camera:
         fit=data.sensor_fit,
         shift=(data.shift_x, data.shift_y),
         clip=(data.clip_start, data.clip_end),
+        aperture=_aperture(obj),
     )
 
 
@@ -82,8 +103,6 @@ def export_cameras(scene: Any, depsgraph: Any, warnings: list[str]) -> list[Came
                 f"The camera {obj.name!r} is left out: only perspective and orthographic ones work."
             )
             continue
-        if data.dof.use_dof:
-            warnings.append(f"The camera {obj.name!r} is approximated without depth of field.")
         cameras.append(
             replace(export_camera(obj), photo=photo_path(original), left_out=is_left_out(original))
         )
@@ -100,4 +119,6 @@ def export_film(scene: Any) -> Film:
         filter_sigma=sigma * cycles.filter_width if sigma else BOX_SIGMA,
         transparent=render.film_transparent,
         max_bounces=cycles.max_bounces,
+        limits=export_limits(cycles),
+        exposure=cycles.film_exposure,
     )

@@ -7,6 +7,7 @@ import bpy
 import numpy as np
 
 from unbake.formats.bundle import Lamp
+from unbake.formats.visibility import CAMERA, SHADOW, UNLIMITED
 
 from .. import colors
 from ..state import Scratch
@@ -14,6 +15,7 @@ from ..writing import temporary_file, written_image
 from .bake import cycles_scene
 from .cameras import flat
 from .nodes import TextureStore, output_node, source
+from .visibility import linking_of, rays_of
 
 PANORAMA_WIDTH = 1024  # pixels, at least, of a world that Cycles has to render
 WIDEST_WORLD = 4096  # pixels; a wider image is rendered down to this
@@ -44,20 +46,20 @@ def power_factor(light: Any, matrix: Any) -> np.ndarray:
     return factor
 
 
-def export_lamp(obj: Any, matrix: Any, warnings: list[str]) -> Lamp:
+def export_lamp(obj: Any, matrix: Any, warnings: list[str], owner: Any = None) -> Lamp:
     light = obj.data
     power = np.array(light.color) * light.energy * power_factor(light, matrix)
-    ignored = [] if light.use_shadow else ["its lack of shadows"]
     if output_node(light) and not _emission_node(light):
-        ignored.append("its nodes")
-    if not (obj.visible_diffuse and obj.visible_glossy):
-        ignored.append("its ray visibility")
-    if obj.light_linking.receiver_collection or obj.light_linking.blocker_collection:
-        ignored.append("light linking")
-    if ignored:
-        warnings.append(f"The lamp {obj.name!r} is approximated, ignoring {' and '.join(ignored)}.")
+        warnings.append(f"The lamp {obj.name!r} is approximated, ignoring its nodes.")
+    rays = rays_of(obj, owner or obj) & ~SHADOW | SHADOW * light.use_shadow
 
-    shape: dict[str, Any] = {"camera_visible": obj.visible_camera and light.type != "SUN"}
+    shape: dict[str, Any] = {
+        "camera_visible": bool(rays & CAMERA) and light.type != "SUN",
+        "rays": rays | CAMERA,
+        "linking": linking_of(obj, owner or obj),
+        "max_bounces": min(light.cycles.max_bounces, UNLIMITED),
+        "shadow_catcher": obj.is_shadow_catcher,
+    }
     if light.type == "AREA":
         size = light.size, light.size if light.shape in ("SQUARE", "DISK") else light.size_y
         shape |= {"size": size, "ellipse": light.shape in ("DISK", "ELLIPSE"), "angle": light.spread}

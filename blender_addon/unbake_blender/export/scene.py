@@ -18,6 +18,7 @@ from .geometry import MeshExporter
 from .lights import export_lamp, export_world
 from .nodes import TextureStore
 from .precision import recentred
+from .visibility import Links, export_visibility
 from .volumes import grid_volume, is_only_volume, mesh_volume, world_volume
 
 NOT_MESHES = {"CURVES": "hair", "POINTCLOUD": "a point cloud"}
@@ -146,14 +147,16 @@ def _collect(
     depsgraph: Any, rendered: set[Any], only: set[Any] | None, scratch: Scratch, warnings: list[str]
 ) -> tuple[list[_Shape], list[Instance], list[Lamp]]:
     shapes: list[_Shape] = []
-    instances, lamps, linked, partly_hidden = [], [], set(), set()
+    instances, lamps, linked = [], [], set()
     indices: dict[tuple[Any, ...], int] = {}
     signatures: dict[Any, int] = {}
     collections = _collections_by_object(depsgraph.scene)
+    links = Links.of(depsgraph.objects, warnings)
     for item, owner, materials in _rendered_items(depsgraph, rendered):
         obj, matrix = item.object, item.matrix_world.copy()
         if obj.type == "LIGHT":
-            lamps.append(export_lamp(obj, matrix, warnings))
+            if not (obj.data.type == "AREA" and obj.data.cycles.is_portal):
+                lamps.append(export_lamp(obj, matrix, warnings, owner))
         elif obj.type in NOT_MESHES:
             warnings.append(
                 f"{owner.name!r} is {NOT_MESHES[obj.type]} and is left out. Convert it to a mesh."
@@ -165,8 +168,6 @@ def _collect(
         if key not in indices:
             indices[key] = len(shapes)
             shapes.append(_Shape(obj.data.name, scratch.own(obj.data.copy()), matrix, materials))
-        if not (obj.visible_camera and obj.visible_diffuse and obj.visible_shadow) or obj.is_shadow_catcher:
-            partly_hidden.add(owner.name)
         if owner not in signatures:
             signatures[owner] = signature(owner)
         wanted = only is None or owner in only
@@ -183,6 +184,7 @@ def _collect(
                 origin,
                 signatures[owner],
                 collections.get(owner, ()),
+                export_visibility(obj, owner, depsgraph.view_layer, links),
             )
         )
     if linked:
@@ -190,8 +192,6 @@ def _collect(
             f"Linked objects keep their materials: {listing(sorted(linked))}. "
             "To recover them, use Object > Relations > Make Local."
         )
-    if partly_hidden:
-        warnings.append(f"Ray visibility is ignored, so all rays see {listing(sorted(partly_hidden))}.")
     return shapes, instances, lamps
 
 

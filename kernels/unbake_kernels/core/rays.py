@@ -46,10 +46,11 @@ class RayState:
     depths: UInt  # the bounces so far, a byte for each of `COUNTED`
     sender: UInt  # the part that it has left
     least_pdf: Float  # of those bounces
+    passed: UInt  # the transparent surfaces on the whole path
 
     @staticmethod
     def first(kind: int = RayKind.CAMERA) -> RayState:
-        return RayState(mi.UInt32(int(kind)), mi.UInt32(0), mi.UInt32(NO_PART), mi.Float(FAR))
+        return RayState(mi.UInt32(int(kind)), mi.UInt32(0), mi.UInt32(NO_PART), mi.Float(FAR), mi.UInt32(0))
 
     def has(self, kind: int) -> Bool:
         return has(self.kind, kind)
@@ -66,7 +67,7 @@ class RayState:
 
     def after(self, kind: UInt, sender: UInt, pdf: Float) -> RayState:
         """The next ray's."""
-        state = RayState(kind, self.depths, sender, dr.minimum(self.least_pdf, pdf))
+        state = RayState(kind, self.depths, sender, dr.minimum(self.least_pdf, pdf), self.passed)
         counted = state.visibility()
         for byte, one in enumerate(COUNTED):
             counts = has(counted, one) & (self.depth(one) < MOST_DEPTH)
@@ -74,4 +75,4 @@ class RayState:
         return state
 
     def towards_light(self, kind: int) -> RayState:
-        return RayState(mi.UInt32(int(kind)), self.depths, self.sender, self.least_pdf)
+        return RayState(mi.UInt32(int(kind)), self.depths, self.sender, self.least_pdf, self.passed)

@@ -183,7 +183,9 @@ class PathStep:
 
     def closest_hit(self, path: Path, bits: UInt, coherent: Mask) -> Hit:
         """Every ray of every path is cast here. The path takes the tint of the surfaces that it passes."""
-        hit, tint = self.scene.obstacles.first(path.rays, path.ray, bits, path.active, coherent)
+        hit, tint, path.ray.passed = self.scene.obstacles.first(
+            path.rays, path.ray, bits, path.active, coherent
+        )
         if tint is not None:
             path.throughput = path.throughput * tint
         return hit
@@ -198,8 +200,8 @@ class PathStep:
 
     def next_surface(self, path: Path, coherent: Mask = False) -> Vertex:
         """`next_vertex` as if there were no media."""
-        rays, ray = dr.copy((path.rays, path.ray))  # a branch of the kernel changes the path's own in place
         hit = self.closest_hit(path, path.sampler.next_bits(), coherent)
+        rays, ray = dr.copy((path.rays, path.ray))  # a branch of the kernel changes the path's own in place
         surface = self.scene.surface(hit, rays.direction, ray)
         if self.stratified_mixes:
             surface.choice = path.sampler.next_2d().x

@@ -18,7 +18,7 @@ WIDEST_BLUR = 0.5  # GGX's alpha, to which Filter Glossy widens a lobe after a v
 @dataclass
 class Limits:
     bounces: list[UInt]  # for each of `COUNTED`
-    transparent: UInt  # surfaces that one ray may pass
+    transparent: UInt  # surfaces that a path may pass, with its shadow ray
     clamp_direct: Float
     clamp_indirect: Float
     sharpest_pdf: Float | None  # after a bounce of a lower density, lobes are widened
@@ -41,10 +41,14 @@ class Limits:
 
     def may_scatter(self, ray: RayState) -> Bool:
         """Where this ray ends. As with the total, a limit of 0 leaves direct light."""
-        allowed = mi.Bool(True)
+        allowed = ~self.is_exhausted(ray.passed)
         for kind, most in zip(COUNTED, self.bounces, strict=True):
             allowed &= ray.depth(kind) <= most
         return allowed
+
+    def is_exhausted(self, passed: UInt) -> Bool:
+        """Whether the next surface ends a path that has passed so many transparent ones."""
+        return passed >= dr.maximum(self.transparent, 1)
 
     def clamped(self, radiance: Vec3, scatterings: UInt) -> Vec3:
         """Of one sample, whose light has scattered so often on its way."""

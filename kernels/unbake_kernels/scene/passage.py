@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import drjit as dr
@@ -23,6 +23,7 @@ CUTOUT_OFFSET = 2e-5  # of one plus the largest coordinate: a ray goes on this f
 class Passage(NamedTuple):
     hit: Hit
     tint: Vec3 | None  # the weight that it has gathered on the way; None where that is always 1
+    passed: UInt  # the transparent surfaces on the whole path so far
 
 
 @dataclass
@@ -51,12 +52,9 @@ class Obstacles:
     def first(self, rays: Rays, ray: RayState, bits: UInt, active: Mask, coherent: Mask = False) -> Passage:
         """The surface that stops each ray. One that is partly transparent is passed at random, by `bits`."""
         if not self._may_pass(~0):
-            return Passage(intersect(self.geometry.caster, rays, active, coherent), None)
+            return Passage(intersect(self.geometry.caster, rays, active, coherent), None, ray.passed)
         search = self._search(rays, ray, mi.UInt32(0), bits, active, coherent)
-        if self.limits and self.materials.has_cutouts:  # the last surface that may be passed hides the next
-            ends = search.hit.valid & (search.passed >= dr.maximum(self.limits.transparent, 1))
-            search.tint = dr.select(ends, 0, search.tint)
-        return Passage(search.hit, search.tint if self.tints else None)
+        return Passage(search.hit, search.tint if self.tints else None, search.passed)
 
     def transmission(
         self, rays: Rays, ray: RayState, blockers: UInt, bits: UInt, active: Mask, coherent: bool = False
@@ -86,7 +84,7 @@ class Obstacles:
             search.hit.distance = search.hit.distance + start
             search.active = self._passes(search, rays.direction, ray, blockers)
 
-        search = _Search(before, mi.UInt32(bits), mi.Vector3f(1), mi.UInt32(0), mi.Bool(active))
+        search = _Search(before, mi.UInt32(bits), mi.Vector3f(1), mi.UInt32(ray.passed), mi.Bool(active))
         repeat(search, lambda search: search.active, go_on)
         search.hit.distance = dr.select(active, search.hit.distance, rays.length)
         return search
@@ -94,6 +92,7 @@ class Obstacles:
     def _passes(self, search: _Search, direction: Vec3, ray: RayState, blockers: UInt) -> Bool:
         """Also adds that surface to the search's tint and count."""
         hit = search.hit
+        ray = replace(ray, passed=search.passed)
         surface = self.geometry.surface(hit.triangle, hit.barycentric, direction, ray, hit.distance)
         hidden = self.objects.is_passed(surface, blockers) if self.objects else mi.Bool(False)
         if not self.materials.has_cutouts:
@@ -102,5 +101,8 @@ class Obstacles:
         through = hit.valid & ~hidden & (to_unit(search.bits) >= opacity)
         search.bits = mix_bits(search.bits + 1)
         search.tint = dr.select(through, search.tint * tint, search.tint)
+        if self.limits:  # a path that ends here sees nothing through it
+            ends = through & ~ray.has(RayKind.SHADOW) & self.limits.is_exhausted(search.passed)
+            search.tint, through = dr.select(ends, 0, search.tint), through & ~ends
         search.passed = search.passed + mi.UInt32(through)
         return through | (hit.valid & hidden)
