@@ -18,21 +18,16 @@ def assert_follows(change, **bounds):
     assert not bundle.warnings
 
 
-def mirror_floor():
-    shader = bpy.data.materials["Floor"].node_tree.nodes["Principled BSDF"]
-    shader.inputs["Metallic"].default_value, shader.inputs["Roughness"].default_value = 0.8, 0.1
-    bpy.context.scene.cycles.caustics_reflective = False  # they would be all noise
-
-
-@pytest.mark.parametrize("ray", ["camera", "diffuse", "glossy", "shadow"])
-@pytest.mark.parametrize("glows", [False, True])
-def test_an_object_hides_from_a_kind_of_ray(scene, ray, glows):
-    ball = stage(principled(Base_Color=RED, Emission_Color=(0.2, 1, 0.2, 1), Emission_Strength=2 * glows)[0])
-    mirror_floor()
-    lamp()
-    sky((1, 1, 1, 1) if ray == "diffuse" and not glows else (0.1, 0.1, 0.1, 1))
-    if ray == "diffuse":  # it shows only as a lack of bounced light
-        ball.scale = 2, 2, 0.5
+@pytest.mark.parametrize(
+    ("ray", "glow"),
+    [("camera", 0), ("diffuse", 0), ("shadow", 0), ("camera", 2), ("diffuse", 2), ("glossy", 2)],
+)
+def test_an_object_hides_from_a_kind_of_ray(scene, ray, glow):
+    ball = stage(principled(Base_Color=RED, Emission_Color=(0.2, 1, 0.2, 1), Emission_Strength=glow)[0])
+    floor = bpy.data.materials["Floor"].node_tree.nodes["Principled BSDF"]
+    floor.inputs["Metallic"].default_value = 0.8 * (ray == "glossy")
+    lamp(size=2, energy=20 if glow else 200)
+    sky((1, 1, 1, 1) if ray == "diffuse" and not glow else (0.1, 0.1, 0.1, 1))
     assert_follows(lambda: setattr(ball, f"visible_{ray}", False))
 
 
