@@ -106,7 +106,7 @@ def coarse_bakes(monkeypatch):
     """Still several texels for each pixel of the `scene`'s pictures."""
     monkeypatch.setattr("unbake_blender.export.bake.TEXELS_A_METRE", 32)
     monkeypatch.setattr("unbake_blender.export.bake.SMALLEST", 128)
-    monkeypatch.setattr("unbake_blender.export.lights.PANORAMA_WIDTH", 256)
+    monkeypatch.setattr("unbake_blender.export.world.PANORAMA_WIDTH", 256)
 
 
 @pytest.fixture

@@ -103,7 +103,7 @@ def copy_for_a_child(_, folder):
     "case", [view_transform, procedural_world, volume_grid, practice_photo, copy_for_a_child]
 )
 def test_other_files_that_blender_writes(scene, tmp_path, capfd, monkeypatch, case):
-    monkeypatch.setattr("unbake_blender.export.lights.PANORAMA_WIDTH", 64)
+    monkeypatch.setattr("unbake_blender.export.world.PANORAMA_WIDTH", 64)
     stage()
     lamp()
     write = case(scene, tmp_path)

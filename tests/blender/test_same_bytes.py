@@ -14,8 +14,8 @@ EXPORT = """
 import sys
 import bpy
 from unbake_blender import headless
-from unbake_blender.export import bake, lights
-bake.TEXELS_A_METRE, bake.SMALLEST, lights.PANORAMA_WIDTH = 8, 32, 32
+from unbake_blender.export import bake, world
+bake.TEXELS_A_METRE, bake.SMALLEST, world.PANORAMA_WIDTH = 8, 32, 32
 blend, bundle, threads = sys.argv[1:]
 shifting = [bpy.data.materials.new("") for _ in range(int(threads) * 37)]  # moves later blocks' addresses
 def set_threads(scratch, samples, make=bake.cycles_scene):

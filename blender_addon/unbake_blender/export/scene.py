@@ -15,11 +15,12 @@ from ..state import Scratch, in_order, object_mode
 from .cameras import export_cameras, export_film, flat
 from .fingerprint import export_fingerprint, rendered_collections, rendered_objects
 from .geometry import MeshExporter
-from .lights import export_lamp, export_world
+from .lights import export_lamp
 from .nodes import TextureStore
 from .precision import recentred
 from .visibility import Links, export_visibility
 from .volumes import grid_volume, is_only_volume, mesh_volume, world_volume
+from .world import export_world
 
 NOT_MESHES = {"CURVES": "hair", "POINTCLOUD": "a point cloud"}
 MOST_VOLUMES = 8  # that are traced
