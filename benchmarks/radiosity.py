@@ -86,7 +86,7 @@ class Bench:
         from unbake.render import render
 
         self.scene, self.results, self.name = exported(folder / "truth.blend", results), results, folder.name
-        self.film = Film(*SIZE, max_bounces=32)
+        self.film = Film(*SIZE, max_bounces=self.scene.film.max_bounces, limits=self.scene.film.limits)
         self.views = [turned(self.scene.camera(None), 0.5 * i - 0.25, 0.5 * i) for i in range(VIEWS // 2)]
         rig = json.loads((folder / "rig.json").read_bytes()) if (folder / "rig.json").exists() else {}
         for index, spec in enumerate(rig.get("cameras", [])[: VIEWS // 2]):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, Literal
 
@@ -47,6 +48,8 @@ class Shape:
     extent: float  # the length across which the grids' cells are counted
     radiance: float  # the unit of the model's output
     entries: int  # of a fine level, a power of two
+    # Whether the scene's limits on bounces matter to its light. None is a bake of before they were known.
+    limited: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -62,12 +65,12 @@ def _check(cache: LightCache) -> None:
     check_origin(cache.info.origin)
 
 
-# Version 1 had no origin, and version 2 no UDIM textures.
+# Version 1 had no origin, version 2 no UDIM textures, and version 3 a scene bundle's version 4.
 LIGHT_CACHE = FileFormat(
     LightCache,
     "light cache",
     "light.json",
-    3,
+    4,
     "Bake the light again.",
     _check,
 )
@@ -127,6 +130,8 @@ def alike(a: Any, b: Any) -> bool:
             for f in dataclasses.fields(a)
             if f.name not in _LABELS
         )
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(alike(value, b[key]) for key, value in a.items())
     if isinstance(a, list | tuple):
         return len(a) == len(b) and all(map(alike, a, b))
     if isinstance(a, np.ndarray | float):
@@ -137,11 +142,25 @@ def alike(a: Any, b: Any) -> bool:
 def check_scene(cache: LightCache, scene: Bundle, path: Path) -> None:
     """Refuse a cache that was baked for anything else. Cameras are free."""
     scene = scene.with_origin(cache.scene.origin)
-    topics = {"geometry": "meshes instances", "materials": "materials textures", "light": "lamps world"}
+    topics = {
+        "geometry": "meshes instances",
+        "materials": "materials textures",
+        "light": "lamps lamp_shaders world sky",
+        "limits of light paths": "film.limits film.max_bounces",
+    }
+    if cache.shape.limited is None:  # the same file was exported otherwise then
+        del topics["limits of light paths"]
+        then, now = cache.scene.marks, scene.marks
+        if (
+            then.checksums
+            and then.checksums.items() <= now.checksums.items()
+            and alike(then.emission, now.emission)
+        ):
+            topics = {"light": "lamps"}
     if changed := [
         topic
         for topic, names in topics.items()
-        if not all(alike(getattr(cache.scene, name), getattr(scene, name)) for name in names.split())
+        if not all(alike(get(cache.scene), get(scene)) for get in map(attrgetter, names.split()))
     ]:
         raise UnbakeError(
             f"{path} is the light of another scene, or of this one before an edit: the {' and '.join(changed)} "

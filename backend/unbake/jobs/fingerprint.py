@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.bundle import Bundle
+from ..formats.bundle import Bundle, Camera, Film, Instance, Lamp, Material, Mesh, Sky, Texture
 from ..formats.errors import UnbakeError
 from ..formats.store import to_json
 
@@ -17,8 +17,16 @@ SCENE_TOPICS = {
     "materials": ("materials", "textures"),
     "light": ("lamps", "world"),
 }
-# Of a bundle's parts, at their defaults. Checkpoints with a single checksum were made without them.
-LATER_FIELDS: tuple[tuple[str, Any], ...] = (("left_out", False), ("udim", 0), ("further", []))
+# Of a bundle's parts. Checkpoints with a single checksum were made without them.
+LATER_FIELDS: dict[type, tuple[str, ...]] = {
+    Camera: ("left_out", "aperture"),
+    Film: ("limits", "exposure"),
+    Texture: ("udim", "further"),
+    Material: ("graph", "kept"),
+    Mesh: ("attributes", "stands_for"),
+    Instance: ("visibility", "properties"),
+    Lamp: ("rays", "linking", "max_bounces", "shadow_catcher", "shader"),
+}
 
 
 def _of_array(array: np.ndarray) -> str:
@@ -36,11 +44,15 @@ def _of_file(path: Path) -> int:
     return checksum
 
 
+def _default(field: dataclasses.Field[Any]) -> Any:
+    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+
+
 def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         # A field at its default is left out, so that one added in a later release changes no fingerprint.
         found = ((f, _plain(getattr(value, f.name))) for f in dataclasses.fields(value))
-        return {f.name: item for f, item in found if item != _plain(f.default)}
+        return {f.name: item for f, item in found if item != _plain(_default(f))}
     if isinstance(value, dict):
         return sorted((key, _plain(item)) for key, item in value.items())
     if isinstance(value, list | tuple):
@@ -59,9 +71,12 @@ def fingerprint(value: Any) -> int:
 
 def scene_inputs(bundle: Bundle, *topics: str) -> dict[str, Any]:
     """Those topics of the scene, or all."""
-    return {
+    inputs = {
         topic: [getattr(bundle, name) for name in SCENE_TOPICS[topic]] for topic in topics or SCENE_TOPICS
     }
+    if "light" in inputs and (bundle.lamp_shaders or _plain(bundle.sky) != _plain(Sky())):
+        inputs["light"] += [bundle.lamp_shaders, bundle.sky]
+    return inputs
 
 
 def photo_inputs(bundle: Bundle, files: dict[str, Path]) -> dict[str, Any]:
@@ -72,7 +87,14 @@ def photo_inputs(bundle: Bundle, files: dict[str, Path]) -> dict[str, Any]:
 
 def _without_later_fields(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _without_later_fields(x) for key, x in value.items() if (key, x) not in LATER_FIELDS}
+        later = [
+            (field.name, to_json(_default(field), _of_array))
+            for kind, names in LATER_FIELDS.items()
+            if list(value) == [field.name for field in dataclasses.fields(kind)]
+            for field in dataclasses.fields(kind)
+            if field.name in names
+        ]
+        return {key: _without_later_fields(x) for key, x in value.items() if (key, x) not in later}
     return [_without_later_fields(item) for item in value] if isinstance(value, list) else value
 
 

@@ -34,9 +34,7 @@ BOUNCE_STREAM = 0x7F4A7C15  # likewise
 @freeze
 def _pixel_rays(cameras: Cameras, view: UInt, pixel: UInt, seed: UInt, group: UInt) -> Rays:
     lane = dr.arange(mi.UInt32, dr.width(pixel))
-    return cameras.rays(
-        view, pixel, Sampler.stratified(seed ^ PIXEL_STREAM, lane // group, lane % group).next_2d()
-    )
+    return cameras.sample(view, pixel, Sampler.stratified(seed ^ PIXEL_STREAM, lane // group, lane % group))
 
 
 _central_rays = freeze(lambda cameras, view, pixel: cameras.rays(view, pixel, None))

@@ -20,7 +20,8 @@ class State(JobState):
     rate_scale: float  # of the learning rates
 
 
-STATE = FolderFormat(State, "light cache checkpoint", "bake.json", 1, "Bake the light anew.")
+# Version 1 did not say whether the light is limited.
+STATE = FolderFormat(State, "light cache checkpoint", "bake.json", 2, "Bake the light anew.")
 
 
 def open_checkpoints(place: Place, bundle: Bundle, settings: RadiositySettings) -> Checkpoints[State]:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -143,5 +144,5 @@ class Fit:
         if not self.bundle.cameras:
             return np.zeros((1, 1, 1, 3), np.float32)
         size = PREVIEW_WIDTH, max(round(PREVIEW_WIDTH * film.height / film.width), 1)
-        picture = self.viewer.picture(self.bundle.camera(None), resized(film, size))
+        picture = self.viewer.picture(self.bundle.camera(None), replace(resized(film, size), exposure=1))
         return picture[None, ..., :3] * (PREVIEW_LEVEL * DARK / float(self.dark))

@@ -20,7 +20,7 @@ from ..scene import flatten
 from ..training.loop import Budget, taking_turns, train
 from .checkpoint import State, open_checkpoints
 from .fit import Fit
-from .models import POSITION, VALID, AttributeReader, build_model, part_keys
+from .models import POSITION, VALID, AttributeReader, build_model, part_keys, stacked
 from .transport import Transport
 from .view import Viewer
 
@@ -29,6 +29,10 @@ ENTRY_BITS = (13, 18, 19, 20)  # log2 of a fine level's entries: as many as that
 GPU_GAIN = 20  # a minute on a GPU counts as this many on a CPU
 ENTRY_BYTES = 2048  # for all levels, with the gradient, Adam's moments, the average and the guard's copies
 PROBE_POINTS = 1 << 13  # enough to measure the scene's size and its usual radiance
+ENDLESS = 32  # bounces: a limit of this many takes nothing that shows
+LEAST_EXCESS = 0.01  # of the direct light: where the limits take less, no paths are spent on them
+MOST_CLAMPED = 0.05  # of it: the clamp may take this much without a warning
+LIMIT_PATHS = 4  # for each of the probe's points
 AFTER_AN_EDIT = 0.7  # scales the learning rates where most of an earlier bake still holds
 
 
@@ -52,6 +56,31 @@ def _first_shape(transport: Transport, settings: RadiositySettings) -> Shape:
     bits = round(float(np.interp(np.log(minutes), np.log(MINUTES), ENTRY_BITS)))
     entries = affordable(1 << bits, ENTRY_BYTES, least=1 << ENTRY_BITS[0])
     return Shape(settings.model, float(min(spans[0], 3 * spans[1])) or 1.0, 2 * direct or 1.0, entries)
+
+
+def _limits_matter(bundle: Bundle, transport: Transport, monitor: Monitor) -> bool:
+    """Whether those on bounces take enough light to show. It warns if the clamp does."""
+    limits = bundle.film.limits
+    counts = bundle.film.max_bounces, limits.diffuse, limits.glossy, limits.transmission
+    if min(*counts, *(lamp.max_bounces for lamp in bundle.lamps)) >= ENDLESS and not (
+        limits.clamp_direct or limits.clamp_indirect
+    ):
+        return False
+    points = transport.scatter(PROBE_POINTS, 0)
+    right = transport.right_side(None, points, 2, 0)
+    direct = (right.direct + right.bounced).sum(0).mean(2)
+    excess = transport.excess(points, LIMIT_PATHS, 0, measures_clamp=True)
+    taken, clamped = (
+        float(stacked(x).nan_to_num(0, 0, 0).mean()) for x in (sum(excess.lobes), excess.clamped)
+    )
+    if limits.clamp_direct:
+        clamped += float((direct.mean(0) - limits.clamp_direct).clamp_min(0).mean())
+    if clamped > MOST_CLAMPED * float(direct.mean()):
+        monitor.warn(
+            "Baked light is not clamped, so it is brighter than Cycles' in places. "
+            "Raise Light Paths > Clamping, or set it to 0, to make them agree."
+        )
+    return taken > LEAST_EXCESS * float(direct.mean())
 
 
 def mismatch(earlier: LightCache, bundle: Bundle, settings: RadiositySettings) -> str | None:
@@ -98,6 +127,7 @@ def bake_light(
     if bundle.volumes:
         monitor.warn("A light cache leaves volumes out. Path-trace the scene to see them.")
     first = checkpoints.earlier or _first_state(transport, settings, earlier)
+    first.shape = replace(first.shape, limited=_limits_matter(bundle, transport, monitor))
     budget.spent_before, budget.steps_done = first.seconds, first.steps
     try:
         stored = first.parameters if earlier or checkpoints.earlier else None

@@ -14,14 +14,17 @@ from torch.nn import functional
 
 from unbake_kernels.core.arrays import Bool, UInt, Vec2
 from unbake_kernels.core.frozen import freeze
-from unbake_kernels.core.sampler import Sampler
+from unbake_kernels.core.rays import RayState
+from unbake_kernels.core.sampler import Sampler, mix_bits
 from unbake_kernels.integrators.cache_query import (
     SPLITS,
     CacheQuery,
     CacheQueryIntegrator,
     SplittingIntegrator,
 )
-from unbake_kernels.scene.camera import Cameras
+from unbake_kernels.integrators.shadow_catcher import shadow_opacity
+from unbake_kernels.integrators.step import PathStep
+from unbake_kernels.scene.camera import Cameras, Rays
 from unbake_kernels.scene.scene import Scene
 
 from ..denoise import denoise_tensors
@@ -40,6 +43,7 @@ LEAST_CHUNK = 1 << 10
 RAY_BYTES = 2048  # that a chunk needs for each
 REPEATS = 8  # rays for each branch of a pixel's sample that meets a mirror or glass, at most
 EVERY_PIXEL = 5  # one sample in this many is taken everywhere, and the others at edges alone
+LENS_SAMPLES = 32  # at least, for each pixel of a finished picture with depth of field
 FEWEST_LANES = 16  # to which a launch is padded
 BLOCK = 4  # pixels along the side of a block whose rays are traced together, and so meet the same things
 SPIRAL_START = 0.07  # turns: the angle of a pixel's first pair of samples
@@ -55,6 +59,8 @@ NORMAL = slice(7, 10)
 
 def _query(
     scene: Scene,
+    catchers: Scene | None,
+    max_bounces: UInt,
     cameras: Cameras,
     backdrop: Bool,
     pixel: UInt,
@@ -64,11 +70,44 @@ def _query(
     seed: UInt,
 ) -> CacheQuery:
     """A ray's variants take other ways through mirrors and glass: `REPEATS` of them for each branch."""
-    rays = cameras.rays(mi.UInt32(0), pixel, within)
+    lens = Sampler.stratified(seed + 2, pixel, index).next_2d() if cameras.has_apertures else None
+    rays = cameras.rays(mi.UInt32(0), pixel, within, lens)
     if variant is None:
-        return CacheQueryIntegrator(scene, backdrop).trace(rays, Sampler.stratified(seed, pixel, index))
-    sampler = Sampler.stratified(seed + 1, pixel, index * REPEATS + variant % REPEATS)
-    return SplittingIntegrator(scene, backdrop, variant // REPEATS).trace(rays, sampler)
+        query = CacheQueryIntegrator(scene, max_bounces, backdrop).trace(
+            rays, Sampler.stratified(seed, pixel, index)
+        )
+    else:
+        sampler = Sampler.stratified(seed + 1, pixel, index * REPEATS + variant % REPEATS)
+        query = SplittingIntegrator(scene, max_bounces, backdrop, variant // REPEATS).trace(rays, sampler)
+    if catchers:
+        _catch_shadows(query, scene, catchers, max_bounces, rays, backdrop, mix_bits(seed + index), pixel)
+    query.coverage = dr.select(backdrop, 1, query.coverage) - query.held_out
+    return query
+
+
+def _catch_shadows(
+    query: CacheQuery,
+    scene: Scene,
+    catchers: Scene,
+    max_bounces: UInt,
+    rays: Rays,
+    backdrop: Bool,
+    seed: UInt,
+    pixel: UInt,
+) -> None:
+    """Where a ray ends on a catcher, it shows what lies behind the scene, under a black shadow."""
+    assert scene.objects
+    hit = scene.next_hit(rays, mix_bits(seed ^ pixel), True, coherent=True)
+    caught = hit.valid & scene.objects.is_shadow_catcher(scene.surface(hit, rays.direction).part)
+    opacity = shadow_opacity(scene, catchers, max_bounces, rays, seed, pixel, caught)
+    behind = mi.Vector3f(0)
+    if scene.environment:
+        behind = PathStep(scene).world_along(rays.direction, RayState.first(), caught & backdrop)
+    query.known = dr.select(caught, behind * (1 - opacity), query.known)
+    query.coverage = dr.select(caught, opacity, query.coverage)
+    query.bounces = dr.select(caught, 0, query.bounces)
+    query.interactions.valid = query.interactions.valid & ~caught
+    query.throughput = dr.select(caught, 0, query.throughput)
 
 
 def _within_pixel(index: int, samples: int) -> Vec2:
@@ -114,7 +153,7 @@ class Viewer:
         else:
             right = self.transport.right_side(self.model, query.interactions, 1, seed)
             reflected = (right.direct + right.bounced)[..., 0]
-        layers = [radiance_along(query, reflected).clamp_min_(0), stacked([query.coverage])]
+        layers = [radiance_along(query, reflected), stacked([query.coverage])]
         if guides:
             attributes = self._attributes(query.interactions)
             layers.append(radiance_along(query, attributes[None, models.BASE_COLOR]).clamp_max(1))
@@ -128,6 +167,8 @@ class Viewer:
         pixel, variant = (to_kernel(functional.pad(x, (0, size - count))) for x in (pixels, variants))
         given = (
             self.transport.scene,
+            self.transport.catchers,
+            self.transport.max_bounces,
             shot.cameras,
             shot.backdrop,
             pixel,
@@ -190,6 +231,8 @@ class Viewer:
         """
         view = view_of(camera, film, (film.width, film.height))
         order = _in_tiles(film.width, film.height, torch_device())
+        if view.aperture and samples > 1:
+            samples = max(samples, LENS_SAMPLES)
         pattern = None if denoised else Pattern.of(samples, view.filter_sigma)
         backdrop = dr.opaque(mi.Bool, not film.transparent)
         repeats = min(max(samples // 2, 1), REPEATS)
@@ -201,7 +244,7 @@ class Viewer:
         for index in range(samples):
             cameras = Cameras.build([pattern.shifted(view, index) if pattern else view])
             within = _within_pixel(0, 1) if pattern else _within_pixel(index, samples)
-            if index % EVERY_PIXEL == 0 or denoised or side == "right":
+            if index % EVERY_PIXEL == 0 or denoised or side == "right" or view.aperture:
                 pixels = order
             elif pixels is order:
                 pixels = order[edges(sample).flatten()[order]]
@@ -209,11 +252,11 @@ class Viewer:
             for done in self._fit_sample(shot, sample.flatten(1), pixels, index, repeats):
                 yield (index + done / len(pixels)) / samples
             picture += pattern.share(sample, index) if pattern else sample / samples
-        if not film.transparent:
-            picture[ALPHA] = 1
+        picture[COLOR].clamp_min_(0)  # not before, since a sample of the right-hand side can be negative
         if denoised:
             color, albedo, normal = (picture[rows].permute(1, 2, 0) for rows in (COLOR, ALBEDO, NORMAL))
             picture[COLOR] = denoise_tensors(color, albedo, normal).permute(2, 0, 1)
+        picture[COLOR] *= film.exposure
         yield picture[RGBA]
 
     def picture(

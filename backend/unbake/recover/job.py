@@ -24,6 +24,7 @@ from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import SceneStatistics, scene_statistics
 from ..scene import Triangles, box_corners, flatten, mesh_starts, without_faces
 from ..training.loop import Budget, taking_turns, train
+from .as_filmed import exposed, hidden_from_camera, unexposed, with_unseen_kept
 from .calibration.align import align_photos
 from .calibration.backdrop import without_backdrop
 from .checkpoint import Checkpoint, checkpoint_of, open_checkpoints
@@ -92,13 +93,15 @@ def _fit(
 ) -> Recovery:
     """With textures at the layout's size. All else that it holds is free when it returns."""
     start = time.perf_counter()
-    earlier, bundle = checkpoints.earlier, without_replaced_colors(checkpoints.scene, settings)
+    earlier = checkpoints.earlier
+    bundle = without_replaced_colors(exposed(with_unseen_kept(checkpoints.scene)), settings)
     pin = pin and bundle.from_world(pin)
     triangles = flatten(bundle)
     monitor.warn(*bundle.warnings, *triangles.warnings)
     if bundle.volumes:
         monitor.warn("Recovery leaves volumes out, so their haze may end up in the textures.")
-    whole = triangles.geometry()
+    everything, hidden = triangles.geometry(), hidden_from_camera(bundle, triangles)
+    whole = without_faces(everything, triangles.corners, hidden)
     scene = bundle, triangles
     photos, statistics = _prepare_photos(
         *scene, whole, photo_files, settings, monitor, bool(joint_fit), config
@@ -119,7 +122,12 @@ def _fit(
     fitting = Span(monitor, *FIT_SPAN)
     _heed_stop(fitting, "Matching cameras", 0)
     sky = sky_faces(photos, whole, triangles)
-    geometry = without_faces(whole, triangles.corners, sky)
+    see_through = hidden if sky is None else sky if hidden is None else sky | hidden
+    geometry = whole if sky is None else without_faces(whole, triangles.corners, see_through)
+    # What the camera does not see has a part only in light that is known.
+    traced = geometry
+    if hidden is not None and settings.lighting == "known":
+        traced = without_faces(everything, triangles.corners, sky)
     memory = _memory(checkpoints, layout, budget)
     # Without the clock, the light and the descent each count from 0 to 1.
     solving, descending, finishing = _spans_by_steps(fitting) if settings.steps else (fitting,) * 3
@@ -137,7 +145,7 @@ def _fit(
         statistics,
         settings,
         *light,
-        geometry.caster,
+        traced.caster,
         bool(joint_fit),
         config,
         earlier.coarsening if earlier and earlier.steps else None,
@@ -145,7 +153,8 @@ def _fit(
     polish_share = config.albedo_solve.time_share * settings.polish
     _descend(problem, joint_fit, checkpoints, memory, budget, polish_share, descending)
     recovery = conclude(problem, study, whole.caster, budget, finishing, figures, pin)
-    master = recovery.master and replace(recovery.master, see_through=sky)
+    master = recovery.master and replace(recovery.master, see_through=see_through)
+    recovery = unexposed(recovery, checkpoints.scene.film.exposure)
     return bundle.to_world(replace(recovery, master=master, doubts=absent + recovery.doubts))
 
 

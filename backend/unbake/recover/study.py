@@ -39,6 +39,7 @@ class Study:
     edges: Tensor  # (pixels,): whether each lies at an edge in depth
     lamps: list[Lamp]
     surface: SolvedSurface | None  # where the method solves the light
+    geometry: Geometry  # as the cameras see it
 
 
 @dataclass
@@ -146,4 +147,4 @@ def study_photos(
     surface = None
     if solution:
         surface = SolvedSurface(cells, solution, geometry, triangles, statistics.extent, photos.typical)
-    return Study(photos, edges, lamps, surface)
+    return Study(photos, edges, lamps, surface, geometry)

@@ -18,7 +18,8 @@ from ..bsdf.guided import GuidedBSDF
 from ..bsdf.interface import BSDFEval
 from ..bsdf.lambert import cosine_direction
 from ..bsdf.principled import Principled
-from ..core.arrays import FAR, Float, Mask, UInt, Vec3, divide, repeat, row, when, xyz
+from ..core.arrays import FAR, Bool, Float, Mask, UInt, Vec3, divide, repeat, row, when, xyz
+from ..core.rays import RayKind
 from ..core.sampler import Sampler
 from ..guiding.mixture import Mixture
 from ..lights.patches import Patches
@@ -35,6 +36,7 @@ NEGLIGIBLE_DIFFUSE = 2e-3  # a chance of the diffuse lobe that is only the BSDF'
 CHOICE_MARGIN = 0.01  # of a lobe's range of choices, left out at either end
 
 BY_AREA = 1 / 3  # of the training points; the others end a walk from a camera
+AS_SEEN = 0.5  # of those, which a camera's ray meets: a material may show it other lobes than a bounced one
 MOST_HOPS = 3  # rough surfaces on such a walk
 MOST_TRIES = 6  # rays on such a walk, with those that miss or meet a mirror or glass
 
@@ -48,6 +50,7 @@ class CacheQuery:
     interactions: SurfaceInteractions
     coverage: Float  # 1 where the ray itself hits a surface
     bounces: UInt
+    held_out: Float
 
 
 @dataclass
@@ -65,6 +68,7 @@ class _QueryPath(Path):
     known: Vec3
     interactions: SurfaceInteractions
     coverage: Float
+    held_out: Float
 
     @staticmethod
     def along(rays: Rays, sampler: Sampler) -> _QueryPath:
@@ -74,21 +78,23 @@ class _QueryPath(Path):
             known=dr.zeros(mi.Vector3f, lanes),
             interactions=SurfaceInteractions.none(lanes),
             coverage=dr.zeros(mi.Float, lanes),
+            held_out=dr.zeros(mi.Float, lanes),
         )
 
 
-def _interactions_at(vertex: Vertex) -> SurfaceInteractions:
-    hit = vertex.hit
-    return dr.copy(SurfaceInteractions(hit.triangle, hit.barycentric, vertex.rays.direction, vertex.rough))
+def _interactions_at(vertex: Vertex, valid: Bool) -> SurfaceInteractions:
+    hit, kind = vertex.hit, vertex.surface.ray.kind
+    return dr.copy(SurfaceInteractions(hit.triangle, hit.barycentric, vertex.rays.direction, valid, kind))
 
 
 class CacheQueryIntegrator:
     roulette_throughput = ROULETTE_THROUGHPUT
 
-    def __init__(self, scene: Scene, backdrop: Mask = True) -> None:
+    def __init__(self, scene: Scene, max_bounces: UInt, backdrop: Mask = True) -> None:
         """`backdrop` says whether camera rays see the world."""
         self.scene = scene
         self.step = PathStep(scene)
+        self.max_bounces = max_bounces
         self.backdrop = backdrop
 
     def trace(self, rays: Rays, sampler: Sampler) -> CacheQuery:
@@ -124,14 +130,18 @@ class CacheQueryIntegrator:
     def _follow(self, path: _QueryPath, coherent: bool) -> CacheQuery:
         repeat(path, lambda path: path.active, lambda path: self._advance(path, coherent))
         throughput = dr.select(path.interactions.valid, path.throughput, 0)
-        return CacheQuery(path.known, throughput, path.interactions, path.coverage, path.bounces)
+        return CacheQuery(
+            path.known, throughput, path.interactions, path.coverage, path.bounces, path.held_out
+        )
 
     def _advance(self, path: _QueryPath, coherent: bool) -> None:
         vertex = self.step.next_surface(path, coherent)
         path.known = path.known + self.step.emission(path, vertex, self.backdrop).radiance
-        path.interactions = _interactions_at(vertex)
+        scatters = self.step.may_scatter(path, self.max_bounces)
+        path.interactions = _interactions_at(vertex, vertex.rough & scatters)
+        path.held_out = path.held_out + vertex.held_out
         path.coverage = dr.select(path.bounces == 0, mi.Float(vertex.valid), path.coverage)
-        path.active = vertex.specular & (path.bounces <= SPECULAR_BOUNCES)
+        path.active = vertex.specular & scatters & (path.bounces <= SPECULAR_BOUNCES)
         when(path.active, path, lambda path: self._scatter(path, vertex))
 
     def _scatter(self, path: _QueryPath, vertex: Vertex) -> None:
@@ -159,8 +169,8 @@ class SplittingIntegrator(CacheQueryIntegrator):
 
     roulette_throughput = 1e-9  # in effect none, since it would bring the noise back
 
-    def __init__(self, scene: Scene, backdrop: Mask, branch: UInt) -> None:
-        super().__init__(scene, backdrop)
+    def __init__(self, scene: Scene, max_bounces: UInt, backdrop: Mask, branch: UInt) -> None:
+        super().__init__(scene, max_bounces, backdrop)
         self.branch = branch
 
     def _choose_lobe(self, path: _QueryPath, bsdf: Principled, choice: Float) -> Float:
@@ -197,7 +207,11 @@ def training_points(
     triangle, barycentric = patches.point(patches.distribution.sample(sampler.next_1d()), sampler.next_2d())
     side = scene.geometry.surface(triangle, barycentric, _any_direction(sampler))
     arriving = -cosine_direction(side.face_normal, sampler.next_2d())
-    by_area = SurfaceInteractions(triangle, barycentric, arriving, ~scene.materials.is_mirror_or_glass(side))
+    scattered = mi.UInt32(int(RayKind.DIFFUSE | RayKind.REFLECTION))
+    kind = dr.select(sampler.next_1d() < AS_SEEN, int(RayKind.CAMERA), scattered)
+    by_area = SurfaceInteractions(
+        triangle, barycentric, arriving, ~scene.materials.is_mirror_or_glass(side), kind
+    )
     eye = xyz(row(eyes, sampler.next_bits() % dr.maximum(eye_count, 1)))
     walks = (sampler.next_1d() > BY_AREA) & (eye_count > 0)
 
@@ -208,7 +222,8 @@ def training_points(
         direction = dr.select(vertex.rough, diffuse, anywhere)
         origin = dr.select(vertex.hit.valid, vertex.surface.towards(direction), walk.rays.origin)
         walk.rays = Rays(origin, direction, mi.Float(FAR))
-        walk.last = dr.select(vertex.rough, _interactions_at(vertex), walk.last)
+        walk.last = dr.select(vertex.rough, _interactions_at(vertex, vertex.rough), walk.last)
+        walk.ray.kind = dr.select(vertex.rough, scattered, walk.ray.kind)
         walk.hops = walk.hops - dr.select(vertex.rough, mi.UInt32(1), 0)
         walk.bounces = walk.bounces + 1
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
 
 from ..bsdf.principled import Principled
 from ..core.arrays import Bool, UInt, Vec2, Vec3
+from ..core.rays import RayState
 from .geometry import Surface
 from .scene import Scene
 
@@ -21,6 +22,7 @@ class SurfaceInteractions:
     barycentric: Vec2
     direction: Vec3
     valid: Bool
+    kind: UInt  # of `RayKind`, since a material can depend on that
 
     @staticmethod
     def none(lanes: int) -> SurfaceInteractions:
@@ -29,10 +31,15 @@ class SurfaceInteractions:
             dr.zeros(mi.Vector2f, lanes),
             dr.zeros(mi.Vector3f, lanes),
             dr.zeros(mi.Bool, lanes),
+            dr.zeros(mi.UInt32, lanes),
         )
 
     def surface(self, scene: Scene) -> Surface:
-        return scene.geometry.surface(self.triangle, self.barycentric, self.direction)
+        ray = replace(RayState.first(), kind=self.kind)
+        return scene.geometry.surface(self.triangle, self.barycentric, self.direction, ray)
 
     def bsdf(self, scene: Scene, surface: Surface) -> Principled:
-        return scene.bsdf(scene.materials.shading(surface), self.direction)
+        shading = scene.materials.shading(surface)
+        return scene.bsdf(
+            scene.limits.restrained(shading, surface.ray) if scene.limits else shading, self.direction
+        )

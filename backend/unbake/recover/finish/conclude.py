@@ -126,7 +126,7 @@ def _finish(
     color, inliers = solve_albedo(fit, observed, fitted, footprints, hurry)
     photos = []
     if fit.config.full_detail and hold_more_detail(fit.photos, sides):
-        photos = master_photos(study, fit.estimator.scene.geometry, observed, inliers, DETAIL.merit)
+        photos = master_photos(study, observed, inliers, DETAIL.merit)
     observed = inliers
     values[:, BASE_COLOR] = color
     tested = without_held_out(fit, observed, fitted, footprints) if fit.photos.held_out else color

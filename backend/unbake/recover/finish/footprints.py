@@ -84,7 +84,7 @@ def trace_footprints(
     tiles = tile_table(sides)
     scene = fit.estimator.scene
     geometry = replace(scene.geometry, caster=caster or scene.geometry.caster)
-    unlit = Scene(geometry, scene.materials)
+    unlit = Scene(geometry, scene.materials, objects=scene.objects)
     among = fit.photos.usable if among is None else among
     chunks = []
     for i, pixels in enumerate(among.split(RAYS_AT_ONCE // FOOTPRINT_RAYS) if len(among) else ()):

@@ -46,7 +46,7 @@ def _border(like: Tensor, config: MeritConfig) -> Tensor:
 
 
 def master_photos(
-    study: Study, geometry: Geometry, observed: Observations, inliers: Observations, config: MeritConfig
+    study: Study, observed: Observations, inliers: Observations, config: MeritConfig
 ) -> list[MasterPhoto]:
     """`inliers` is `observed`, with less weight where a photo contradicts the others."""
     photos, found = study.photos, []
@@ -58,7 +58,7 @@ def master_photos(
             photos.color[part].mean(1),
             observed.base_color[part].mean(1),
             observed.gloss[part],
-            _facing(photos, index, geometry),
+            _facing(photos, index, study.geometry),
         )
         weight, believed, color, albedo, gloss, facing = torch.stack(columns).view(-1, *view.size[::-1])
         usable = (weight > 0) & (facing > 0)

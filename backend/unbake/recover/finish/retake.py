@@ -17,7 +17,7 @@ from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.scene import Scene
 
 from ...device import to_torch
-from ...formats.bundle import Input, Lamp, Material, Texture
+from ...formats.bundle import Input, Lamp, Material, Sky, Texture
 from ...formats.color import linear_from_srgb
 from ...formats.result import RecoveredMaterial
 from ...layout.texels import Texels
@@ -78,7 +78,7 @@ def _written_scene(
         materials=np.where(tile >= 0, tile + len(bundle.materials), triangles.materials),
     )
     scene = lit_scene(
-        replace(bundle, materials=materials, textures=textures, lamps=lamps, world=world),
+        replace(bundle, materials=materials, textures=textures, lamps=lamps, world=world, sky=Sky()),
         written,
         written.geometry(caster=problem.fit.estimator.scene.geometry.caster),
         Materials.build(materials, textures),
