@@ -12,11 +12,30 @@ from .bundle import Lamp, listing
 from .color import blackbody
 from .errors import UnbakeError
 from .plain import parse_json
-from .proxy import WORLD
+from .proxy import WORLD, ProxyInfo
 from .store import write_text
+from .visibility import CAMERA, DIFFUSE, GLOSSY, SCATTER, SHADOW, TRANSMISSION, UNLIMITED, Linking
 
 LOCKS = ("position", "rotation", "size", "color", "power")
 _LAMP = {"type", "name", "location", "rotation", "power", "color", "exposure", "temperature", "lock"}
+RAY_KEYS = {
+    "visible_diffuse": DIFFUSE,
+    "visible_glossy": GLOSSY,
+    "visible_transmission": TRANSMISSION,
+    "visible_volume_scatter": SCATTER,
+    "use_shadow": SHADOW,
+}
+# What a lamp shines on, with the defaults. Only the keys that differ from these are written.
+REACH: dict[str, Any] = dict.fromkeys(RAY_KEYS, True) | {
+    "visible_camera": False,
+    "multiple_importance": True,
+    "shadow_catcher": True,
+    "max_bounces": UNLIMITED,
+    "receiver_collection": "",
+    "blocker_collection": "",
+    "nodes": "",
+}
+_LAMP |= set(REACH)
 KEYS = {
     "POINT": _LAMP | {"radius", "soft_falloff"},
     "SPOT": _LAMP | {"radius", "soft_falloff", "spot_size", "spot_blend"},
@@ -43,6 +62,17 @@ class Lighting:
     lamps: list[Lamp] = field(default_factory=list)
     layers: dict[str, Color] = field(default_factory=dict)  # colour times strength; any other is off
     locks: list[tuple[str, ...]] = field(default_factory=list)  # for each lamp, what solving leaves alone
+
+
+def own_lighting(infos: list[ProxyInfo]) -> Lighting:
+    """As the scene was lit in training: the first proxy's lamps, and the layers of all."""
+    if infos[0].lamps is None:
+        raise UnbakeError(
+            "The proxy is from an earlier Unbake, and does not hold its scene's lamps. "
+            "Give a lighting (--lights), or train it again."
+        )
+    layers = {name: color for info in infos for name, color in info.layers.items()}
+    return Lighting(list(infos[0].lamps), layers)
 
 
 def matrix_from_euler(angles: Any) -> np.ndarray:
@@ -85,6 +115,38 @@ def _numbers(
     return float(items[0]) if count == 1 else tuple(map(float, items))
 
 
+def _read_reach(entry: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a `Lamp` that the keys of `REACH` give."""
+    given = {key: entry.get(key, default) for key, default in REACH.items()}
+    for key, value in given.items():
+        if type(value) is not type(REACH[key]) or (key == "max_bounces" and value < 0):
+            wanted = {bool: "true or false", int: "a whole number from 0", str: "a name"}[type(REACH[key])]
+            raise ValueError(f"{key!r} must be {wanted}")
+    return {
+        "rays": CAMERA | sum(bit for key, bit in RAY_KEYS.items() if given[key]),
+        "camera_visible": given["visible_camera"],
+        "reflected": given["multiple_importance"],
+        "shadow_catcher": given["shadow_catcher"],
+        "max_bounces": min(given["max_bounces"], UNLIMITED),
+        "linking": Linking(given["receiver_collection"], given["blocker_collection"]),
+        "shader": given["nodes"],
+    }
+
+
+def _written_reach(lamp: Lamp) -> dict[str, Any]:
+    values: dict[str, Any] = {key: bool(lamp.rays & bit) for key, bit in RAY_KEYS.items()}
+    values |= {
+        "visible_camera": lamp.camera_visible,
+        "multiple_importance": lamp.reflected,
+        "shadow_catcher": lamp.shadow_catcher,
+        "max_bounces": lamp.max_bounces,
+        "receiver_collection": lamp.linking.receivers,
+        "blocker_collection": lamp.linking.blockers,
+        "nodes": lamp.shader,
+    }
+    return {key: value for key, value in values.items() if value != REACH[key]}
+
+
 def _lamp(entry: dict[str, Any], kind: Any, name: str) -> Lamp:
     required = ("power",) if kind == "SUN" else ("power", "location")
     if missing := [key for key in required if key not in entry]:
@@ -109,6 +171,7 @@ def _lamp(entry: dict[str, Any], kind: Any, name: str) -> Lamp:
         blend=_numbers(entry, "spot_blend", SPOT_BLEND, 0, 1) if kind == "SPOT" else 0.0,
         size=_numbers(entry, "size", (1, 1), 0),
         ellipse=shape in ("ELLIPSE", "DISK"),
+        **_read_reach(entry),
     )
 
 
@@ -174,6 +237,7 @@ def _entry(lamp: Lamp, locks: tuple[str, ...]) -> dict[str, Any]:
         "shape": "ELLIPSE" if lamp.ellipse else "RECTANGLE",
         "spot_blend": lamp.blend,
         **dict.fromkeys(("spot_size", "spread", "angle"), lamp.angle),
+        **_written_reach(lamp),
     }
     return {key: value for key, value in entry.items() if key in KEYS[lamp.kind]} | (
         {"lock": locks} if locks else {}

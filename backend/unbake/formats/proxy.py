@@ -3,6 +3,7 @@
 Its `ProxyInfo` is in the user's world. All other positions are measured from `ProxyInfo.origin`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -10,10 +11,23 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .bundle import Camera, Lamp, Material, SceneFingerprint, Texture, Volume, check_looks, check_origin
+from .bundle import (
+    Bundle,
+    Camera,
+    Film,
+    Lamp,
+    Material,
+    SceneFingerprint,
+    Texture,
+    Volume,
+    check_bundle,
+    check_looks,
+    check_origin,
+)
 from .checks import indices, require, shaped
 from .origin import ZERO, moved_points
 from .store import FileFormat
+from .visibility import ALL_RAYS, SHADOW, UNLIMITED
 
 WORLD = ""  # the name of the world's layer; the others are named after their materials
 SUFFIX = ".proxy"
@@ -33,6 +47,10 @@ class ProxyInfo:
     marks: SceneFingerprint = field(default_factory=SceneFingerprint)
     figures: dict[str, float] = field(default_factory=dict)
     origin: tuple[float, ...] = ZERO  # of the bundle that it was trained on
+    lamps: list[Lamp] | None = None  # the scene's own; None in the proxies of earlier releases
+    film: Film = field(default_factory=Film)  # the scene's, whatever the proxy's size
+    links: tuple[str, ...] = ()  # the collections of light and shadow linking that it knows
+    lamp_shaders: tuple[str, ...] = ()  # the lamps' graphs that it holds
 
     def moved(self, offset: ArrayLike) -> Self:
         """The info of the same proxy, with its whole scene moved."""
@@ -41,6 +59,7 @@ class ProxyInfo:
             camera=self.camera.moved(offset),
             region=moved_points(self.region, offset),
             origin=moved_points(self.origin, offset),
+            lamps=self.lamps and [lamp.moved(offset) for lamp in self.lamps],
         )
 
     def is_outside(self, lamp: Lamp) -> bool:
@@ -54,14 +73,35 @@ class ProxyInfo:
 
     def doubts(self, lamps: list[Lamp]) -> list[str]:
         """Warnings about lamps that it cannot show well."""
-        return [
-            f"The lamp {lamp.name!r} is outside the trained region, so it may look wrong. Move it, or train with a "
-            "larger region."
-            if self.supports(lamp)
-            else f"The lamp {lamp.name!r} is left out: networks know only point and area lamps. Use the transfer model."
-            for lamp in lamps
-            if any(lamp.power) and (self.is_outside(lamp) or not self.supports(lamp))
-        ]
+        shining = (lamp for lamp in lamps if any(lamp.power))
+        return [f"The lamp {lamp.name!r} {doubt}" for lamp in shining for doubt in self._doubts(lamp)]
+
+    def _doubts(self, lamp: Lamp) -> Iterator[str]:
+        if not self.supports(lamp):
+            yield "is left out: networks know only point and area lamps. Use the transfer model."
+            return
+        if self.is_outside(lamp):
+            yield "is outside the trained region, so it may look wrong. Move it, or train with a larger region."
+        if self.model != "transfer":
+            if ignored := _beyond_networks(lamp):
+                yield f"is shown without its {', '.join(ignored)}, which networks lack. Use the transfer model."
+            return
+        for collection in sorted({lamp.linking.receivers, lamp.linking.blockers} - {"", *self.links}):
+            yield f"is shown without its link to {collection!r}, which no light had in training. Train again."
+        if lamp.shader and lamp.shader not in self.lamp_shaders:
+            yield "is shown without its nodes, which are not those of a lamp in training. Train again."
+
+
+def _beyond_networks(lamp: Lamp) -> list[str]:
+    settings = {
+        "ray visibility": lamp.camera_visible or lamp.rays | SHADOW != ALL_RAYS,
+        "Cast Shadow setting": not lamp.rays & SHADOW,
+        "light linking": lamp.linking.receivers,
+        "shadow linking": lamp.linking.blockers,
+        "Max Bounces": lamp.max_bounces < UNLIMITED,
+        "nodes": lamp.shader,
+    }
+    return [name for name, used in settings.items() if used]
 
 
 @dataclass(frozen=True)
@@ -156,14 +196,16 @@ def _check(proxy: Proxy) -> None:
         shaped("a layer", layer, height, width, 3)
     require((proxy.transfer is None) != (network is None) and len(proxy.info.region) == 6, "the model")
     check_origin(proxy.info.origin)
+    check_bundle(Bundle(cameras=[proxy.info.camera], lamps=proxy.info.lamps or [], film=proxy.info.film))
     if proxy.transfer:
         _check_transfer(proxy.transfer, width * height)
     if network:
         shaped("the features", network.features, width * height, -1)
 
 
-# Version 1 had no origin, and version 2 no UDIM textures.
-PROXY = FileFormat(Proxy, "proxy", "proxy.json", 3, "Train the proxy again.", _check)
+# Version 1 had no origin, and version 2 no UDIM textures. Version 3 had no lighting of its own, visibility, graphs,
+# shadow catchers or depth of field.
+PROXY = FileFormat(Proxy, "proxy", "proxy.json", 4, "Train the proxy again.", _check)
 
 
 def read_info(path: Path) -> ProxyInfo:

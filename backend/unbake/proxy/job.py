@@ -67,6 +67,8 @@ def train_proxy(
         collection=collection,
         marks=bundle.marks,
         figures={"steps": budget.steps_done, "seconds": time.perf_counter() - start},
+        lamps=bundle.lamps,
+        film=bundle.film,
     ).moved(bundle.origin)
     return Proxy(
         info, alpha.reshape(shot.size[::-1]).astype("float16"), images, shot.places, transfer, network

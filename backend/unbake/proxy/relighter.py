@@ -11,7 +11,7 @@ import torch
 from ..device import torch_device
 from ..formats.bundle import Lamp
 from ..formats.frames import DRAFT, FULL_SIZE, SETTLED
-from ..formats.lights import Lighting
+from ..formats.lights import Lighting, own_lighting
 from ..formats.proxy import PROXY, WORLD, Proxy
 from ..monitor import Monitor
 from .checks import check_proxy
@@ -145,9 +145,14 @@ class Relighter:
     def _rgba(self, image: torch.Tensor) -> np.ndarray:
         return np.dstack([image.T.cpu().numpy().reshape(*self.alpha.shape, 3), self.alpha])
 
-    def render(self, lighting: Lighting) -> np.ndarray:
-        """The finished picture: linear, premultiplied RGBA with the top row first."""
-        self.update(lighting)
+    @property
+    def lighting(self) -> Lighting:
+        """The scene's own, as it was in training."""
+        return own_lighting([self.info])
+
+    def render(self, lighting: Lighting | None = None) -> np.ndarray:
+        """The finished picture: linear, premultiplied RGBA with the top row first. By default under `lighting`."""
+        self.update(lighting or self.lighting)
         while not self.settled:
             self.refine()
         return self._rgba(self.compose(torch.empty_like(self._rest)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
-from ..formats.lights import Lighting, read_lights, write_lights
+from ..formats.lights import Lighting, own_lighting, read_lights, write_lights
 from ..formats.protocol import Target
 from ..formats.proxy import PROXY, Proxy, read_info
 from ..formats.settings import ProxySettings, Settings, SolveSettings
@@ -29,12 +29,13 @@ def _proxy_option(**parsing: Any) -> Any:
 
 
 def _lights_option() -> Any:
-    return declare.path_option("the whole lighting", "L.json", required=True)
+    return declare.path_option("the whole lighting; default: the scene's own", "L.json")
 
 
-def _read_lighting(path: Path, proxies: list[Path], monitor: Monitor) -> Lighting:
+def _read_lighting(path: Path | None, proxies: list[Path], monitor: Monitor) -> Lighting:
     infos = [read_info(proxy) for proxy in proxies]
-    lighting = read_lights(path, {name: color for info in infos for name, color in info.layers.items()})
+    layers = {name: color for info in infos for name, color in info.layers.items()}
+    lighting = read_lights(path, layers) if path else own_lighting(infos)
     monitor.warn(*(doubt for info in infos for doubt in info.doubts(lighting.lamps)))
     return lighting
 
@@ -83,13 +84,13 @@ class TrainProxy(Job[Proxy]):
 
 @dataclass(frozen=True, kw_only=True)
 class RenderProxy(Job[Pictures]):
-    """Render a proxy under the lamps of a lights file"""
+    """Render a proxy under its scene's own lighting, or that of a lights file"""
 
     command = "proxy render"
     engine = ENGINE
 
     proxy: Path = _proxy_option()
-    lights: Path = _lights_option()
+    lights: Path | None = _lights_option()
     out: Path | None = declare.out_option("an .exr, .png or .jpg")
     shares: bool = declare.option(
         "also save each light's share, beside the picture", False, action="store_true"
@@ -105,6 +106,8 @@ class RenderProxy(Job[Pictures]):
         if not (lighting.lamps or lighting.layers):
             raise UnbakeError(
                 f'{self.lights} lists no lamp, so the picture would be black. Add one to its "lights".'
+                if self.lights
+                else "The proxy's scene had no light, so the picture would be black. Give lamps with --lights."
             )
         run.monitor.progress("Loading", 0)
 
@@ -130,7 +133,7 @@ class SolveLamps(Job[Lighting]):
     stoppable = True
 
     proxy: list[Path] = _proxy_option(nargs="+")
-    lights: Path = _lights_option()
+    lights: Path | None = _lights_option()
     out: Path | None = declare.out_option("the solved lights file")
     target: list[Path] = declare.path_option("one for each proxy", "IMAGE", nargs="+", required=True)
     mask: list[Path] | None = declare.path_option(
