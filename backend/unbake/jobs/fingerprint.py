@@ -20,6 +20,7 @@ SCENE_TOPICS = {
 # Of a bundle's parts. Checkpoints with a single checksum were made without them.
 LATER_FIELDS: dict[type, tuple[str, ...]] = {
     Camera: ("left_out", "aperture"),
+    Bundle: ("sky", "lamp_shaders"),
     Film: ("limits", "exposure"),
     Texture: ("udim", "further"),
     Material: ("graph", "kept"),

@@ -33,6 +33,7 @@ from .contradictions import contradictions
 from .finish.conclude import conclude
 from .finish.scale import check_pin, doubt
 from .joint import MakeJointFit, MaterialFit
+from .methods.recipes import few_bounces
 from .outliers import on_mesh, sky_faces
 from .preview import clay_preview
 from .problem import Problem, is_fitted, set_up
@@ -112,6 +113,11 @@ def _fit(
         check_pin(pin, triangles.corners, statistics.extent)
     elif settings.lighting == "unknown" and (warning := doubt(photos, statistics.openness)):
         monitor.warn(warning)
+    if (bounces := few_bounces(settings, bundle)) is not None and statistics.openness < config.fit.open_scene:
+        monitor.warn(
+            f"The known light bounces only {bounces} times, as the scene's Light Paths say. Real light goes on, so "
+            "from real photos a bright room comes out too light. For those, raise the Diffuse bounces to 12."
+        )
     unwrapping = Span(monitor, *UNWRAPPING_SPAN)
     layout = earlier.layout if earlier else _unwrap(*scene, statistics, settings, unwrapping, config)
     monitor.warn(*layout.warnings)

@@ -130,7 +130,7 @@ def set_up(
     coarsening: int | None = None,
 ) -> Problem:
     """`caster` spares building one for the same triangles again. `coarsening` is that of an earlier run."""
-    recipe = recipe_for(settings, statistics.openness > config.fit.open_scene)
+    recipe = recipe_for(settings, statistics.openness > config.fit.open_scene, bundle)
     small = recipe.normal_map and (layout.sides**2).sum() <= config.fit.fine_texels
     sides = layout.sides // (coarsening or (config.fit.coarsening // (1 + small) if settings.polish else 1))
     texels = locate_texels(bundle, triangles, layout, sides) if recipe.field or recipe.smoothness else None

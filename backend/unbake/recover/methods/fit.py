@@ -259,7 +259,7 @@ class Fit:
             settings.material_consistency and learns_cache and not recipe.additive
         ):
             terms["consistency"] = self._consistency(values, pixels, self.seed(index, 1), dark)
-        if settings.radiosity and recipe.own_residual:
+        if settings.radiosity and recipe.own_residual and recipe.uses_cache:
             terms["radiosity"] = self.weights.radiosity * self._radiosity(
                 pixels, self.seed(index, 4), dark, values
             )

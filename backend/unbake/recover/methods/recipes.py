@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...formats.bundle import Bundle
 from ...formats.settings import RecoverSettings
 from ..columns import ALPHA_LOGIT
 
@@ -37,6 +38,8 @@ class Recipe:
 
 SWITCHES = ("reservoirs", "denoiser", "field")  # MIRReS's parts that a setting gives to any method
 TRACED = {"separated": False, "fixed_alpha": 0.0, "uses_cache": False}  # no cache at all
+FEW_BOUNCES = 8  # a scene that allows no more is traced to its limit, since a cache would add to them
+MOST_TRACED_BOUNCES = 16  # of all kinds there; each takes room on the tape
 MIRRES_BOUNCES = 2  # after the first hit, which makes the paper's three
 # Weights, against half a pixel's squared relative error:
 MIRRES_SMOOTHNESS = 0.03  # equation 15
@@ -49,7 +52,13 @@ def solves_light(settings: RecoverSettings) -> bool:
     return settings.method == "ours" and settings.lighting == "unknown"
 
 
-def recipe_for(settings: RecoverSettings, in_the_open: bool = False) -> Recipe:
+def few_bounces(settings: RecoverSettings, scene: Bundle) -> int | None:
+    """The scene's limit on the diffuse bounces of known light, where that is low."""
+    least = min(scene.film.max_bounces, scene.film.limits.diffuse, *(x.max_bounces for x in scene.lamps))
+    return least if settings.lighting == "known" and least <= FEW_BOUNCES else None
+
+
+def recipe_for(settings: RecoverSettings, in_the_open: bool = False, scene: Bundle | None = None) -> Recipe:
     """`in_the_open` says that most light comes straight from the sky, which brings out relief."""
     depth = settings.max_depth
     hadadan = {"fixed_alpha": 0.0, "max_depth": 2, "deep_cache_gradients": False}
@@ -85,6 +94,9 @@ def recipe_for(settings: RecoverSettings, in_the_open: bool = False) -> Recipe:
             "normal_map": in_the_open,
             "smoothness": SOLVED_SMOOTHNESS,
         }
+    elif scene and few_bounces(settings, scene) is not None:
+        bounces = min(scene.film.max_bounces, MOST_TRACED_BOUNCES)
+        choices["ours"] = {**TRACED, "own_residual": True, "bounces": bounces}
     chosen = {"max_depth": depth, **choices[settings.method]}
     chosen |= {
         name: switch == "on"
