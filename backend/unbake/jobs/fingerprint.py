@@ -18,7 +18,7 @@ SCENE_TOPICS = {
     "light": ("lamps", "world"),
 }
 # Of a bundle's parts. Checkpoints with a single checksum were made without them.
-LATER_FIELDS: dict[type, tuple[str, ...]] = {
+LATER_FIELDS: dict[Any, tuple[str, ...]] = {
     Camera: ("left_out", "aperture"),
     Bundle: ("sky", "lamp_shaders"),
     Film: ("limits", "exposure"),
@@ -88,14 +88,9 @@ def photo_inputs(bundle: Bundle, files: dict[str, Path]) -> dict[str, Any]:
 
 def _without_later_fields(value: Any) -> Any:
     if isinstance(value, dict):
-        later = [
-            (field.name, to_json(_default(field), _of_array))
-            for kind, names in LATER_FIELDS.items()
-            if list(value) == [field.name for field in dataclasses.fields(kind)]
-            for field in dataclasses.fields(kind)
-            if field.name in names
-        ]
-        return {key: _without_later_fields(x) for key, x in value.items() if (key, x) not in later}
+        kind = next((kind for kind in LATER_FIELDS if list(value) == list(kind.__dataclass_fields__)), None)
+        later = LATER_FIELDS[kind] if kind else ()
+        return {key: _without_later_fields(x) for key, x in value.items() if key not in later}
     return [_without_later_fields(item) for item in value] if isinstance(value, list) else value
 
 
