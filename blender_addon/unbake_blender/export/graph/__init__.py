@@ -1,0 +1,1 @@
+"""Node trees as graphs that the kernels evaluate."""

@@ -1,0 +1,1 @@
+"""Node graphs, traced into the kernels."""
