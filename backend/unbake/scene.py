@@ -139,7 +139,8 @@ def view_of(camera: Camera, film: Film, size: tuple[int, int]) -> View:
     check_image("The picture", *size)
     window = camera.window(size[0] * film.pixel_aspect / size[1])
     matrix = np.reshape(camera.world_from_camera, (4, 4))
-    return View(matrix, window, size, camera.orthographic, camera.clip, film.filter_sigma, camera.aperture)
+    lens = camera.orthographic, camera.clip, film.filter_sigma, camera.aperture, film.box_filter
+    return View(matrix, window, size, *lens)
 
 
 def light_shares(lamps: float, surfaces: float, world: float) -> np.ndarray:

@@ -232,6 +232,7 @@ class Film:
     max_bounces: int = 12
     limits: PathLimits = field(default_factory=PathLimits)
     exposure: float = 1.0  # a factor on the picture
+    box_filter: bool = False  # one pixel wide; `filter_sigma` is then the Gaussian that is most like it
 
 
 @dataclass(frozen=True)
@@ -323,6 +324,11 @@ class Bundle:
             return Extent.of(low, high, triangles[usable], eyes[np.isfinite(eyes).all(1)])
 
     def camera(self, name: str | None) -> Camera:
+        if not name and self.active_camera not in ("", *(camera.name for camera in self.cameras)):
+            raise UnbakeError(
+                f"The scene's camera {self.active_camera!r} is neither perspective nor orthographic. "
+                "Change its type, or choose another."
+            )
         if not self.cameras:
             raise UnbakeError("The scene has no camera. Add one and save the file.")
         wanted = name or self.active_camera or self.cameras[0].name

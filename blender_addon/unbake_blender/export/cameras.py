@@ -46,9 +46,12 @@ def is_left_out(camera: Any) -> bool:
 
 
 def cameras_by_name(scene: Any) -> dict[str, Any]:
-    """Sorted. A linked camera may have another's name; then the active one counts, or else the local one."""
+    """Sorted. A linked camera may have another's name; then the active one counts, or else the local one.
+
+    The active one need not be among the scene's objects.
+    """
     cameras: dict[str, Any] = {}
-    found = (obj for obj in scene.objects if obj.type == "CAMERA")
+    found = {obj for obj in (*scene.objects, scene.camera) if obj and obj.type == "CAMERA"}
     for obj in sorted(found, key=lambda obj: (obj.name, obj != scene.camera, obj.name_full)):
         cameras.setdefault(obj.name, obj)
     return cameras
@@ -121,4 +124,5 @@ def export_film(scene: Any) -> Film:
         max_bounces=cycles.max_bounces,
         limits=export_limits(cycles),
         exposure=cycles.film_exposure,
+        box_filter=not sigma,
     )

@@ -34,6 +34,7 @@ class View:
     clip: tuple[float, ...]  # the near and the far depth
     filter_sigma: float  # pixels
     aperture: Any = None  # shaped like the bundle's
+    box_filter: bool = False  # one pixel wide, in place of the Gaussian
 
     @property
     def pixel_width(self) -> float:
@@ -78,6 +79,7 @@ class _Camera:
     lens_up: Vec3
     blades: Float
     rotation: Float
+    box_filter: Float
 
 
 def _pack(view: View) -> np.ndarray:
@@ -96,6 +98,7 @@ def _pack(view: View) -> np.ndarray:
         forward=-back,
         width=view.size[0],
         focus=1,
+        box_filter=view.box_filter,
     )
     if lens := view.aperture:
         fill(_Camera, record, lens_across=right * lens.radius / lens.ratio, lens_up=up * lens.radius)
@@ -119,10 +122,12 @@ def _on_aperture(camera: _Camera, sample: Vec2) -> Vec3:
 class Cameras:
     table: Float  # of `_Camera`
     has_apertures: bool = False
+    has_box_filters: bool = False
 
     @staticmethod
     def build(views: Sequence[View]) -> Cameras:
-        return Cameras(upload([_pack(view) for view in views]), any(view.aperture for view in views))
+        table = upload([_pack(view) for view in views])
+        return Cameras(table, any(view.aperture for view in views), any(view.box_filter for view in views))
 
     def sample(self, view: UInt, pixel: UInt, sampler: Sampler) -> Rays:
         """Through the pixel filter, and through the aperture."""
@@ -139,7 +144,8 @@ class Cameras:
         at = mi.Vector2f(mi.Float(pixel - y * width), mi.Float(y)) + 0.5
         if sample is not None:
             radius = camera.filter_sigma * dr.sqrt(-2 * dr.log(1 - sample.x * FILTER_MASS))
-            at += mi.Vector2f(*dr.sincos(dr.two_pi * sample.y)) * radius
+            jitter = mi.Vector2f(*dr.sincos(dr.two_pi * sample.y)) * radius
+            at += dr.select(camera.box_filter > 0, sample - 0.5, jitter) if self.has_box_filters else jitter
         offset = camera.corner + camera.across * at.x + camera.down * at.y
         parallel = camera.orthographic > 0
         per_depth = camera.forward + dr.select(parallel, 0, offset)
