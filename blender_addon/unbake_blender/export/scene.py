@@ -12,6 +12,7 @@ from unbake.formats.errors import UnbakeError
 
 from ..meshes import signature, topology
 from ..state import Scratch, in_order, object_mode
+from . import catalogue
 from .cameras import export_cameras, export_film, flat
 from .fingerprint import export_fingerprint, rendered_collections, rendered_objects
 from .geometry import MeshExporter
@@ -52,6 +53,7 @@ def export_scene(context: Any, only: set[Any] | None = None, full_size: bool = F
         cameras = export_cameras(scene, depsgraph, warnings)
         shapes, instances, lamps = _collect(depsgraph, rendered, only, scratch, warnings)
         volumes = _volumes(depsgraph, rendered, warnings)
+        warnings += catalogue.approximations(depsgraph)
         exporter = MeshExporter(store)
         meshes = [exporter.export(s.name, s.mesh, s.matrix, s.materials) for s in shapes]
         world = export_world(scene.world, store)
