@@ -16,7 +16,10 @@ def approximated() -> list[Approximated]:
     return list({entry.label: entry for entry in entries if isinstance(entry, Approximated)}.values())
 
 
-def approximations(depsgraph: Any) -> list[str]:
-    """A warning for each setting that Unbake does not follow, and that changes this scene's picture."""
-    survey = Survey.of(depsgraph)
+def warnings_of(survey: Survey) -> list[str]:
+    """One for each setting that Unbake does not follow, and that changes this scene's picture."""
     return [warning for entry in approximated() if (warning := entry.warning(survey))]
+
+
+def approximations(depsgraph: Any) -> list[str]:
+    return warnings_of(Survey.of(depsgraph))
