@@ -41,6 +41,9 @@ class LampPoint:
     shape: Float
     direction: Vec3  # of the ray
     distance: Float
+    scale: Vec3  # the object's
+    normal: Vec3  # towards the ray's origin
+    uv: Vec2  # as Texture Coordinate's UV and Geometry's Parametric give it
 
 
 @dataclass
@@ -79,6 +82,7 @@ class _Lamp:
     blockers: Float
     max_bounces: Float
     shader: Float
+    scale: Vec3  # the object's
 
 
 ROWS = row_count(_Lamp)
@@ -157,6 +161,7 @@ def _pack(lamp: Any, links: Sequence[str], shaders: Sequence[str]) -> np.ndarray
         blockers=blockers,
         max_bounces=lamp.max_bounces,
         shader=shaders.index(lamp.shader) + 1 if lamp.shader in shaders else 0,
+        scale=scales,
     )
 
 
@@ -178,6 +183,10 @@ def cone(axis: Vec3, depth: Float, sample: Vec2) -> Vec3:
     return (s * cosine + t * sine) * dr.safe_sqrt(drop * (2 - drop)) + axis * (1 - drop)
 
 
+def _in_disk(sample: Vec2) -> Vec2:
+    return mi.Vector2f(mi.warp.square_to_uniform_disk_concentric(mi.Point2f(sample)))
+
+
 class LampView:
     """One lamp a lane, seen from `origin`."""
 
@@ -196,6 +205,9 @@ class LampView:
         depth = dr.select(sine2 < 1, sine2 / (1 + dr.safe_sqrt(1 - sine2)), 2)
         self.depth = dr.select(self.sun, self.extent, depth)
         self.axis = dr.select(self.sun, self._lamp.z_axis, unit(self.offset))
+        # With a narrow spread, only a disk of a flat lamp's plane shines on the origin. Samples then keep to that.
+        self._footprint = dr.pi * dr.square(dr.dot(self.offset, self._lamp.z_axis) * self._lamp.cutoff)
+        self._narrow = self.flat & (self._lamp.cutoff > 0) & (self._footprint < self.extent)
 
     def reach(self) -> Reach:
         lamp = self._lamp
@@ -204,20 +216,45 @@ class LampView:
 
     def met(self, direction: Vec3, distance: Float) -> LampPoint:
         lamp = self._lamp
+        arm = direction * distance - self.offset
+        is_ball = (self.shape == SPHERE) & (self.extent > POINT_RADIUS)
+        outward = dr.select(self.flat, -lamp.z_axis, dr.select(is_ball, unit(arm), -direction))
         return LampPoint(
             mi.UInt32(lamp.shader),
-            dr.select(self.sun, -direction, self.origin + direction * distance),
+            dr.select(self.sun, -direction, lamp.position + arm),
             lamp.position,
             [lamp.x_axis, lamp.y_axis, lamp.z_axis],
             mi.Vector3f(lamp.x_size, lamp.y_size, lamp.z_size),
             self.shape,
             direction,
             distance,
+            lamp.scale,
+            dr.select(dr.dot(outward, direction) > 0, -outward, outward),
+            self._uv(arm, outward, direction),
         )
+
+    def _local(self, vector: Vec3, sizes: Vec3) -> Vec3:
+        lamp = self._lamp
+        return (
+            mi.Vector3f(*(dr.dot(vector, axis) for axis in (lamp.x_axis, lamp.y_axis, lamp.z_axis))) / sizes
+        )
+
+    def _uv(self, arm: Vec3, outward: Vec3, direction: Vec3) -> Vec2:
+        """The unit square covers a flat lamp, a spot's cone, a sun's disk, or all around a point lamp."""
+        lamp = self._lamp
+        across = self._local(arm, mi.Vector3f(lamp.x_size, lamp.y_size, 1))
+        back = self._local(direction, lamp.scale)
+        in_cone = -back * divide(lamp.cutoff, back.z * dr.safe_sqrt(1 - dr.square(lamp.cutoff)))
+        in_sun = back * dr.select(self.extent > POINT_ANGLE**2, dr.rsqrt(2 * self.extent), 0)
+        x, y, z = unit(self._local(outward, lamp.scale))
+        around = mi.Vector3f(-dr.atan2(x, y), dr.pi - 2 * dr.safe_acos(z), 0) * dr.inv_pi
+        round_lamp = dr.select(lamp.cutoff > NO_CUTOFF, in_cone, around)
+        centred = dr.select(self.flat, across, dr.select(self.sun, in_sun, round_lamp))
+        return (mi.Vector2f(centred.x, centred.y) + 1) / 2
 
     def _on_plane(self, sample: Vec2) -> Vec3:
         """From the centre to a point of the flat lamp, or of the disk that faces the origin."""
-        disk = mi.Vector2f(mi.warp.square_to_uniform_disk_concentric(mi.Point2f(sample)))
+        disk = _in_disk(sample)
         at = dr.select(self.shape == RECTANGLE, 2 * sample - 1, disk)
         s, t = basis(self.axis)
         lamp = self._lamp
@@ -225,7 +262,9 @@ class LampView:
         return dr.select(self.flat, on_plane, (s * at.x + t * at.y) * self.extent)
 
     def sample_direction(self, sample: Vec2) -> Vec3:
-        point = self.offset + self._on_plane(sample)
+        lamp, disk = self._lamp, _in_disk(sample)
+        in_spread = lamp.z_axis + (lamp.x_axis * disk.x + lamp.y_axis * disk.y) * lamp.cutoff
+        point = dr.select(self._narrow, in_spread, self.offset + self._on_plane(sample))
         return dr.select(self.sun | (self.shape == SPHERE), cone(self.axis, self.depth, sample), unit(point))
 
     def along(self, direction: Vec3) -> tuple[Float, Vec3, Float, Bool]:
@@ -239,6 +278,7 @@ class LampView:
         reach = dr.select(self.shape == RECTANGLE, dr.maximum(u * u, v * v), u * u + v * v)
         on_plane = (to_plane > 0) & dr.select(self.flat, reach <= 1, dr.norm(at) <= self.extent)
         area = dr.select(self.flat, self.extent, dr.pi * dr.square(self.extent))
+        area = dr.select(self._narrow, self._footprint, area)
 
         middle = dr.dot(self.offset, direction)
         chord = dr.safe_sqrt(dr.square(self.extent) - dr.squared_norm(direction * middle - self.offset))
@@ -247,7 +287,9 @@ class LampView:
 
         conical = self.sun | (self.shape == SPHERE)
         pdf = dr.select(conical, dr.inv_two_pi / self.depth, divide(dr.square(to_plane), area * cosine))
-        radiance = self.radiance * self._beam(direction, cosine)
+        beam = dr.select(self._narrow & ~on_plane, 0, self._beam(direction, cosine))
+        within = (self.shape == SPHERE) & (self.depth == 2)  # where a spot has no cone
+        radiance = self.radiance * dr.select(within, 1, beam)
         return dr.select(conical, to_sphere, to_plane), radiance, pdf, dr.select(conical, in_cone, on_plane)
 
     def point(self, sample: Vec2) -> Vec3:
@@ -277,8 +319,7 @@ class LampView:
 
     def _beam(self, direction: Vec3, cosine: Float) -> Float:
         lamp = self._lamp
-        axes = (lamp.x_axis, lamp.x_size), (lamp.y_axis, lamp.y_size), (lamp.z_axis, lamp.z_size)
-        local = unit(mi.Vector3f(*(dr.dot(direction, axis) / size for axis, size in axes)))
+        local = unit(self._local(direction, mi.Vector3f(lamp.x_size, lamp.y_size, lamp.z_size)))
         t = dr.clip((local.z - lamp.cutoff) * lamp.falloff, 0, 1)
         slats = (
             dr.maximum(lamp.cutoff - divide(dr.safe_sqrt(1 - dr.square(cosine)), cosine), 0) * lamp.falloff
