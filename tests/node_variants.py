@@ -79,6 +79,7 @@ def colours():
     yield Variant("Mix", {"data_type": "RGBA", "clamp_result": True})
     yield Variant("Mix", {"data_type": "FLOAT"})
     yield from every("Mix", "factor_mode", data_type="VECTOR")
+    yield Variant("MixRGB", {"blend_type": "SCREEN"})
     yield Variant("MixRGB", {"blend_type": "OVERLAY", "use_clamp": True})
     yield from every("SeparateColor", "mode", {"Color": unit_range})
     yield from every("CombineColor", "mode")

@@ -10,6 +10,7 @@ import pytest
 
 from blender_scenes import add, cycles, empty_scene
 from node_variants import FAMILIES, Variant
+from unbake_blender.export.graph import constants
 from unbake_blender.export.graph.functions import KINDS, describe
 from unbake_kernels.core.arrays import upload
 from unbake_kernels.scene.textures import Textures
@@ -153,6 +154,22 @@ def test_nodes_give_the_values_of_cycles(rows, family):
         if not np.sort(errors)[-2] < TOLERANCES.get(row.variant.node, TOLERANCE) or np.isnan(errors).any():
             wrong.append(f"{row.variant}: {row.output} is off by {np.sort(errors)[[SAMPLES // 2, -2]]}")
     assert not wrong, "\n".join(wrong)
+
+
+def test_constants_fold_to_the_values_of_cycles(rows):
+    folded = set()
+    for row in (row for family in rows.values() for row in family if row.kind in constants.NODES):
+        function = row.function
+        for sample in range(0, SAMPLES, 3):
+            inputs = {name: values[sample] for name, values in row.inputs.items()} | function.constants
+            inputs = {name: np.array(value, float, ndmin=1) for name, value in inputs.items()}
+            outputs = constants.evaluate(row.kind, inputs, function.options, function.table)
+            if row.output in outputs:
+                tolerance = TOLERANCES.get(row.variant.node, TOLERANCE)
+                found = np.resize(outputs[row.output], 3)
+                assert np.allclose(found, row.expected[sample], tolerance, tolerance), (row.variant, inputs)
+                folded.add(row.kind)
+    assert set(constants.NODES) - folded == {"SPLAT", "DOT", "TRUNCATE"}, "only the export has these"
 
 
 def test_the_export_and_the_kernels_know_the_same_nodes(rows):

@@ -18,6 +18,7 @@ from . import spectra
 
 TABLE_STEPS = 256  # between a ramp's or a curve's entries, as in Cycles
 LARGEST_HALF = float(np.finfo(np.float16).max)
+BRIGHTEST_TEXEL = 1024  # of a profile's table: half precision then keeps seven orders of magnitude
 UNREAD_IES = 100.0  # Cycles' intensity in every direction, for a profile that it cannot read
 PCG_VORONOI = (5, 0)  # the Blender that gave Voronoi another hash, and so other cells
 RIM_SLACK = 1e-6  # radians: a direction on the very edge of a profile counts as inside, despite rounding
@@ -132,15 +133,19 @@ def _wavelength() -> Function:
 
 def _photometric(profile: Profile) -> Function:
     intensity = profile.resampled()
-    peak = max(float(intensity.max()), 1e-20) / 1024  # half precision then keeps seven orders of magnitude
+    unit = max(float(intensity.max()), 1e-20) / BRIGHTEST_TEXEL
     first, last = (np.radians([profile.around[end], profile.away[end], 0]) for end in (0, -1))
+    rings = np.abs(np.sin(np.linspace(first[1], last[1], len(intensity))))
+    sphere_share = (last - first)[:2].prod() / (4 * np.pi)
+    mean = float((intensity.mean(1) * rings).mean() * sphere_share) or 1.0
     constants = {
         "First": tuple((first - RIM_SLACK).tolist()),
         "Last": tuple((last + RIM_SLACK).tolist()),
         "Steps": (intensity.shape[1] - 1.0, intensity.shape[0] - 1.0, 0.0),
-        "Peak": (peak,),
+        "Mean": (mean,),  # over all directions
+        "Unit": (unit / mean,),  # of the table, in means
     }
-    return Function(constants=constants, table=_texture("IES", np.dstack([intensity / peak] * 4)))
+    return Function(constants=constants, table=_texture("IES", np.dstack([intensity / unit] * 4)))
 
 
 @functools.lru_cache(maxsize=32)  # live relighting exports a lamp again at every edit

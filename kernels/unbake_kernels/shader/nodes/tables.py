@@ -73,7 +73,8 @@ def ies(inputs: Sockets, _: Options, table: Table) -> Sockets:
     angles = safe.angle(x, y) + dr.pi, safe.angle(dr.sqrt(x * x + y * y), -z)
     first, last, steps = inputs["First"], inputs["Last"], inputs["Steps"]
     u, v = (safe.quotient(angle - first[i], last[i] - first[i]) for i, angle in enumerate(angles))
-    intensity = table(_texel(u, steps.x), _texel(v, steps.y)).x * inputs["Peak"] * inputs["Strength"]
+    intensity = table(_texel(u, steps.x), _texel(v, steps.y)).x
+    intensity *= inputs["Unit"] * inputs["Mean"] * inputs["Strength"]
     return {"Fac": dr.select((dr.minimum(u, v) >= 0) & (dr.maximum(u, v) <= 1), intensity, 0)}
 
 
