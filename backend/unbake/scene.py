@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import mitsuba as mi
 import numpy as np
 
 from unbake_kernels.core.arrays import upload
@@ -181,7 +182,8 @@ def materials_of(bundle: Bundle, triangles: Triangles) -> Materials:
 def unlit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, materials: Materials) -> Scene:
     """With the bundle's visibility and limits, but no light to sample and no media."""
     limits = None if bundle.film.limits == PathLimits() else Limits.build(bundle.film.limits)
-    return Scene(geometry, materials, objects=objects_of(bundle, triangles), limits=limits)
+    owners = upload(triangles.part_instances, mi.UInt32)
+    return Scene(geometry, materials, objects=objects_of(bundle, triangles), limits=limits, owners=owners)
 
 
 def _add_world(scene: Scene, bundle: Bundle) -> float:

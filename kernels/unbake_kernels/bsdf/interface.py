@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..core.arrays import Float, Vec2, Vec3
+from ..core.arrays import Bool, Float, Vec2, Vec3
 
 
 @dataclass
@@ -13,9 +13,11 @@ class BSDFEval:
     value: Vec3  # the BSDF times the cosine
     pdf: Float  # per solid angle; detached
     by_albedo: Vec3  # each channel's derivative by its base colour, with multiple scattering held fixed
-    diffuse: Vec3 | None = (
-        None  # the part of `value` that Cycles counts as diffuse; detached. None is all of it.
-    )
+    # The part of `value` that Cycles counts as diffuse; detached. None is all of it.
+    diffuse: Vec3 | None = None
+    # The chance that a bounce counts as transmission. None leaves that to the side, as only a fibre does not.
+    passing: Float | None = None
+    unlit: Bool | None = None  # where next-event estimation gives nothing, as in Cycles
 
 
 class BSDF(Protocol):

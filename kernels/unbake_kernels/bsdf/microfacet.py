@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple, TypeVar, cast
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import Float, UInt, Vec2, Vec3, Vec4, row, unit
+from ..core.arrays import Float, Floats, Scalar, UInt, Vec2, Vec3, Vec4, row, unit
 
 MIN_ALPHA = 5e-4  # smoother lobes are drawn this wide: finer than a pixel, and it spares a second code path
 TABLE_SIZE = 32  # entries of an albedo table along roughness, and along the view's cosine
 TABLE_SAMPLES = 256  # visible normals that are averaged for each entry
+GRADES = 16  # tables that serve any index between them, evenly spaced in `_grade`
 GOLDEN_TURN = 0.6180339887  # turns between the points of a Fibonacci lattice
 
 # The columns of an entry. They take two loads of four floats, so that a scene without glass skips the second.
@@ -38,6 +40,25 @@ def reflect(view: Vec3, normal: Vec3) -> Vec3:
     return 2 * dr.dot(view, normal) * normal - view
 
 
+def refract(view: Vec3, normal: Vec3, eta: Float) -> Vec3:
+    """Likewise."""
+    along = dr.dot(view, normal)
+    return (along / eta - fresnel(along, eta)[1]) * normal - view / eta
+
+
+def above_horizon(view: Vec3) -> Vec3:
+    return mi.Vector3f(view.x, view.y, dr.maximum(view.z, 1e-5))
+
+
+def bend_above_face(normal: Vec3, face: Vec3, view: Vec3) -> Vec3:
+    """Turn a shading normal just enough that its mirror reflection leaves the triangle. In any frame."""
+    reflected = reflect(view, normal)
+    floor = dr.minimum(0.9 * dr.dot(view, face), 0.01)
+    height = dr.dot(reflected, face)
+    lifted = unit(reflected - height * face) * dr.safe_sqrt(1 - dr.square(floor)) + floor * face
+    return dr.select(height < floor, unit(view + lifted), normal)
+
+
 def distribution(h: Vec3, alpha: Float) -> Float:
     alpha2 = dr.square(alpha)
     return dr.rcp(dr.pi * alpha2 * dr.square((dr.square(h.x) + dr.square(h.y)) / alpha2 + dr.square(h.z)))
@@ -48,14 +69,15 @@ def smith_lambda(cosine: Float, alpha: Float) -> Float:
     return 0.5 * (dr.sqrt(1 + dr.square(alpha) * tan2) - 1)
 
 
-def sample_visible_normal(view: Vec3, alpha: Float, sample: Vec2) -> Vec3:
+def sample_visible_normal(view: Vec3, alpha: Float, sample: Vec2, alpha_y: Float | None = None) -> Vec3:
     """By spherical caps (Dupuy and Benyoub 2023)."""
-    stretched = unit(mi.Vector3f(view.x * alpha, view.y * alpha, view.z))
+    alpha_y = alpha if alpha_y is None else alpha_y
+    stretched = unit(mi.Vector3f(view.x * alpha, view.y * alpha_y, view.z))
     z = (1 - sample.y) * (1 + stretched.z) - stretched.z
     sine, cosine = dr.sincos(dr.two_pi * sample.x)
     radius = dr.safe_sqrt(1 - dr.square(z))
     h = mi.Vector3f(radius * cosine, radius * sine, z) + stretched
-    return unit(mi.Vector3f(h.x * alpha, h.y * alpha, dr.maximum(h.z, 0)))
+    return unit(mi.Vector3f(h.x * alpha, h.y * alpha_y, dr.maximum(h.z, 0)))
 
 
 def fresnel(cosine: Float, eta: Float) -> tuple[Float, Float]:
@@ -86,6 +108,18 @@ def specular_eta(ior: Number, level: Number) -> Number:
     root = dr.sqrt(dr.clip(cast(Float, normal_reflectance(ior) * 2 * level), 0, 0.99))
     eta = (1 + root) / (1 - root)
     return cast(Number, dr.select(ior < 1, 1 / eta, eta))  # Dr.Jit's functions take Python's floats too
+
+
+def regained(mean_fresnel: Floats, albedo: Float, mean_albedo: Float, multiscatter: Scalar = 1) -> Floats:
+    """The factor that adds the light which bounces between microfacets (Turquin 2019)."""
+    return 1 + multiscatter * (1 / albedo - 1) * mean_fresnel * mean_albedo / (
+        1 - mean_fresnel * (1 - mean_albedo)
+    )
+
+
+def dielectric_albedo(eta: Float, albedos: LobeAlbedos) -> Float:
+    """The mean Fresnel term of its reflection."""
+    return dr.select(eta == 1, 0, dr.lerp(normal_reflectance(eta), 1, albedos.fresnel_rise))
 
 
 @functools.cache
@@ -140,3 +174,35 @@ def read_albedo(tables: Float, which: UInt, roughness: Float, cosine: Float) -> 
 
     entry = [*read(0), *read(1)]
     return LobeAlbedos(*(entry[i] for i in (MIRROR, MEAN_MIRROR, FRESNEL_RISE, GLASS_OUTSIDE, GLASS_INSIDE)))
+
+
+def _grade(ior: Float) -> Float:
+    """From 0 at an index of 1, to 1 at an endless one. The inverse of an index has the same."""
+    return dr.sqrt(dr.abs(ior - 1) / (ior + 1))
+
+
+def first_table(graded: bool) -> int:
+    """The number that `albedo_tables` gives to its first key."""
+    return GRADES if graded else 0
+
+
+def albedo_tables(keys: Iterable[tuple[float, ...]], graded: bool) -> list[np.ndarray]:
+    """An `albedo_table` for each pair of indices, after the graded ones if those are wanted."""
+    squares = np.linspace(0, 1, GRADES).clip(0.02, 0.99) ** 2 if graded else np.zeros(0)
+    grades = [(ior, ior) for ior in ((1 + squares) / (1 - squares)).tolist()]
+    return [albedo_table(*key) for key in (*grades, *keys)]
+
+
+def read_graded_albedo(tables: Float, eta: Float, ior: Float, roughness: Float, cosine: Float) -> LobeAlbedos:
+    """`read_albedo` for a specular layer of any `eta`, and glass of any `ior`."""
+
+    def read(index: Float) -> LobeAlbedos:
+        at = dr.clip(dr.detach(_grade(index)), 0, 1) * (GRADES - 1.0001)
+        low, high = (read_albedo(tables, mi.UInt32(at) + i, roughness, cosine) for i in (0, 1))
+        return LobeAlbedos(*(dr.lerp(a, b, at - dr.floor(at)) for a, b in zip(low, high, strict=True)))
+
+    glass = read(ior)
+    return read(eta)._replace(
+        glass_outside=dr.select(ior < 1, glass.glass_inside, glass.glass_outside),
+        glass_inside=dr.select(ior < 1, glass.glass_outside, glass.glass_inside),
+    )

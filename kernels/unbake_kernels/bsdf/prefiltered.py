@@ -12,6 +12,7 @@ import mitsuba as mi
 
 from ..core.arrays import Bool, Float, Vec3, divide, mean, unit
 from . import microfacet as ggx
+from .coat import Coat
 from .principled import Principled
 
 LEAST_VIEW_COSINE = 1e-3  # an averaged normal may face away from the viewer
@@ -30,15 +31,26 @@ class PrefilteredBSDF:
 
     @staticmethod
     def of(bsdf: Principled, weight: Vec3, highlights_only: Bool) -> PrefilteredBSDF:
-        """One term of a sum. `highlights_only` is for a mirror or glass through which the caller goes on."""
+        """One term of a sum. `highlights_only` is for a mirror or glass through which the caller goes on.
+
+        A coat joins the specular lobe, by its share of the reflection. Other lobes' reflection counts as Lambertian.
+        """
         facing, grazing = bsdf.reflectances()
+        diffuse, alpha = bsdf.diffuse_albedo(), bsdf.alpha
+        for one in bsdf.layers or ():
+            if isinstance(coat := one.lobe, Coat):
+                added = one.gain * ggx.normal_reflectance(coat.ior)
+                alpha = dr.lerp(alpha, coat.alpha, divide(mean(added), mean(facing + added)))
+                facing, grazing = facing + added, grazing + mean(one.gain)
+            else:
+                diffuse = diffuse + dr.select(one.lobe.is_diffuse(), -one.transmitted, one.reflected)
         return PrefilteredBSDF(
             normal=bsdf.normal * mean(weight),
-            diffuse=dr.select(highlights_only, 0, weight * bsdf.diffuse_albedo()),
+            diffuse=dr.select(highlights_only, 0, weight * diffuse),
             facing=weight * facing,
             grazing=mean(weight) * grazing,
             albedo=dr.select(highlights_only, 0, weight * bsdf.albedo()),
-            alpha=mean(weight) * bsdf.alpha,
+            alpha=mean(weight) * alpha,
         )
 
     @staticmethod

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast, overload
 
 import drjit as dr
@@ -98,6 +98,14 @@ def divide(a: Floats, b: Float) -> Floats: ...
 def divide(a: Any, b: Any) -> Any:
     """a / b for b >= 0, and zero where b is."""
     return a * dr.select(b > 1e-30, dr.rcp(dr.maximum(b, 1e-30)), 0)
+
+
+def polynomial(coefficients: Sequence[Scalar], x: Float) -> Float:
+    """From the constant term up."""
+    total = mi.Float(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
 
 
 def unit(v: Vec3) -> Vec3:

@@ -85,9 +85,10 @@ class PathIntegrator:
         sampler = path.sampler
         result = path.result
         shading, _ = step.shading(path, vertex)
-        bsdf = step.bsdf(vertex, shading)
         result.albedo = dr.select(first_rough, path.throughput * shading.base_color, result.albedo)
         result.normal = dr.select(first_rough, shading.normal, result.normal)
+        vertex, shading, _ = step.beneath(path, vertex, shading)
+        bsdf = step.bsdf(vertex, shading)
 
         light_choice, lobe_choice = sampler.next_2d()
         light = self.scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d(), path.ray)

@@ -4,6 +4,7 @@
 
     next_vertex                 x': the next surface, or a collision in a medium before it
     emission                    Le along that ray, MIS-weighted against next-event estimation
+    beneath                     where subsurface scattering carries the path on from
     next_event                  one sample of the lights, MIS-weighted against the BSDF
     sample_bsdf, sample_phase   wi, with the weight f |cos| / p
     Path.extend, Path.roulette  move the path on, or end it
@@ -30,8 +31,12 @@ from ..scene.camera import Rays
 from ..scene.geometry import Hit, Surface
 from ..scene.media import Collision, collide, phase, sample_phase, transmittance
 from ..scene.scene import LearnedTexel, LightKind, LightSample, Scene
+from .subsurface import resolved, walk_beneath
 
 ROULETTE_THROUGHPUT = 0.2  # below which a path that gathers light plays Russian roulette
+SURFACE_PREFERENCE = (
+    4  # samples of what lies over subsurface scattering, over its albedo's: it has the highlights
+)
 SINGULAR_PDF = 2e4  # per solid angle: only a perfectly smooth surface has a higher density
 
 
@@ -245,6 +250,53 @@ class PathStep:
         shading = shading or self._restrained(self.scene.materials.shading(vertex.surface), vertex)
         return self.scene.bsdf(shading, vertex.rays.direction)
 
+    def beneath(self, path: Path, vertex: Vertex, shading: Shading) -> tuple[Vertex, Shading, Bool]:
+        """Call it before `bsdf`, and go on with the vertex and the shading that it gives. The third is where it walked.
+
+        At random the path stays, without the subsurface lobe, or walks to a white diffuse lobe where it comes out.
+        Its throughput takes the weight. For a caller that leaves this out, subsurface scattering is diffuse.
+        """
+        if shading.subsurface is None:
+            return vertex, shading, mi.Bool(False)
+        shading = resolved(shading, vertex.surface.position).without_subsurface()
+        assert shading.subsurface
+
+        def albedos() -> tuple[Vec3, Vec3]:
+            bsdf = self.scene.bsdf(dr.detach(shading), vertex.rays.direction)
+            return bsdf.subsurface_albedo(), bsdf.albedo()
+
+        may_walk = vertex.hit.valid & (dr.max(shading.subsurface.share) > 0)
+        under, over = if_any(may_walk, albedos, (mi.Vector3f(0), mi.Vector3f(1)))
+        chance = mean(under) / (mean(under) + SURFACE_PREFERENCE * mean(over))
+        walks = path.sampler.next_2d().x < chance
+        worth = dr.select(walks, under * path.throughput, 0)
+        vertex, shading, weight = self.walk_beneath(path, vertex, shading, worth)
+        path.throughput = path.throughput * dr.select(
+            walks, divide(under * weight, chance), dr.rcp(1 - chance)
+        )
+        return vertex, shading, walks
+
+    def walk_beneath(
+        self, path: Path, vertex: Vertex, shading: Shading, worth: Vec3
+    ) -> tuple[Vertex, Shading, Vec3]:
+        """`beneath`'s walk, in the lanes where any channel has `worth`. Its weight is over `subsurface_albedo`."""
+        scene, entry = self.scene, vertex.surface
+        randoms = path.sampler.next_2d(), path.sampler.next_2d(), path.sampler.next_bits()
+        stay = replace(vertex.hit, valid=mi.Bool(False)), -entry.direction, mi.Vector3f(0)
+        hit, out, weight = if_any(
+            dr.max(worth) > 0, lambda: walk_beneath(scene, entry, shading, worth, randoms), stay
+        )
+        moved = hit.valid
+        hit = dr.select(moved, replace(hit, distance=vertex.hit.distance), vertex.hit)
+        rays = replace(vertex.rays, direction=dr.select(moved, -out, vertex.rays.direction))
+        surface = scene.surface(hit, rays.direction, entry.ray)
+        surface.choice = entry.choice
+        normal = surface.normal
+        if shading.unmapped_normal is not None:
+            normal = if_any(moved, lambda: scene.materials.shading(surface).normal, normal)
+        vertex = replace(vertex, rays=rays, hit=hit, surface=surface, specular=vertex.specular & ~moved)
+        return vertex, shading.whitened(moved, normal, surface.normal, surface.face_normal), weight
+
     def _restrained(self, shading: Shading, vertex: Vertex) -> Shading:
         return self.scene.limits.restrained(shading, vertex.surface.ray) if self.scene.limits else shading
 
@@ -344,6 +396,8 @@ class PathStep:
         self, path: Path, surface: Surface, bsdf: BSDF, light: LightSample, active: Mask = True
     ) -> NextEvent:
         evaluated = bsdf.evaluate(light.direction)
+        if evaluated.unlit is not None:
+            active = ~evaluated.unlit & active
         lobes = _Lobes.of(evaluated, dr.dot(light.direction, surface.face_normal) < 0, surface.part)
         return self._connect(path, surface.towards(light.direction), evaluated, lobes, light, active)
 
@@ -399,6 +453,8 @@ class PathStep:
         glossy = int(RayKind.GLOSSY) | bit(evaluated.pdf > SINGULAR_PDF, RayKind.SINGULAR)
         kind = dr.select(hashed(choice) * mean(value) < mean(diffuse), int(RayKind.DIFFUSE), glossy)
         passes = dr.dot(direction, surface.face_normal) < 0
+        if evaluated.passing is not None:
+            passes = hashed(sample.x, choice) < evaluated.passing
         kind |= dr.select(passes, mi.UInt32(int(RayKind.TRANSMISSION)), int(RayKind.REFLECTION))
         rays = Rays(surface.towards(direction), direction, mi.Float(FAR))
         return Bounce(rays, weight, evaluated, kind, surface.part)

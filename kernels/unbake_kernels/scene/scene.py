@@ -82,6 +82,7 @@ class Scene:
     objects: Objects | None = None
     limits: Limits | None = None
     skies: Skies | None = None
+    owners: UInt | None = None  # each part's instance. Without it, each part is an object of its own.
 
     @property
     def obstacles(self) -> Obstacles:
@@ -89,6 +90,11 @@ class Scene:
 
     def surface(self, hit: Hit, direction: Vec3, ray: RayState | None = None) -> Surface:
         return self.geometry.surface(hit.triangle, hit.barycentric, direction, ray, hit.distance)
+
+    def is_one_object(self, part: UInt, other: UInt) -> Bool:
+        if self.owners is None:
+            return part == other
+        return dr.gather(mi.UInt32, self.owners, part) == dr.gather(mi.UInt32, self.owners, other)
 
     def bsdf(self, shading: Shading, direction: Vec3) -> Principled:
         """For a ray that arrives along `direction`."""
@@ -101,6 +107,7 @@ class Scene:
         if learned is None:
             return shading, LearnedTexel(mi.UInt32(0), mi.Bool(False))
         tile, has_tile = self.materials.tile(surface)
+        shading = shading.plain(has_tile)
         texel = learned.texel(tile, surface.learned_uv, jitter, has_tile)
         color_roughness = row(learned.color_roughness, texel, has_tile)
         metallic = dr.gather(mi.Float, learned.metallic, texel, has_tile)
