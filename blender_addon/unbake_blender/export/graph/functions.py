@@ -91,7 +91,8 @@ def _tabulated(name: str, entries: np.ndarray, first: float = 0.0, last: float =
     values = np.zeros((len(entries), 4))
     values[:, : entries.shape[1]] = np.clip(np.nan_to_num(entries), -LARGEST_HALF, LARGEST_HALF)
     rounded = values.astype(np.float16)
-    constants = {"Steps": (len(entries) - 1.0,), "First": (float(first),), "Last": (float(last),)}
+    numbers = {"Steps": len(entries) - 1, "First": first, "Last": last}
+    constants: dict[str, tuple[float, ...]] = {name: (float(x),) for name, x in numbers.items()}
     return Function(constants=constants, table=_texture(name, np.stack([rounded, values - rounded])))
 
 

@@ -159,7 +159,9 @@ def map_range(inputs: Sockets, options: Options, _: Table) -> Sockets:
     ends = ("From Min", "From Max", "To Min", "To Max")
     if options["data_type"] == "FLOAT":
         start, end, low, high = (inputs[name] for name in ends)
-        value = dr.select(start == end, 0, remap(inputs["Value"], start, end, low, high, inputs.get("Steps")))
+        value = dr.select(
+            start == end, 0, remap(inputs["Value"], start, end, low, high, inputs.get("Steps", low))
+        )
         return {"Result": _between(value, low, high) if is_on(options, "clamp") else value}
     start, end, low, high = (inputs[name.replace(" ", "_") + "_FLOAT3"] for name in ends)
     vector = safe.each(remap, inputs["Vector"], start, end, low, high, inputs.get("Steps_FLOAT3", low))

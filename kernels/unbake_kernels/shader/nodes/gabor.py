@@ -54,7 +54,7 @@ def _phasor(point: list[Float], frequency: Float, direction: Callable[..., Vec3]
 
         def add_impulse(i: Float, total: Vec2) -> tuple[Vec2]:
             way = [x - centre for x, centre in zip(within, _centre([*cell, 3 * i + 1]), strict=True)]
-            arm = mi.Vector3f(*[*way, 0][:3])
+            arm = mi.Vector3f(*[*way, mi.Float(0)][:3])
             reach = dr.squared_norm(arm)
 
             def wave() -> Vec2:

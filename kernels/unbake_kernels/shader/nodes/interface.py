@@ -21,7 +21,11 @@ def coordinates(inputs: Sockets, dimensions: str) -> list[Float]:
     """The point that a texture of "1D" to "4D" reads."""
     if dimensions == "1D":
         return [inputs["W"]]
-    return [*inputs["Vector"], inputs.get("W")][: int(dimensions[0])]
+    return (
+        [*inputs["Vector"], inputs["W"]]
+        if dimensions == "4D"
+        else list(inputs["Vector"])[: int(dimensions[0])]
+    )
 
 
 class Lazy(Mapping[str, Any]):
