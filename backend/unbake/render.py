@@ -149,10 +149,11 @@ def render(
     monitor = monitor or Monitor()
     film = bundle.film
     width, height = size or (film.width, film.height)
-    cameras = Cameras.build([view_of(bundle.camera(camera), film, (width, height))])
+    view = view_of(bundle.camera(camera), film, (width, height))
+    cameras = Cameras.build([view])
     triangles = flatten(bundle)
     monitor.warn(*bundle.warnings, *triangles.warnings)
-    scene = lit_scene(bundle, triangles, triangles.geometry(), materials_of(bundle, triangles))
+    scene = lit_scene(bundle, triangles, triangles.geometry(), materials_of(bundle, triangles, view=view))
     scene.media = tuple(map(Medium.build, bundle.volumes))
     alone = catchers_alone(bundle)
     catchers = lit_scene(alone, triangles, scene.geometry, scene.materials) if alone else None

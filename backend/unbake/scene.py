@@ -13,12 +13,15 @@ from unbake_kernels.core.arrays import upload
 from unbake_kernels.lights.environment import Environment, Skies, solid_angles
 from unbake_kernels.lights.lamps import Lamps
 from unbake_kernels.lights.patches import Patches
+from unbake_kernels.scene.attributes import Sources
 from unbake_kernels.scene.camera import View
 from unbake_kernels.scene.geometry import Geometry, ray_caster
+from unbake_kernels.scene.graphs import Setting
 from unbake_kernels.scene.limits import Limits
 from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.objects import Objects
 from unbake_kernels.scene.scene import LightKind, Scene
+from unbake_kernels.scene.textures import Textures
 
 from .formats.bundle import NO_TEXTURE, Bundle, Camera, Film, Material, listing
 from .formats.color import linear_from_srgb
@@ -26,6 +29,7 @@ from .formats.errors import UnbakeError
 from .formats.limits import check_image, check_triangles
 from .formats.triangles import triangle_areas
 from .formats.visibility import CAMERA, MOST_LINKS, PathLimits, Visibility
+from .graphs import mean_emission
 
 SMALLEST_AREA = 1e-18  # scene units squared: a smaller triangle is degenerate
 SHARE_BY_POWER = 0.6  # of light samples; the rest is divided evenly between the kinds of light that shine
@@ -138,6 +142,10 @@ def flatten(bundle: Bundle) -> Triangles:
 
 def view_of(camera: Camera, film: Film, size: tuple[int, int]) -> View:
     check_image("The picture", *size)
+    return _view(camera, film, size)
+
+
+def _view(camera: Camera, film: Film, size: tuple[int, int]) -> View:
     window = camera.window(size[0] * film.pixel_aspect / size[1])
     matrix = np.reshape(camera.world_from_camera, (4, 4))
     lens = camera.orthographic, camera.clip, film.filter_sigma, camera.aperture, film.box_filter
@@ -163,6 +171,16 @@ def _mean_emission(material: Material, bundle: Bundle) -> float:
     return max(float(np.mean(emission.constant) + np.mean(emission.weights[:3]) * texel), 0)
 
 
+def _emission_by_triangle(bundle: Bundle, triangles: Triangles, scene: Scene) -> np.ndarray:
+    emission = np.array([_mean_emission(material, bundle) for material in bundle.materials])[
+        triangles.materials
+    ]
+    is_graph = np.array([material.graph is not None for material in bundle.materials])[triangles.materials]
+    if len(chosen := np.flatnonzero(is_graph & (emission > 0))):
+        emission[chosen] = mean_emission(scene.materials, scene.geometry, chosen, triangles.materials[chosen])
+    return emission
+
+
 def links_of(visibilities: Sequence[Visibility]) -> list[str]:
     """The linking collections that exclude anything."""
     return sorted({name for one in visibilities for name in one.excluded_by})[:MOST_LINKS]
@@ -175,8 +193,26 @@ def objects_of(bundle: Bundle, triangles: Triangles) -> Objects | None:
     return Objects.build(visibilities, hollow, links_of(visibilities))
 
 
-def materials_of(bundle: Bundle, triangles: Triangles) -> Materials:
-    return Materials.build(bundle.materials, bundle.textures)
+def materials_of(
+    bundle: Bundle,
+    triangles: Triangles,
+    materials: Sequence[Material] | None = None,
+    tiles: Sequence[int] | None = None,
+    textures: Textures | None = None,
+    view: View | None = None,
+) -> Materials:
+    """For a geometry of these triangles. `materials` and `textures` replace the bundle's, `view` its active camera."""
+    if view is None and bundle.cameras:
+        camera = next((one for one in bundle.cameras if one.name == bundle.active_camera), bundle.cameras[0])
+        view = _view(camera, bundle.film, (bundle.film.width, bundle.film.height))
+    meshes = np.array([one.mesh for one in bundle.instances])[triangles.instances]
+    within = triangles.sources - mesh_starts(bundle)[meshes]
+    sources = Sources(bundle.meshes, bundle.instances, triangles.instances, within, triangles.mirrored)
+    setting = Setting(sources, view, bundle.origin, bundle.film.transparent)
+    materials = bundle.materials if materials is None else materials
+    return Materials.build(
+        materials, textures or bundle.textures, tiles, setting, list(bundle.lamp_shaders.values())
+    )
 
 
 def unlit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, materials: Materials) -> Scene:
@@ -211,9 +247,7 @@ def lit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, material
         scene.lamps = Lamps.build(shining, powers, links, list(bundle.lamp_shaders))
 
     surface_power = 0.0
-    emission = np.array([_mean_emission(material, bundle) for material in bundle.materials])[
-        triangles.materials
-    ]
+    emission = _emission_by_triangle(bundle, triangles, scene)
     if emission.any():
         scene.patches = Patches.build(triangles.areas, budget=0)
         surface_power = math.pi * scene.patches.weigh(emission)

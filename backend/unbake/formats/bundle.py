@@ -17,7 +17,7 @@ from .checks import indices, require, shaped
 from .errors import UnbakeError
 from .origin import ZERO, Extent, moved_matrix, moved_points
 from .shader import NO_TEXTURE as NO_TEXTURE
-from .shader import Graph
+from .shader import Graph, check_graph
 from .store import FolderFormat
 from .udim import FIRST_UDIM, UDIM_COLUMNS, UDIM_ROWS, udim_corners
 from .visibility import ALL_RAYS, UNLIMITED, Linking, PathLimits, Visibility
@@ -362,6 +362,8 @@ def check_looks(materials: list[Material], textures: list[Texture], volumes: lis
     for one in (x for material in materials for x in vars(material).values() if isinstance(x, Input)):
         indices("a material's texture", one.texture, len(textures), COLOR_ATTRIBUTE)
         require(len(one.constant) in (1, 3) and len(one.weights) == 4, "a material's input")
+    for graph in (x for material in materials for x in (material.graph, material.kept) if x):
+        check_graph(graph, len(textures))
     for volume in volumes:
         shaped("a volume", volume.grid, -1, -1, -1)
         require(len(volume.world_from_box) == 16 and len(volume.albedo) == 3, "a volume")
@@ -375,6 +377,9 @@ def check_mesh(mesh: Mesh, materials: int) -> None:
         *((mesh.normals, (3, 3)), (mesh.uv, (3, 2)), (mesh.own_uv, (3, 2)), (mesh.colors, (3, 4))),
     ):
         shaped("a mesh's faces", array, count, *shape)
+    for values in mesh.attributes.values():
+        shaped("a mesh's attribute", values, count, 3, -1)
+        require(1 <= values.shape[2] <= 4, "a mesh's attribute")
     indices("a triangle's vertex", mesh.triangles, len(mesh.positions))
     indices("a triangle's slot", mesh.slots, len(mesh.materials))
     indices("a mesh's material", mesh.materials, materials)
@@ -390,6 +395,10 @@ def check_bundle(bundle: Bundle) -> None:
         check_mesh(mesh, len(bundle.materials))
     indices("an instance's mesh", [one.mesh for one in bundle.instances], len(bundle.meshes))
     require(all(len(one.world_from_object) == 16 for one in bundle.instances), "an instance's matrix")
+    properties = (value for one in bundle.instances for value in one.properties.values())
+    require(all(1 <= len(value) <= 4 for value in properties), "an instance's property")
+    for graph in bundle.lamp_shaders.values():
+        check_graph(graph, len(bundle.textures))
     for camera in bundle.cameras:
         require(not camera.aperture or camera.aperture.ratio > 0, "a camera's aperture")
         require(

@@ -1,9 +1,13 @@
 """A shader's node graph, with its groups inlined, for the kernels to evaluate."""
 
+import math
 from dataclasses import dataclass
+
+from .checks import require
 
 NO_TEXTURE = -1  # in place of a texture's index
 CONSTANT = -1  # in place of a node's index
+GENERATED = "unbake_generated"  # the attribute that holds Blender's Generated coordinates
 
 
 @dataclass(frozen=True)
@@ -38,3 +42,27 @@ class Graph:
 
     def textures(self) -> set[int]:
         return {node.texture for node in self.nodes} - {NO_TEXTURE}
+
+    def attributes(self) -> set[str]:
+        """The names that it reads in `Mesh.attributes`."""
+        return {option.value for node in self.nodes if node.kind == "ATTRIBUTE" for option in node.options}
+
+    def lets_rays_pass(self) -> bool:
+        """Whether anything in it may be transparent."""
+        alphas = (socket for node in self.nodes for socket in node.inputs if socket.name == "Alpha")
+        return any(node.kind == "BSDF_TRANSPARENT" for node in self.nodes) or any(
+            x.value != (1,) for x in alphas
+        )
+
+
+def check_graph(graph: Graph, textures: int) -> None:
+    """Its links and its numbers. Only the kernels know which nodes and sockets there are."""
+    require(graph.nodes and graph.nodes[-1].kind == "OUTPUT", "a node graph's output")
+    for index, node in enumerate(graph.nodes):
+        require(NO_TEXTURE <= node.texture < textures, "a node's texture")
+        for socket in node.inputs:
+            is_constant = len(socket.value) in (1, 3) and all(map(math.isfinite, socket.value))
+            require(
+                is_constant if socket.node == CONSTANT else not socket.value and 0 <= socket.node < index,
+                "a node's input",
+            )

@@ -14,7 +14,7 @@ from unbake.formats.errors import UnbakeError
 
 from ..capture.baked import attribute_of, color_node, is_missing, show_as_base_color
 from ..export.materials import read_material
-from ..export.nodes import TextureStore, output_node, source
+from ..export.nodes import DryStore, output_node, source
 from ..export.scene import export_scene
 from ..state import Scratch, in_order, object_mode
 from ..writeback import switch
@@ -23,13 +23,6 @@ from .scan_file import import_textured_scan
 KEPT_INPUTS = ("Roughness", "Normal", "Alpha")  # of a scan's Principled node
 VERTEX_COLORS = "Vertex Colors"
 DAMAGED = "Restore it beside the scan's file, or use File > External Data > Find Missing Files."
-
-
-class _DryStore(TextureStore):
-    """It reads no pixels."""
-
-    def index(self, node: Any, transform: tuple[float, ...], user: str) -> int:
-        return 0
 
 
 def _principled(material: Any) -> Any:
@@ -65,7 +58,7 @@ def _keep_finish(material: Any, uv_map: str) -> bool:
         if output := source(old.inputs[name]):
             tree.links.new(output, shader.inputs[name])
     tree.links.new(shader.outputs[0], output_node(material).inputs["Surface"])
-    return not read_material(material, _DryStore([]), uv_map).bake
+    return not read_material(material, DryStore([], flat=True), uv_map).bake
 
 
 class _StandIns:
@@ -119,7 +112,7 @@ def export_scans(context: Any, only: set[Any] | None = None) -> Bundle:
         for obj in in_order(scene.objects if only is None else only):
             if has_baked_color(obj) and not (obj.library or obj.hide_render):
                 stand_ins.put_on(obj)
-        bundle = export_scene(context, only, full_size=True)
+        bundle = export_scene(context, only, full_size=True, flat=True)
     materials = [replace(one, name=stand_ins.names.get(one.name, one.name)) for one in bundle.materials]
     return replace(bundle, materials=materials)
 

@@ -1,8 +1,9 @@
 """Baking node graphs through Cycles, on a copy of the evaluated mesh in a scene of its own."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import bpy
@@ -11,8 +12,9 @@ import numpy as np
 from unbake.formats.bundle import LUMA, Input, Material, Texture
 
 from .. import colors
-from ..meshes import MAX_UV_MAPS, get_array
+from ..meshes import get_array
 from ..state import Scratch, enable_nodes
+from .graph.reader import group_output
 from .materials import Reading, holes_are_second, shader_sockets
 from .nodes import TextureStore, output_node, scaled, source
 
@@ -44,6 +46,7 @@ def selected_in(scene: Any, objects: list[Any]) -> Iterator[None]:
         view_layer.update()
         for obj in objects:
             obj.select_set(True, view_layer=view_layer)
+        view_layer.objects.active = first
         yield
 
 
@@ -81,15 +84,17 @@ class Baker:
         self, scratch: Scratch, mesh: Any, matrix: Any, materials: list[Any], store: TextureStore
     ) -> None:
         self.scratch, self.store, self.materials = scratch, store, materials
+        while len(mesh.materials) < len(materials):
+            mesh.materials.append(None)
         self.scene = cycles_scene(scratch, SAMPLES)
         self.object = scratch.own(bpy.data.objects.new("Unbake scratch", mesh))
         self.object.matrix_world = matrix
         self.scene.collection.objects.link(self.object)
         self.uv, size = face_cells(mesh, abs(matrix.determinant()) ** (1 / 3))
-        if len(mesh.uv_layers) >= MAX_UV_MAPS:
-            mesh.uv_layers.remove([layer for layer in mesh.uv_layers if not layer.active_render][-1])
-        mesh.uv_layers.active = layer = mesh.uv_layers.new(name="Unbake scratch")
-        layer.uv.foreach_set("vector", self.uv.ravel())
+        # As an attribute it can be a ninth UV map, which `uv_layers.new` refuses.
+        layer = mesh.attributes.new("Unbake scratch", "FLOAT2", "CORNER")
+        layer.data.foreach_set("vector", self.uv.ravel())
+        mesh.uv_layers.active = mesh.uv_layers[layer.name]
         self.image = scratch.own(
             bpy.data.images.new("Unbake scratch", size, size, float_buffer=True, is_data=True)
         )
@@ -112,13 +117,25 @@ class Baker:
 
         for name in sorted({name for reading in readings for name in reading.bake}):
             slots = [i for i, reading in enumerate(readings) if name in reading.bake]
-            pixels = self._run("NORMAL", slots) if name == "normal" else self._run("EMIT", slots, name)
+            pixels = (
+                self._run("NORMAL", slots)
+                if name == "normal"
+                else self._run("EMIT", slots, partial(emit_input, name=name))
+            )
             assign(name, self._rec709(pixels) if name in ("base_color", "emission") else pixels, slots)
         if slots := [i for i, reading in enumerate(readings) if reading.opaque_graph]:
             for name, pixels in self._from_passes(slots).items():
                 if pixels[..., :3].max() > EMPTY_PASS or name in ("base_color", "roughness"):
                     assign(name, pixels, slots)
         return results
+
+    def bake_output(self, material: Any, groups: tuple[Any, ...], output: Any) -> int:
+        """The texture of one node's output, which lies within those group nodes."""
+        slots = [slot for slot, one in enumerate(self.materials) if one == material]
+        with Scratch() as scratch:
+            pixels = self._run("EMIT", slots, lambda copy: _emit_output(copy, groups, output, scratch))
+        pixels = self._rec709(pixels) if output.type == "RGBA" else pixels
+        return self.store.add(Texture(f"baked {output.node.name}", pixels, "EXTEND"))
 
     @staticmethod
     def _rec709(pixels: np.ndarray) -> np.ndarray:
@@ -144,8 +161,8 @@ class Baker:
             "emission": self._rec709(self._run("EMIT", slots)),
         }
 
-    def _run(self, kind: str, slots: list[int], shown: str | None = None) -> np.ndarray:
-        """Bake a pass. With `shown`, the materials emit that input of theirs."""
+    def _run(self, kind: str, slots: list[int], rewire: Callable[[Any], None] | None = None) -> np.ndarray:
+        """Bake a pass. `rewire` is first given a copy of each slot's material."""
         with Scratch() as scratch:
             mesh = self.object.data
             for slot, original in enumerate(self.materials):
@@ -153,8 +170,8 @@ class Baker:
                     original.copy() if slot in slots else bpy.data.materials.new("Unbake scratch")
                 )
                 tree = enable_nodes(material)
-                if shown and slot in slots:
-                    emit_input(material, shown)
+                if rewire and slot in slots:
+                    rewire(material)
                 tree.nodes.active = target = tree.nodes.new("ShaderNodeTexImage")
                 target.image, target.select = self.image, True
                 mesh.materials[slot] = material
@@ -163,6 +180,25 @@ class Baker:
                     type=kind, pass_filter={"COLOR"}, margin=MARGIN, margin_type="EXTEND", use_clear=True
                 )
         return colors.read_pixels(self.image)
+
+
+def _emit_output(material: Any, groups: tuple[Any, ...], output: Any, scratch: Scratch) -> None:
+    """Rewire a copy of a material, and copies of the groups on the way, to emit an output of its original's."""
+    trees, users = [material.node_tree], []
+    for group in groups:
+        users.append(trees[-1].nodes[group.name])
+        users[-1].node_tree = scratch.own(group.node_tree.copy())
+        trees.append(users[-1].node_tree)
+    shown = trees[-1].nodes[output.node.name].outputs[list(output.node.outputs).index(output)]
+    for tree, user in reversed(list(zip(trees[1:], users, strict=True))):
+        name = tree.interface.new_socket(
+            "Unbake scratch", in_out="OUTPUT", socket_type="NodeSocketVector"
+        ).name
+        tree.links.new(shown, group_output(tree).inputs[name])
+        shown = user.outputs[name]
+    emission = trees[0].nodes.new("ShaderNodeEmission")
+    trees[0].links.new(shown, emission.inputs["Color"])
+    trees[0].links.new(emission.outputs[0], output_node(material).inputs["Surface"])
 
 
 def emit_input(material: Any, name: str) -> None:

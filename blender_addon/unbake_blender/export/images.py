@@ -114,3 +114,17 @@ def in_one_encoding(tiles: dict[int, Texels]) -> dict[int, Texels]:
         if tile.srgb:
             tile.pixels[..., :3] = linear_from_srgb(tile.pixels[..., :3])
     return {number: replace(tile, srgb=False) for number, tile in tiles.items()}
+
+
+def with_alpha_as_used(tile: Texels, image: Any, alpha_is_read: bool) -> Texels:
+    """Cycles gives colours times their alpha, unless the node's Alpha is linked or the image holds mere channels."""
+    color, alpha = tile.pixels[..., :3], tile.pixels[..., 3:]
+    if image.alpha_mode == "NONE":
+        alpha[:] = 1
+    elif image.alpha_mode != "CHANNEL_PACKED" and not image.colorspace_settings.is_data:
+        multiplied = image.alpha_mode == "PREMUL" or (not tile.srgb and image.is_float)  # as Blender holds it
+        if multiplied and alpha_is_read:
+            color[:] = half(color / np.where(alpha > 0, alpha, 1).astype(np.float32))
+        elif not (multiplied or alpha_is_read):
+            color *= alpha
+    return tile

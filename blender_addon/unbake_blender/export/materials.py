@@ -1,13 +1,30 @@
-"""Blender materials as Principled inputs. What cannot be read directly is listed for baking."""
+"""Blender materials as plain Principled inputs, or as graphs where they are more than that.
+
+An export of flat materials makes no graphs: what cannot be read directly is listed for baking.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from unbake.formats.bundle import NO_TEXTURE, Input, Material
 
 from .. import colors
-from .nodes import NeedsBaking, NodeReader, TextureStore, output_node, scaled, source, surface_socket
+from .graph.reader import Bake
+from .graph.summary import summarised
+from .graph.trees import kept_graph, material_graph
+from .nodes import (
+    DryStore,
+    NeedsBaking,
+    NodeReader,
+    TextureStore,
+    output_node,
+    scaled,
+    source,
+    surface_socket,
+)
 
 BLACK = Input((0.0, 0.0, 0.0))
 ZERO = Input((0.0,))
@@ -42,6 +59,14 @@ UNMODELLED = (
     "Thin Film Thickness",
     "Diffuse Roughness",
 )
+# The shaders that a plain material can be, with the values that their further sockets must have for that.
+PLAIN_SHADERS: dict[str, dict[str, float]] = {
+    "BSDF_PRINCIPLED": {**dict.fromkeys(UNMODELLED, 0), "Specular Tint": 1},
+    "BSDF_DIFFUSE": {"Roughness": 0},
+    "BSDF_GLASS": {"Color": 1, "Thin Film Thickness": 0},
+    "BSDF_TRANSPARENT": {"Color": 1},
+    "EMISSION": {},
+}
 
 
 @dataclass
@@ -66,6 +91,49 @@ def holes_are_second(material: Any) -> bool:
     """Whether a cutout's factor is transparency instead of opacity."""
     socket, cutout = surface_socket(material)
     return bool(cutout and socket == cutout.inputs[1])
+
+
+def _is_constant(node: Any, name: str, value: float) -> bool:
+    """A socket that this Blender lacks counts as such."""
+    socket = node.inputs.get(name)
+    return not socket or (not source(socket) and bool((np.resize(socket.default_value, 3) == value).all()))
+
+
+def _is_plain_shader(node: Any) -> bool:
+    if "IOR" in node.inputs and source(node.inputs["IOR"]):
+        return False
+    usual = PLAIN_SHADERS.get(node.type)
+    is_ggx = "GGX" in getattr(node, "distribution", "GGX")
+    return usual is not None and is_ggx and all(_is_constant(node, *socket) for socket in usual.items())
+
+
+def is_plain(material: Any, render_uv_map: str) -> bool:
+    """Whether a plain Principled BSDF's inputs say all that there is to say."""
+    if not (output := output_node(material)):
+        return True
+    socket, cutout = surface_socket(material)
+    if not (shader := source(socket)):
+        return not cutout
+    if source(output.inputs["Displacement"]) or not _is_plain_shader(shader.node):
+        return False
+    if cutout:
+        hole = source(cutout.inputs[2 if socket == cutout.inputs[1] else 1]).node
+        if hole.type == shader.node.type or not (
+            _is_plain_shader(hole) and _is_constant(shader.node, "Alpha", 1)
+        ):
+            return False
+    reading = read_material(material, DryStore([]), render_uv_map)
+    return not reading.bake and (material.use_transparent_shadow or reading.material.alpha == ONE)
+
+
+def read_graph(material: Any, store: TextureStore, bake: Bake) -> Material:
+    name = material.name_full
+    if source(output_node(material).inputs["Volume"]):
+        store.warnings.append(f"The material {name!r} is approximated without Volume.")
+    summary = summarised(name, material_graph(material, store, bake), store.textures)
+    kept = kept_graph(material, store, bake)
+    keeps_nothing = not any(node.inputs for node in kept.nodes[:-1]) and summary.alpha == ONE
+    return replace(summary, kept=None if keeps_nothing else kept)
 
 
 def read_material(material: Any, store: TextureStore, render_uv_map: str) -> Reading:

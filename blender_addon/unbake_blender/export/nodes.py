@@ -1,6 +1,7 @@
 """Reading the node chains that the tracer can follow by itself."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,11 +15,13 @@ from unbake.formats.limits import TRACED_TEXELS
 from .. import colors
 from ..image_files import tile_path
 from ..state import node_tree
-from .images import half, in_one_encoding, read_tiles
+from .images import half, in_one_encoding, read_tiles, with_alpha_as_used
+
+AS_IT_IS = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)  # a transform of UVs
 
 
 class NeedsBaking(Exception):
-    """Only Cycles can evaluate this."""
+    """This is more than a plain material's inputs can hold."""
 
 
 def source(socket: Any) -> Any:
@@ -39,6 +42,28 @@ def source(socket: Any) -> Any:
 def output_node(owner: Any) -> Any:
     tree = node_tree(owner)
     return tree.get_output_node("CYCLES") if tree else None
+
+
+def all_nodes(tree: Any, seen: set[Any] | None = None) -> Iterator[Any]:
+    """Also those in its groups, each group once."""
+    seen = set() if seen is None else seen
+    if tree and tree not in seen:
+        seen.add(tree)
+        for node in tree.nodes:
+            yield node
+            yield from all_nodes(getattr(node, "node_tree", None), seen)
+
+
+def has_own_mapping(node: Any) -> bool:
+    """Whether a texture node transforms its vector, as its sidebar lets it."""
+    if (own := getattr(node, "texture_mapping", None)) is None:
+        return False
+    moves = any(own.translation) or any(own.rotation) or tuple(own.scale) != (1, 1, 1)
+    return moves or (own.mapping_x, own.mapping_y, own.mapping_z) != ("X", "Y", "Z")
+
+
+def is_readable_image(image: Any) -> bool:
+    return bool(image and image.source in ("FILE", "GENERATED", "TILED") and colors.is_readable(image))
 
 
 def surface_socket(material: Any) -> tuple[Any, Any]:
@@ -64,12 +89,19 @@ class TextureStore:
 
     warnings: list[str]
     full_size: bool = False  # however large an image is
+    flat: bool = False  # every material is to be a plain one, and is baked to that where it is not
     textures: list[Texture] = field(default_factory=list)
     _indices: dict[tuple[Any, ...], int] = field(default_factory=dict)
 
     def add(self, texture: Texture) -> int:
         self.textures.append(replace(texture, pixels=half(texture.pixels)))
         return len(self.textures) - 1
+
+    def table(self, table: Texture) -> int:
+        """Of a node. Equal names mean equal tables."""
+        if (table.name,) not in self._indices:
+            self._indices[(table.name,)] = self.add(table)
+        return self._indices[(table.name,)]
 
     def _report_missing(self, image: Any, user: str, tile: int = 0) -> None:
         path = image and tile_path(bpy.path.abspath(image.filepath, library=image.library), tile)
@@ -84,11 +116,14 @@ class TextureStore:
         self._report_missing(image, user)
         return True
 
-    def index(self, node: Any, transform: tuple[float, ...], user: str) -> int:
+    def index(self, node: Any, user: str, transform: tuple[float, ...] = AS_IT_IS) -> int:
         """NO_TEXTURE if all of its image is missing."""
-        image, sampling = node.image, (node.extension, node.interpolation == "Closest", transform)
-        if (image, *sampling) in self._indices:
-            return self._indices[image, *sampling]
+        extension: Any = getattr(node, "extension", "REPEAT")
+        image, sampling = node.image, (extension, node.interpolation == "Closest", transform)
+        alpha_is_read = "Alpha" in node.outputs and node.outputs["Alpha"].is_linked
+        for key in (image, *sampling), (image, *sampling, alpha_is_read):
+            if key in self._indices:
+                return self._indices[key]
         read = read_tiles(image, math.inf if self.full_size else TRACED_TEXELS)
         for number in (number for number, tile in read.items() if tile is None):
             self._report_missing(image, user, number)
@@ -99,11 +134,22 @@ class TextureStore:
                 f"To save memory, light is traced with {image.name!r} at 1/{factor} of its width and height. "
                 "The image itself stays as it is."
             )
+        if not self.flat and any((tile.pixels[..., 3] < 1).any() for tile in tiles.values()):
+            tiles = {number: with_alpha_as_used(tile, image, alpha_is_read) for number, tile in tiles.items()}
+            self._indices[image, *sampling, alpha_is_read] = len(self.textures)
+        else:
+            self._indices[image, *sampling] = len(self.textures)
         (number, first), *rest = tiles.items()
         further = tuple(TextureTile(other, tile.pixels) for other, tile in rest)
-        self._indices[image, *sampling] = len(self.textures)
         self.textures.append(Texture(image.name, first.pixels, *sampling, first.srgb, number, further))
         return len(self.textures) - 1
+
+
+class DryStore(TextureStore):
+    """It reads no pixels."""
+
+    def index(self, node: Any, user: str, transform: tuple[float, ...] = AS_IT_IS) -> int:
+        return 0
 
 
 @dataclass
@@ -179,13 +225,15 @@ class NodeReader:
             return COLOR_ATTRIBUTE
         if node.type != "TEX_IMAGE" or node.projection != "FLAT":
             raise NeedsBaking
+        if has_own_mapping(node) or not (self.store.flat or node.interpolation in ("Linear", "Closest")):
+            raise NeedsBaking
         image = node.image
-        if not (image and image.source in ("FILE", "GENERATED", "TILED") and colors.is_readable(image)):
+        if not is_readable_image(image):
             if self.store.is_missing(image, self.owner):
                 return NO_TEXTURE
             raise NeedsBaking
         matrix = np.array(self._coordinates(node.inputs["Vector"], top=True))
-        return self.store.index(node, tuple(matrix[:2, [0, 1, 3]].ravel().tolist()), self.owner)
+        return self.store.index(node, self.owner, tuple(matrix[:2, [0, 1, 3]].ravel().tolist()))
 
     def _coordinates(self, socket: Any, top: bool = False) -> Any:
         """The transform from a UV map to this socket."""
@@ -199,6 +247,8 @@ class NodeReader:
             return Matrix.LocRotScale(location, Euler(rotation), scale) @ self._coordinates(
                 node.inputs["Vector"]
             )
+        if getattr(node, "from_instancer", False):
+            raise NeedsBaking
         if node and node.type == "UVMAP":
             self._use("uv_map", node.uv_map or self.render_uv_map)
         elif (node.type == "TEX_COORD" and output.identifier == "UV") if node else top:

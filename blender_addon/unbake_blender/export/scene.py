@@ -16,6 +16,7 @@ from . import catalogue
 from .cameras import export_cameras, export_film, flat
 from .fingerprint import export_fingerprint, rendered_collections, rendered_objects
 from .geometry import MeshExporter
+from .graph.properties import PropertyReader
 from .lights import export_lamp
 from .nodes import TextureStore
 from .precision import recentred
@@ -37,15 +38,17 @@ class _Shape:
     materials: list[Any]
 
 
-def export_scene(context: Any, only: set[Any] | None = None, full_size: bool = False) -> Bundle:
+def export_scene(
+    context: Any, only: set[Any] | None = None, full_size: bool = False, flat: bool = False
+) -> Bundle:
     """With `only`, the other objects are marked to keep their materials. The file is left as it was.
 
-    Very large images are reduced, unless `full_size` is set.
+    Very large images are reduced, unless `full_size` is set. With `flat`, materials are baked in place of graphs.
     """
     if not hasattr(context.scene, "cycles"):
         raise UnbakeError("Cycles is turned off. Enable it in Preferences > Add-ons.")
     warnings: list[str] = []
-    store, scene = TextureStore(warnings, full_size), context.scene
+    store, scene = TextureStore(warnings, full_size, flat), context.scene
     with object_mode(context), Scratch() as scratch:
         context.view_layer.update()
         rendered = show_what_renders(context, scratch)
@@ -155,6 +158,7 @@ def _collect(
     signatures: dict[Any, int] = {}
     collections = _collections_by_object(depsgraph.scene)
     links = Links.of(depsgraph.objects, warnings)
+    properties = PropertyReader(warnings)
     for item, owner, materials in _rendered_items(depsgraph, rendered):
         obj, matrix = item.object, item.matrix_world.copy()
         if obj.type == "LIGHT":
@@ -188,6 +192,7 @@ def _collect(
                 signatures[owner],
                 collections.get(owner, ()),
                 export_visibility(obj, owner, depsgraph.view_layer, links),
+                properties.read(item, materials),
             )
         )
     if linked:

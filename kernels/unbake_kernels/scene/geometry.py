@@ -27,6 +27,15 @@ class Hit:
 
 
 @dataclass
+class Edge:
+    """What changes from a triangle's first corner to another one."""
+
+    position: Vec3
+    normal: Vec3
+    uv: Vec2
+
+
+@dataclass
 class Surface:
     """A point on a triangle. Both normals face the side it is seen from."""
 
@@ -46,6 +55,7 @@ class Surface:
     # What only a node graph reads:
     triangle: UInt
     barycentric: Vec2
+    edges: tuple[Edge, Edge]
     direction: Vec3  # of the ray that has arrived
     ray: RayState
     ray_length: Float
@@ -207,6 +217,10 @@ class Geometry:
             part=mi.UInt32(t.part),
             triangle=triangle,
             barycentric=barycentric,
+            edges=(
+                Edge(t.edge1, (t.normal1 - t.normal0) * side, t.uv1 - t.uv0),
+                Edge(t.edge2, (t.normal2 - t.normal0) * side, t.uv2 - t.uv0),
+            ),
             direction=direction,
             ray=ray or RayState.first(),
             ray_length=mi.Float(1) if ray_length is None else ray_length,

@@ -1,9 +1,9 @@
-"""Flat material tables: from a surface point to the inputs of the BSDF."""
+"""From a surface point to the inputs of the BSDF: by flat tables for plain materials, and else by their graphs."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import drjit as dr
@@ -11,11 +11,14 @@ import mitsuba as mi
 import numpy as np
 
 from ..bsdf import microfacet
-from ..bsdf.principled import Shading
-from ..core.arrays import Bool, Float, Floats, UInt, Vec2, Vec3, Vec4, if_any, unit, upload, xyz
+from ..bsdf.shading import ANY_IOR, GLASS, Shading
+from ..core.arrays import Bool, Float, Floats, Mask, UInt, Vec2, Vec3, Vec4, if_any, unit, upload, xyz
 from ..core.records import load, pack
 from ..lights.lamps import LampPoint
-from .geometry import Surface
+from ..shader.mixes import Leaf, Mix
+from ..shader.program import PLAIN, Program, split
+from .geometry import Geometry, Surface
+from .graphs import Graphs, Setting
 from .textures import Image, Textures
 
 NO_TEXTURE = -1  # in place of a texture's index, as in the bundle
@@ -55,6 +58,14 @@ def _pack_input(value: Any) -> np.ndarray:
     )
 
 
+def _is_mirror_or_glass(material: Any) -> bool:
+    """As a whole. A graph's leaves may differ in that."""
+    program = split(material.graph)[0] if material.graph else None
+    if program is None or program.has(PLAIN):
+        return bool(material.is_mirror_or_glass())
+    return any(program.steps[leaf].mirror_or_glass for leaf in program.leaves)
+
+
 def _pack_options(material: Any, tile: int, albedo_tables: dict[tuple[float, ...], int]) -> np.ndarray:
     """Adds the material's two indices of refraction to `albedo_tables`, if they are new."""
     ior = max(material.ior, LEAST_IOR) if abs(material.ior - 1) > IOR_GAP else 1 + IOR_GAP
@@ -68,8 +79,12 @@ def _pack_options(material: Any, tile: int, albedo_tables: dict[tuple[float, ...
         albedo_table=albedo_tables.setdefault(key, len(albedo_tables)),
         normal_strength=material.normal_strength,
         tile=tile,
-        mirror_or_glass=material.is_mirror_or_glass(),
+        mirror_or_glass=_is_mirror_or_glass(material),
     )
+
+
+def _is_mix(program: Program) -> bool:
+    return len(program.leaves) > 1
 
 
 def tangent_frame(surface: Surface, along_u: Vec3, along_v: Vec3) -> tuple[Vec3, Vec3]:
@@ -111,26 +126,56 @@ class Materials:
     has_holdouts: bool = False
     has_mixes: bool = False  # whether any reads `Surface.choice`
     has_lamp_shaders: bool = False
+    lobes: frozenset[str] = frozenset()  # the optional ones that any graph has
+    graphs: Graphs | None = None
 
     @staticmethod
     def build(
-        materials: Sequence[Any], images: Sequence[Image] | Textures, tiles: Sequence[int] | None = None
+        materials: Sequence[Any],
+        images: Sequence[Image] | Textures,
+        tiles: Sequence[int] | None = None,
+        setting: Setting | None = None,
+        lamp_shaders: Sequence[Any] = (),
     ) -> Materials:
-        """From materials shaped like the bundle's. `tiles` gives each one's learned tile, or -1."""
+        """From materials and graphs shaped like the bundle's. `tiles` gives each one's learned tile, or -1."""
+        textures = images if isinstance(images, Textures) else Textures.build(images)
+        graphs = None
+        if lamp_shaders or any(m.graph for m in materials):
+            graphs = Graphs.build([m.graph for m in materials], lamp_shaders, textures, setting or Setting())
+        lobes = graphs.lobes() if graphs else frozenset()
         table = []
         optics: dict[tuple[float, ...], int] = {}
         for index, material in enumerate(materials):
             table += [_pack_input(getattr(material, name)) for name in INPUTS]
             table.append(_pack_options(material, tiles[index] if tiles else -1, optics))
+
+        def has(trait: Callable[[Program], Any]) -> bool:
+            return bool(graphs and graphs.has(trait))
+
+        alphas = [m.alpha for m in materials if not m.graph]
+        graded = ANY_IOR in lobes  # then no material has a table of its own
         return Materials(
             table=upload(table),
-            albedo_tables=upload([microfacet.albedo_table(*key) for key in optics]),
-            textures=images if isinstance(images, Textures) else Textures.build(images),
+            albedo_tables=upload(microfacet.albedo_tables(() if graded else optics, graded)),
+            textures=textures,
             textured=tuple(n for n in INPUTS if any(getattr(m, n).texture != NO_TEXTURE for m in materials)),
-            has_glass=any(not m.transmission.is_zero() for m in materials),
-            has_cutouts=any(m.alpha.texture != NO_TEXTURE or m.alpha.constant[0] < 1 for m in materials),
+            has_glass=GLASS in lobes or any(not m.transmission.is_zero() for m in materials),
+            has_cutouts=any(a.texture != NO_TEXTURE or a.constant[0] < 1 for a in alphas)
+            or has(lambda p: p.passes),
             has_emission=any(not m.emission.is_zero() for m in materials),
+            has_tints=has(lambda program: program.tints),
+            has_holdouts=has(lambda program: program.holds_out),
+            has_mixes=has(_is_mix),
+            has_lamp_shaders=bool(lamp_shaders),
+            lobes=lobes,
+            graphs=graphs,
         )
+
+    def among(self, geometry: Geometry) -> Materials:
+        """The same, with the triangles at which the Ambient Occlusion and Bevel nodes cast their rays."""
+        if not (self.graphs and self.graphs.has(lambda program: program.probes)):
+            return self
+        return replace(self, graphs=replace(self.graphs, geometry=geometry))
 
     def _input(self, name: str, surface: Surface) -> _Input:
         return load(_Input, self.table, surface.material * RECORDS + INPUTS.index(name))
@@ -158,37 +203,101 @@ class Materials:
     def _scalar(self, name: str, surface: Surface) -> Float:
         return self._read(name, surface, self._input(name, surface).constant.x, dr.dot)
 
-    def emission(self, surface: Surface) -> Vec3:
-        return dr.maximum(self._color("emission", surface), 0) if self.has_emission else mi.Vector3f(0)
+    def _emission(self, surface: Surface, active: Mask, at_stop: bool) -> Vec3:
+        if not self.has_emission:
+            return mi.Vector3f(0)
+        plain = dr.maximum(self._color("emission", surface), 0)
+        if not (graphs := self.graphs):
+            return plain if at_stop else plain * self.opacity(surface)
 
-    def opacity(self, surface: Surface) -> Float:
-        return dr.clip(self._scalar("alpha", surface), 0, 1) if self.has_cutouts else mi.Float(1)
+        def emitted(mix: Mix, base: Shading) -> Vec3:
+            radiance = mix.emission(base, self.albedo_tables)
+            return radiance * mix.per_stop() if at_stop else radiance
+
+        share = dr.select(
+            graphs.is_graph(surface), 0, mi.Float(1) if at_stop else self._plain_opacity(surface)
+        )
+        needed, base = (dr.max(plain) > 0) & active, self._plain_shading(surface)
+        return plain * graphs.ask(
+            surface, lambda program: program.emits, emitted, mi.Vector3f(share), needed, base
+        )
+
+    def emission(self, surface: Surface) -> Vec3:
+        """For a ray that has stopped here."""
+        return self._emission(surface, True, at_stop=True)
 
     def sampled_emission(self, surface: Surface, active: Bool) -> Vec3:
         """At a point that no ray had to stop at: `emission` times `opacity`."""
-        return dr.select(active, self.emission(surface) * self.opacity(surface), 0)
+        return dr.select(active, self._emission(surface, active, at_stop=False), 0)
 
-    def passage(self, surface: Surface, active: Bool) -> tuple[Float, Vec3]:
+    def _plain_opacity(self, surface: Surface) -> Float:
+        if not self.has_cutouts:
+            return mi.Float(1)
+        alpha = dr.clip(self._scalar("alpha", surface), 0, 1)
+        return dr.select(self.graphs.is_graph(surface), 1, alpha) if self.graphs else alpha
+
+    def opacity(self, surface: Surface) -> Float:
+        return self.passage(surface, True)[0]
+
+    def passage(self, surface: Surface, active: Mask) -> tuple[Float, Vec3]:
         """The chance that a ray stops here, and the weight of one that does not."""
-        return self.opacity(surface), mi.Vector3f(1)
+        plain = self._plain_opacity(surface), mi.Vector3f(1)
+        if not self.graphs:
+            return plain
+        return self.graphs.ask(
+            surface, lambda program: program.passes, lambda mix, _: mix.passage(), plain, active
+        )
 
     def holdout(self, surface: Surface) -> Float:
         """The share of a ray that has stopped here which leaves a hole in the picture."""
-        return mi.Float(0)
+        if not self.graphs:
+            return mi.Float(0)
+        return self.graphs.ask(
+            surface, lambda program: program.holds_out, lambda mix, _: mix.holdout(), mi.Float(0)
+        )
 
     def lamp_tint(self, point: LampPoint, active: Bool) -> Vec3:
         """What a lamp's nodes multiply its radiance by."""
-        return mi.Vector3f(1)
+        return self.graphs.lamp_emission(point, active) if self.graphs else mi.Vector3f(1)
 
     def tile(self, surface: Surface) -> tuple[UInt, Bool]:
         """The learned tile of a surface, and whether it has one."""
         tile = self._options(surface).tile
         return mi.UInt32(dr.maximum(tile, 0)), tile >= 0
 
+    def _leaf(self, surface: Surface, concerns: Callable[[Program], bool]) -> Leaf:
+        whole = Leaf(mi.UInt32(0), mi.Float(1), self._options(surface).mirror_or_glass > 0)
+        return (
+            self.graphs.ask(surface, concerns, Mix.leaf, whole, given=surface.choice)
+            if self.graphs
+            else whole
+        )
+
+    def leaf(self, surface: Surface) -> Leaf:
+        """The BSDF of a mix that `surface.choice` picks. Any other material has one, for all choices."""
+        return self._leaf(surface, _is_mix)
+
+    def leaf_end(self, surface: Surface) -> Float:
+        """The least choice that picks a later leaf, or 1."""
+        return self.leaf(surface).end
+
     def is_mirror_or_glass(self, surface: Surface) -> Bool:
-        return self._options(surface).mirror_or_glass > 0
+        return self._leaf(surface, Program.leaves_differ).mirror_or_glass
 
     def shading(self, surface: Surface) -> Shading:
+        plain = self._plain_shading(surface)
+        if not self.graphs:
+            return plain
+        plain = plain.with_lobes(self.lobes)
+        if self.graphs.has(lambda program: program.bends_normals):
+            plain.unmapped_normal = surface.normal
+
+        def chosen(mix: Mix, given: tuple[Float, Shading]) -> Shading:
+            return mix.shading(*given, self.lobes)
+
+        return self.graphs.ask(surface, lambda program: True, chosen, plain, given=(surface.choice, plain))
+
+    def _plain_shading(self, surface: Surface) -> Shading:
         options = self._options(surface)
         mapped = "normal" in self.textured
         return Shading(

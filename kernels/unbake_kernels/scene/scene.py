@@ -84,6 +84,9 @@ class Scene:
     skies: Skies | None = None
     owners: UInt | None = None  # each part's instance. Without it, each part is an object of its own.
 
+    def __post_init__(self) -> None:
+        self.materials = self.materials.among(self.geometry)
+
     @property
     def obstacles(self) -> Obstacles:
         return Obstacles(self.geometry, self.materials, self.objects, self.limits)

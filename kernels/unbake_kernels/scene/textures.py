@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,7 +11,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, Vec4, upload, xyz, xyzw
+from ..core.arrays import Bool, Float, Mask, UInt, Vec2, Vec3, Vec4, upload, xyz, xyzw
 from ..core.records import load, pack
 
 EXTENSIONS = ("REPEAT", "EXTEND", "CLIP", "MIRROR")  # Blender's names
@@ -71,6 +72,17 @@ def _linear_from_srgb(color: Vec3) -> Vec3:
     return dr.select(color < 0.04045, color / 12.92, dr.power((color + 0.055) / 1.055, 2.4))
 
 
+def _cubic_taps(fraction: Vec2) -> dict[int, Vec2]:
+    """The weights of a cubic B-spline, by the texel's offset."""
+    t, rest = fraction, 1 - fraction
+    return {
+        -1: rest * rest * rest / 6,
+        0: 2 / 3 - t * t * (1 - t / 2),
+        1: 2 / 3 - rest * rest * (1 - rest / 2),
+        2: t * t * t / 6,
+    }
+
+
 @dataclass
 class Textures:
     texels: Float  # RGBA, half precision
@@ -113,7 +125,8 @@ class Textures:
         tile = dr.gather(mi.UInt32, self.grids, entry, inside)
         return dr.select(inside, tile, texture), dr.select(grid > 0, at - cell, at)
 
-    def lookup(self, texture: UInt, uv: Vec2, active: Bool) -> Vec4:
+    def lookup(self, texture: UInt, uv: Vec2, active: Mask, cubic: bool = False) -> Vec4:
+        active = mi.Bool(active)
         record = load(_Texture, self.table, texture, active)
         at = mi.Vector2f(*(r.x * uv.x + r.y * uv.y + r.z for r in (record.x_from_uv, record.y_from_uv)))
         if self.grids is not None:
@@ -127,7 +140,8 @@ class Textures:
         start = dr.gather(mi.UInt32, self.starts, texture, active)
         result = mi.Vector4f(0)
         half4 = dr.replace_type_t(mi.Vector4f, dr.VarType.Float16)
-        for dx, dy in ((0, 0), (1, 0), (0, 1), (1, 1)):
+        taps = _cubic_taps(fraction) if cubic else {0: 1 - fraction, 1: fraction}
+        for dy, dx in itertools.product(taps, taps):
             texel = low + mi.Vector2f(dx, dy)
             inside = dr.all((texel >= 0) & (texel < size)) | (record.extension != CLIP)
             texel = dr.select(
@@ -136,8 +150,6 @@ class Textures:
             texel = dr.fmin(dr.fmax(texel, 0), size - 1)
             index = start + mi.UInt32(texel.y) * mi.UInt32(size.x) + mi.UInt32(texel.x)
             value = mi.Vector4f(dr.gather(half4, self.texels, index, active & inside))
-            result += value * (
-                (fraction.x if dx else 1 - fraction.x) * (fraction.y if dy else 1 - fraction.y)
-            )
+            result += value * (taps[dx].x * taps[dy].y)
         decoded = _linear_from_srgb(dr.maximum(xyz(result), 0))
         return dr.select(record.srgb > 0, xyzw(decoded, result.w), result)

@@ -1,0 +1,125 @@
+"""A point on a triangle, as a material's nodes see it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import drjit as dr
+import mitsuba as mi
+
+from ..core.arrays import Float, UInt, Vec2, Vec3, Vec4, divide, unit
+from ..core.rays import RayKind
+from ..shader.point import Images, ShadingPoint, Transform, Viewer
+from . import probes
+from .attributes import Attributes
+from .camera import Rays
+from .geometry import Geometry, Surface
+
+
+@dataclass
+class OnSurface(ShadingPoint):
+    surface: Surface
+    barycentric: Vec2
+    attributes: Attributes | None  # None: the object has none, and its space is the world's
+    geometry: Geometry | None  # None: nothing lies around it
+
+    @staticmethod
+    def of(
+        surface: Surface,
+        viewer: Viewer,
+        images: Images,
+        attributes: Attributes | None,
+        geometry: Geometry | None,
+    ) -> OnSurface:
+        return OnSurface(
+            position=surface.position,
+            normal=surface.normal,
+            face_normal=surface.face_normal,
+            incoming=-surface.direction,
+            backfacing=surface.backfacing,
+            parametric=_parametric(attributes, surface.triangle, surface.barycentric),
+            uv=surface.uv,
+            ray=surface.ray,
+            ray_length=surface.ray_length,
+            viewer=viewer,
+            images=images,
+            surface=surface,
+            barycentric=surface.barycentric,
+            attributes=attributes,
+            geometry=geometry,
+        )
+
+    def world_from_object(self) -> Transform:
+        return (
+            self.attributes.transform(self.surface.triangle, False)
+            if self.attributes
+            else Transform.identity()
+        )
+
+    def object_from_world(self) -> Transform:
+        return (
+            self.attributes.transform(self.surface.triangle, True)
+            if self.attributes
+            else Transform.identity()
+        )
+
+    def attribute(self, name: str) -> tuple[Vec4, Float]:
+        if not self.attributes:
+            return mi.Vector4f(0, 0, 0, 1), mi.Float(0)
+        return self.attributes.interpolated(name, self.surface.triangle, self.barycentric)
+
+    def instance_property(self, name: str) -> Vec4:
+        return (
+            self.attributes.instance_property(name, self.surface.triangle)
+            if self.attributes
+            else mi.Vector4f(0)
+        )
+
+    def shifted(self, offset: Vec3) -> OnSurface:
+        first, second = self.surface.edges
+        area = dr.cross(first.position, second.position)
+        dual = unit(area) * divide(1, dr.norm(area))
+        u, v = dr.dot(dr.cross(offset, second.position), dual), dr.dot(dr.cross(first.position, offset), dual)
+        barycentric = self.barycentric + mi.Vector2f(u, v)
+        return replace(
+            self,
+            position=self.position + offset,
+            normal=unit(self.normal + first.normal * u + second.normal * v),
+            parametric=_parametric(self.attributes, self.surface.triangle, barycentric),
+            uv=self.uv + first.uv * u + second.uv * v,
+            barycentric=barycentric,
+        )
+
+    def edge_distance(self) -> Float:
+        first, second = (edge.position for edge in self.surface.edges)
+        u, v = self.barycentric
+        opposite = mi.Vector3f(dr.norm(second - first), dr.norm(second), dr.norm(first))
+        return dr.min(divide(dr.abs(mi.Vector3f(1 - u - v, u, v)), opposite)) * dr.norm(
+            dr.cross(first, second)
+        )
+
+    def _probes(self, samples: UInt) -> UInt:
+        """Cycles casts none from a point that is asked for its shadow or as a light."""
+        return dr.select((self.ray.kind == 0) | self.ray.has(RayKind.SHADOW), 0, samples)
+
+    def openness(self, normal: Vec3, distance: Float, samples: UInt, local: bool) -> Float:
+        if not (self.geometry and self.attributes):
+            return mi.Float(1)
+        axis = Rays(self.position, normal, distance)
+        return probes.openness(
+            self.geometry, self.attributes, self.surface, axis, self._probes(samples), local
+        )
+
+    def rounded_normal(self, radius: Float, samples: UInt) -> Vec3:
+        if not (self.geometry and self.attributes):
+            return self.normal
+        return probes.rounded_normal(
+            self.geometry, self.attributes, self.surface, radius, self._probes(samples)
+        )
+
+
+def _parametric(attributes: Attributes | None, triangle: UInt, barycentric: Vec2) -> Vec2:
+    """The weights of the first two corners."""
+    if attributes:
+        return mi.Vector2f(*attributes.corner_weights(triangle, barycentric)[:2])
+    return mi.Vector2f(1 - barycentric.x - barycentric.y, barycentric.x)
