@@ -6,6 +6,9 @@ from typing import Any
 
 import bpy
 
+# The lists of handlers that evaluating or rendering a scene calls.
+HANDLERS = ("frame_change_", "depsgraph_update_", "render_", "composite_", "object_bake_")
+
 
 class Scratch(contextlib.ExitStack):
     def set(self, owner: Any, **values: Any) -> None:
@@ -14,10 +17,23 @@ class Scratch(contextlib.ExitStack):
                 self.callback(setattr, owner, name, getattr(owner, name))
                 setattr(owner, name, value)
 
+    def keep(self, owner: Any, name: str) -> None:
+        """Put this value back at the end, if something has changed it."""
+        value = getattr(owner, name)
+        self.callback(lambda: getattr(owner, name) == value or setattr(owner, name, value))
+
     def own(self, block: Any) -> Any:
         """Delete this data-block at the end."""
         self.callback(bpy.data.batch_remove, [block])
         return block
+
+
+def mute_handlers(scratch: Scratch) -> None:
+    """Other add-ons must not take the export's own evaluations and renders for the user's."""
+    for name in dir(bpy.app.handlers):
+        if name.startswith(HANDLERS) and (handlers := getattr(bpy.app.handlers, name)):
+            scratch.callback(handlers.extend, list(handlers))
+            handlers.clear()
 
 
 @contextlib.contextmanager

@@ -15,6 +15,13 @@ RAY_PROPERTIES = {
     "visible_volume_scatter": visibility.SCATTER,
     "visible_shadow": visibility.SHADOW,
 }
+WORLD_RAYS = {  # by their names in a world's `cycles_visibility`
+    "camera": visibility.CAMERA,
+    "diffuse": visibility.DIFFUSE,
+    "glossy": visibility.GLOSSY,
+    "transmission": visibility.TRANSMISSION,
+    "scatter": visibility.SCATTER,
+}
 
 
 def rays_of(obj: Any, owner: Any) -> int:

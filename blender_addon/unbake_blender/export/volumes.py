@@ -5,6 +5,7 @@ import functools
 import importlib.machinery
 import importlib.util
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -132,8 +133,7 @@ def _read_grid(data: Any, name: str) -> tuple[np.ndarray, Any] | None:
     )
 
 
-def grid_volume(name: str, obj: Any, matrix: Any, warnings: list[str]) -> Volume | None:
-    material = obj.material_slots[0].material if obj.material_slots else None
+def grid_volume(name: str, obj: Any, matrix: Any, material: Any, warnings: list[str]) -> Volume | None:
     node = volume_shader(material) if material else None
     attribute = (
         node.inputs["Density Attribute"].default_value
@@ -150,11 +150,12 @@ def grid_volume(name: str, obj: Any, matrix: Any, warnings: list[str]) -> Volume
     return replace(volume, grid=grid, density=volume.density / max(scale, 1e-9)) if volume else None
 
 
-def world_volume(world: Any, corners: np.ndarray, warnings: list[str]) -> Volume | None:
-    """It fills the box around these points, and as much again on every side."""
+def world_volume(world: Any, bounds: Callable[[], np.ndarray], warnings: list[str]) -> Volume | None:
+    """It fills the box around the scene's `bounds`, and as much again on every side."""
     node = volume_shader(world)
     if node is None:
         return None
     warnings.append("The world's volume is approximated: it ends beyond the scene, so sun and sky shine in.")
+    corners = bounds()
     margin = np.ptp(corners, axis=0).max()
     return _medium("World", node, _box(corners.min(0) - margin, corners.max(0) + margin), warnings)

@@ -121,7 +121,7 @@ def changed_since(
         "looks",
         lambda: (fingerprint.look_checksums(scene, view_layer), fingerprint.emissions(scene, view_layer)),
     )
-    now = {"geometry": geometry} | looks
+    now = {"geometry": geometry} | looks | fingerprint.setting_checksums(scene, view_layer)
     return [topic for topic, checksum in then.checksums.items() if now.get(topic) != checksum], emissions
 
 

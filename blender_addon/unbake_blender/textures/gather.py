@@ -12,7 +12,7 @@ from unbake.formats.errors import UnbakeError
 from unbake.formats.plain import from_json, parse_json
 from unbake.formats.presets import PRESETS
 
-from ..export.scene import show_what_renders
+from ..export.view_layer import rendered_objects
 from ..state import Scratch, in_order, object_mode
 from ..writeback import master, switch
 from .fbx import write_fbx
@@ -75,14 +75,13 @@ def _shown(owner: Any) -> Any:
 
 
 def _scan_pieces(context: Any, order: Order, scratch: Scratch) -> tuple[list[Any], list[Piece]]:
-    rendered = show_what_renders(context, scratch)
+    rendered = rendered_objects(context.view_layer)
     owners = in_order(obj for obj in context.scene.objects if switch.has_recovery(obj))
     # A light mesh that began as a copy of the scan has its record too.
     others = [obj for obj in owners if order.onto or obj.name != order.onto_object] or owners
     owners = [obj for obj in others if _shown(obj).type == "MESH"]
     owners = [obj for obj in owners if _shown(obj) in rendered] or owners
-    context.view_layer.update()
-    pieces = [Piece.of(_shown(obj), context.evaluated_depsgraph_get(), scratch) for obj in owners]
+    pieces = Piece.as_rendered(context, [_shown(obj) for obj in owners], scratch)
     for owner, piece in zip(owners, pieces, strict=True):
         piece.name = owner.name
     return owners, [piece for piece in pieces if piece.mesh.polygons]

@@ -13,6 +13,7 @@ from unbake.formats.names import distinct_stems
 from unbake.formats.triangles import triangle_areas
 from unbake.formats.udim import FIRST_UDIM, UDIM_COLUMNS, UDIM_ROWS, udim_corners
 
+from ..export.depsgraph import read_rendered
 from ..meshes import corner_uv, get_array
 from ..state import Scratch
 
@@ -39,6 +40,19 @@ class Piece:
         return Piece(
             obj.name, scratch.own(mesh), np.array(evaluated.matrix_world, float), materials or [None]
         )
+
+    @staticmethod
+    def as_rendered(context: Any, objects: list[Any], scratch: Scratch) -> list["Piece"]:
+        """An object that does not render is taken as the viewport has it."""
+
+        def read(depsgraph: Any) -> dict[Any, Piece]:
+            rendered = {obj.original for obj in depsgraph.objects}
+            return {obj: Piece.of(obj, depsgraph, scratch) for obj in objects if obj in rendered}
+
+        found = read_rendered(context, read)
+        return [
+            found.get(obj) or Piece.of(obj, context.evaluated_depsgraph_get(), scratch) for obj in objects
+        ]
 
     def face_slots(self) -> np.ndarray:
         return get_array(self.mesh.polygons, "material_index", np.int32).clip(0, len(self.materials) - 1)

@@ -126,8 +126,7 @@ def read_target(context: Any, order: Order, scratch: Scratch) -> tuple[Model, li
     if order.onto:
         objects, matrix = _import(context, Path(order.onto), scratch)
     objects = _chosen(objects, order, f"The file {order.onto}" if order.onto else "The scene")
-    context.view_layer.update()
-    pieces = [Piece.of(obj, context.evaluated_depsgraph_get(), scratch) for obj in objects]
+    pieces = Piece.as_rendered(context, objects, scratch)
     for obj, piece in zip(objects, pieces, strict=True):
         piece.name, piece.world_from_object = _name(obj), matrix @ piece.world_from_object
         if (layer := render_uv_map(piece.mesh)) and piece.mesh.polygons:

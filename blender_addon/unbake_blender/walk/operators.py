@@ -15,6 +15,7 @@ from .. import stored
 from ..backend import jobs, paths
 from ..backend.operators import JobOperator, worker
 from ..backend.preferences import backend_obstacle
+from ..export.fingerprint import OF_THE_PICTURE
 from ..export.scene import export_scene
 from ..relight import lighting
 from ..settings import read_settings
@@ -29,6 +30,7 @@ def staleness(context: Any) -> str | None:
     if not isinstance(info, CacheInfo):
         return None
     changed, emission = lighting.changed_since(context.scene, context.view_layer, info.marks)
+    changed = [topic for topic in changed if topic not in OF_THE_PICTURE]
     lamps = [lamp for _, lamp in lighting.scene_lamps(context.view_layer, [])]
     now, then = (
         sorted((x for x in some if any(x.power)), key=lambda x: x.name) for some in (lamps, info.lamps)

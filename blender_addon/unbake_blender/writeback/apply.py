@@ -54,7 +54,7 @@ class _Writer:
 
     def fits_in_place(self, obj: Any, instances: list[Instance]) -> bool:
         if (
-            len(instances) > 1
+            sum(self.bundle.meshes[one.mesh].stands_for == "mesh" for one in instances) > 1
             or instances[0].origin == "spawned"
             or (obj.data.library and not obj.material_slots)
         ):

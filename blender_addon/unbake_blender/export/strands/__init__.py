@@ -1,0 +1,1 @@
+"""Hair, curves and point clouds, as meshes of tubes and balls."""
