@@ -1,4 +1,6 @@
-"""How much light node graphs give, which only running them can tell."""
+"""What only running node graphs can tell: whether they are whole, and how much light they give."""
+
+from collections.abc import Iterable
 
 import drjit as dr
 import mitsuba as mi
@@ -9,12 +11,28 @@ from unbake_kernels.core.rays import RayState
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.scene.geometry import Geometry
 from unbake_kernels.scene.materials import Materials
+from unbake_kernels.shader.check import DamagedGraph, check
+
+from .formats.errors import UnbakeError
+from .formats.shader import Graph
 
 EMISSION_POINTS = 1 << 16  # about, on all emissive graphs together
 POINTS_A_TRIANGLE = (4, 1024)  # the least and the most
 MEAN_SHARE = (
     0.25  # of a triangle's emission is taken from its material's mean, for the spots that its points miss
 )
+
+
+def check_graphs(graphs: Iterable[tuple[str, Graph | None]]) -> None:
+    """Each with its owner's name. Reading a bundle cannot tell which nodes and sockets the kernels know."""
+    for name, graph in graphs:
+        try:
+            if graph:
+                check(graph)
+        except DamagedGraph as error:
+            raise UnbakeError(
+                f"The nodes of {name!r} are damaged, or from a newer Unbake: {error}. Export the scene again."
+            ) from error
 
 
 def mean_emission(

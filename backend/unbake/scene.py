@@ -29,7 +29,7 @@ from .formats.errors import UnbakeError
 from .formats.limits import check_image, check_triangles
 from .formats.triangles import triangle_areas
 from .formats.visibility import CAMERA, MOST_LINKS, PathLimits, Visibility
-from .graphs import mean_emission
+from .graphs import check_graphs, mean_emission
 
 SMALLEST_AREA = 1e-18  # scene units squared: a smaller triangle is degenerate
 SHARE_BY_POWER = 0.6  # of light samples; the rest is divided evenly between the kinds of light that shine
@@ -210,6 +210,7 @@ def materials_of(
     sources = Sources(bundle.meshes, bundle.instances, triangles.instances, within, triangles.mirrored)
     setting = Setting(sources, view, bundle.origin, bundle.film.transparent)
     materials = bundle.materials if materials is None else materials
+    check_graphs([*((one.name, one.graph) for one in materials), *bundle.lamp_shaders.items()])
     return Materials.build(
         materials, textures or bundle.textures, tiles, setting, list(bundle.lamp_shaders.values())
     )

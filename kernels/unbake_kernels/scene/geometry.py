@@ -31,7 +31,6 @@ class Edge:
     """What changes from a triangle's first corner to another one."""
 
     position: Vec3
-    normal: Vec3
     uv: Vec2
 
 
@@ -56,6 +55,7 @@ class Surface:
     triangle: UInt
     barycentric: Vec2
     edges: tuple[Edge, Edge]
+    corner_normals: tuple[Vec3, Vec3, Vec3]
     direction: Vec3  # of the ray that has arrived
     ray: RayState
     ray_length: Float
@@ -217,10 +217,8 @@ class Geometry:
             part=mi.UInt32(t.part),
             triangle=triangle,
             barycentric=barycentric,
-            edges=(
-                Edge(t.edge1, (t.normal1 - t.normal0) * side, t.uv1 - t.uv0),
-                Edge(t.edge2, (t.normal2 - t.normal0) * side, t.uv2 - t.uv0),
-            ),
+            edges=(Edge(t.edge1, t.uv1 - t.uv0), Edge(t.edge2, t.uv2 - t.uv0)),
+            corner_normals=(t.normal0 * side, t.normal1 * side, t.normal2 * side),
             direction=direction,
             ray=ray or RayState.first(),
             ray_length=mi.Float(1) if ray_length is None else ray_length,

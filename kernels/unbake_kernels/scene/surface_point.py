@@ -75,6 +75,10 @@ class OnSurface(ShadingPoint):
             else mi.Vector4f(0)
         )
 
+    def corner_normals(self) -> list[tuple[Vec3, Float]]:
+        u, v = self.barycentric
+        return list(zip(self.surface.corner_normals, (1 - u - v, u, v), strict=True))
+
     def shifted(self, offset: Vec3) -> OnSurface:
         first, second = self.surface.edges
         area = dr.cross(first.position, second.position)
@@ -84,7 +88,6 @@ class OnSurface(ShadingPoint):
         return replace(
             self,
             position=self.position + offset,
-            normal=unit(self.normal + first.normal * u + second.normal * v),
             parametric=_parametric(self.attributes, self.surface.triangle, barycentric),
             uv=self.uv + first.uv * u + second.uv * v,
             barycentric=barycentric,

@@ -100,6 +100,8 @@ class Evaluation:
         if self._centre and self._is_shared(step):
             return self._centre._outputs[node]
         inputs = dict(self.inputs(node))
+        if self._centre and "Sign" in inputs:  # Cycles keeps a tangent frame as it is at the centre
+            inputs |= {name: self._centre.inputs(node)[name] for name in ("Tangent", "Sign")}
         if step.kind == "BUMP":
             around = self._around(float(step.options["filter_width"]))
             rises = [

@@ -12,7 +12,7 @@ import drjit as dr
 import mitsuba as mi
 
 from ..bsdf.microfacet import fresnel
-from ..core.arrays import FAR, Float, Vec3, divide, mean, unit, xyz
+from ..core.arrays import FAR, Float, Vec3, add_up, divide, mean, unit, xyz
 from ..core.rays import RayKind
 from .point import ShadingPoint, Space
 
@@ -43,6 +43,7 @@ def _geometry(point: ShadingPoint, inputs: Values, options: Options) -> Outputs:
     return {
         "Position": lambda: point.position + point.viewer.origin,
         "Normal": point.normal,
+        "Smooth Normal": lambda: unit(add_up(normal * weight for normal, weight in point.corner_normals())),
         "True Normal": point.face_normal,
         "Incoming": point.incoming,
         "Parametric": lambda: mi.Vector3f(point.parametric.x, point.parametric.y, 0),

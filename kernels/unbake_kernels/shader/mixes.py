@@ -109,7 +109,9 @@ class Mix:
                 continue
             inputs = self.evaluation.inputs(node)
             prefix = "" if step.kind == "EMISSION" else "Emission "
-            radiance = inputs[prefix + "Color"] * (inputs[prefix + "Strength"] * self._solid([node]))
+            radiance = inputs[prefix + "Color"] * (
+                mi.Float(inputs[prefix + "Strength"]) * self._solid([node])
+            )
             if step.lobes & {"coat", "sheen"} and base is not None and tables is not None:
                 view = self.evaluation.point.incoming
                 radiance = radiance * closures.emission_dimming(inputs, base, view, tables, step.lobes)
@@ -156,4 +158,4 @@ class Mix:
 
 def _saturated(value: Float) -> Float:
     """Between 0 and 1, also for a NaN."""
-    return dr.fmin(dr.fmax(value, 0), 1)
+    return dr.fmin(dr.fmax(mi.Float(value), 0), 1)

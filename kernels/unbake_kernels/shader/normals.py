@@ -5,7 +5,7 @@ from __future__ import annotations
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Float, Vec3, unit
+from ..core.arrays import Float, Vec3, add_up, unit
 from .inputs import Options, Outputs, PointNode, Values, pixel_axes
 from .point import ShadingPoint
 
@@ -51,7 +51,11 @@ def _normal_map(point: ShadingPoint, inputs: Values, options: Options) -> Output
     if options["convention"] == "DIRECTX":
         local.y = -local.y
     if space == "TANGENT":
-        normal, tangent = point.object_normal(point.normal) * _side(point), inputs["Tangent"]
+        # MikkTSpace leaves the interpolated frame as short as it is.
+        normal = add_up(point.object_normal(n) * weight for n, weight in point.corner_normals()) * _side(
+            point
+        )
+        tangent = inputs["Tangent"]
         bitangent = dr.cross(normal, tangent) * inputs["Sign"]
         height = dr.lerp(1, local.z, dr.clip(strength, 0, 1))
         bent = point.world_normal((tangent * local.x + bitangent * local.y) * strength + normal * height)

@@ -103,8 +103,12 @@ class ShadingPoint(ABC):
     def instance_property(self, name: str) -> Vec4:
         return mi.Vector4f(0)
 
+    def corner_normals(self) -> list[tuple[Vec3, Float]]:
+        """Those that its normal is interpolated from, with their weights."""
+        return [(self.normal, mi.Float(1))]
+
     def shifted(self, offset: Vec3) -> ShadingPoint:
-        """The point that lies so far along the surface."""
+        """The point that lies so far along the surface. As in Cycles, `normal` stays."""
         return self
 
     def edge_distance(self) -> Float:

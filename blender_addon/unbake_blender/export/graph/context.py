@@ -28,6 +28,10 @@ class Context:
         self.material = material
         self.normal = self.geometry("Normal")
 
+    @property
+    def is_displaced(self) -> bool:
+        return self.normal != self.geometry("Normal")
+
     def geometry(self, output: str, kind: str = VECTOR) -> Value:
         return self.builder.add("GEOMETRY").output(output, kind)
 
@@ -86,8 +90,10 @@ def _coordinates(context: Context, node: Any, output: Any, inputs: Inputs) -> Va
         return context.instance_property(instance.FROM_INSTANCER + name, VECTOR)
     if name == "Generated":
         return context.attribute(GENERATED)
-    if name == "Normal":
-        return context.in_object_space(context.normal)
+    if name == "Normal":  # the one normal whose change a bump sees
+        return context.in_object_space(
+            context.normal if context.is_displaced else context.geometry("Smooth Normal")
+        )
     if name == "Reflection":
         return builder.add("REFLECTION", {"Normal": context.normal}).output("Vector", VECTOR)
     if name == "Object" and node.object:

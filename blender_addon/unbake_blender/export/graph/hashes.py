@@ -28,6 +28,6 @@ def as_share(word: Any) -> Any:
 
 def name_word(name: str) -> int:
     word = 0
-    for byte in np.frombuffer(name.encode(), np.int8).tolist():  # signed, as C's characters are
+    for byte in name.encode():
         word = (word * NAME_BASE + byte) & WORD
     return word

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import bpy
 import numpy as np
 from mathutils import Euler, Matrix
 
@@ -48,6 +49,18 @@ SHADER_SETTINGS = (
     "parametrization",
     "model",
 )
+_BURLEY = (
+    "scatters by Random Walk in place of Burley, which lets more light through thin parts of a closed mesh"
+)
+APPROXIMATED_SETTINGS = {
+    (
+        "distribution",
+        "ASHIKHMIN_SHIRLEY",
+    ): "has Beckmann in place of Ashikhmin-Shirley. Choose Beckmann or GGX",
+    ("model", "HUANG"): "has the Chiang model and a round fibre in place of Huang's",
+    ("subsurface_method", "BURLEY"): _BURLEY,
+    ("falloff", "BURLEY"): _BURLEY,
+}
 IMAGE_NODES = ("TEX_IMAGE", "TEX_ENVIRONMENT")
 # Cycles makes nothing of these on a surface: what they feed keeps its own value.
 IGNORED_NODES = (
@@ -55,6 +68,7 @@ IGNORED_NODES = (
     *("VOLUME_ABSORPTION", "VOLUME_SCATTER", "VOLUME_COEFFICIENTS", "PRINCIPLED_VOLUME"),
 )
 CARRIED_TYPES = (NUMBER, COLOR, VECTOR, SHADER, *WHOLE)
+CONVERTS_ON_THE_WAY = bpy.app.version < (5, 0, 0)  # later, a link is converted only at the node that reads it
 CALLS_DEEP = 20_000  # the walk takes about six calls for each node of a chain
 LEAST_SCALE = 1e-5  # of a texture's own mapping, where that is inverted
 GREY = 0.5  # stands in for a missing image
@@ -90,6 +104,10 @@ def _deep_recursion() -> Iterator[None]:
 
 def _named(sockets: Any, identifier: str) -> Any:
     return next((socket for socket in sockets if socket.identifier == identifier), None)
+
+
+def _only_passes_on(node: Any) -> bool:
+    return node.mute or node.type in ("REROUTE", "GROUP_OUTPUT") or hasattr(node, "node_tree")
 
 
 def _own_value(socket: Any) -> Value:
@@ -146,6 +164,8 @@ class TreeReader:
         value = scope.values.get(output)
         if value is None or (value.type == SHADER and socket.type != SHADER):
             return _own_value(socket)
+        if value.is_linked and not CONVERTS_ON_THE_WAY and _only_passes_on(socket.node):
+            return value
         return self.builder.converted(value, socket.type)
 
     def _passed_on(self, scope: _Scope, socket: Any) -> Value | None:
@@ -242,7 +262,7 @@ class TreeReader:
         inputs = {
             name: value for name, value in inputs.items() if not (value.unlinked and _is_implicit(name))
         }
-        if context.normal != context.geometry("Normal"):
+        if context.is_displaced:
             inputs = {
                 name: context.normal for name in ("Normal", "Coat Normal") if name in node.inputs
             } | inputs
@@ -252,6 +272,10 @@ class TreeReader:
         if kind == "BSDF_HAIR_PRINCIPLED":
             inputs.setdefault("Random", context.attribute("unbake_random", NUMBER))
         options = {name: getattr(node, name) for name in SHADER_SETTINGS if hasattr(node, name)}
+        if inputs.get("Subsurface Weight", constant(1)).equals(0):
+            options.pop("subsurface_method", None)
+        for clause in filter(None, map(APPROXIMATED_SETTINGS.get, options.items())):
+            self._warn(f"its {node.bl_label} {clause}")
         return self.builder.add(kind, inputs, **options).output("Shader", SHADER)
 
     def _image(self, scope: _Scope, node: Any, output: Any) -> Value | None:

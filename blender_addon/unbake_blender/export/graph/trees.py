@@ -49,7 +49,7 @@ def kept_graph(material: Any, store: TextureStore, bake: Bake | None = None) -> 
     builder, context = reader.builder, reader.context
     _displace(reader, material, output_node(material))
     socket, cutout = surface_socket(material)
-    inputs = {"Normal": context.normal} if context.normal != context.geometry("Normal") else {}
+    inputs = {"Normal": context.normal} if context.is_displaced else {}
     if shader := source(socket):
         sockets = shader.node.inputs
         read = {name: reader.read(sockets[name]) for name in ("Normal", "Alpha") if name in sockets}
