@@ -1,6 +1,7 @@
 """The Hair BSDF: one highlight of a fibre, reflected or transmitted, with Cauchy lobes (Ou et al. 2012).
 
-It is its own sampling density. As in Cycles, lights reach it only from its own side of the surface.
+It is its own sampling density. Cycles loses some light from the viewer's side of the surface: all that would be
+transmitted, and all that would be reflected by more than a right angle about the fibre. So does this.
 """
 
 from __future__ import annotations
@@ -78,7 +79,7 @@ class Strand(Lobe):
         cosine = dr.maximum(dr.safe_sqrt(1 - dr.square(light.z)), LEAST_COSINE)
         pdf *= lengthwise.pdf(dr.safe_asin(light.z) - centre) / cosine
         behind = dr.dot(direction, at.normal) < 0
-        unlit = dr.select(self.transmits, ~behind, behind | (light.x < 0))
+        unlit = ~behind & (self.transmits | (light.x < 0))
         return LobeEval(mi.Vector3f(pdf), pdf, mi.Float(self.transmits), unlit)
 
     def sample(self, at: Incidence, choice: Float, sample: Vec2) -> Vec3:

@@ -3,16 +3,51 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Bool, Float, Vec2, Vec3
+from ..core.arrays import Bool, Float, Vec2, Vec3, polynomial
 from . import microfacet as ggx
 from .lambert import cosine_direction
 from .lobe import Frame
 
 BISECTIONS = 12  # of the dipole's albedo
+MOST_ALBEDO = 0.999999  # of one collision, as in Cycles
+
+
+class _AlbedoFit(NamedTuple):
+    """scale * atan((least + growth * exp(rise)) * colour) ^ power. The tuples are polynomials in the anisotropy."""
+
+    scale: tuple[float, ...]
+    least: float
+    growth: float
+    rise: tuple[float, ...]
+    power: tuple[float, ...]
+
+    def at(self, color: Vec3, g: Float) -> Vec3:
+        slope = self.least + self.growth * dr.exp(polynomial(self.rise, g))
+        angle = dr.maximum(dr.atan(slope * color), 1e-12)
+        return polynomial(self.scale, g) * dr.exp(dr.log(angle) * polynomial(self.power, g))
+
+
+# The fit that Cycles inverts the albedo with. Van de Hulst's relation is truer to the colour that the artist has set,
+# but up to a quarter darker than the artist's picture where bright colours scatter forward.
+DARK_FIT = _AlbedoFit(
+    scale=(1.826052, -1.284511, -1.799046, 9.193933, -22.821559, 32.023487, -23.62648, 7.21067),
+    least=4.985112,
+    growth=0.127356,
+    rise=(0, 31.14916, -201.84702, 841.57602, -2018.09289, 2731.7156, -1935.41424, 559.00905),
+    power=(1.096861, -0.394704, 1.052581, -8.839637, 28.864323, -46.880291, 38.540284, -12.718104),
+)
+BRIGHT_FIT = _AlbedoFit(
+    scale=(0.49631, 0.360147, -2.151393, 17.88969, -55.298401, 82.065982, -58.510601, 15.84783),
+    least=4.231903,
+    growth=0.00310604,
+    rise=(0, 76.73163, -594.35677, 2448.88342, -5576.68529, 7116.60172, -4763.54468, 1303.53181),
+    power=(2.40603, -2.518148, 9.184949, -79.219171, 259.082868, -403.613805, 302.857124, -87.437047),
+)
 
 
 @dataclass
@@ -36,11 +71,10 @@ class Subsurface:
         return self.radius * scale * (1 - self.anisotropy)
 
     def single_albedo(self, color: Vec3) -> Vec3:
-        """With which a half-space reflects `color`: van de Hulst's relation, inverted (Kulla and Conty 2017)."""
-        s2 = dr.square(
-            4.09712 + 4.20863 * color - dr.sqrt(9.59217 + 41.6808 * color + 17.7126 * dr.square(color))
-        )
-        return dr.clip((1 - s2) / (1 - self.anisotropy * s2), 0, 1)
+        """With which a half-space reflects about `color`."""
+        g = self.anisotropy
+        dark, bright = (fit.at(color, g) for fit in (DARK_FIT, BRIGHT_FIT))
+        return dr.clip(dr.lerp(dark, bright, dr.sqrt(dr.sqrt(color))), 0, MOST_ALBEDO)
 
     def sample_entry(self, normal: Vec3, view: Vec3, choice: Float, sample: Vec2) -> Vec3:
         """A rough refraction without loss. Half of the light enters skin diffusely."""

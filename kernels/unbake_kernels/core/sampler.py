@@ -59,6 +59,10 @@ class Sampler:
         self.key = self.key + GOLDEN_RATIO
         return mix_bits(self.key)
 
+    def fork(self) -> Sampler:
+        """Another with the same stratification, from which any count of numbers can be drawn."""
+        return Sampler(self._next_scramble(), self.reversed_index)
+
     def next_bits(self) -> UInt:
         bits = self._next_scramble()
         return bits if self.reversed_index is None else mix_bits(bits ^ self.reversed_index)

@@ -186,7 +186,8 @@ class CacheBlendingIntegrator:
         shading, texel = self.shading(path, vertex)
         estimate.base_color = dr.select(first, dr.detach(shading.base_color), estimate.base_color)
         estimate.normal = dr.select(first, dr.detach(shading.normal), estimate.normal)
-        bsdf: BSDF = self.step.bsdf(vertex, shading)
+        vertex, scattering, _ = self.step.beneath(path, vertex, shading)
+        bsdf: BSDF = self.step.bsdf(vertex, scattering)
         if scene.guide:
             guide = scene.guide.at(vertex.surface.position, vertex.surface.face_normal, first)
             bsdf = GuidedBSDF(bsdf, guide, guide.share)

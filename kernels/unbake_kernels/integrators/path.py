@@ -87,10 +87,12 @@ class PathIntegrator:
         shading, _ = step.shading(path, vertex)
         result.albedo = dr.select(first_rough, path.throughput * shading.base_color, result.albedo)
         result.normal = dr.select(first_rough, shading.normal, result.normal)
-        vertex, shading, _ = step.beneath(path, vertex, shading)
-        bsdf = step.bsdf(vertex, shading)
 
         light_choice, lobe_choice = sampler.next_2d()
+        if shading.subsurface:  # a walk's channel, stratified against the light, leaves less coloured noise
+            vertex, shading, _ = step.beneath(path, vertex, shading, lobe_choice)
+            lobe_choice = sampler.next_2d().x
+        bsdf = step.bsdf(vertex, shading)
         light = self.scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d(), path.ray)
         self._add(path, step.next_event(path, vertex.surface, bsdf, light).contribution, path.bounces + 1)
 

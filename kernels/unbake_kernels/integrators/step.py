@@ -15,7 +15,7 @@ leaves unread is never computed. Directions, densities, MIS weights and throughp
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
@@ -24,105 +24,34 @@ from ..bsdf.interface import BSDF, BSDFEval
 from ..bsdf.principled import Principled, Shading
 from ..core.arrays import FAR, Bool, Float, Mask, Scalar, UInt, Vec2, Vec3, divide, if_any, mean, repeat
 from ..core.rays import NO_PART, RayKind, RayState, bit, has
-from ..core.sampler import Sampler, hashed
+from ..core.sampler import hashed
 from ..lights.lamps import SUN
 from ..lights.reach import Reach
 from ..scene.camera import Rays
 from ..scene.geometry import Hit, Surface
-from ..scene.media import Collision, collide, phase, sample_phase, transmittance
+from ..scene.media import collide, phase, sample_phase, transmittance
 from ..scene.scene import LearnedTexel, LightKind, LightSample, Scene
-from .subsurface import resolved, walk_beneath
+from . import subsurface
+from .state import Bounce, Path, Vertex, start
+
+__all__ = [
+    "ROULETTE_THROUGHPUT",
+    "Bounce",
+    "Emission",
+    "NextEvent",
+    "Path",
+    "PathStep",
+    "Vertex",
+    "power_heuristic",
+    "start",
+]
 
 ROULETTE_THROUGHPUT = 0.2  # below which a path that gathers light plays Russian roulette
-SURFACE_PREFERENCE = (
-    4  # samples of what lies over subsurface scattering, over its albedo's: it has the highlights
-)
 SINGULAR_PDF = 2e4  # per solid angle: only a perfectly smooth surface has a higher density
 
 
 def power_heuristic(pdf: Float, other: Float) -> Float:
     return dr.select(pdf > 0, dr.rcp(1 + dr.square(divide(other, pdf))), 0)
-
-
-@dataclass
-class Bounce:
-    """A sampled direction."""
-
-    rays: Rays  # whose direction is zero for a wasted sample
-    weight: Vec3  # f |cos| / p
-    bsdf: BSDFEval  # of the BSDF or the phase function; its value is not detached
-    kind: UInt  # of `RayKind`
-    sender: UInt  # the part that it leaves
-
-    @property
-    def valid(self) -> Bool:
-        return dr.squared_norm(self.rays.direction) > 0
-
-
-@dataclass
-class Path:
-    """What every path carries from one step to the next. An integrator adds its own state in a subclass."""
-
-    rays: Rays
-    sampler: Sampler
-    active: Bool
-    throughput: Vec3 = field(default_factory=lambda: mi.Vector3f(1))
-    # Of the last bounce, for MIS. FAR where next-event estimation could not have drawn that ray.
-    pdf: Float = field(default_factory=lambda: mi.Float(FAR))
-    bounces: UInt = field(default_factory=lambda: mi.UInt32(0))
-    ray: RayState = field(default_factory=RayState.first)
-
-    def extend(self, bounce: Bounce) -> None:
-        self.ray = self.ray.after(bounce.kind, bounce.sender, bounce.bsdf.pdf)
-        self.rays = bounce.rays
-        self.throughput = self.throughput * bounce.weight
-        self.pdf = bounce.bsdf.pdf
-        self.bounces = self.bounces + 1
-        self.active = dr.max(self.throughput) > 0
-
-    def roulette(self, threshold: float, plays: Mask = True) -> None:
-        """Russian roulette, after `extend`: a path darker than the threshold ends, or is raised to it."""
-        survival = dr.select(plays, dr.minimum(dr.max(self.throughput) / threshold, 1), mi.Float(1))
-        self.active = self.active & (self.sampler.next_1d() < survival) & dr.all(dr.isfinite(self.throughput))
-        self.throughput = dr.select(self.active, divide(self.throughput, survival), 0)
-
-    def regenerate(self, rays: Rays) -> None:
-        """Begin a new path along `rays` in the lanes where this one has ended."""
-        self.rays = dr.select(self.active, self.rays, rays)
-        self.throughput = dr.select(self.active, self.throughput, 1)
-        self.pdf = dr.select(self.active, self.pdf, FAR)
-        self.bounces = dr.select(self.active, self.bounces, 0)
-        self.ray = dr.select(self.active, self.ray, RayState.first())
-        self.active = mi.Bool(True)
-
-
-def start(rays: Rays, sampler: Sampler, active: Mask = True) -> tuple[Rays, Sampler, Bool]:
-    """A path's first three fields. They are copies, so that the caller can walk the same path again."""
-    return dr.copy(rays), dr.copy(sampler), dr.full(mi.Bool, True, dr.width(rays.direction)) & active
-
-
-@dataclass
-class Vertex:
-    """Where a ray ends: on a surface, in a medium or, if neither, nowhere."""
-
-    rays: Rays  # that led here
-    hit: Hit  # valid only on a surface; its distance is also that of a collision
-    surface: Surface
-    specular: Bool  # on a mirror or glass
-    collision: Collision
-    held_out: Float  # the share of a camera ray that leaves a hole in the picture
-
-    @property
-    def valid(self) -> Bool:
-        return self.hit.valid | self.collision.valid
-
-    @property
-    def rough(self) -> Bool:
-        return self.hit.valid & ~self.specular
-
-    @property
-    def medium_position(self) -> Vec3:
-        return self.rays.origin + self.rays.direction * dr.select(self.collision.valid, self.hit.distance, 0)
 
 
 @dataclass
@@ -250,52 +179,24 @@ class PathStep:
         shading = shading or self._restrained(self.scene.materials.shading(vertex.surface), vertex)
         return self.scene.bsdf(shading, vertex.rays.direction)
 
-    def beneath(self, path: Path, vertex: Vertex, shading: Shading) -> tuple[Vertex, Shading, Bool]:
-        """Call it before `bsdf`, and go on with the vertex and the shading that it gives. The third is where it walked.
+    def beneath(
+        self, path: Path, vertex: Vertex, shading: Shading, choice: Float | None = None
+    ) -> tuple[Vertex, Shading, Bool]:
+        """Call it before `bsdf`, and go on with the vertex and the shading that it gives. Third is whether it walked.
 
-        At random the path stays, without the subsurface lobe, or walks to a white diffuse lobe where it comes out.
+        By `choice` the path stays, without the subsurface lobe, or walks to a white diffuse lobe where it comes out.
         Its throughput takes the weight. For a caller that leaves this out, subsurface scattering is diffuse.
         """
         if shading.subsurface is None:
             return vertex, shading, mi.Bool(False)
-        shading = resolved(shading, vertex.surface.position).without_subsurface()
-        assert shading.subsurface
-
-        def albedos() -> tuple[Vec3, Vec3]:
-            bsdf = self.scene.bsdf(dr.detach(shading), vertex.rays.direction)
-            return bsdf.subsurface_albedo(), bsdf.albedo()
-
-        may_walk = vertex.hit.valid & (dr.max(shading.subsurface.share) > 0)
-        under, over = if_any(may_walk, albedos, (mi.Vector3f(0), mi.Vector3f(1)))
-        chance = mean(under) / (mean(under) + SURFACE_PREFERENCE * mean(over))
-        walks = path.sampler.next_2d().x < chance
-        worth = dr.select(walks, under * path.throughput, 0)
-        vertex, shading, weight = self.walk_beneath(path, vertex, shading, worth)
-        path.throughput = path.throughput * dr.select(
-            walks, divide(under * weight, chance), dr.rcp(1 - chance)
-        )
-        return vertex, shading, walks
+        choice = path.sampler.next_2d().x if choice is None else choice
+        return subsurface.stay_or_walk(self.scene, path, vertex, shading, choice)
 
     def walk_beneath(
         self, path: Path, vertex: Vertex, shading: Shading, worth: Vec3
     ) -> tuple[Vertex, Shading, Vec3]:
         """`beneath`'s walk, in the lanes where any channel has `worth`. Its weight is over `subsurface_albedo`."""
-        scene, entry = self.scene, vertex.surface
-        randoms = path.sampler.next_2d(), path.sampler.next_2d(), path.sampler.next_bits()
-        stay = replace(vertex.hit, valid=mi.Bool(False)), -entry.direction, mi.Vector3f(0)
-        hit, out, weight = if_any(
-            dr.max(worth) > 0, lambda: walk_beneath(scene, entry, shading, worth, randoms), stay
-        )
-        moved = hit.valid
-        hit = dr.select(moved, replace(hit, distance=vertex.hit.distance), vertex.hit)
-        rays = replace(vertex.rays, direction=dr.select(moved, -out, vertex.rays.direction))
-        surface = scene.surface(hit, rays.direction, entry.ray)
-        surface.choice = entry.choice
-        normal = surface.normal
-        if shading.unmapped_normal is not None:
-            normal = if_any(moved, lambda: scene.materials.shading(surface).normal, normal)
-        vertex = replace(vertex, rays=rays, hit=hit, surface=surface, specular=vertex.specular & ~moved)
-        return vertex, shading.whitened(moved, normal, surface.normal, surface.face_normal), weight
+        return subsurface.come_out(self.scene, path.sampler, vertex, shading, worth, path.sampler.next_2d().x)
 
     def _restrained(self, shading: Shading, vertex: Vertex) -> Shading:
         return self.scene.limits.restrained(shading, vertex.surface.ray) if self.scene.limits else shading

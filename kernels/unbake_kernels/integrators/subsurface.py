@@ -15,14 +15,18 @@ import mitsuba as mi
 from ..bsdf.lobe import Frame, polar
 from ..bsdf.microfacet import bend_above_face
 from ..bsdf.shading import Shading
-from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, divide, repeat
+from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, divide, if_any, mean, repeat
 from ..core.sampler import Sampler
 from ..scene.camera import Rays
 from ..scene.geometry import RAY_OFFSET, Hit, Surface, intersect
 from ..scene.media import sample_phase
 from ..scene.scene import Scene
+from .state import Path, Vertex
 
-MOST_STEPS = 256
+SURFACE_PREFERENCE = (
+    4  # samples of the other lobes, over what their albedo would get: they have the highlights
+)
+MOST_STEPS = 256  # as in Cycles
 ANISOTROPIC_STEPS = 10  # after which the medium is the isotropic one that diffuses alike
 GUIDED = 0.5  # of the walks
 GUIDED_ALBEDOS = (0.5, 0.9999)  # the guide's bounds: beyond them it is all peak, or all rounding error
@@ -39,7 +43,7 @@ def resolved(shading: Shading, position: Vec3) -> Shading:
 
 
 @dataclass
-class Walk:
+class _Walk:
     """The densities include each strategy's chance. They are kept at a sum of 1, which leaves `weight` the estimate."""
 
     position: Vec3
@@ -65,9 +69,9 @@ class _Walker:
         self.anisotropy = inputs.anisotropy
         self.extinction = dr.rcp(dr.maximum(inputs.free_path(color), 1e-12))
         self.scattering = self.extinction * inputs.single_albedo(color)
-        self.is_guided = choice < GUIDED
-        place = dr.select(self.is_guided, choice / GUIDED, (choice - GUIDED) / (1 - GUIDED))
-        self.is_red, self.is_blue = place < chances.x, place >= 1 - chances.z
+        self.is_red, self.is_blue = choice < chances.x, choice >= 1 - chances.z
+        starts = mi.Vector3f(0, chances.x, 1 - chances.z)
+        self.is_guided = choice - self._followed(starts) < GUIDED * self._followed(chances)
 
         # The depth over which diffuse light fades, in free paths (d'Eon and Krivanek 2020, eq. 67).
         forward = self.scattering * self.anisotropy
@@ -78,13 +82,14 @@ class _Walker:
     def _followed(self, v: Vec3) -> Float:
         return dr.select(self.is_red, v.x, dr.select(self.is_blue, v.z, v.y))
 
-    def step(self, walk: Walk) -> None:
+    def step(self, walk: _Walk) -> None:
         is_deep = walk.steps >= ANISOTROPIC_STEPS
         forward = dr.select(is_deep, self.scattering * self.anisotropy, 0)
         extinction, scattering = self.extinction - forward, self.scattering - forward
         stretched = extinction * walk.stretch
         rate = self._followed(dr.select(self.is_guided, stretched, extinction))
-        flight = -dr.log(1 - walk.sampler.next_1d()) / rate
+        flight_choice, fate = walk.sampler.next_2d()
+        flight = -dr.log(1 - flight_choice) / rate
         rays = Rays(walk.position + walk.direction * walk.skipped, walk.direction, flight - walk.skipped)
         hit = intersect(self.scene.geometry.caster, rays, rays.length > 0)
         distance = hit.distance + walk.skipped
@@ -106,9 +111,9 @@ class _Walker:
         walk.steps = walk.steps + 1
         survival = dr.select(collides, dr.minimum(dr.max(walk.weight) / ROULETTE_WEIGHT, 1), 1)
         walk.weight = divide(walk.weight, survival)
-        walk.active = ~walk.hit.valid & (walk.steps < MOST_STEPS) & (walk.sampler.next_1d() < survival)
+        walk.active = ~walk.hit.valid & (walk.steps < MOST_STEPS) & (fate < survival)
 
-    def _turn(self, walk: Walk, collides: Bool, anisotropy: Float) -> None:
+    def _turn(self, walk: _Walk, collides: Bool, anisotropy: Float) -> None:
         """Only isotropic scattering is guided."""
         sample = walk.sampler.next_2d()
         may_guide = collides & (anisotropy == 0)
@@ -130,18 +135,18 @@ def _clearance(position: Vec3) -> Float:
     return (1 + dr.max(dr.abs(position))) * RAY_OFFSET
 
 
-def walk_beneath(
-    scene: Scene, entry: Surface, shading: Shading, worth: Vec3, randoms: tuple[Vec2, Vec2, UInt]
+def _walk(
+    scene: Scene, entry: Surface, shading: Shading, worth: Vec3, randoms: tuple[Vec2, Vec2, Sampler]
 ) -> tuple[Hit, Vec3, Vec3]:
     """Where it comes out, its direction, and its weight over the colour. Channels are followed by their `worth`."""
     assert shading.subsurface
-    choices, sample, bits = randoms
+    choices, sample, sampler = randoms
     chances = divide(worth, dr.sum(worth))
     view = -entry.direction
     normal = bend_above_face(dr.detach(shading.normal), entry.face_normal, view)
     direction = shading.subsurface.sample_entry(normal, view, choices.y, sample)
     inward = -dr.dot(direction, entry.face_normal)
-    walk = Walk(
+    walk = _Walk(
         position=mi.Vector3f(entry.position),
         direction=direction,
         skipped=_clearance(entry.position) / dr.maximum(inward, 0.1),
@@ -151,8 +156,49 @@ def walk_beneath(
         stretch=mi.Vector3f(1),
         steps=mi.UInt32(0),
         hit=Hit(mi.Bool(False), mi.Float(0), mi.UInt32(0), mi.Vector2f(0)),
-        sampler=Sampler(mi.UInt32(bits), None),
+        sampler=dr.copy(sampler),
         active=inward > 0,
     )
     repeat(walk, lambda walk: walk.active, _Walker(scene, entry, shading, chances, choices.x).step)
     return walk.hit, walk.direction, dr.select(walk.hit.valid, walk.weight, 0)
+
+
+def come_out(
+    scene: Scene, sampler: Sampler, vertex: Vertex, shading: Shading, worth: Vec3, choice: Float
+) -> tuple[Vertex, Shading, Vec3]:
+    """The vertex where a walk ends, a white diffuse lobe there, and the weight. A lost walk stays, with no weight."""
+    entry = vertex.surface
+    randoms = mi.Vector2f(choice, sampler.next_2d().x), sampler.next_2d(), sampler.fork()
+    stay = replace(vertex.hit, valid=mi.Bool(False)), -entry.direction, mi.Vector3f(0)
+    hit, out, weight = if_any(dr.max(worth) > 0, lambda: _walk(scene, entry, shading, worth, randoms), stay)
+    moved = hit.valid
+    hit = dr.select(moved, replace(hit, distance=vertex.hit.distance), vertex.hit)
+    rays = replace(vertex.rays, direction=dr.select(moved, -out, vertex.rays.direction))
+    surface = scene.surface(hit, rays.direction, entry.ray)
+    surface.choice = entry.choice
+    normal = surface.normal
+    if shading.unmapped_normal is not None:
+        normal = if_any(moved, lambda: scene.materials.shading(surface).normal, normal)
+    vertex = replace(vertex, rays=rays, hit=hit, surface=surface, specular=vertex.specular & ~moved)
+    return vertex, shading.whitened(moved, normal, surface.normal, surface.face_normal), weight
+
+
+def stay_or_walk(
+    scene: Scene, path: Path, vertex: Vertex, shading: Shading, choice: Float
+) -> tuple[Vertex, Shading, Bool]:
+    """`PathStep.beneath`. What is left of `choice` picks the walk's channel, which stratifies the two together."""
+    shading = resolved(shading, vertex.surface.position).without_subsurface()
+    assert shading.subsurface
+
+    def albedos() -> tuple[Vec3, Vec3]:
+        bsdf = scene.bsdf(dr.detach(shading), vertex.rays.direction)
+        return bsdf.subsurface_albedo(), bsdf.albedo()
+
+    may_walk = vertex.hit.valid & (dr.max(shading.subsurface.share) > 0)
+    under, over = if_any(may_walk, albedos, (mi.Vector3f(0), mi.Vector3f(1)))
+    chance = mean(under) / (mean(under) + SURFACE_PREFERENCE * mean(over))
+    walks = choice < chance
+    worth = dr.select(walks, under * path.throughput, 0)
+    vertex, shading, weight = come_out(scene, path.sampler, vertex, shading, worth, divide(choice, chance))
+    path.throughput = path.throughput * dr.select(walks, divide(under * weight, chance), dr.rcp(1 - chance))
+    return vertex, shading, walks
