@@ -28,7 +28,7 @@ SURFACE_PREFERENCE = (
 )
 MOST_STEPS = 256  # as in Cycles
 ANISOTROPIC_STEPS = 10  # after which the medium is the isotropic one that diffuses alike
-GUIDED = 0.5  # of the walks
+GUIDED = 0.75  # of the walks. More are shorter, and no noisier.
 GUIDED_ALBEDOS = (0.5, 0.9999)  # the guide's bounds: beyond them it is all peak, or all rounding error
 ROULETTE_WEIGHT = 0.3  # of the colour, below which a walk plays Russian roulette
 LEAST_RADIUS = 30 * RAY_OFFSET  # of one plus the largest coordinate: a smaller one is lost in rounding
