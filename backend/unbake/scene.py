@@ -13,6 +13,7 @@ from unbake_kernels.core.arrays import upload
 from unbake_kernels.lights.environment import Environment, Skies, solid_angles
 from unbake_kernels.lights.lamps import Lamps
 from unbake_kernels.lights.patches import Patches
+from unbake_kernels.lights.tints import mean_tints
 from unbake_kernels.scene.attributes import Sources
 from unbake_kernels.scene.camera import View
 from unbake_kernels.scene.geometry import Geometry, ray_caster
@@ -246,6 +247,11 @@ def lit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, material
     if shining:
         links = scene.objects.links if scene.objects else ()
         scene.lamps = Lamps.build(shining, powers, links, list(bundle.lamp_shaders))
+        if materials.has_lamp_shaders:
+            powers *= mean_tints(
+                scene.lamps, len(shining), math.sqrt(cross_section / math.pi), materials.lamp_tint
+            )
+            scene.lamps = Lamps.build(shining, powers, links, list(bundle.lamp_shaders))
 
     surface_power = 0.0
     emission = _emission_by_triangle(bundle, triangles, scene)

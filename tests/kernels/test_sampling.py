@@ -70,6 +70,7 @@ def test_environment():
         {"kind": "POINT", "radius": 0.8, "soft_falloff": True},
         {"kind": "AREA", "size": (2.0, 1.0), "angle": np.pi},
         {"kind": "AREA", "size": (2.0, 1.0), "angle": np.pi, "ellipse": True},
+        {"kind": "AREA", "size": (6.0, 6.0), "angle": 1.6},
         {"kind": "SUN", "angle": 1.3},
     ],
     ids=str,

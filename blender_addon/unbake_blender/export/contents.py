@@ -13,8 +13,9 @@ from ..meshes import signature, topology
 from ..state import Scratch
 from .cameras import flat
 from .depsgraph import rendered_items
+from .graph.lamps import LampShaders
 from .graph.properties import PropertyReader
-from .lights import export_lamp
+from .lights import export_lamp, is_portal
 from .strands.read import Strands, hair_systems, read_curves, read_particle_hair, read_points
 from .view_layer import rendered_world
 from .visibility import Links, export_visibility
@@ -70,6 +71,7 @@ class Contents:
     def __init__(self, depsgraph: Any, only: set[Any] | None, scratch: Scratch, warnings: list[str]) -> None:
         self.surfaces, self.strands = Shapes(), Shapes()
         self.lamps: list[Lamp] = []
+        self.lamp_shaders = LampShaders(warnings)
         self.volumes: list[Volume] = []
         self._scene, self._layer = depsgraph.scene, depsgraph.view_layer
         self._only, self._scratch, self._warnings = only, scratch, warnings
@@ -114,8 +116,9 @@ class Contents:
         elif kind == "VOLUME" and layer.use_volumes:
             matrix = item.matrix_world.copy()
             self._add_volume(grid_volume(owner.name, obj, matrix, materials[0], self._warnings))
-        elif kind == "LIGHT" and not (obj.data.type == "AREA" and obj.data.cycles.is_portal):
-            self.lamps.append(export_lamp(obj, item.matrix_world.copy(), self._warnings, owner))
+        elif kind == "LIGHT" and not is_portal(obj.data):
+            matrix, shaders = item.matrix_world.copy(), self.lamp_shaders
+            self.lamps.append(export_lamp(obj, matrix, self._warnings, owner, shaders=shaders, item=item))
 
     def _add_volume(self, volume: Volume | None) -> None:
         self.volumes += [volume] if volume else []

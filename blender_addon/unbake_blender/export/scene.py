@@ -45,6 +45,7 @@ def export_scene(
         exporter = MeshExporter(store)
         meshes, instances = _export_shapes(contents, exporter, warnings)
         world = export_world(rendered_world(context.view_layer), store)
+        lamp_shaders = contents.lamp_shaders.graphs(store)
         scratch.close()
         context.view_layer.update()
         fingerprint = export_fingerprint(scene, context.view_layer)
@@ -56,6 +57,7 @@ def export_scene(
         cameras=cameras,
         active_camera=active_camera,
         lamps=contents.lamps,
+        lamp_shaders=lamp_shaders,
         world=world,
         film=export_film(scene),
         warnings=list(dict.fromkeys(warnings)),

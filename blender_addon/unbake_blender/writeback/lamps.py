@@ -15,6 +15,7 @@ from ..export.lights import power_factor
 
 _OBJECT = ("location", "rotation_euler", "rotation_quaternion", "rotation_axis_angle", "scale")
 _LIGHT = ("energy", "color", "shadow_soft_size", "shape", "size", "size_y", "spot_size", "angle")
+LEAST_FACTOR = 1e-4  # of the strongest channel's: less is the rounding of a change of colour space
 
 
 def locks_of(obj: Any) -> tuple[str, ...]:
@@ -84,7 +85,9 @@ def apply(obj: Any, lamp: Lamp, locks: tuple[str, ...]) -> None:
         }
         for name, value in sizes[lamp.kind].items():
             setattr(light, name, value)
-    wanted = colors.scene_linear(lamp.power) / np.maximum(power_factor(light, matrix), 1e-9)
+    # In a channel that its nodes put out, no colour makes a difference, and the lamp keeps its own.
+    factor, wanted = power_factor(obj, matrix), np.array(light.color) * light.energy
+    np.divide(colors.scene_linear(lamp.power), factor, out=wanted, where=factor > LEAST_FACTOR * factor.max())
     if "color" not in locks and wanted.any():
         light.color = np.array(split_power(tuple(wanted))[1]) * (max(light.color) if "power" in locks else 1)
     if "power" not in locks:

@@ -17,6 +17,7 @@ from typing import Any
 import bpy
 
 from ..export.fingerprint import rendered_collections
+from ..export.lights import is_portal
 from ..state import in_order
 
 Entry = dict[str, Any]
@@ -88,7 +89,9 @@ def shining(context: Any) -> set[Any]:
     """The lamps that a render may show, at any frame."""
     objects = {obj for collection in _rendered_collections(context.scene) for obj in collection.objects}
     lamps = _instanced(context).union(*map(_lamps_of, objects))
-    return {lamp for lamp in lamps if lamp.data.energy or lamp.data.animation_data}
+    return {
+        lamp for lamp in lamps if (lamp.data.energy or lamp.data.animation_data) and not is_portal(lamp.data)
+    }
 
 
 def _without(collection: Any, lamps: set[Any]) -> Any:

@@ -2,7 +2,7 @@
 and where live relighting can follow it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,8 @@ from unbake.formats.bundle import Texture
 from unbake.formats.shader import CONSTANT, NO_TEXTURE, Graph, Node, Socket
 
 from .constants import evaluate
+
+Properties = Mapping[str, tuple[float, ...]]  # what Object Info and the like give, as in an `Instance`
 
 # The inputs that a node's output is proportional to.
 FACTORS = {
@@ -29,7 +31,12 @@ def _sockets(node: Node) -> dict[str, Socket]:
     return {socket.name: socket for socket in node.inputs}
 
 
-def _folded(graph: Graph, textures: Sequence[Texture]) -> list[Node]:
+def _property(numbers: tuple[float, ...]) -> dict[str, np.ndarray]:
+    color = np.array(numbers * 3 if len(numbers) == 1 else (*numbers, 0)[:3], float)
+    return {"Color": color, "Fac": color.mean(keepdims=True), "Alpha": np.array(numbers[3:] or (1.0,))}
+
+
+def _folded(graph: Graph, textures: Sequence[Texture], properties: Properties) -> list[Node]:
     """Its nodes, with a constant in place of each link that carries one."""
     nodes: list[Node] = []
     known: dict[tuple[int, str], tuple[float, ...]] = {}
@@ -41,7 +48,10 @@ def _folded(graph: Graph, textures: Sequence[Texture]) -> list[Node]:
         if all(socket.node == CONSTANT for socket in inputs):
             values = {socket.name: np.array(socket.value) for socket in inputs}
             table = None if node.texture == NO_TEXTURE else textures[node.texture]
-            for name, value in evaluate(node.kind, values, _options(node), table).items():
+            outputs = evaluate(node.kind, values, _options(node), table)
+            if node.kind == "PROPERTY":
+                outputs = _property(properties[_options(node)["name"]])
+            for name, value in outputs.items():
                 known[index, name] = tuple(value.tolist())
     return nodes
 
@@ -94,9 +104,11 @@ def _needed(nodes: list[Node]) -> list[Node]:
     ]
 
 
-def factored(graph: Graph, textures: Sequence[Texture]) -> tuple[np.ndarray, Graph | None]:
+def factored(
+    graph: Graph, textures: Sequence[Texture], properties: Properties
+) -> tuple[np.ndarray, Graph | None]:
     """An RGB factor, and the graph that it multiplies, if any is left."""
-    nodes = _needed(_folded(graph, textures))
+    nodes = _needed(_folded(graph, textures, properties))
     surface = _sockets(nodes[-1]).get("Surface")
     if (radiance := _radiance(nodes, surface)) is not None:
         return radiance, None
