@@ -1,14 +1,18 @@
 """A small open room for the proxy's tests, and lamps to put into it."""
 
+import os
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from bundles import bundle_of, camera, cube, material, quad
-from unbake.formats.bundle import Film, Lamp, Volume
+from unbake.formats.bundle import Film, Lamp, Sky, Volume
 from unbake.formats.color import srgb_from_linear
 from unbake.formats.lights import matrix_from_euler, placement
 from unbake.formats.settings import RenderSettings
+from unbake.images import write_image
 from unbake.render import render
 
 SIZE = (64, 48)
@@ -47,7 +51,7 @@ def traced(bundle, lamps, samples=128, denoise=True):
     """The path tracer's picture under these lamps alone."""
     materials = [replace(m, emission=material().emission) for m in bundle.materials]
     return render(
-        replace(bundle, materials=materials, world=None, lamps=lamps),
+        replace(bundle, materials=materials, world=None, sky=Sky(), lamps=lamps),
         RenderSettings(samples=samples, denoise=denoise),
     )
 
@@ -56,3 +60,15 @@ def psnr(found, expected):
     exposed = [x[..., :3].clip(0) * 0.18 / expected[..., :3].mean() for x in (found, expected)]
     a, b = (srgb_from_linear(x / (1 + x)) for x in exposed)
     return -10 * np.log10(np.square(a - b).mean() + 1e-12)
+
+
+def assert_matches(found, expected, decibels=30, tolerance=0.05):
+    """With `UNBAKE_TEST_PICTURES` set to a folder, both pictures and their alpha are written there side by side."""
+    if folder := os.environ.get("UNBAKE_TEST_PICTURES"):
+        name = re.sub(r"\W+", "-", os.environ["PYTEST_CURRENT_TEST"].split("::")[-1])
+        both = np.hstack([found, expected])
+        shown = np.vstack([both[..., :3] * 0.25 / expected[..., :3].mean(), both[..., 3:].repeat(3, 2)])
+        write_image(Path(folder) / f"{name}.png", shown.repeat(5, 0).repeat(5, 1))
+    np.testing.assert_allclose(found[..., :3].mean((0, 1)), expected[..., :3].mean((0, 1)), rtol=tolerance)
+    assert np.abs(found[..., 3] - expected[..., 3]).mean() < 0.01
+    assert psnr(found, expected) > decibels

@@ -115,6 +115,15 @@ class Occluders:
     volumes: list[Volume]
     uv: np.ndarray | None = None
     colors: np.ndarray | None = None
+    scene: Bundle | None = None  # where visibility or graphs matter: the same triangles, with what those need
+
+
+@dataclass(frozen=True)
+class Defocus:
+    """How fragments that are blurred by each level's radius add up; see `proxy.transfer.bokeh`."""
+
+    levels: tuple[int, ...]
+    factors: np.ndarray  # (levels, height, width) float16
 
 
 @dataclass(frozen=True)
@@ -136,6 +145,24 @@ class Transfer:
     importance: np.ndarray  # (patches, 3) float32
     left: np.ndarray  # (3, receivers, rank) float32: the matrix of each colour is left @ right
     right: np.ndarray  # (3, rank, source clusters) float32
+    columns: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # (fragments,) each: the G-buffer's other fields
+    albedo_tables: np.ndarray | None = None  # float32, that the BSDF in those reads
+    groups: np.ndarray | None = None  # (source clusters, orders, kinds, 3) float16: their shares of its light
+    defocus: Defocus | None = None
+
+
+@dataclass(frozen=True)
+class Catchers:
+    """Shadow catchers, which the proxy's own model and layers leave out. A shadow is the ratio of two pictures."""
+
+    coverage: np.ndarray  # (height, width) float16
+    caught: Transfer  # the light on them
+    unshadowed: Transfer  # the same if nothing else were there
+    # (3, height, width, 3) float32: those two pictures under each layer, and the world behind everything
+    layers: dict[str, np.ndarray]
+    opaque: np.ndarray | None = None  # (height, width) float16: the picture's alpha, if the world fills it
 
 
 @dataclass(frozen=True)
@@ -159,6 +186,11 @@ class Proxy:
     places: np.ndarray  # (n, 3): points of the region that light the view, at which to start a search
     transfer: Transfer | None = None
     network: Network | None = None
+    catchers: Catchers | None = None
+
+    def transfers(self) -> list[Transfer]:
+        others = [self.catchers.caught, self.catchers.unshadowed] if self.catchers else []
+        return [self.transfer, *others] if self.transfer else others
 
 
 def _check_transfer(transfer: Transfer, pixels: int) -> None:
@@ -186,6 +218,11 @@ def _check_transfer(transfer: Transfer, pixels: int) -> None:
     indices("a fragment's pixel", transfer.pixel, pixels)
     indices("a fragment's receiver", transfer.receivers, transfer.left.shape[1])
     require(fragments >= pixels, "the number of fragments")
+    for column in transfer.columns.values():
+        shaped("the fragments", column, fragments)
+    shaped("the matrix", transfer.groups, transfer.right.shape[2], -1, -1, 3)
+    if scene.scene:
+        check_bundle(scene.scene)
 
 
 def _check(proxy: Proxy) -> None:
@@ -197,8 +234,17 @@ def _check(proxy: Proxy) -> None:
     require((proxy.transfer is None) != (network is None) and len(proxy.info.region) == 6, "the model")
     check_origin(proxy.info.origin)
     check_bundle(Bundle(cameras=[proxy.info.camera], lamps=proxy.info.lamps or [], film=proxy.info.film))
-    if proxy.transfer:
-        _check_transfer(proxy.transfer, width * height)
+    for transfer in proxy.transfers():
+        _check_transfer(transfer, width * height)
+        if defocus := transfer.defocus:
+            shaped("the depth of field", defocus.factors, len(defocus.levels), height, width)
+            require(proxy.info.camera.aperture and "arrival.level" in transfer.columns, "the depth of field")
+    if catchers := proxy.catchers:
+        require(proxy.transfer and set(catchers.layers) == set(proxy.layers), "the shadow catchers")
+        for image in (catchers.coverage, catchers.opaque):
+            shaped("the shadow catchers", image, height, width)
+        for layer in catchers.layers.values():
+            shaped("the shadow catchers", layer, 3, height, width, 3)
     if network:
         shaped("the features", network.features, width * height, -1)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..formats.bundle import Bundle, Camera
 from ..formats.limits import TRACED_TEXELS
-from ..formats.proxy import WORLD, Network
+from ..formats.proxy import WORLD, Catchers, Network
 from ..formats.settings import ProxySettings
 from ..formats.store import FolderFormat
 from ..jobs import checkpoint
@@ -27,10 +27,11 @@ class State(JobState):
     layers: dict[str, np.ndarray] = field(default_factory=dict)
     tallies: Tallies | None = None
     network: Network | None = None
+    catchers: Catchers | None = None  # finished before the proxy's own model begins
 
 
-# Version 1 had no `inputs`.
-STATE = FolderFormat(State, "proxy checkpoint", "training.json", 2, "Train the proxy anew.")
+# Version 1 had no `inputs`. Version 2 had no shadow catchers, and no columns or depth of field in its view.
+STATE = FolderFormat(State, "proxy checkpoint", "training.json", 3, "Train the proxy anew.")
 
 
 def open_checkpoints(
@@ -82,8 +83,9 @@ class Checkpoints:
     state: State
 
     def save(self, tallies: Tallies | None = None, network: Network | None = None) -> None:
+        state, budget = self.state, self.budget
         self.checkpoints.save(
             State(
-                self.state.layers, tallies, network, seconds=self.budget.spent, steps=self.budget.steps_done
+                state.layers, tallies, network, state.catchers, seconds=budget.spent, steps=budget.steps_done
             )
         )

@@ -4,11 +4,17 @@ import itertools
 
 import numpy as np
 
+from unbake_kernels.bsdf.microfacet import albedo_table
+from unbake_kernels.core.columns import columns_of
 from unbake_kernels.fields.hashgrid import FEATURES
-from unbake_kernels.integrators.transfer import CELLS, LEAF
+from unbake_kernels.integrators.focus import TOP_LEVEL
+from unbake_kernels.integrators.fragments import Arrival
+from unbake_kernels.integrators.transfer import CELLS, LEAF, ORDERS
+from unbake_kernels.integrators.transfer import KINDS as SCATTERINGS
 
 from ..formats.proxy import LOBE_COLUMNS, Network, Occluders, Proxy, Transfer
 from .network.model import ENTRIES, KINDS, LEVELS, PIXEL_FEATURES, layer_sizes
+from .transfer.view import View
 
 # The columns of a transfer's arrays; see `formats.proxy.Transfer`.
 RECEIVERS_A_FRAGMENT = 4
@@ -78,6 +84,20 @@ def _check_transfer(t: Transfer, pixels: int) -> None:
     )
 
 
+def _check_columns(t: Transfer) -> None:
+    _require("source clusters", t.groups is None or t.groups.shape[1:3] == (ORDERS, len(SCATTERINGS)))
+    _require(
+        "levels of defocus", *(abs(level) <= TOP_LEVEL for level in (t.defocus.levels if t.defocus else ()))
+    )
+    tables = 0 if t.albedo_tables is None else t.albedo_tables.size // albedo_table(1.5, 1.5).size
+    _require(
+        "BSDF's tables", *(_within(x, tables) for name, x in t.columns.items() if name.endswith("table"))
+    )
+    one = View(t.pixel, t.position, t.lobes, t.columns).subset(np.zeros(1, int))
+    kinds = {name: type(column) for name, column in columns_of(one.upload().arrival).items()}
+    _require("G-buffer's columns", kinds == {k: type(x) for k, x in columns_of(Arrival.straight()).items()})
+
+
 def _check_network(n: Network, pixels: int) -> None:
     _require(
         "features", n.features.shape in ((pixels, 0), (pixels, PIXEL_FEATURES)), 0 < n.depth <= MOST_LAYERS
@@ -102,7 +122,8 @@ def check_proxy(proxy: Proxy) -> None:
         len(proxy.places),
         set(proxy.layers) == set(proxy.info.layers),
     )
-    if proxy.transfer:
-        _check_transfer(proxy.transfer, width * height)
+    for transfer in proxy.transfers():
+        _check_transfer(transfer, width * height)
+        _check_columns(transfer)
     if proxy.network:
         _check_network(proxy.network, width * height)

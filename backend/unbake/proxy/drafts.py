@@ -71,6 +71,7 @@ class Draft:
         width, height = size
         stride = max(math.ceil(math.sqrt(width * height / most)), 1)
         xs, ys = (np.minimum(np.arange(0, side, stride) + stride // 2, side - 1) for side in size)
+        self.stride = stride
         self.size = len(xs), len(ys)
         self.pixels = (ys[:, None] * width + xs).ravel()
         albedo = albedo + ALBEDO_FLOOR

@@ -1,9 +1,12 @@
 """Training a proxy, and solving for lamps with it. Select a device before importing this."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
-from ..formats.bundle import Bundle
+import numpy as np
+
+from ..formats.bundle import Bundle, listing
 from ..formats.lights import Lighting
 from ..formats.protocol import Target
 from ..formats.proxy import Proxy, ProxyInfo
@@ -11,11 +14,12 @@ from ..formats.settings import ProxySettings, SolveSettings
 from ..jobs.checkpoint import Place
 from ..monitor import Monitor
 from ..training.loop import Budget
+from .catchers import catching, fit_catchers
 from .checkpoint import Checkpoints, State, open_checkpoints
-from .layers import find_layers, render_layers
+from .layers import Layer, find_layers, render_layers
 from .network.fit import fit_network
 from .relighter import Relighter
-from .shot import set_up
+from .shot import Shot, set_up
 from .solve.solver import Solver
 from .transfer.fit import fit_transfer
 
@@ -48,31 +52,74 @@ def train_proxy(
     layers = find_layers(shot, monitor)
     kept = Checkpoints(checkpoints, budget, checkpoints.earlier or State())
     budget.spent_before, budget.steps_done = kept.state.seconds, kept.state.steps
-    images = kept.state.layers = kept.state.layers or render_layers(
-        shot, layers, budget, budget.left * LAYER_SHARE, settings.seed, monitor
-    )
-    transfer = network = None
-    if settings.model == "transfer":
-        transfer, alpha = fit_transfer(shot, settings, budget, monitor, kept.state.tallies, kept.save)
-    else:
-        network, alpha = fit_network(shot, settings, budget, monitor, kept)
-    if not (collection or bundle.film.transparent):
-        alpha[:] = 1
-    info = ProxyInfo(
+    proxy = _fit(shot, layers, settings, collection, kept, monitor)
+    figures = {"steps": budget.steps_done, "seconds": time.perf_counter() - start}
+    return replace(proxy, info=replace(proxy.info, figures=figures).moved(bundle.origin))
+
+
+def _info(shot: Shot, layers: dict[str, Layer], model: str, collection: str) -> ProxyInfo:
+    bundle = shot.bundle
+    linkings = [*(lamp.linking for lamp in bundle.lamps), *(x.visibility.linking for x in bundle.instances)]
+    links = {name for one in linkings for name in (one.receivers, one.blockers) if name}
+    return ProxyInfo(
         camera=shot.camera,
         size=shot.size,
-        model=settings.model,
+        model=model,
         region=tuple(shot.region.ravel().tolist()),
         layers={name: layer.color for name, layer in layers.items()},
         collection=collection,
         marks=bundle.marks,
-        figures={"steps": budget.steps_done, "seconds": time.perf_counter() - start},
         lamps=bundle.lamps,
         film=bundle.film,
-    ).moved(bundle.origin)
-    return Proxy(
-        info, alpha.reshape(shot.size[::-1]).astype("float16"), images, shot.places, transfer, network
+        links=tuple(sorted(links.union(shot.scene.objects.links if shot.scene.objects else ()))),
+        lamp_shaders=tuple(bundle.lamp_shaders),
     )
+
+
+def _has_catchers(shot: Shot, model: str, collection: str, monitor: Monitor) -> bool:
+    """Whether they catch shadows. The networks warn for themselves."""
+    catchers = [one for one, marked in zip(shot.bundle.instances, catching(shot), strict=True) if marked]
+    if owners := sorted({one.owner for one in catchers if collection in one.collections}):
+        monitor.warn(
+            f"In a layer, the shadow catchers {listing(owners)} are ordinary surfaces. Train the whole view."
+        )
+    return bool(catchers) and model == "transfer" and not collection
+
+
+def _fit(
+    shot: Shot,
+    layers: dict[str, Layer],
+    settings: ProxySettings,
+    collection: str,
+    kept: Checkpoints,
+    monitor: Monitor,
+) -> Proxy:
+    state, budget = kept.state, kept.budget
+    has_catchers = _has_catchers(shot, settings.model, collection, monitor)
+    images = state.layers = state.layers or render_layers(
+        shot, layers, budget, budget.left * LAYER_SHARE, settings.seed, monitor, has_catchers
+    )
+    if has_catchers and not state.tallies:
+        state.catchers = fit_catchers(shot, settings, budget, monitor)
+    if state.catchers:
+        shot = shot.showing(~catching(shot), media=True)
+    transfer = network = None
+    if settings.model == "transfer":
+        transfer, picture = fit_transfer(shot, settings, budget, monitor, state.tallies, kept.save)
+    else:
+        network, picture = fit_network(shot, settings, budget, monitor, kept)
+
+    def alpha(backdrop: bool) -> np.ndarray:
+        return picture.alpha(backdrop).reshape(shot.size[::-1]).astype(np.float16)
+
+    backdrop = not (collection or shot.bundle.film.transparent)
+    info = _info(shot, layers, settings.model, collection)
+    if not state.catchers:
+        return Proxy(info, alpha(backdrop), images, shot.places, transfer, network)
+    planes = {name: image[1:] for name, image in images.items()}
+    catchers = replace(state.catchers, layers=planes, opaque=alpha(True) if backdrop else None)
+    images = {name: image[0] for name, image in images.items()}
+    return Proxy(info, alpha(False), images, shot.places, transfer, catchers=catchers)
 
 
 def solve_lamps(

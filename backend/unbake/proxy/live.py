@@ -36,6 +36,8 @@ class Live:
 
     def _publish(self, index: int) -> None:
         view = self.views[index]
+        if view.shadows:  # their alpha follows the light
+            return self.frames[index].show(view.picture().transpose(2, 0, 1), self.request.serial, view.level)
         with self.frames[index].writing(self.request.serial, view.level) as planes:
             view.compose(torch.from_numpy(planes).view(3, -1))
 

@@ -14,9 +14,11 @@ from ..formats.frames import DRAFT, FULL_SIZE, SETTLED
 from ..formats.lights import Lighting, own_lighting
 from ..formats.proxy import PROXY, WORLD, Proxy
 from ..monitor import Monitor
+from .catchers import PLANES, CatchingModel, CaughtShadows
 from .checks import check_proxy
 from .network.model import NetworkModel
 from .pictures import write_pictures
+from .transfer.lamps import clamped_powers
 from .transfer.model import TransferModel
 
 
@@ -47,7 +49,7 @@ class _Share:
 
 
 class Relighter:
-    """Its lamps, `info` and `places` are in the user's world."""
+    """Its lamps, `info` and `places` are in the user's world. `alpha` is without caught shadows."""
 
     def __init__(self, proxy: Proxy) -> None:
         """Select a device first."""
@@ -55,17 +57,25 @@ class Relighter:
         self.alpha = proxy.alpha.astype(np.float32)
         self._from_world = np.negative(self.info.origin)
         self.places = proxy.places - self._from_world if self._from_world.any() else proxy.places
-        if proxy.transfer:
-            self.model: Model = TransferModel(proxy.transfer, self.info.size)
+        near = self.info.moved(self._from_world)
+        self._clamped = set(clamped_powers(near)) if proxy.transfer else set()
+        self.shadows = CaughtShadows(proxy.catchers, proxy.alpha) if proxy.catchers else None
+        if proxy.transfer and proxy.catchers:
+            self.model: Model = CatchingModel(proxy.transfer, proxy.catchers, near)
+        elif proxy.transfer:
+            self.model = TransferModel(proxy.transfer, near)
         elif proxy.network:
             region = np.reshape(self.info.region, (2, 3)) + self._from_world
             self.model = NetworkModel(proxy.network, self.info.size, region)
-        self.layers = {
-            name: torch.from_numpy(image.reshape(-1, 3).T.copy()).to(torch_device())
-            for name, image in proxy.layers.items()
-        }
-        self._shares: dict[Lamp | str, _Share] = {name: _Share(image) for name, image in self.layers.items()}
-        self._rest = torch.zeros(3, self.alpha.size, device=torch_device())
+        self._shares: dict[Lamp | str, _Share] = {}
+        self.layers = {}
+        for name, image in proxy.layers.items():
+            planes = np.concatenate([image[None], proxy.catchers.layers[name]]) if proxy.catchers else image
+            self._shares[name] = _Share(torch.from_numpy(planes.reshape(-1, 3).T.copy()).to(torch_device()))
+            self.layers[name] = self._shares[name].image[:, : self.alpha.size]
+        self._rest = torch.zeros(
+            3, self.alpha.size * (PLANES if proxy.catchers else 1), device=torch_device()
+        )
         self._resting: dict[Lamp | str, tuple[float, ...]] = {}
 
     @staticmethod
@@ -73,15 +83,28 @@ class Relighter:
         proxy = PROXY.load(path)
         with PROXY.reading(path):
             check_proxy(proxy)
-        return Relighter(proxy)
+        try:
+            return Relighter(proxy)
+        except ValueError:
+            with PROXY.reading(path):
+                raise
+
+    def _key(self, lamp: Lamp) -> Lamp:
+        """All that its picture depends on: a lamp of the scene's own is clamped as it was in training."""
+        return replace(white(lamp), name=lamp.name) if lamp.name in self._clamped else white(lamp)
+
+    def _power(self, lamp: Lamp) -> np.ndarray:
+        return np.multiply(lamp.power, self.info.film.exposure)
 
     def update(self, lighting: Lighting) -> None:
         """Lamps in new places get a draft. A lamp with no power costs nothing, and keeps the picture that it has."""
         colors: dict[Lamp | str, np.ndarray] = {
             name: np.array(lighting.layers.get(name, (0, 0, 0))) for name in self.layers
         }
+        key: Lamp | str
         for lamp in filter(self.info.supports, lighting.lamps):
-            colors[white(lamp)] = colors.get(white(lamp), 0) + np.array(lamp.power)
+            key = self._key(lamp)
+            colors[key] = colors.get(key, 0) + self._power(lamp)
         self._shares = {key: share for key, share in self._shares.items() if key in colors}
         for key, color in colors.items():
             if isinstance(key, Lamp) and key not in self._shares and color.any():
@@ -95,7 +118,8 @@ class Relighter:
 
     def sample(self, lamps: list[Lamp], pixels: np.ndarray, effort: int = 1) -> torch.Tensor:
         """(lamps, pixels, 3): some pixels under each lamp, for one Watt of white."""
-        return self.model.sample([white(lamp).moved(self._from_world) for lamp in lamps], pixels, effort)
+        near = [self._key(lamp).moved(self._from_world) for lamp in lamps]
+        return self.model.sample(near, pixels, effort) * self.info.film.exposure
 
     def _shining(self) -> dict[Lamp | str, _Share]:
         return {key: share for key, share in self._shares.items() if any(share.color)}
@@ -128,7 +152,10 @@ class Relighter:
         return image is not None
 
     def compose(self, out: torch.Tensor) -> torch.Tensor:
-        """Write the picture into (3, pixels). The sum of all that is at rest is kept from one call to the next."""
+        """Write the light into (3, pixels), or with shadow catchers into all its planes.
+
+        The sum of all that is at rest is kept from one call to the next.
+        """
         shining = self._shining()
         resting = {key: share.color for key, share in shining.items() if not (share.passes or share.edited)}
         if resting != self._resting:
@@ -142,7 +169,17 @@ class Relighter:
             total = torch.addcmul(total, share.image, share.tint(), out=target)
         return out if total is out else out.copy_(total)
 
-    def _rgba(self, image: torch.Tensor) -> np.ndarray:
+    def _whole(self) -> torch.Tensor:
+        return self.compose(torch.empty_like(self._rest))
+
+    def picture(self) -> np.ndarray:
+        """As far as it is refined."""
+        whole = self._whole()
+        return self._rgba(whole, whole)
+
+    def _rgba(self, image: torch.Tensor, whole: torch.Tensor) -> np.ndarray:
+        if self.shadows:
+            return self.shadows.frame(image, whole).T.cpu().numpy().reshape(*self.alpha.shape, 4)
         return np.dstack([image.T.cpu().numpy().reshape(*self.alpha.shape, 3), self.alpha])
 
     @property
@@ -155,19 +192,20 @@ class Relighter:
         self.update(lighting or self.lighting)
         while not self.settled:
             self.refine()
-        return self._rgba(self.compose(torch.empty_like(self._rest)))
+        return self.picture()
 
     def shares(self, lighting: Lighting) -> list[tuple[str, np.ndarray]]:
         """The part that each shining lamp and layer has in `render`, with its name."""
         self.render(lighting)
         lights: list[tuple[str, Lamp | str, tuple[float, ...]]] = [
-            (x.name, white(x), x.power) for x in lighting.lamps
+            (x.name, self._key(x), tuple(self._power(x).tolist())) for x in lighting.lamps
         ]
         lights += [
             ("World" if name == WORLD else name, name, color) for name, color in lighting.layers.items()
         ]
+        whole = self._whole()
         return [
-            (name, self._rgba(self._shares[key].image * self._rest.new_tensor(color)[:, None]))
+            (name, self._rgba(self._shares[key].image * self._rest.new_tensor(color)[:, None], whole))
             for name, key, color in lights
             if any(color) and key in self._shares
         ]

@@ -1,23 +1,24 @@
 """What training starts from: the unlit scene, one camera, and the box in which lamps may go."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
 from unbake_kernels.core.arrays import Float, upload
+from unbake_kernels.core.columns import gathered
+from unbake_kernels.core.rays import RayState
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators.random_walk import scatter
 from unbake_kernels.integrators.step import Path
-from unbake_kernels.scene.camera import Cameras
-from unbake_kernels.scene.materials import Materials
+from unbake_kernels.scene.camera import Cameras, View
 from unbake_kernels.scene.media import Medium
 from unbake_kernels.scene.scene import Scene
 
 from ..formats.bundle import Bundle, Camera, listing
 from ..formats.errors import UnbakeError
-from ..scene import Triangles, flatten, view_of
+from ..scene import Triangles, flatten, materials_of, unlit_scene, view_of
 
 MOST_PIXELS = 3840 * 2160  # of a proxy
 MOST_PLACES = 2048  # that a proxy stores for the solver to start from
@@ -43,10 +44,19 @@ class Shot:
     shown: Float | None  # for a layer with alpha: 1 for the parts in it
     region: np.ndarray  # (2, 3)
     places: np.ndarray  # (n, 3): points on paths from the camera, within the region
+    shows_media: bool = True
 
     @property
     def pixels(self) -> int:
         return self.size[0] * self.size[1]
+
+    @property
+    def lens(self) -> View:
+        return view_of(self.camera, self.bundle.film, self.size)
+
+    def showing(self, instances: np.ndarray, media: bool) -> "Shot":
+        """With all but the instances that are marked held out."""
+        return replace(self, shown=upload(instances[self.triangles.part_instances]), shows_media=media)
 
 
 def set_up(
@@ -64,30 +74,27 @@ def set_up(
         raise UnbakeError(f"A proxy of {size[0]}x{size[1]} is too large. Choose a size up to 3840x2160.")
     triangles = flatten(bundle)
     cameras = Cameras.build([view_of(lens, bundle.film, size)])
-    materials = Materials.build(bundle.materials, bundle.textures)
-    media = tuple(map(Medium.build, bundle.volumes))
-    scene = Scene(triangles.geometry(), materials, media=media)
+    scene = unlit_scene(bundle, triangles, triangles.geometry(), materials_of(bundle, triangles))
+    scene.media = tuple(map(Medium.build, bundle.volumes))
     ends, places = _explore(scene, cameras, size[0] * size[1])
     box = _find_region(bundle, lens, ends)
     if region:
         box = np.reshape(region, (2, 3)).astype(float)
         if not (np.isfinite(box).all() and (box[0] < box[1]).all()):
             raise UnbakeError("The region for lamps is empty. Give a box that has a size along X, Y and Z.")
-    shown = _shown_parts(bundle, triangles, collection) if collection else None
     places = np.random.default_rng(0).permutation(places[(places == places.clip(*box)).all(1)])[:MOST_PLACES]
     places = np.vstack([places, box.mean(0)]).astype(np.float32)
-    return Shot(bundle, triangles, scene, lens, cameras, size, shown, box, places)
+    shot = Shot(bundle, triangles, scene, lens, cameras, size, None, box, places)
+    return shot.showing(_members(bundle, collection), media=False) if collection else shot
 
 
-def _shown_parts(bundle: Bundle, triangles: Triangles, collection: str) -> Float:
+def _members(bundle: Bundle, collection: str) -> np.ndarray:
     inside = np.array([collection in instance.collections for instance in bundle.instances])
     if not inside.any():
         known = sorted({name for instance in bundle.instances for name in instance.collections})
         remedy = f"Use one of {listing(known)}" if known else "Put the layer's objects into one"
         raise UnbakeError(f"No collection named {collection!r} has faces to render. {remedy}.")
-    shown = np.zeros(triangles.parts.max() + 1)
-    shown[triangles.parts] = inside[triangles.instances]
-    return upload(shown)
+    return inside
 
 
 def _explore(scene: Scene, cameras: Cameras, pixels: int) -> tuple[list[np.ndarray], np.ndarray]:
@@ -96,13 +103,17 @@ def _explore(scene: Scene, cameras: Cameras, pixels: int) -> tuple[list[np.ndarr
     sampler = Sampler.independent(mi.UInt32(0), lane)
     rays = cameras.rays(mi.UInt32(0), sampler.next_bits() % dr.opaque(mi.UInt32, pixels), None)
     active = dr.full(mi.Bool, True, len(lane))
+    ray = gathered(RayState.first(), lane * 0)
     ends: list[np.ndarray] = []
     along = []
     reach = 1.0  # how far a ray that hits nothing is followed
     for _ in range(EXPLORED_SEGMENTS):
-        dr.make_opaque(rays, sampler, active)  # so that every bounce is the same kernel
-        vertex, bounce, _ = scatter(scene, Path(rays, sampler, active))
-        dr.eval(bounce.rays, bounce.weight, sampler, valid := vertex.valid, vertex.position, vertex.distance)
+        dr.make_opaque(rays, sampler, active, ray)  # so that every bounce is the same kernel
+        vertex, bounce, _ = scatter(scene, Path(rays, sampler, active, ray=ray))
+        ray = ray.after(bounce.kind, bounce.sender, bounce.bsdf.pdf)
+        dr.eval(
+            bounce.rays, bounce.weight, ray, sampler, valid := vertex.valid, vertex.position, vertex.distance
+        )
         hit, distance = valid.numpy(), vertex.distance.numpy()
         reach = reach if ends or not hit.any() else float(np.median(distance[hit]))
         lengths = np.where(hit, distance, reach) * sampler.next_1d().numpy()

@@ -27,10 +27,15 @@ VIEW_REACH = 1000.0
 ASPECT_ROUNDING = 1.5  # pixels, by which a proxy's height may differ from what the render's shape gives
 
 
+def _shines(obj: Any) -> bool:
+    """A portal only guides Cycles' samples of the world."""
+    return obj.type == "LIGHT" and not (obj.data.type == "AREA" and obj.data.cycles.is_portal)
+
+
 def scene_lamps(view_layer: Any, warnings: list[str]) -> list[tuple[Any, Lamp]]:
     """Each lamp with its object, or with None if it is an instance. One that is hidden has no power."""
     depsgraph, rendered, found = view_layer.depsgraph, fingerprint.rendered_objects(view_layer), []
-    for obj in in_order(obj for obj in rendered if obj.type == "LIGHT"):
+    for obj in in_order(obj for obj in rendered if _shines(obj)):
         evaluated = obj.evaluated_get(depsgraph)
         lamp = export_lamp(evaluated, evaluated.matrix_world, warnings)
         found.append(
@@ -46,8 +51,8 @@ def scene_lamps(view_layer: Any, warnings: list[str]) -> list[tuple[Any, Lamp]]:
         for o in rendered
     ):
         for item in depsgraph.object_instances:
-            if item.is_instance and item.object.type == "LIGHT" and item.parent.original in rendered:
-                found.append((None, export_lamp(item.object, item.matrix_world, warnings)))
+            if item.is_instance and _shines(item.object) and item.parent.original in rendered:
+                found.append((None, export_lamp(item.object, item.matrix_world, warnings, item.parent)))
     return found
 
 

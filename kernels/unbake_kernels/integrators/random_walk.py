@@ -62,9 +62,9 @@ class Scattering(NamedTuple):
     albedo: Vec3
 
 
-def scatter(scene: Scene, path: Path) -> Scattering:
+def scatter(scene: Scene, path: Path, step: PathStep | None = None) -> Scattering:
     """The path's next vertex, and a ray onwards from it, for the caller to `extend` the path by."""
-    step = PathStep(scene)
+    step = step or PathStep(scene)
     vertex = step.next_surface(path)
     bsdf = step.bsdf(vertex)
     sample = path.sampler.next_2d()

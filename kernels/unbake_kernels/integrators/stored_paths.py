@@ -20,7 +20,7 @@ from ..lights.lamps import LampView
 from ..scene.camera import Cameras, Rays
 from ..scene.scene import Scene
 from .random_walk import scatter
-from .step import Path, start
+from .step import Path, PathStep, start
 
 VERTEX_BYTES = 10  # three half floats and one rgb9e5
 ESCAPE = 4.0  # in units of the frame's scale: how far a ray that leaves the scene is drawn
@@ -78,7 +78,7 @@ class StoredPaths:
         dr.eval(positions, throughputs)
 
         def camera_rays(sampler: Sampler) -> Rays:
-            return cameras.rays(mi.UInt32(0), pixel, sampler.next_2d())
+            return cameras.sample(mi.UInt32(0), pixel, sampler)
 
         def write(path: _Writer) -> None:
             point, bounce, _ = scatter(scene, path)
@@ -90,7 +90,7 @@ class StoredPaths:
             dr.scatter(throughputs, pack_rgb9e5(dr.select(path.bounces > 0, path.throughput, 0)), index)
             path.slot = path.slot + 1
 
-            scatters = path.bounces <= max_bounces
+            scatters = PathStep(scene).may_scatter(path, max_bounces)
             path.extend(bounce)
             path.roulette(ROULETTE_THROUGHPUT)
             path.active = path.active & scatters

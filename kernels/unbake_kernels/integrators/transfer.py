@@ -8,7 +8,8 @@ cell of a medium), whose sum per area is the patch's importance w. A lamp with i
 
 The bias: within a cluster, light is taken to spread alike from every point, and to leave rough surfaces as if they
 were diffuse. Clusters on mirrors and glass are also split by direction, and so keep blurred caustics. Throughputs
-are clamped.
+are clamped. A lamp that keeps to some kinds of scattering, or to few bounces, lights each cluster by the share
+that those have in its total.
 """
 
 from __future__ import annotations
@@ -21,19 +22,37 @@ import drjit as dr
 import mitsuba as mi
 
 from ..bsdf.lambert import cosine_direction
-from ..core.arrays import FAR, Bool, Float, UInt, Vec2, Vec3, Vec4, divide, mean, repeat, row, unit, xyzw
+from ..core.arrays import (
+    FAR,
+    Bool,
+    Float,
+    Mask,
+    UInt,
+    Vec2,
+    Vec3,
+    Vec4,
+    divide,
+    mean,
+    repeat,
+    row,
+    unit,
+    xyzw,
+)
 from ..core.distribution import Distribution
+from ..core.rays import NO_PART, RayKind, has
+from ..core.records import load
 from ..core.sampler import Sampler
 from ..lights.lamps import LampView
 from ..lights.patches import Patches
 from ..scene.camera import Rays
 from ..scene.geometry import Hit
-from ..scene.media import sample_phase, slab, transmittance
+from ..scene.media import collide, sample_phase, slab, transmittance
 from ..scene.scene import Scene
-from .direct import fraction, lattice
-from .gbuffer import DeepGBuffer
+from .direct import Ceilings, WhiteLamps, fraction, kept_by_clamp, lattice, tint_of
+from .fragments import DeepGBuffer
 from .random_walk import Interaction, scatter
-from .step import Path, start
+from .shadows import arriving, follow_light
+from .step import Path, PathStep, Vertex, start
 
 CELLS = 24  # patches along each side of a medium. Stored proxies depend on it.
 LEAF = 1 << 30  # added to a cluster's number among a tree's nodes. Stored proxies depend on it.
@@ -42,6 +61,14 @@ MOST_THROUGHPUT = 20  # the clamp on a path's throughput, which has been divided
 RECORDED_BOUNCES = 8  # of a path whose vertices are kept for clustering
 MEDIUM_COSINE = 0.25  # a sphere's cross-section over its area, which stands for the cosine in a medium
 SHADOW_OFFSET = 4e-5  # of one plus the largest coordinate: where a shadow ray starts above its patch
+# A cluster's total is kept apart by these two. Stored proxies depend on them.
+ORDERS = 9  # the bounces between a source and the camera; the last stands for all further ones
+KINDS = (
+    RayKind.DIFFUSE,
+    RayKind.GLOSSY,
+    RayKind.TRANSMISSION,
+    RayKind.SCATTER,
+)  # of scattering at the source
 
 # The columns of `features`, and of `ImportanceIntegrator.record_vertices`.
 FEATURE_POSITION = slice(0, 3)
@@ -105,8 +132,8 @@ def _point_on(scene: Scene, patches: Patches, patch: UInt, sample: Vec2) -> Inte
 @dataclass
 class TransferSums:
     matrix: Float  # (receivers, clusters, 3)
-    totals: Float  # (clusters, 4): RGB and a spare
-    patches: Float  # likewise
+    totals: Float  # (clusters, ORDERS, KINDS, 4): RGB and a spare
+    patches: Float  # (patches, 4)
 
 
 @dataclass(kw_only=True)
@@ -120,8 +147,25 @@ class _Source(NamedTuple):
     point: Interaction
     to_lamp: Vec3
     throughput: Vec3
-    bounces: UInt  # before it
+    bounces: UInt  # since the fragment
     active: Bool
+    group: UInt  # its order and its kind, as one index
+
+
+class _FragmentStep(PathStep):
+    """Its first ray stops at the fragment's surface however transparent that is, and finds the same leaf."""
+
+    def __init__(self, scene: Scene, choice: Float) -> None:
+        super().__init__(scene)
+        self.choice = choice
+
+    def closest_hit(self, path: Path, bits: UInt, coherent: Mask) -> Hit:
+        return super().closest_hit(path, dr.select(path.bounces == 0, 0, bits), coherent)
+
+    def next_surface(self, path: Path, coherent: Mask = False) -> Vertex:
+        vertex = super().next_surface(path, coherent)
+        vertex.surface.choice = dr.select(path.bounces == 0, self.choice, vertex.surface.choice)
+        return vertex
 
 
 @dataclass
@@ -164,7 +208,7 @@ class ImportanceIntegrator:
         """
 
         def add(source: _Source, sampler: Sampler) -> None:
-            point, to_lamp, throughput, _, active = source
+            point, to_lamp, throughput, _, active, group = source
             cluster = tree.classify(point, to_lamp, active)
             for channel, value in enumerate(throughput):  # far too large for a copy for each thread
                 index = (first_entry + cluster) * 3 + channel
@@ -173,9 +217,8 @@ class ImportanceIntegrator:
             # A patch's importance knows no direction, so a total counts what it would send in every direction alike.
             anywhere = cosine_direction(point.normal, mi.Vector2f(sampler.next_1d(), sampler.next_1d()))
             spread = tree.classify(point, anywhere, active & point.specular)
-            dr.scatter_add(
-                sums.totals, xyzw(throughput, 0), dr.select(point.specular, spread, cluster), active
-            )
+            entry = dr.select(point.specular, spread, cluster) * (ORDERS * len(KINDS)) + group
+            dr.scatter_add(sums.totals, xyzw(throughput, 0), entry, active)
 
         return self._trace(fragments, sampler, add)
 
@@ -186,16 +229,22 @@ class ImportanceIntegrator:
         scattered = sample_phase(-fragments.view, fragments.anisotropy, sampler.next_2d())
         direction = dr.select(fragments.in_medium, scattered, -fragments.view)
         rays = Rays(fragments.point(sampler.next_1d()), direction, mi.Float(FAR))
+        ray = fragments.arrival.ray
+        in_fog = ray.after(mi.UInt32(int(RayKind.SCATTER)), mi.UInt32(NO_PART), mi.Float(dr.inv_four_pi))
         path = _ImportancePath(
             *start(rays, sampler, mean(fragments.bsdf.albedo) > 0),
             bounces=mi.UInt32(fragments.in_medium),
+            ray=dr.select(fragments.in_medium, in_fog, ray),
             ambient=mi.Vector3f(0),
         )
-        repeat(path, lambda path: path.active, lambda path: self._advance(path, visit))
+        step = _FragmentStep(self.scene, fragments.arrival.choice)
+        repeat(path, lambda path: path.active, lambda path: self._advance(path, step, visit))
         return path.ambient
 
-    def _advance(self, path: _ImportancePath, visit: Callable[[_Source, Sampler], None]) -> None:
-        point, bounce, albedo = scatter(self.scene, path)
+    def _advance(
+        self, path: _ImportancePath, step: PathStep, visit: Callable[[_Source, Sampler], None]
+    ) -> None:
+        point, bounce, albedo = scatter(self.scene, path, step)
         rays = path.rays
         bounces = path.bounces
         origin = (rays.origin - self.region_corner) / self.region_size
@@ -205,14 +254,17 @@ class ImportanceIntegrator:
         )
 
         bounce.weight = dr.select(bounces == 0, bounce.weight / albedo, bounce.weight)
+        order = path.ray.bounces()
+        scatters = step.may_scatter(path, self.max_bounces) & (order <= self.max_bounces)
         path.extend(bounce)
-        path.throughput = dr.select(
-            bounces <= self.max_bounces, dr.minimum(path.throughput, MOST_THROUGHPUT), 0
-        )
+        path.throughput = dr.select(scatters, dr.minimum(path.throughput, MOST_THROUGHPUT), 0)
         to_lamp = bounce.rays.direction
         point.flip(dr.dot(point.normal, to_lamp) < 0)
         indirect = (bounces > 0) & (mean(path.throughput) > 0)
-        visit(_Source(point, to_lamp, path.throughput, bounces, indirect), path.sampler)
+        group = dr.minimum(order, ORDERS - 1) * len(KINDS)
+        for number, kind in enumerate(KINDS):
+            group += dr.select(path.ray.visibility() == int(kind), mi.UInt32(number), 0)
+        visit(_Source(point, to_lamp, path.throughput, bounces, indirect, group), path.sampler)
         path.roulette(ROULETTE_THROUGHPUT)
 
 
@@ -224,35 +276,54 @@ class SourceClusters:
     by_importance: Distribution
     count: int
 
-    def light(self, scene: Scene, lamps: Float, lane: UInt, rays: UInt, target: Float) -> None:
+    def light(self, scene: Scene, lamps: WhiteLamps, lane: UInt, rays: UInt, target: Float) -> None:
         """Add the integral of E w / pi to `target`, (lamps, clusters, 4). Each white lamp has `rays` lanes.
 
         Photons find the bright pool of a near or narrow lamp, and shadow rays from important points find a far
         lamp or the sun. The balance heuristic joins them. Both use fixed patterns, so frames do not flicker.
+        A photon is a shadow ray in reverse: it lights every surface that it passes, with what is left of it.
         """
         which = lane // rays
         index = lane - which * rays
         sample = lattice(index, rays)
         sampler = Sampler.independent(mi.UInt32(0), index)
         on_lamp = mi.Vector2f(sampler.next_1d(), sampler.next_1d())
-        lamp = LampView(lamps, which, mi.Vector3f(0))
+        lamp = LampView(lamps.table, which, mi.Vector3f(0))
         origin = lamp.point(on_lamp)
+        reach = lamp.reach()
+        casts_shadows = has(reach.rays, RayKind.SHADOW)
 
-        def deposit(point: Interaction, patch: UInt, to_lamp: Rays, passed: Float, active: Bool) -> None:
+        def deposit(point: Interaction, patch: UInt, to_lamp: Rays, passed: Vec3, active: Bool) -> None:
             intensity, photon_pdf = lamp.intensity(-to_lamp.direction)
             cosine = dr.select(point.in_medium, MEDIUM_COSINE, dr.dot(point.normal, to_lamp.direction))
             falloff = dr.select(lamp.sun, cosine, divide(cosine, dr.square(to_lamp.length)))
-            active = active & (cosine > 0) & (~point.specular | lamp.reflected)
+            active = active & (cosine > 0) & _is_reached(scene, lamp, point)
             importance = row(self.importance, patch, active)
             both_pdfs = photon_pdf * falloff + importance.w  # per area
-            value = importance * divide(intensity * falloff * passed, both_pdfs * mi.Float(rays) * dr.pi)
+            irradiance = _irradiance(
+                scene, lamps, which, point, to_lamp, passed * (intensity * falloff), active
+            )
+            value = importance * xyzw(irradiance, 0) * divide(1, both_pdfs * mi.Float(rays) * dr.pi)
             entry = which * self.count + self.tree.classify(point, to_lamp.direction, active)
-            dr.scatter_add(target, value, entry, active & dr.isfinite(value.w), mode=dr.ReduceMode.Direct)
+            dr.scatter_add(
+                target, value, entry, active & dr.isfinite(dr.sum(value)), mode=dr.ReduceMode.Direct
+            )
 
-        direction = lamp.emit(sample)
-        point = scatter(scene, Path(Rays(origin, direction, mi.Float(FAR)), sampler, ~lamp.sun)).point
-        back = Rays(point.position, -direction, point.distance)
-        deposit(point, _patch_of(scene, self.patches, point), back, mi.Float(1), point.valid)
+        photon = Rays(origin, lamp.emit(sample), mi.Float(FAR))
+        collision = collide(scene.media, photon, sampler, ~lamp.sun & casts_shadows)
+        photon.length = collision.distance
+
+        def land(hit: Hit, passed: Vec3) -> None:
+            surface = scene.surface(hit, photon.direction)
+            point = Interaction.on_surface(hit, surface, scene.materials.is_mirror_or_glass(surface))
+            if scene.media:
+                position = origin + photon.direction * photon.length
+                inside = Interaction.inside(collision.medium, position, photon.length)
+                point = dr.select(collision.valid & ~hit.valid, inside, point)
+            back = Rays(point.position, -photon.direction, point.distance)
+            deposit(point, _patch_of(scene, self.patches, point), back, passed, point.valid)
+
+        follow_light(scene, photon, -photon.direction, reach.blockers, casts_shadows, ~lamp.sun, land)
 
         patch = self.by_importance.sample(sample.x)
         point = _point_on(scene, self.patches, patch, mi.Vector2f(sample.y, sampler.next_1d()))
@@ -260,5 +331,29 @@ class SourceClusters:
         to_lamp = dr.select(lamp.sun, lamp.sample_direction(on_lamp), unit(origin - start))
         shadow = Rays(start, to_lamp, dr.select(lamp.sun, FAR, dr.norm(origin - start)))
         faces = (dr.dot(point.normal, to_lamp) >= 0) & (lamp.intensity(-to_lamp)[0] > 0)
-        lit = faces & ~scene.is_blocked(shadow, sampler.next_bits(), faces)
-        deposit(point, patch, shadow, transmittance(scene.media, shadow, lit), lit)
+        passed = arriving(scene, shadow, reach.blockers, faces & casts_shadows)
+        lit = faces & (dr.max(passed) > 0)
+        deposit(point, patch, shadow, passed * transmittance(scene.media, shadow, lit & casts_shadows), lit)
+
+
+def _is_reached(scene: Scene, lamp: LampView, point: Interaction) -> Bool:
+    """A sharp mirror shows only the lamps that bounced rays can hit, but Filter Glossy leaves none sharp."""
+    blurred = scene.limits is not None and scene.limits.sharpest_pdf is not None
+    reached = ~point.specular | lamp.reflected | blurred
+    if scene.objects and scene.objects.links:
+        part = scene.surface(point.hit, point.normal).part
+        reached &= point.in_medium | ~scene.objects.is_excluded(part, lamp.reach().receivers)
+    return reached
+
+
+def _irradiance(
+    scene: Scene, lamps: WhiteLamps, which: UInt, point: Interaction, to_lamp: Rays, white: Vec3, active: Bool
+) -> Vec3:
+    """With the tint of the lamp's nodes, and less what a clamp takes."""
+    lamp = LampView(lamps.table, which, to_lamp.origin)
+    distance, radiance, _, _ = lamp.along(to_lamp.direction)
+    tint = tint_of(scene, lamp, to_lamp.direction, distance, active)
+    ceilings = load(Ceilings, lamps.ceilings, which)
+    sharp = kept_by_clamp(radiance.x * mean(tint), ceilings.specular)
+    kept = dr.minimum(kept_by_clamp(mean(white * tint), ceilings.rough), dr.select(point.specular, sharp, 1))
+    return white * tint * kept

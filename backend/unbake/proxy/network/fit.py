@@ -20,8 +20,10 @@ from ...training.loop import Budget, train
 from ..checkpoint import Checkpoints
 from ..layers import exposed
 from ..shot import Shot
-from ..transfer.view import ALBEDO, NORMAL, trace_view
+from ..transfer.tracing import Picture, trace_view
+from ..transfer.view import ALBEDO, NORMAL
 from .model import ENTRIES, KINDS, LAMP_INPUTS, LEVELS, PIXEL_FEATURES, SHAPES, NetworkModel, layer_sizes
+from .shortcomings import shortcomings
 from .targets import Targets
 
 POOL = 300  # pictures at most, for each kind of lamp
@@ -178,10 +180,11 @@ class NetworkFit:
 
 def fit_network(
     shot: Shot, settings: ProxySettings, budget: Budget, monitor: Monitor, kept: Checkpoints
-) -> tuple[Network, np.ndarray]:
-    """The model, and each pixel's alpha."""
+) -> tuple[Network, Picture]:
+    monitor.warn(*shortcomings(shot.bundle))
     budget.report(monitor, "Tracing paths")
-    view, alpha = trace_view(shot, FEATURE_SAMPLES)
+    picture = trace_view(shot, FEATURE_SAMPLES, pinhole=False)
+    view = picture.view
     eye = np.reshape(shot.camera.world_from_camera, (4, 4))[:3, 3]
     depth = np.linalg.norm(view.position[: shot.pixels] - eye, axis=1) / np.ptp(shot.region, axis=0).max()
     albedo = view.image(view.lobes[:, ALBEDO])
@@ -191,7 +194,7 @@ def fit_network(
     speed = VERTICES_A_SECOND * (1 if torch_device().type == "cpu" else GPU_GAIN)
     targets = Targets(shot, settings, math.inf if budget.steps else max(budget.left, 1) * speed, features)
     if shot.shown is not None:
-        targets.alpha = targets.alpha.new_tensor(alpha[targets.pixels, None])
+        targets.alpha = targets.alpha.new_tensor(picture.coverage[targets.pixels, None])
     fit = NetworkFit(shot, settings, targets, features, kept.state.network)
     train(fit, budget, 0, monitor, lambda: kept.save(network=fit.result()))
-    return fit.result(), alpha
+    return fit.result(), picture

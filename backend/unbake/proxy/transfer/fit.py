@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from unbake_kernels.core.arrays import upload
+from unbake_kernels.core.columns import gathered
 from unbake_kernels.core.sampler import Sampler
-from unbake_kernels.integrators.gbuffer import DeepGBuffer
 from unbake_kernels.integrators.stored_paths import LARGEST_HALF
 from unbake_kernels.integrators.transfer import (
     FEATURE_POSITION,
@@ -17,6 +17,8 @@ from unbake_kernels.integrators.transfer import (
     FEATURE_SPECULAR,
     FEATURE_WEIGHT,
     FEATURES,
+    KINDS,
+    ORDERS,
     ClusterTree,
     ImportanceIntegrator,
     TransferSums,
@@ -35,7 +37,8 @@ from .clusters import Clusters, cluster
 from .factors import factorise
 from .occluders import patch_areas, strip
 from .tallies import Tallies
-from .view import ALBEDO, NORMAL, View, index_lanes, place_receivers, trace_view
+from .tracing import Picture, trace_view
+from .view import ALBEDO, NORMAL, index_lanes, place_receivers
 
 PATHS_A_STEP = 1 << 20  # about
 MOST_SAMPLES_A_STEP = 32  # paths from each fragment, for a small picture
@@ -57,13 +60,15 @@ DETAIL_RANGE = (0.1, 3)  # of that ratio
 
 VIEW_RAYS_A_SECOND = 3e5  # of the budget: the G-buffer then takes a fifth of the time, on two cores
 VIEW_SAMPLES = (8, 128)  # camera rays a pixel, at least and at most
+LEAST_VIEW_RAYS = 1 << 20  # a small picture gets these however late it is, as they take a moment
 FIXED_VIEW_SAMPLES = 32  # where the budget is in steps, so that the result does not depend on the clock
 
 
 class TransferFit:
-    def __init__(self, shot: Shot, view: View, seed: int, earlier: Tallies | None = None) -> None:
+    def __init__(self, shot: Shot, picture: Picture, seed: int, earlier: Tallies | None = None) -> None:
         self.shot = shot
-        self.view = view
+        self.picture = picture
+        self.view = view = picture.view
         self.seed = seed
         random = np.random.default_rng(seed)
         self.receivers, self.weights = (
@@ -86,13 +91,17 @@ class TransferFit:
 
         self.matrix = dr.zeros(mi.Float, self.rows * self.columns * 3)
         sums: list[np.ndarray] = [
-            np.zeros((self.columns, 3)),
+            np.zeros((self.columns * ORDERS * len(KINDS), 3)),
             np.zeros((len(self.areas), 3)),
             np.zeros((len(self.order), 3), np.float32),
         ]
         self.samples = 0
         if earlier:
             matrix, *sums = earlier.sums
+            if len(sums[0]) == self.columns:  # an earlier release's, which count as one diffuse bounce
+                groups = np.zeros((self.columns, ORDERS, len(KINDS), 3))
+                groups[:, 1, 0] = sums[0]
+                sums[0] = groups.reshape(-1, 3)
             self.matrix = upload(matrix, padded=False)
             self.samples = earlier.samples
         self._totals, self._patch_sums, self._ambient, self._order = (
@@ -101,7 +110,7 @@ class TransferFit:
 
     @property
     def totals(self) -> np.ndarray:
-        """(clusters, 3). Like the next two, it stays on the device until it is asked for."""
+        """(clusters * orders * kinds, 3). Like the next two, it stays on the device until it is asked for."""
         return self._totals.cpu().numpy()
 
     @property
@@ -112,9 +121,11 @@ class TransferFit:
     def ambient(self) -> np.ndarray:
         return self._ambient.cpu().numpy()
 
-    def tallies(self, alpha: np.ndarray) -> Tallies:
+    def tallies(self) -> Tallies:
         sums = [self.matrix.numpy(), self.totals, self.patch_sums, self.ambient]
-        return Tallies(self.view, alpha, self.receivers, self.weights, self.clusters, sums, self.samples)
+        picture = self.picture
+        fitted = self.receivers, self.weights, self.clusters, sums, self.samples
+        return Tallies(self.view, picture.coverage, *fitted, picture.held_out, picture.defocus)
 
     def _place_clusters(self, random: np.random.Generator) -> Clusters:
         region = self.shot.region
@@ -149,7 +160,7 @@ class TransferFit:
             dr.zeros(mi.Float, 4 * len(self._totals)),
             dr.zeros(mi.Float, 4 * len(self._patch_sums)),
         )
-        fragments = dr.gather(DeepGBuffer, self.fragments, fragment)
+        fragments = gathered(self.fragments, fragment)
         first_entry = dr.gather(mi.UInt32, self.first_entry, fragment)
         ambient = self.integrator.accumulate(fragments, first_entry, sampler, self.tree, self.patches, sums)
         dr.eval(ambient, sums)
@@ -196,11 +207,14 @@ class TransferFit:
         lobes[:, ALBEDO] *= self._detail(paths)[view.pixel]
         matrix = self.matrix.numpy().reshape(self.rows, self.columns, 3)
         left, right = factorise(matrix, self.receivers, self.weights)
+        groups = self.totals.reshape(self.columns, ORDERS, len(KINDS), 3)
+        totals = groups.sum((1, 2))
+        is_whole = any(name.startswith("whole.") for name in view.columns)
         return Transfer(
             strip(self.shot),
             view.pixel,
             np.ascontiguousarray(view.position),
-            lobes.clip(-LARGEST_HALF, LARGEST_HALF).astype(np.float16),
+            _halved(lobes),
             self.receivers,
             self.weights,
             self.clusters.planes,
@@ -208,9 +222,16 @@ class TransferFit:
             self.patches.cuts.numpy()[: len(self.shot.triangles.areas)].astype(np.uint8),
             self._importance(),
             left / paths.astype(np.float32),
-            right
-            / np.maximum(self.totals.T / max(self.totals.sum() / 3, 1e-30), 1e-9).astype(np.float32)[:, None],
+            right / np.maximum(totals.T / max(totals.sum() / 3, 1e-30), 1e-9).astype(np.float32)[:, None],
+            {name: _halved(column) for name, column in view.columns.items()},
+            self.shot.scene.materials.albedo_tables.numpy().copy() if is_whole else None,
+            _halved(groups / np.maximum(totals, 1e-30)[:, None, None]),
+            self.picture.defocus,
         )
+
+
+def _halved(values: np.ndarray) -> np.ndarray:
+    return values.clip(-LARGEST_HALF, LARGEST_HALF).astype(np.float16) if values.dtype.kind == "f" else values
 
 
 def fit_transfer(
@@ -219,18 +240,19 @@ def fit_transfer(
     budget: Budget,
     monitor: Monitor,
     earlier: Tallies | None,
-    save: Callable[[Tallies], None],
-) -> tuple[Transfer, np.ndarray]:
-    """The model, and each pixel's alpha."""
+    save: Callable[[Tallies], None] | None,
+) -> tuple[Transfer, Picture]:
     budget.report(monitor, "Tracing the view")
-    affordable = 2 ** int(np.log2(max(budget.left * VIEW_RAYS_A_SECOND / shot.pixels, 1)))
+    affordable = 2 ** int(
+        np.log2(max(budget.left * VIEW_RAYS_A_SECOND, LEAST_VIEW_RAYS, shot.pixels) / shot.pixels)
+    )
     samples = FIXED_VIEW_SAMPLES if budget.steps else int(np.clip(affordable, *VIEW_SAMPLES))
-    view, alpha = (earlier.view, earlier.alpha) if earlier else trace_view(shot, samples)
+    picture = earlier.picture() if earlier else trace_view(shot, samples)
     before = budget.spent
-    fit = TransferFit(shot, view, settings.seed, earlier)
+    fit = TransferFit(shot, picture, settings.seed, earlier)
     reserve = budget.spent - before  # finishing takes about as long as clustering did
-    train(fit, budget, reserve, monitor, lambda: save(fit.tallies(alpha)))
+    train(fit, budget, reserve, monitor, (lambda: save(fit.tallies())) if save else None)
     if not fit.samples:
         fit.step(0, 0)
     budget.report(monitor, "Finishing")
-    return fit.result(), alpha
+    return fit.result(), picture

@@ -1,22 +1,19 @@
 """The deep G-buffer of a whole picture, and the receivers between which its fragments interpolate indirect light."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 from scipy.spatial import KDTree
 
-from unbake_kernels.bsdf.prefiltered import PrefilteredBSDF
-from unbake_kernels.core.arrays import Float, UInt, Vec3, upload
-from unbake_kernels.integrators.gbuffer import SURFACE_FRAGMENTS, DeepGBuffer, GBufferIntegrator
+from unbake_kernels.core.arrays import Float, UInt, upload
+from unbake_kernels.core.columns import AXES, Columns, columns_of, from_columns
+from unbake_kernels.integrators.fragments import Arrival, DeepGBuffer
 
 from ...formats.proxy import LOBE_COLUMNS, RECEIVERS
 from ..shot import Shot
 from .clusters import cluster
-
-TILE = 1 << 16  # pixels at a time
-FAINTEST = 1e-5  # albedo and reflectance, summed over RGB: a fainter fragment is dropped
 
 MOST_RECEIVERS = 8192  # rows of the transfer matrix
 FRAGMENTS_A_RECEIVER = 6  # at least, on average
@@ -27,7 +24,7 @@ SOFTENING = 0.5  # steps, added to the distance by whose inverse square a receiv
 SPACING_GAIN = 1.5  # a step, over the angle between receivers that lie evenly across the view
 DEPTH_STEPS = 0.5  # for a change of ln(distance) as large as that angle
 NORMAL_STEPS = 2.5  # for a unit of difference between their normals
-GLOSS_STEPS = 8  # from matt to all specular
+GLOSS_STEPS = 8  # from matt to all specular, and from opaque to translucent
 MEDIUM_STEPS = 100  # from a surface to a medium, so that they never share a receiver
 
 # The columns of `View.lobes`. Stored proxies depend on them.
@@ -39,6 +36,16 @@ GRAZING = 12
 ALBEDO = slice(13, 16)
 ALPHA = 16
 EXTENT = 17
+LOBES = {
+    "bsdf.normal": NORMAL,
+    "view": VIEW,
+    "bsdf.diffuse": DIFFUSE,
+    "bsdf.facing": FACING,
+    "bsdf.albedo": ALBEDO,
+}
+LOBE_NAMES = {f"{name}.{axis}": at.start + i for name, at in LOBES.items() for i, axis in enumerate(AXES[:3])}
+LOBE_NAMES |= {"bsdf.grazing": GRAZING, "bsdf.alpha": ALPHA, "extent": EXTENT}
+POSITION_NAMES = [f"position.{axis}" for axis in AXES[:3]]
 
 
 @dataclass(frozen=True)
@@ -48,23 +55,51 @@ class View:
     pixel: np.ndarray
     position: np.ndarray
     lobes: np.ndarray
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # the rest of a `DeepGBuffer`, by name
+
+    @staticmethod
+    def download(fragments: DeepGBuffer, pixel: np.ndarray) -> "View":
+        dr.eval(fragments)
+        columns = {
+            name: np.nan_to_num(np.broadcast_to(column.numpy(), len(pixel)), posinf=0, neginf=0)
+            for name, column in columns_of(fragments).items()
+        }
+        position = np.stack([columns.pop(name) for name in POSITION_NAMES], 1)
+        lobes = np.empty((len(pixel), LOBE_COLUMNS), np.float32)
+        for name, index in LOBE_NAMES.items():
+            lobes[:, index] = columns.pop(name)
+        return View(pixel.astype(np.int32), position, lobes, columns)
+
+    @staticmethod
+    def joined(views: list["View"]) -> "View":
+        """It has the first one's columns, which are zero where another lacks them."""
+        columns = {
+            name: np.concatenate([v.columns.get(name, np.zeros(len(v.pixel), first.dtype)) for v in views])
+            for name, first in views[0].columns.items()
+        }
+        arrays = zip(*((v.pixel, v.position, v.lobes) for v in views), strict=True)
+        pixel, position, lobes = map(np.concatenate, arrays)
+        return View(pixel, position, lobes, columns)
+
+    @property
+    def levels(self) -> np.ndarray:
+        """Of defocus."""
+        return self.columns["arrival.level"]
 
     def subset(self, chosen: np.ndarray) -> "View":
-        return View(self.pixel[chosen], self.position[chosen], self.lobes[chosen])
+        columns = {name: column[chosen] for name, column in self.columns.items()}
+        return View(self.pixel[chosen], self.position[chosen], self.lobes[chosen], columns)
 
     def upload(self) -> DeepGBuffer:
-        lobes = self.lobes
-        bsdf = PrefilteredBSDF(
-            normal=_vectors(lobes[:, NORMAL]),
-            diffuse=_vectors(lobes[:, DIFFUSE]),
-            facing=_vectors(lobes[:, FACING]),
-            grazing=float_lanes(lobes[:, GRAZING]),
-            albedo=_vectors(lobes[:, ALBEDO]),
-            alpha=float_lanes(lobes[:, ALPHA]),
-        )
-        return DeepGBuffer(
-            _vectors(self.position), _vectors(lobes[:, VIEW]), bsdf, float_lanes(lobes[:, EXTENT])
-        )
+        arrays = self.columns or {  # the views of earlier releases have none
+            name: column.numpy().repeat(len(self.pixel))
+            for name, column in columns_of(Arrival.straight(), "arrival").items()
+        }
+        arrays = arrays | dict(zip(POSITION_NAMES, self.position.T, strict=True))
+        arrays |= {name: self.lobes[:, index] for name, index in LOBE_NAMES.items()}
+        columns: Columns = {name: _lanes(values) for name, values in arrays.items()}
+        dr.eval(columns)
+        return from_columns(DeepGBuffer, columns)
 
     def image(self, values: np.ndarray) -> np.ndarray:
         """(pixels, channels): the sum over each pixel's fragments."""
@@ -79,54 +114,10 @@ def index_lanes(values: np.ndarray) -> UInt:
     return upload(values, mi.UInt32, padded=False)
 
 
-def _vectors(values: np.ndarray) -> Vec3:
-    return mi.Vector3f(*map(float_lanes, values.T))
-
-
-def _download(fragments: DeepGBuffer, pixel: np.ndarray) -> View:
-    bsdf = fragments.bsdf
-    position = np.empty((len(pixel), 3), np.float32)
-    position[:] = fragments.position.numpy().T
-    lobes = np.empty((len(pixel), LOBE_COLUMNS), np.float32)
-    lobes[:, NORMAL] = bsdf.normal.numpy().T
-    lobes[:, VIEW] = fragments.view.numpy().T
-    lobes[:, DIFFUSE] = bsdf.diffuse.numpy().T
-    lobes[:, FACING] = bsdf.facing.numpy().T
-    lobes[:, GRAZING] = bsdf.grazing.numpy()
-    lobes[:, ALBEDO] = bsdf.albedo.numpy().T
-    lobes[:, ALPHA] = bsdf.alpha.numpy()
-    lobes[:, EXTENT] = fragments.extent.numpy()
-    return View(pixel, *(np.nan_to_num(x, posinf=0, neginf=0) for x in (position, lobes)))
-
-
-def _trace_tile(shot: Shot, first: int, samples: int) -> tuple[View, View, np.ndarray]:
-    """Each pixel's main fragment, the others that are not black, and its alpha."""
-    count = min(TILE, shot.pixels - first)
-    lanes = dr.arange(mi.UInt32, count) + dr.opaque(mi.UInt32, first)
-    integrator = GBufferIntegrator(shot.scene, shot.cameras, lanes, shot.shown)
-    fragments, coverage = integrator.on_surfaces(dr.opaque(mi.UInt32, samples))
-    dr.eval(fragments, coverage)
-    for medium in shot.scene.media if shot.shown is None else ():
-        fragments += integrator.in_medium(medium)
-        dr.eval(fragments)
-
-    rows = np.arange(count)
-    layers = [_download(layer, (first + rows).astype(np.int32)) for layer in fragments]
-    deep = View(*(np.stack(field, 1) for field in zip(*(vars(x).values() for x in layers), strict=True)))
-    albedo = deep.lobes[..., ALBEDO]  # (pixels, fragments, 3)
-    main = np.zeros(deep.pixel.shape, bool)
-    main[rows, albedo[:, :SURFACE_FRAGMENTS].sum(2).argmax(1)] = True
-    others = ~main & (albedo.sum(2) + deep.lobes[..., FACING].sum(2) > FAINTEST)
-    fog = np.minimum(albedo[:, SURFACE_FRAGMENTS:].max(2).sum(1), 1)
-    return deep.subset(main), deep.subset(others), coverage.numpy() + (1 - coverage.numpy()) * fog
-
-
-def trace_view(shot: Shot, samples: int) -> tuple[View, np.ndarray]:
-    """The view, and each pixel's alpha."""
-    tiles = [_trace_tile(shot, first, samples) for first in range(0, shot.pixels, TILE)]
-    main, others, alpha = zip(*tiles, strict=True)
-    fields = zip(*(vars(part).values() for part in main + others), strict=True)
-    return View(*map(np.concatenate, fields)), np.concatenate(alpha)
+def _lanes(values: np.ndarray) -> object:
+    if values.dtype.kind == "f":
+        return float_lanes(values)
+    return index_lanes(values) != 0 if values.dtype.kind == "b" else index_lanes(values)
 
 
 def _receiver_features(view: View, shot: Shot, count: int) -> np.ndarray:
@@ -141,9 +132,11 @@ def _receiver_features(view: View, shot: Shot, count: int) -> np.ndarray:
         np.sqrt(12 * np.sqrt(spread.prod()) / count) * SPACING_GAIN
     )  # an even spread's variance is 1 / 12
     gloss = 1 - lobes[:, DIFFUSE].sum(1) / lobes[:, ALBEDO].sum(1)
-    kind = np.stack([GLOSS_STEPS * gloss**2, (lobes[:, EXTENT] > 0) * MEDIUM_STEPS], 1)
+    kinds = [GLOSS_STEPS * gloss**2, (lobes[:, EXTENT] > 0) * MEDIUM_STEPS]
+    if "whole.two_sided" in view.columns:
+        kinds.append(view.columns["whole.two_sided"] * GLOSS_STEPS)
     depth = np.log(distance) * (DEPTH_STEPS / spacing)
-    return np.hstack([direction / spacing, depth, lobes[:, NORMAL] * NORMAL_STEPS, kind])
+    return np.hstack([direction / spacing, depth, lobes[:, NORMAL] * NORMAL_STEPS, np.stack(kinds, 1)])
 
 
 def place_receivers(view: View, shot: Shot, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

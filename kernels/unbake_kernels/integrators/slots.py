@@ -1,0 +1,123 @@
+"""Merging a pixel's samples into a few fragments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import drjit as dr
+import mitsuba as mi
+
+from ..bsdf.prefiltered import PrefilteredBSDF
+from ..bsdf.principled import Principled
+from ..core.arrays import Bool, Float, UInt, Vec3, divide, mean, unit
+from ..core.columns import Columns, columns_of, from_columns
+from .fragments import DeepGBuffer
+
+# A sample joins the fragment for which the sum of these is least, or takes a free one if that is over 1.
+NORMAL_COST = 12  # for one minus the cosine between their normals
+MATERIAL_COST = 1.5  # for another material, another leaf of a mix or other links
+DEPTH_COST = 0.5  # for each pixel's width between them along the normal
+DISTANCE_COST = 0.02  # for each pixel's width between them
+
+
+@dataclass
+class Slot:
+    """What deciding on a merge needs, or a plain scene sums up. The rest of a fragment is in `Fragments`."""
+
+    position: Vec3  # of its leading sample, the one nearest to the pixel's centre
+    bsdf: PrefilteredBSDF  # a sum
+    weight: Float
+    offset: Float  # of the leading sample from the centre
+    key: UInt  # of that sample: its material, leaf and links
+
+    @staticmethod
+    def free(lanes: int) -> Slot:
+        weight, offset = dr.zeros(mi.Float, lanes), dr.zeros(mi.Float, lanes)
+        position = dr.zeros(mi.Vector3f, lanes)
+        return Slot(position, PrefilteredBSDF.black(lanes), weight, offset, dr.zeros(mi.UInt32, lanes))
+
+    def cost(self, new: Slot, pixel_width: Float) -> Float:
+        normal = unit(self.bsdf.normal)
+        apart = new.position - self.position
+        cost = NORMAL_COST * (1 - dr.dot(normal, unit(new.bsdf.normal)))
+        cost += dr.select(self.key == new.key, 0, MATERIAL_COST)
+        cost += (dr.abs(dr.dot(apart, normal)) * DEPTH_COST + dr.norm(apart) * DISTANCE_COST) / pixel_width
+        return dr.select(self.weight > 0, cost, 1)
+
+    def add(self, new: Slot, similar: Bool, active: Bool) -> Bool:
+        """Returns whether the new sample leads."""
+        leads = active & ((self.weight == 0) | ((new.offset < self.offset) & similar))
+        self.position = dr.select(leads, new.position, self.position)
+        self.offset = dr.select(leads, new.offset, self.offset)
+        self.key = dr.select(leads, new.key, self.key)
+        self.bsdf.add(new.bsdf, active)
+        self.weight = self.weight + dr.select(active, new.weight, 0)
+        return leads
+
+
+def _is_averaged(name: str, column: object) -> bool:
+    """The others are the leading sample's: what has no mean, as a tangent has no sign, or goes with its position."""
+    field = name.rpartition(".")[0]
+    leading = field.endswith(("tangent", "face_normal"))
+    return name.startswith("whole.") and isinstance(column, mi.Float) and not leading
+
+
+class Fragments:
+    """The columns of `slots` fragments for each lane, in memory. Those of one slot lie together."""
+
+    def __init__(self, template: DeepGBuffer, lanes: int, slots: int) -> None:
+        self.lane = dr.arange(mi.UInt32, lanes)
+        self.stride = dr.opaque(mi.UInt32, lanes)
+        self.tables: Columns = {
+            name: dr.zeros(type(column), lanes * slots) for name, column in columns_of(template).items()
+        }
+        dr.make_opaque(self.tables)
+
+    def merge(
+        self, slots: list[Slot], new: Slot, sample: DeepGBuffer, pixel_width: Float, active: Bool
+    ) -> Bool:
+        """Returns whether the sample had to join a fragment that is unlike it."""
+        costs = [slot.cost(new, pixel_width) for slot in slots]
+        least = dr.min(costs)
+        waiting, leads, index = active, mi.Bool(False), mi.UInt32(0)
+        for number, (slot, cost) in enumerate(zip(slots, costs, strict=True)):
+            chosen = waiting & (cost == least)
+            waiting = waiting & ~chosen
+            leads = leads | slot.add(new, least < 1, chosen)
+            index = dr.select(chosen, number, index)
+        index = index * self.stride + self.lane
+        for name, column in columns_of(sample).items():
+            if _is_averaged(name, column):
+                table = self.tables[name]
+                dr.scatter_add(table, column * new.weight, index, active, mode=dr.ReduceMode.Direct)
+            elif not name.startswith(("bsdf.", "extent", "arrival.share")):
+                dr.scatter(self.tables[name], column, index, leads)
+        return active & (least > 1)
+
+    def close(self, slots: list[Slot], samples: Float) -> None:
+        """After the last of a pixel's samples."""
+        for number, slot in enumerate(slots):
+            sums = columns_of(slot.bsdf.averaged(slot.weight, samples), "bsdf")
+            for name, column in (sums | {"arrival.share": slot.weight / samples}).items():
+                dr.scatter(self.tables[name], column, number * self.stride + self.lane)
+
+    def result(self, samples: Float, albedo_tables: Float) -> DeepGBuffer:
+        """After `close` has been evaluated. A sample's `whole.weight` was its albedo, which the mean then keeps."""
+        share = self.tables["arrival.share"]
+        columns = {
+            name: divide(table, share * samples) if _is_averaged(name, table) else table
+            for name, table in self.tables.items()
+        }
+        for field in (name.removesuffix(".x") for name in self.tables if name.endswith("normal.x")):
+            columns |= columns_of(unit(mi.Vector3f(*(columns[f"{field}.{axis}"] for axis in "xyz"))), field)
+        fragments = from_columns(DeepGBuffer, columns)
+        if whole := fragments.whole:
+            bsdf = Principled(whole.shading, fragments.view, albedo_tables)
+            behind = (bsdf.evaluate(-way).value for way in (fragments.view, whole.shading.face_normal))
+            fragments.whole = replace(
+                whole,
+                weight=divide(whole.weight * share, bsdf.albedo()),
+                two_sided=mean(next(behind) + next(behind)) > 0,
+                local=whole.local * share,
+            )
+        return fragments
