@@ -56,7 +56,7 @@ def test_a_lens_is_sharp_at_its_focus_and_strands_keep_their_light(tmp_path):
     scene = replace(scene, film=Film(*SIZE, max_bounces=0))
     PROXY.save(train_proxy(scene, ProxySettings(steps=1)), tmp_path / "lens.proxy")
     view = Relighter.open(tmp_path / "lens.proxy")
-    found, expected = view.render(), render(scene, RenderSettings(samples=1024))
+    found, expected = view.render(), render(scene, RenderSettings(samples=256))
     assert_matches(found, expected, decibels=34)
     regions = {"bokeh": np.s_[4:28, 12:36], "post": np.s_[24:, 12:36], "tuft": np.s_[14:50, 54:88]}
     for name, region in regions.items():

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from unbake_kernels.bsdf.microfacet import albedo_table
+from unbake_kernels.bsdf.microfacet import COLUMNS, GRADES, TABLE_SIZE
 from unbake_kernels.core.columns import columns_of
 from unbake_kernels.fields.hashgrid import FEATURES
 from unbake_kernels.integrators.focus import TOP_LEVEL
@@ -89,10 +89,12 @@ def _check_columns(t: Transfer) -> None:
     _require(
         "levels of defocus", *(abs(level) <= TOP_LEVEL for level in (t.defocus.levels if t.defocus else ()))
     )
-    tables = 0 if t.albedo_tables is None else t.albedo_tables.size // albedo_table(1.5, 1.5).size
+    tables = 0 if t.albedo_tables is None else t.albedo_tables.size // (TABLE_SIZE**2 * COLUMNS)
     _require(
         "BSDF's tables", *(_within(x, tables) for name, x in t.columns.items() if name.endswith("table"))
     )
+    is_graded = "whole.matt" in t.columns and "whole.shading.table" not in t.columns
+    _require("BSDF's tables", tables >= GRADES or not is_graded)
     one = View(t.pixel, t.position, t.lobes, t.columns).subset(np.zeros(1, int))
     kinds = {name: type(column) for name, column in columns_of(one.upload().arrival).items()}
     _require("G-buffer's columns", kinds == {k: type(x) for k, x in columns_of(Arrival.straight()).items()})

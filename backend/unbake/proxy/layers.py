@@ -40,7 +40,9 @@ class Layer:
             limits, clamp_direct=limits.clamp_direct / level, clamp_indirect=limits.clamp_indirect / level
         )
         bundle = replace(self.bundle, film=replace(film, limits=limits))
-        materials = materials_of(bundle, shot.triangles)
+        materials = materials_of(
+            bundle, shot.triangles, textures=shot.scene.materials.textures, view=shot.lens
+        )
         scene = lit_scene(bundle, shot.triangles, shot.scene.geometry, materials)
         return replace(scene, media=shot.scene.media)
 

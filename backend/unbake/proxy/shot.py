@@ -73,8 +73,9 @@ def set_up(
     if size[0] * size[1] > MOST_PIXELS:
         raise UnbakeError(f"A proxy of {size[0]}x{size[1]} is too large. Choose a size up to 3840x2160.")
     triangles = flatten(bundle)
-    cameras = Cameras.build([view_of(lens, bundle.film, size)])
-    scene = unlit_scene(bundle, triangles, triangles.geometry(), materials_of(bundle, triangles))
+    view = view_of(lens, bundle.film, size)
+    cameras = Cameras.build([view])
+    scene = unlit_scene(bundle, triangles, triangles.geometry(), materials_of(bundle, triangles, view=view))
     scene.media = tuple(map(Medium.build, bundle.volumes))
     ends, places = _explore(scene, cameras, size[0] * size[1])
     box = _find_region(bundle, lens, ends)
@@ -109,7 +110,7 @@ def _explore(scene: Scene, cameras: Cameras, pixels: int) -> tuple[list[np.ndarr
     reach = 1.0  # how far a ray that hits nothing is followed
     for _ in range(EXPLORED_SEGMENTS):
         dr.make_opaque(rays, sampler, active, ray)  # so that every bounce is the same kernel
-        vertex, bounce, _ = scatter(scene, Path(rays, sampler, active, ray=ray))
+        vertex, bounce, *_ = scatter(scene, Path(rays, sampler, active, ray=ray))
         ray = ray.after(bounce.kind, bounce.sender, bounce.bsdf.pdf)
         dr.eval(
             bounce.rays, bounce.weight, ray, sampler, valid := vertex.valid, vertex.position, vertex.distance

@@ -14,6 +14,7 @@ from unbake.formats.proxy import WORLD, ProxyInfo
 from ..export import fingerprint
 from ..export.cameras import export_camera
 from ..export.lights import export_lamp
+from ..export.view_layer import rendered_world
 from ..state import in_order
 
 # Edits are counted, since a clock cannot order an edit and a checksum that fall within one of its ticks.
@@ -38,14 +39,9 @@ def scene_lamps(view_layer: Any, warnings: list[str]) -> list[tuple[Any, Lamp]]:
     for obj in in_order(obj for obj in rendered if _shines(obj)):
         evaluated = obj.evaluated_get(depsgraph)
         lamp = export_lamp(evaluated, evaluated.matrix_world, warnings)
-        found.append(
-            (
-                obj,
-                lamp
-                if obj.visible_get(view_layer=view_layer)
-                else dataclasses.replace(lamp, power=(0.0,) * 3),
-            )
-        )
+        # One of the background scene, or only of the layer that renders, cannot be hidden here.
+        hidden = view_layer.objects.get(obj.name) == obj and not obj.visible_get(view_layer=view_layer)
+        found.append((obj, dataclasses.replace(lamp, power=(0.0,) * 3) if hidden else lamp))
     if len(bpy.data.lights) and any(
         o.instance_collection and any(i.type == "LIGHT" for i in o.instance_collection.all_objects)
         for o in rendered
@@ -56,11 +52,11 @@ def scene_lamps(view_layer: Any, warnings: list[str]) -> list[tuple[Any, Lamp]]:
     return found
 
 
-def layer_colors(scene: Any, info: ProxyInfo) -> dict[str, tuple[float, ...]]:
+def layer_colors(view_layer: Any, info: ProxyInfo) -> dict[str, tuple[float, ...]]:
     """Each layer follows the colour and strength in its material or the world."""
     found = {}
     for name, trained in info.layers.items():
-        owner = scene.world if name == WORLD else bpy.data.materials.get(name)
+        owner = rendered_world(view_layer) if name == WORLD else bpy.data.materials.get(name)
         then = np.array(info.marks.emission.get(name, ()))
         if owner and len(then):
             now = np.array(fingerprint.emission(owner))
@@ -71,7 +67,7 @@ def layer_colors(scene: Any, info: ProxyInfo) -> dict[str, tuple[float, ...]]:
 
 
 def read_lighting(scene: Any, view_layer: Any, infos: list[ProxyInfo], warnings: list[str]) -> Lighting:
-    layers = {name: color for info in infos for name, color in layer_colors(scene, info).items()}
+    layers = {name: color for info in infos for name, color in layer_colors(view_layer, info).items()}
     return Lighting([lamp for _, lamp in scene_lamps(view_layer, warnings)], layers)
 
 

@@ -31,6 +31,7 @@ from .shadows import arriving
 
 TAPS = tuple(itertools.product(range(-2, 3), repeat=2))  # (down, across), in the order of a mask's bits
 R2_STEP = (0.7548776662, 0.5698402910)  # of the R2 sequence, which is even however many points are taken
+FOOTPRINT_STEP = (0.6180339887, 0.4142135624)  # likewise, and unrelated to it
 NEIGHBOUR_COSINE = 0.9  # between the normals of fragments that share shadow rays, at least
 NEIGHBOUR_SINE = 0.25  # of the angle by which one lies off the other's plane, at most
 SIGHT_MARGIN = 3  # times the spread of one outer ray: a pixel's rays all lie within this of its middle one
@@ -175,7 +176,8 @@ def visibility(
     def add(s: _Sum[Any]) -> None:
         sample = fraction(shift + mi.Vector2f(*R2_STEP) * mi.Float(s.index))
         rays, radiance, angle = _sample_lamp(scene, fragments, lamps, lamp, sample)
-        rays.origin, cosine = fragments.facing(rays.origin, rays.direction)
+        jitter = fraction(shift.yx + mi.Vector2f(*FOOTPRINT_STEP) * mi.Float(s.index))
+        rays.origin, cosine = fragments.facing(rays.origin, rays.direction, jitter)
         weight = (mean(radiance) if scene.materials.has_lamp_shaders else radiance.x) * angle * cosine
         cast = (weight > 0) & has(reach.rays, RayKind.SHADOW)
         lit = arriving(scene, rays, reach.blockers, cast, coherent=True) * weight

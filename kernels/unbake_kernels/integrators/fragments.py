@@ -15,14 +15,16 @@ import mitsuba as mi
 from ..bsdf.lambert import cosine_pdf
 from ..bsdf.prefiltered import PrefilteredBSDF
 from ..bsdf.principled import Principled, Shading
-from ..core.arrays import Bool, Float, UInt, Vec3
+from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, basis
 from ..core.columns import columns_of
 from ..core.rays import RayKind, RayState, has
 from ..lights.reach import Reach
-from ..scene.geometry import RAY_OFFSET
+from ..scene.geometry import RAY_OFFSET, Surface
 from ..scene.media import phase
 
 LIFT = 4  # times a ray's usual offset from its surface: where a fragment's shadow rays start
+LONGEST_FOOTPRINT = 5  # times its width, at a grazing view
+FOOTPRINT_LIFT = 0.1  # of its half width, to clear a surface that curves upwards
 
 
 @dataclass
@@ -56,6 +58,29 @@ class WholeBSDF:
 
 
 @dataclass
+class Footprint:
+    """The piece of a fragment's plane that its pixel sees, over which finer shadows are averaged."""
+
+    across: Vec3  # half its sides
+    down: Vec3
+    lift: Vec3
+    filled: Float  # the share of the pixel's samples in this fragment
+
+    @staticmethod
+    def on(surface: Surface, half_width: Float, filled: Float) -> Footprint:
+        face, way = surface.face_normal, surface.direction
+        cosine = dr.dot(face, way)
+        scale = half_width / dr.maximum(dr.abs(cosine), 1 / LONGEST_FOOTPRINT)
+        across, down = ((side * cosine - way * dr.dot(side, face)) * scale for side in basis(way))
+        return Footprint(across, down, face * (half_width * FOOTPRINT_LIFT), filled)
+
+    def offset(self, sample: Vec2) -> Vec3:
+        """None of it where the surface ends within the pixel."""
+        size = dr.clip(2 * self.filled - 0.8, 0, 1)
+        return (self.across * (2 * sample.x - 1) + self.down * (2 * sample.y - 1) + self.lift) * size
+
+
+@dataclass
 class DeepGBuffer:
     """One fragment a lane. In a medium, `bsdf` has no normal and no specular lobe, and its alpha is the anisotropy."""
 
@@ -65,6 +90,7 @@ class DeepGBuffer:
     extent: Float  # in a medium, the length of view ray that it stands for; otherwise 0
     arrival: Arrival
     whole: WholeBSDF | None = None
+    footprint: Footprint | None = None  # where strands or cut-outs cast shadows
 
     @property
     def in_medium(self) -> Bool:
@@ -83,16 +109,17 @@ class DeepGBuffer:
         arrival = self.arrival
         return ((arrival.excluded & reach.receivers) == 0) & (arrival.ray.bounces() <= reach.max_bounces)
 
-    def facing(self, origin: Vec3, direction: Vec3) -> tuple[Vec3, Float]:
+    def facing(self, origin: Vec3, direction: Vec3, jitter: Vec2) -> tuple[Vec3, Float]:
         """Where a shadow ray from one of its points starts, and a rough weight of the light along it."""
         cosine = dr.maximum(dr.dot(self.bsdf.normal, direction), 0)
+        aside = self.footprint.offset(jitter) if self.footprint else mi.Vector3f(0)
         if self.whole is None:
-            return origin, dr.select(self.in_medium, 1, cosine)
+            return origin + aside, dr.select(self.in_medium, 1, cosine)
         face = self.whole.shading.face_normal
         behind = self.whole.two_sided & (dr.dot(face, direction) < 0)
         through = face * ((1 + dr.max(dr.abs(origin))) * (2 * LIFT * RAY_OFFSET))
         weight = dr.select(self.in_medium | self.whole.two_sided, 1, cosine)
-        return dr.select(behind, origin - through, origin), weight
+        return dr.select(behind, origin - through - aside, origin + aside), weight
 
     def response(self, rays: UInt, tables: Float, solid_angle: Float) -> Callable[[Vec3, Float], Vec3]:
         """The BSDF times the cosine, or the phase function times the albedo, of the kinds of scattering in `rays`.
@@ -121,9 +148,12 @@ class DeepGBuffer:
             def on_surface(direction: Vec3, angle: Float) -> Vec3:
                 found = bsdf.evaluate(direction)
                 matt = found.value if found.diffuse is None else found.diffuse
-                behind = dr.dot(direction, whole.shading.face_normal) < 0
-                value = matt * (whole.matt * dr.select(behind, passed, diffuse))
-                value += (found.value - matt) * dr.select(behind, passed, glossy)
+                behind = mi.Float(dr.dot(direction, whole.shading.face_normal) < 0)
+                passing = behind if found.passing is None else found.passing
+                value = matt * (whole.matt * dr.lerp(diffuse, passed, passing))
+                value += (found.value - matt) * dr.lerp(glossy, passed, passing)
+                if found.unlit is not None:
+                    value = dr.select(found.unlit, 0, value)
                 return whole.weight * value + whole.local * (diffuse * cosine_pdf(plain.normal, direction))
 
         def evaluate(direction: Vec3, angle: Float) -> Vec3:

@@ -26,9 +26,10 @@ from ..scene.geometry import Hit
 from ..scene.media import OPAQUE_DEPTH, Medium, transmittance
 from ..scene.scene import Scene
 from .focus import TOP_LEVEL, Focus
-from .fragments import LIFT, Arrival, DeepGBuffer, WholeBSDF
+from .fragments import LIFT, Arrival, DeepGBuffer, Footprint, WholeBSDF
 from .slots import Fragments, Slot
 from .step import Bounce, Path, PathStep, Vertex, start
+from .subsurface import resolved
 
 SURFACE_FRAGMENTS = 5  # a pixel, at most
 MIXED_FRAGMENTS = 8  # likewise, in a scene with mixes of shaders
@@ -42,6 +43,7 @@ FLAT_COSINE = (
 )
 CLIPPED_SHARE = 0.002  # of a medium's scattering, left out at either end so that its fragments stay short
 SHORTEST_EXTENT = 1e-4  # scene units: a positive extent is what marks a fragment as in a medium
+FOOTPRINT_WIDTH = 0.8  # of the radius that holds 90% of the pixel filter: half a square of the same variance
 COVER_ROWS = 3  # see `Traced.cover`
 
 
@@ -110,6 +112,7 @@ class GBufferIntegrator:
     max_bounces: UInt
     shown: Float | None = None  # 0 for the parts that are held out
     focus: Focus | None = None  # with it the view is a pinhole's, to be blurred later
+    footprints: bool = False  # whether fragments keep theirs
 
     def __post_init__(self) -> None:
         self.lanes = dr.width(self.batch.pixel)
@@ -123,6 +126,7 @@ class GBufferIntegrator:
         whole = WholeBSDF(shading, black, mi.Float(0), mi.Bool(False), black)
         self.template = DeepGBuffer(black, black, PrefilteredBSDF.black(1), mi.Float(0), Arrival.straight())
         self.template.whole = whole if WholeBSDF.is_needed(shading) else None
+        self.template.footprint = Footprint(black, black, black, mi.Float(0)) if self.footprints else None
 
     def _rays(self, jitter: Vec2 | None, lens: Vec2 | None = None) -> Rays:
         rays = self.cameras.rays(mi.UInt32(0), self.batch.pixel, jitter, lens)
@@ -207,13 +211,18 @@ class GBufferIntegrator:
 
         def visit(leaves: _Leaves) -> None:
             leaf = replace(vertex, surface=replace(vertex.surface, choice=leaves.low + LEAF_GAP))
-            high = materials.leaf_end(leaf.surface) if materials.has_mixes else mi.Float(1)
-            bsdf = self.step.bsdf(leaf)
+            found = materials.leaf(leaf.surface)
+            high = found.end
+            bsdf = self._bsdf(leaf)
             smooth = materials.is_mirror_or_glass(leaf.surface) & (bsdf.shading.roughness < SMOOTH)
             weight = throughput * (high - leaves.low)
             sample = self._sample(leaf, bsdf, weight, smooth)
             sample.arrival.choice, sample.arrival.level = (leaves.low + high) / 2, level
-            key = mix_bits(sample.arrival.excluded) + leaf.surface.material * MOST_LEAVES + leaves.number
+            if self.footprints:
+                sample.footprint = Footprint.on(
+                    leaf.surface, pixel_width * FOOTPRINT_WIDTH, divide(1, mean(weight))
+                )
+            key = mix_bits(sample.arrival.excluded) + leaf.surface.material * MOST_LEAVES + found.number
             new = Slot(sample.position, sample.bsdf, mean(weight), offset, key)
             counts = active & (new.weight > 0) & (~smooth | from_camera)
             forced = self.fragments.merge(leaves.slots, new, sample, pixel_width, counts)
@@ -232,6 +241,13 @@ class GBufferIntegrator:
             visit(leaves)
         return leaves
 
+    def _bsdf(self, vertex: Vertex) -> Principled:
+        """Without the light from beneath the surface, which is the transfer's."""
+        bsdf = self.step.bsdf(vertex)
+        if bsdf.shading.subsurface is None:
+            return bsdf
+        return self.step.bsdf(vertex, resolved(bsdf.shading, vertex.surface.position).without_subsurface())
+
     def _sample(self, vertex: Vertex, bsdf: Principled, weight: Vec3, smooth: Bool) -> DeepGBuffer:
         surface, objects = vertex.surface, self.scene.objects
         view = -vertex.rays.direction
@@ -242,7 +258,10 @@ class GBufferIntegrator:
         sample = DeepGBuffer(position, view, PrefilteredBSDF.of(bsdf, weight, smooth), mi.Float(0), arrival)
         if self.template.whole:
             tint = divide(weight, mean(weight))
-            local = mi.Vector3f(0)
+            beneath = bsdf.subsurface_albedo()
+            sample.bsdf.albedo += weight * beneath
+            sample.bsdf.diffuse += weight * beneath
+            local = tint * beneath
             sample.whole = WholeBSDF(
                 bsdf.shading, tint * bsdf.albedo(), mi.Float(~smooth), mi.Bool(False), local
             )

@@ -60,26 +60,34 @@ class Scattering(NamedTuple):
     point: Interaction
     bounce: Bounce  # its weight is zero where the ray has left the scene
     albedo: Vec3
+    walked: Bool  # whether the point is where the path has come out of a walk beneath a surface ...
+    entry: Surface  # ... which it entered here
 
 
 def scatter(scene: Scene, path: Path, step: PathStep | None = None) -> Scattering:
     """The path's next vertex, and a ray onwards from it, for the caller to `extend` the path by."""
     step = step or PathStep(scene)
     vertex = step.next_surface(path)
-    bsdf = step.bsdf(vertex)
+    entry, bsdf, walked = vertex.surface, step.bsdf(vertex), mi.Bool(False)
+    albedo = bsdf.albedo()
     sample = path.sampler.next_2d()
+    vertex = step.free_flight(path, vertex)
+    if bsdf.shading.subsurface:
+        vertex, shading, walked = step.beneath(path, vertex, bsdf.shading)
+        bsdf = step.bsdf(vertex, shading)
     bounce = step.sample_bsdf(vertex.surface, bsdf, path.sampler.next_1d(), sample)
     bounce.weight = dr.select(vertex.hit.valid, bounce.weight, 0)
     point = Interaction.on_surface(vertex.hit, vertex.surface, vertex.specular)
     if not scene.media:
-        return Scattering(point, bounce, bsdf.albedo())
-    vertex = step.free_flight(path, vertex)
+        return Scattering(point, bounce, albedo, walked, entry)
     collision = vertex.collision
     inside = Interaction.inside(collision.medium, vertex.medium_position, collision.distance)
     return Scattering(
         dr.select(collision.valid, inside, point),
         dr.select(collision.valid, step.sample_phase(vertex, sample), bounce),
-        dr.select(collision.valid, collision.albedo, bsdf.albedo()),
+        dr.select(collision.valid, collision.albedo, albedo),
+        walked,
+        entry,
     )
 
 

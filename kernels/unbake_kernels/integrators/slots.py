@@ -19,6 +19,8 @@ MATERIAL_COST = 1.5  # for another material, another leaf of a mix or other link
 DEPTH_COST = 0.5  # for each pixel's width between them along the normal
 DISTANCE_COST = 0.02  # for each pixel's width between them
 
+ROUNDING = 1e-4  # of a sum over a pixel's samples, at most
+
 
 @dataclass
 class Slot:
@@ -59,7 +61,13 @@ def _is_averaged(name: str, column: object) -> bool:
     """The others are the leading sample's: what has no mean, as a tangent has no sign, or goes with its position."""
     field = name.rpartition(".")[0]
     leading = field.endswith(("tangent", "face_normal"))
-    return name.startswith("whole.") and isinstance(column, mi.Float) and not leading
+    return name.startswith(("whole.", "footprint.filled")) and isinstance(column, mi.Float) and not leading
+
+
+def _mean(total: Float, weight: Float) -> Float:
+    """An input that is exactly 1 in every sample stays so, since a lobe may go by that."""
+    found = divide(total, weight)
+    return dr.select(dr.abs(found - 1) < ROUNDING, 1, found)
 
 
 class Fragments:
@@ -104,13 +112,16 @@ class Fragments:
     def result(self, samples: Float, albedo_tables: Float) -> DeepGBuffer:
         """After `close` has been evaluated. A sample's `whole.weight` was its albedo, which the mean then keeps."""
         share = self.tables["arrival.share"]
+        samples = dr.gather(mi.Float, samples, dr.arange(mi.UInt32, len(share)) % self.stride)
         columns = {
-            name: divide(table, share * samples) if _is_averaged(name, table) else table
+            name: _mean(table, share * samples) if _is_averaged(name, table) else table
             for name, table in self.tables.items()
         }
         for field in (name.removesuffix(".x") for name in self.tables if name.endswith("normal.x")):
             columns |= columns_of(unit(mi.Vector3f(*(columns[f"{field}.{axis}"] for axis in "xyz"))), field)
         fragments = from_columns(DeepGBuffer, columns)
+        if fragments.footprint:
+            fragments.footprint.filled *= share
         if whole := fragments.whole:
             bsdf = Principled(whole.shading, fragments.view, albedo_tables)
             behind = (bsdf.evaluate(-way).value for way in (fragments.view, whole.shading.face_normal))

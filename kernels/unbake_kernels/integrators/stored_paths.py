@@ -81,13 +81,16 @@ class StoredPaths:
             return cameras.sample(mi.UInt32(0), pixel, sampler)
 
         def write(path: _Writer) -> None:
-            point, bounce, _ = scatter(scene, path)
+            carried = mi.Vector3f(
+                path.throughput
+            )  # a walk beneath the surface at its end is no part of a segment
+            point, bounce, *_ = scatter(scene, path)
             far_away = path.rays.origin + path.rays.direction * (ESCAPE * frame.w)
             end = (dr.select(point.valid, point.position, far_away) - xyz(frame)) / frame.w
             index = path.slot * pixels + pixel
             for target, value in zip(positions, dr.clip(end, -LARGEST_HALF, LARGEST_HALF), strict=True):
                 dr.scatter(target, mi.Float16(value), index)
-            dr.scatter(throughputs, pack_rgb9e5(dr.select(path.bounces > 0, path.throughput, 0)), index)
+            dr.scatter(throughputs, pack_rgb9e5(dr.select(path.bounces > 0, carried, 0)), index)
             path.slot = path.slot + 1
 
             scatters = PathStep(scene).may_scatter(path, max_bounces)

@@ -1,4 +1,5 @@
-"""Indirect light is linear in where a lamp's light first lands. These kernels measure both halves of that.
+"""Indirect light is linear in where a lamp's light first lands. These kernels measure the matrix, and
+`sources` applies a lamp to it.
 
 Training follows paths from the deep G-buffer. Each vertex after the first adds its throughput to the matrix entry of
 its receiver and its source cluster (a part of the scene), and to its patch (one side of a piece of a triangle, or a
@@ -10,6 +11,9 @@ The bias: within a cluster, light is taken to spread alike from every point, and
 were diffuse. Clusters on mirrors and glass are also split by direction, and so keep blurred caustics. Throughputs
 are clamped. A lamp that keeps to some kinds of scattering, or to few bounces, lights each cluster by the share
 that those have in its total.
+
+Where a path comes out of a walk beneath its fragment's surface is a source too, so subsurface light is as soft as
+the walks make it. What comes out nearer than the clusters can tell apart is left to the fragment's direct light.
 """
 
 from __future__ import annotations
@@ -28,30 +32,23 @@ from ..core.arrays import (
     Float,
     Mask,
     UInt,
-    Vec2,
     Vec3,
     Vec4,
     divide,
     mean,
     repeat,
     row,
-    unit,
     xyzw,
 )
-from ..core.distribution import Distribution
-from ..core.rays import NO_PART, RayKind, has
-from ..core.records import load
+from ..core.rays import NO_PART, RayKind
 from ..core.sampler import Sampler
-from ..lights.lamps import LampView
 from ..lights.patches import Patches
 from ..scene.camera import Rays
 from ..scene.geometry import Hit
-from ..scene.media import collide, sample_phase, slab, transmittance
+from ..scene.media import sample_phase, slab
 from ..scene.scene import Scene
-from .direct import Ceilings, WhiteLamps, fraction, kept_by_clamp, lattice, tint_of
 from .fragments import DeepGBuffer
 from .random_walk import Interaction, scatter
-from .shadows import arriving, follow_light
 from .step import Path, PathStep, Vertex, start
 
 CELLS = 24  # patches along each side of a medium. Stored proxies depend on it.
@@ -59,8 +56,6 @@ LEAF = 1 << 30  # added to a cluster's number among a tree's nodes. Stored proxi
 ROULETTE_THROUGHPUT = 0.5  # below which a path plays Russian roulette
 MOST_THROUGHPUT = 20  # the clamp on a path's throughput, which has been divided by its fragment's albedo
 RECORDED_BOUNCES = 8  # of a path whose vertices are kept for clustering
-MEDIUM_COSINE = 0.25  # a sphere's cross-section over its area, which stands for the cosine in a medium
-SHADOW_OFFSET = 4e-5  # of one plus the largest coordinate: where a shadow ray starts above its patch
 # A cluster's total is kept apart by these two. Stored proxies depend on them.
 ORDERS = 9  # the bounces between a source and the camera; the last stands for all further ones
 KINDS = (
@@ -104,7 +99,7 @@ class ClusterTree:
         return node[0] - LEAF
 
 
-def _patch_of(scene: Scene, patches: Patches, point: Interaction) -> UInt:
+def patch_of(scene: Scene, patches: Patches, point: Interaction) -> UInt:
     """Both sides of each of `patches` come first, and then each medium's cells."""
     patch = patches.locate(point.hit.triangle, point.hit.barycentric) * 2 + mi.UInt32(point.backfacing)
     for index, medium in enumerate(scene.media):
@@ -114,19 +109,6 @@ def _patch_of(scene: Scene, patches: Patches, point: Interaction) -> UInt:
         cell = 2 * patches.count + ((index * CELLS + x) * CELLS + y) * CELLS + z
         patch = dr.select(point.in_medium & (point.medium == index), cell, patch)
     return patch
-
-
-def _point_on(scene: Scene, patches: Patches, patch: UInt, sample: Vec2) -> Interaction:
-    hit = Hit(mi.Bool(True), mi.Float(0), *patches.point(dr.minimum(patch >> 1, patches.count - 1), sample))
-    surface = scene.surface(hit, mi.Vector3f(0))
-    point = Interaction.on_surface(hit, surface, scene.materials.is_mirror_or_glass(surface))
-    point.flip((patch & 1) == 1)
-    for index, medium in enumerate(scene.media):
-        cell = patch - (2 * patches.count + index * CELLS**3)
-        corner = mi.Vector3f(*(mi.Float(cell // CELLS**power % CELLS) for power in (2, 1, 0)))
-        position = medium.to_world((corner + mi.Vector3f(*sample, fraction(sample.x * 7))) / CELLS)
-        point = dr.select(cell < CELLS**3, Interaction.inside(mi.UInt32(index), position, mi.Float(0)), point)
-    return point
 
 
 @dataclass
@@ -139,6 +121,9 @@ class TransferSums:
 @dataclass(kw_only=True)
 class _ImportancePath(Path):
     ambient: Vec3
+    local: Vec3
+    is_source: Float  # the share of its last vertex that is one
+    nearness: Float
 
 
 class _Source(NamedTuple):
@@ -180,31 +165,33 @@ class ImportanceIntegrator:
     def record_vertices(self, fragments: DeepGBuffer, sampler: Sampler) -> Float:
         """(vertices, FEATURES), to cluster. Unused rows are zero."""
         lane = dr.arange(mi.UInt32, dr.width(fragments.position))
-        depth = min(self.max_bounces, RECORDED_BOUNCES)
-        records = dr.zeros(mi.Float, FEATURES * max(depth, 1) * len(lane))
+        depth = min(self.max_bounces, RECORDED_BOUNCES) + 1
+        records = dr.zeros(mi.Float, FEATURES * depth * len(lane))
 
         def record(source: _Source, _: Sampler) -> None:
             first, second = features(source.point, source.to_lamp)
             second.w = mean(source.throughput)
-            index = (lane * depth + source.bounces - 1) * 2
+            index = (lane * depth + source.bounces) * 2
             for half, values in enumerate((first, second)):
-                dr.scatter(records, values, index + half, source.active & (source.bounces <= depth))
+                dr.scatter(records, values, index + half, source.active & (source.bounces < depth))
 
-        self._trace(fragments, sampler, record)
+        self._trace(fragments, mi.Float(0), sampler, record)
         return records
 
     def accumulate(
         self,
         fragments: DeepGBuffer,
         first_entry: UInt,
+        nearness: Float,
         sampler: Sampler,
         tree: ClusterTree,
         patches: Patches,
         sums: TransferSums,
-    ) -> Vec3:
+    ) -> tuple[Vec3, Vec3]:
         """Add one path from each fragment. `first_entry` is its receiver times the number of clusters.
 
-        Returns the indirect light of lamps that fill the region evenly, by the track-length estimator.
+        Returns the indirect light of lamps that fill the region evenly, by the track-length estimator; and the
+        subsurface light that came out within about `nearness` of the fragment.
         """
 
         def add(source: _Source, sampler: Sampler) -> None:
@@ -213,18 +200,22 @@ class ImportanceIntegrator:
             for channel, value in enumerate(throughput):  # far too large for a copy for each thread
                 index = (first_entry + cluster) * 3 + channel
                 dr.scatter_add(sums.matrix, value, index, active, mode=dr.ReduceMode.Direct)
-            dr.scatter_add(sums.patches, xyzw(throughput, 0), _patch_of(self.scene, patches, point), active)
+            dr.scatter_add(sums.patches, xyzw(throughput, 0), patch_of(self.scene, patches, point), active)
             # A patch's importance knows no direction, so a total counts what it would send in every direction alike.
             anywhere = cosine_direction(point.normal, mi.Vector2f(sampler.next_1d(), sampler.next_1d()))
             spread = tree.classify(point, anywhere, active & point.specular)
             entry = dr.select(point.specular, spread, cluster) * (ORDERS * len(KINDS)) + group
             dr.scatter_add(sums.totals, xyzw(throughput, 0), entry, active)
 
-        return self._trace(fragments, sampler, add)
+        return self._trace(fragments, nearness, sampler, add)
 
     def _trace(
-        self, fragments: DeepGBuffer, sampler: Sampler, visit: Callable[[_Source, Sampler], None]
-    ) -> Vec3:
+        self,
+        fragments: DeepGBuffer,
+        nearness: Float,
+        sampler: Sampler,
+        visit: Callable[[_Source, Sampler], None],
+    ) -> tuple[Vec3, Vec3]:
         # On a surface the first ray finds the fragment's own material again. In a medium it has scattered already.
         scattered = sample_phase(-fragments.view, fragments.anisotropy, sampler.next_2d())
         direction = dr.select(fragments.in_medium, scattered, -fragments.view)
@@ -236,22 +227,24 @@ class ImportanceIntegrator:
             bounces=mi.UInt32(fragments.in_medium),
             ray=dr.select(fragments.in_medium, in_fog, ray),
             ambient=mi.Vector3f(0),
+            local=mi.Vector3f(0),
+            is_source=mi.Float(0),
+            nearness=mi.Float(nearness),
         )
         step = _FragmentStep(self.scene, fragments.arrival.choice)
         repeat(path, lambda path: path.active, lambda path: self._advance(path, step, visit))
-        return path.ambient
+        return path.ambient, path.local
 
     def _advance(
         self, path: _ImportancePath, step: PathStep, visit: Callable[[_Source, Sampler], None]
     ) -> None:
-        point, bounce, albedo = scatter(self.scene, path, step)
+        carried = path.throughput * path.is_source
+        point, bounce, albedo, walked, entry = scatter(self.scene, path, step)
         rays = path.rays
         bounces = path.bounces
         origin = (rays.origin - self.region_corner) / self.region_size
         near, far = slab(origin, rays.direction / self.region_size, point.distance)
-        path.ambient = path.ambient + dr.select(
-            (bounces > 1) & (far > near), path.throughput * (far - near), 0
-        )
+        path.ambient = path.ambient + dr.select(far > near, carried * (far - near), 0)
 
         bounce.weight = dr.select(bounces == 0, bounce.weight / albedo, bounce.weight)
         order = path.ray.bounces()
@@ -260,100 +253,16 @@ class ImportanceIntegrator:
         path.throughput = dr.select(scatters, dr.minimum(path.throughput, MOST_THROUGHPUT), 0)
         to_lamp = bounce.rays.direction
         point.flip(dr.dot(point.normal, to_lamp) < 0)
-        indirect = (bounces > 0) & (mean(path.throughput) > 0)
+        path.is_source = mi.Float(bounces > 0)
+        if "subsurface" in self.scene.materials.lobes:
+            apart = divide(dr.squared_norm(point.position - entry.position), dr.square(path.nearness) + 1e-20)
+            local = dr.exp(-apart) * dr.square(dr.maximum(dr.dot(point.normal, entry.face_normal), 0))
+            first = walked & (bounces == 0)
+            path.local = path.local + dr.select(first, path.throughput * local, 0)
+            path.is_source = dr.select(first, 1 - local, path.is_source)
+        throughput = path.throughput * path.is_source
         group = dr.minimum(order, ORDERS - 1) * len(KINDS)
         for number, kind in enumerate(KINDS):
             group += dr.select(path.ray.visibility() == int(kind), mi.UInt32(number), 0)
-        visit(_Source(point, to_lamp, path.throughput, bounces, indirect, group), path.sampler)
+        visit(_Source(point, to_lamp, throughput, bounces, mean(throughput) > 0, group), path.sampler)
         path.roulette(ROULETTE_THROUGHPUT)
-
-
-@dataclass
-class SourceClusters:
-    tree: ClusterTree
-    patches: Patches
-    importance: Float  # per area, for each patch: RGB and their mean, whose integral is 1
-    by_importance: Distribution
-    count: int
-
-    def light(self, scene: Scene, lamps: WhiteLamps, lane: UInt, rays: UInt, target: Float) -> None:
-        """Add the integral of E w / pi to `target`, (lamps, clusters, 4). Each white lamp has `rays` lanes.
-
-        Photons find the bright pool of a near or narrow lamp, and shadow rays from important points find a far
-        lamp or the sun. The balance heuristic joins them. Both use fixed patterns, so frames do not flicker.
-        A photon is a shadow ray in reverse: it lights every surface that it passes, with what is left of it.
-        """
-        which = lane // rays
-        index = lane - which * rays
-        sample = lattice(index, rays)
-        sampler = Sampler.independent(mi.UInt32(0), index)
-        on_lamp = mi.Vector2f(sampler.next_1d(), sampler.next_1d())
-        lamp = LampView(lamps.table, which, mi.Vector3f(0))
-        origin = lamp.point(on_lamp)
-        reach = lamp.reach()
-        casts_shadows = has(reach.rays, RayKind.SHADOW)
-
-        def deposit(point: Interaction, patch: UInt, to_lamp: Rays, passed: Vec3, active: Bool) -> None:
-            intensity, photon_pdf = lamp.intensity(-to_lamp.direction)
-            cosine = dr.select(point.in_medium, MEDIUM_COSINE, dr.dot(point.normal, to_lamp.direction))
-            falloff = dr.select(lamp.sun, cosine, divide(cosine, dr.square(to_lamp.length)))
-            active = active & (cosine > 0) & _is_reached(scene, lamp, point)
-            importance = row(self.importance, patch, active)
-            both_pdfs = photon_pdf * falloff + importance.w  # per area
-            irradiance = _irradiance(
-                scene, lamps, which, point, to_lamp, passed * (intensity * falloff), active
-            )
-            value = importance * xyzw(irradiance, 0) * divide(1, both_pdfs * mi.Float(rays) * dr.pi)
-            entry = which * self.count + self.tree.classify(point, to_lamp.direction, active)
-            dr.scatter_add(
-                target, value, entry, active & dr.isfinite(dr.sum(value)), mode=dr.ReduceMode.Direct
-            )
-
-        photon = Rays(origin, lamp.emit(sample), mi.Float(FAR))
-        collision = collide(scene.media, photon, sampler, ~lamp.sun & casts_shadows)
-        photon.length = collision.distance
-
-        def land(hit: Hit, passed: Vec3) -> None:
-            surface = scene.surface(hit, photon.direction)
-            point = Interaction.on_surface(hit, surface, scene.materials.is_mirror_or_glass(surface))
-            if scene.media:
-                position = origin + photon.direction * photon.length
-                inside = Interaction.inside(collision.medium, position, photon.length)
-                point = dr.select(collision.valid & ~hit.valid, inside, point)
-            back = Rays(point.position, -photon.direction, point.distance)
-            deposit(point, _patch_of(scene, self.patches, point), back, passed, point.valid)
-
-        follow_light(scene, photon, -photon.direction, reach.blockers, casts_shadows, ~lamp.sun, land)
-
-        patch = self.by_importance.sample(sample.x)
-        point = _point_on(scene, self.patches, patch, mi.Vector2f(sample.y, sampler.next_1d()))
-        start = point.position + point.normal * ((1 + dr.max(dr.abs(point.position))) * SHADOW_OFFSET)
-        to_lamp = dr.select(lamp.sun, lamp.sample_direction(on_lamp), unit(origin - start))
-        shadow = Rays(start, to_lamp, dr.select(lamp.sun, FAR, dr.norm(origin - start)))
-        faces = (dr.dot(point.normal, to_lamp) >= 0) & (lamp.intensity(-to_lamp)[0] > 0)
-        passed = arriving(scene, shadow, reach.blockers, faces & casts_shadows)
-        lit = faces & (dr.max(passed) > 0)
-        deposit(point, patch, shadow, passed * transmittance(scene.media, shadow, lit & casts_shadows), lit)
-
-
-def _is_reached(scene: Scene, lamp: LampView, point: Interaction) -> Bool:
-    """A sharp mirror shows only the lamps that bounced rays can hit, but Filter Glossy leaves none sharp."""
-    blurred = scene.limits is not None and scene.limits.sharpest_pdf is not None
-    reached = ~point.specular | lamp.reflected | blurred
-    if scene.objects and scene.objects.links:
-        part = scene.surface(point.hit, point.normal).part
-        reached &= point.in_medium | ~scene.objects.is_excluded(part, lamp.reach().receivers)
-    return reached
-
-
-def _irradiance(
-    scene: Scene, lamps: WhiteLamps, which: UInt, point: Interaction, to_lamp: Rays, white: Vec3, active: Bool
-) -> Vec3:
-    """With the tint of the lamp's nodes, and less what a clamp takes."""
-    lamp = LampView(lamps.table, which, to_lamp.origin)
-    distance, radiance, _, _ = lamp.along(to_lamp.direction)
-    tint = tint_of(scene, lamp, to_lamp.direction, distance, active)
-    ceilings = load(Ceilings, lamps.ceilings, which)
-    sharp = kept_by_clamp(radiance.x * mean(tint), ceilings.specular)
-    kept = dr.minimum(kept_by_clamp(mean(white * tint), ceilings.rough), dr.select(point.specular, sharp, 1))
-    return white * tint * kept

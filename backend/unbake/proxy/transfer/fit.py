@@ -6,8 +6,9 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 
-from unbake_kernels.core.arrays import upload
+from unbake_kernels.core.arrays import Float, upload
 from unbake_kernels.core.columns import gathered
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators.stored_paths import LARGEST_HALF
@@ -38,7 +39,7 @@ from .factors import factorise
 from .occluders import patch_areas, strip
 from .tallies import Tallies
 from .tracing import Picture, trace_view
-from .view import ALBEDO, NORMAL, index_lanes, place_receivers
+from .view import ALBEDO, LOCAL_NAMES, NORMAL, float_lanes, index_lanes, place_receivers
 
 PATHS_A_STEP = 1 << 20  # about
 MOST_SAMPLES_A_STEP = 32  # paths from each fragment, for a small picture
@@ -57,6 +58,7 @@ SPECULAR_TURNS = 4  # radians that count as much as being on a mirror or glass
 
 DETAIL_FLOOR = 0.01  # of the mean indirect light, added to both sides of a pixel's ratio
 DETAIL_RANGE = (0.1, 3)  # of that ratio
+MOST_LOCAL = 2  # of a fragment's subsurface albedo, which only roughly says what the walks bring
 
 VIEW_RAYS_A_SECOND = 3e5  # of the budget: the G-buffer then takes a fifth of the time, on two cores
 VIEW_SAMPLES = (8, 128)  # camera rays a pixel, at least and at most
@@ -88,12 +90,13 @@ class TransferFit:
         self.rows = int(self.receivers.max()) + 1
         self.columns = len(self.clusters.centres)
         self.first_entry = index_lanes(self.nearest[self.order].astype(np.int64) * self.columns)
+        self.nearness = self._nearness() if "subsurface" in shot.scene.materials.lobes else None
 
         self.matrix = dr.zeros(mi.Float, self.rows * self.columns * 3)
         sums: list[np.ndarray] = [
             np.zeros((self.columns * ORDERS * len(KINDS), 3)),
             np.zeros((len(self.areas), 3)),
-            np.zeros((len(self.order), 3), np.float32),
+            np.zeros((len(self.order), 3 if self.nearness is None else 6), np.float32),
         ]
         self.samples = 0
         if earlier:
@@ -119,10 +122,16 @@ class TransferFit:
 
     @property
     def ambient(self) -> np.ndarray:
-        return self._ambient.cpu().numpy()
+        return self._ambient[:, :3].cpu().numpy()
+
+    def _nearness(self) -> Float:
+        """For each fragment, about how far apart the source clusters around it are."""
+        centres = self.clusters.centres[:, FEATURE_POSITION]
+        distance, _ = KDTree(centres).query(self.view.position[self.order], [min(2, len(centres))])
+        return float_lanes(distance)
 
     def tallies(self) -> Tallies:
-        sums = [self.matrix.numpy(), self.totals, self.patch_sums, self.ambient]
+        sums = [self.matrix.numpy(), self.totals, self.patch_sums, self._ambient.cpu().numpy()]
         picture = self.picture
         fitted = self.receivers, self.weights, self.clusters, sums, self.samples
         return Tallies(self.view, picture.coverage, *fitted, picture.held_out, picture.defocus)
@@ -162,9 +171,15 @@ class TransferFit:
         )
         fragments = gathered(self.fragments, fragment)
         first_entry = dr.gather(mi.UInt32, self.first_entry, fragment)
-        ambient = self.integrator.accumulate(fragments, first_entry, sampler, self.tree, self.patches, sums)
-        dr.eval(ambient, sums)
-        self._ambient[self._order] += to_torch(ambient).nan_to_num().view(3, count, samples).sum(2).T
+        nearness = mi.Float(0) if self.nearness is None else dr.gather(mi.Float, self.nearness, fragment)
+        found = self.integrator.accumulate(
+            fragments, first_entry, nearness, sampler, self.tree, self.patches, sums
+        )
+        own = found[: self._ambient.shape[1] // 3]  # the ambient light, and then any from beneath the surface
+        dr.eval(own, sums)
+        self._ambient[self._order] += torch.cat(
+            [to_torch(x).nan_to_num().view(3, count, samples).sum(2) for x in own]
+        ).T
         self._totals += to_torch(sums.totals).view(-1, 4)[:, :3]
         self._patch_sums += to_torch(sums.patches).view(-1, 4)[:, :3]
         self.samples += samples
@@ -185,12 +200,26 @@ class TransferFit:
         density[~self.patch_sums.any(1) & (self.areas > prior)] = 0
         return (density / max(density.mean(1) @ self.areas, 1e-30)).astype(np.float32)
 
+    def _smoothed(self, sums: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """Means by receiver of the fragments' sums, interpolated at each fragment."""
+        means = np.stack([np.bincount(self.nearest, c, len(paths)) for c in sums.T], 1) / paths
+        return np.einsum("fk,fkc->fc", self.weights, means[self.receivers])
+
+    def _columns(self, paths: np.ndarray) -> dict[str, np.ndarray]:
+        """Of the subsurface albedo, a fragment keeps the share that the matrix does not carry."""
+        view = self.view
+        if self.nearness is None:
+            return view.columns
+        whole = view.beneath / np.maximum(view.lobes[:, ALBEDO], 1e-20) * self.samples
+        local, expected = (self._smoothed(x, paths) for x in (self._ambient[:, 3:].cpu().numpy(), whole))
+        kept = view.beneath * np.minimum(local / np.maximum(expected, 1e-20), MOST_LOCAL)
+        return view.columns | dict(zip(LOCAL_NAMES, kept.T, strict=True))
+
     def _detail(self, paths: np.ndarray) -> np.ndarray:
         """For each pixel, how its own indirect light differs from what its receivers give: corners are darker."""
         view = self.view
         albedo = view.lobes[:, ALBEDO]
-        means = np.stack([np.bincount(self.nearest, c, len(paths)) for c in self.ambient.T], 1) / paths
-        smooth = view.image(albedo * np.einsum("fk,fkc->fc", self.weights, means[self.receivers]))
+        smooth = view.image(albedo * self._smoothed(self.ambient, paths))
         normals = view.lobes[: self.shot.pixels, NORMAL]
         layers = view.image(albedo * self.ambient) / self.samples, view.image(albedo), normals
         level = max(float(smooth.mean()), 1e-20)
@@ -223,7 +252,7 @@ class TransferFit:
             self._importance(),
             left / paths.astype(np.float32),
             right / np.maximum(totals.T / max(totals.sum() / 3, 1e-30), 1e-9).astype(np.float32)[:, None],
-            {name: _halved(column) for name, column in view.columns.items()},
+            {name: _halved(column) for name, column in self._columns(paths).items()},
             self.shot.scene.materials.albedo_tables.numpy().copy() if is_whole else None,
             _halved(groups / np.maximum(totals, 1e-30)[:, None, None]),
             self.picture.defocus,

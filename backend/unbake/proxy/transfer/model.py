@@ -15,7 +15,8 @@ from unbake_kernels.core.distribution import Distribution
 from unbake_kernels.core.frozen import freeze
 from unbake_kernels.integrators import direct
 from unbake_kernels.integrators.direct import WhiteLamps
-from unbake_kernels.integrators.transfer import ClusterTree, SourceClusters
+from unbake_kernels.integrators.sources import SourceClusters
+from unbake_kernels.integrators.transfer import ClusterTree
 from unbake_kernels.lights.patches import Patches
 from unbake_kernels.scene.camera import Cameras
 
@@ -115,10 +116,10 @@ class TransferModel:
         """`info` is measured from the proxy's origin."""
         width, height = info.size
         self.stored = stored
-        self.scene = scene_of(stored.occluders, info.film)
+        self.lens = view_of(info.camera, info.film, (width, height))
+        self.scene = scene_of(stored.occluders, info.film, self.lens)
         if stored.albedo_tables is not None:
             self.scene.materials = replace(self.scene.materials, albedo_tables=upload(stored.albedo_tables))
-        self.lens = view_of(info.camera, info.film, (width, height))
         self.cameras = None if info.collection else Cameras.build([self.lens])  # a layer shows no lamp
         self.clusters = _source_clusters(stored)
         self.left, self.right = (torch.from_numpy(m).to(torch_device()) for m in (stored.left, stored.right))
@@ -236,7 +237,7 @@ class TransferModel:
         yield picture
         indirect = self._indirect(lamp, table, FINAL_PHOTONS, self.left.shape[2])
         seen = self._in_sight([lamp], table, full.pixels, SIGHT_SAMPLES[1])
-        if _is_soft(lamp) or self.scene.media:
+        if _is_soft(lamp) or self.scene.media or full.level.fragments.footprint:
             yield None
             points = LAYERED_LAMP_POINTS if full.level.fragments.whole else FINAL_LAMP_POINTS
             lit = run[passes.unshadowed](self.scene, full.level, table, number(points))

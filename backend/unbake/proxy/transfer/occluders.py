@@ -7,6 +7,7 @@ import numpy as np
 
 from unbake_kernels.integrators.transfer import CELLS
 from unbake_kernels.lights.patches import Patches
+from unbake_kernels.scene.camera import View
 from unbake_kernels.scene.geometry import Geometry
 from unbake_kernels.scene.limits import Limits
 from unbake_kernels.scene.materials import Materials
@@ -33,7 +34,7 @@ from ..shot import Shot
 
 def _stripped_material(material: Material) -> Material:
     """What shadow rays and photons ask of it."""
-    if material.graph and material.alpha.constant[0] < 1:
+    if material.graph and material.graph.lets_rays_pass():
         return replace(material, kept=None)
     specular = Input((float(material.is_mirror_or_glass()),))
     return Material("", transmission=specular, alpha=Input((1.0,)) if material.graph else material.alpha)
@@ -95,14 +96,14 @@ def strip(shot: Shot) -> Occluders:
     return replace(bare, scene=scene)
 
 
-def scene_of(o: Occluders, film: Film) -> Scene:
+def scene_of(o: Occluders, film: Film, lens: View) -> Scene:
     """Raises ValueError if the two accounts of the triangles differ."""
     media = tuple(map(Medium.build, o.volumes))
     if o.scene:
         triangles = flatten(o.scene)
         if len(triangles.corners) != len(o.corners):
             raise ValueError("its triangles do not fit together")
-        materials = materials_of(o.scene, triangles)
+        materials = materials_of(o.scene, triangles, view=lens)
         return replace(unlit_scene(o.scene, triangles, triangles.geometry(), materials), media=media)
     none = np.zeros((len(o.corners), 3, 3), np.float32)
     geometry = Geometry.build(

@@ -13,7 +13,7 @@ from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators import direct
 from unbake_kernels.integrators.direct import WhiteLamps
 from unbake_kernels.integrators.fragments import DeepGBuffer
-from unbake_kernels.integrators.transfer import SourceClusters
+from unbake_kernels.integrators.sources import SourceClusters
 from unbake_kernels.scene.scene import Scene
 
 from .view import View, float_lanes, index_lanes

@@ -24,7 +24,7 @@ SOFTENING = 0.5  # steps, added to the distance by whose inverse square a receiv
 SPACING_GAIN = 1.5  # a step, over the angle between receivers that lie evenly across the view
 DEPTH_STEPS = 0.5  # for a change of ln(distance) as large as that angle
 NORMAL_STEPS = 2.5  # for a unit of difference between their normals
-GLOSS_STEPS = 8  # from matt to all specular, and from opaque to translucent
+GLOSS_STEPS = 8  # from matt to all specular, and from opaque to translucent or subsurface
 MEDIUM_STEPS = 100  # from a surface to a medium, so that they never share a receiver
 
 # The columns of `View.lobes`. Stored proxies depend on them.
@@ -45,6 +45,7 @@ LOBES = {
 }
 LOBE_NAMES = {f"{name}.{axis}": at.start + i for name, at in LOBES.items() for i, axis in enumerate(AXES[:3])}
 LOBE_NAMES |= {"bsdf.grazing": GRAZING, "bsdf.alpha": ALPHA, "extent": EXTENT}
+LOCAL_NAMES = [f"whole.local.{axis}" for axis in AXES[:3]]
 POSITION_NAMES = [f"position.{axis}" for axis in AXES[:3]]
 
 
@@ -85,6 +86,11 @@ class View:
     def levels(self) -> np.ndarray:
         """Of defocus."""
         return self.columns["arrival.level"]
+
+    @property
+    def beneath(self) -> np.ndarray:
+        """(fragments, 3): the albedo of subsurface scattering, in a view with whole BSDFs."""
+        return np.stack([self.columns[name] for name in LOCAL_NAMES], 1)
 
     def subset(self, chosen: np.ndarray) -> "View":
         columns = {name: column[chosen] for name, column in self.columns.items()}
@@ -135,6 +141,7 @@ def _receiver_features(view: View, shot: Shot, count: int) -> np.ndarray:
     kinds = [GLOSS_STEPS * gloss**2, (lobes[:, EXTENT] > 0) * MEDIUM_STEPS]
     if "whole.two_sided" in view.columns:
         kinds.append(view.columns["whole.two_sided"] * GLOSS_STEPS)
+        kinds.append(view.beneath.sum(1) / lobes[:, ALBEDO].sum(1) * GLOSS_STEPS)
     depth = np.log(distance) * (DEPTH_STEPS / spacing)
     return np.hstack([direction / spacing, depth, lobes[:, NORMAL] * NORMAL_STEPS, np.stack(kinds, 1)])
 
