@@ -151,9 +151,9 @@ class GBufferIntegrator:
         )
         self._regenerate(path)
         repeat(path, lambda path: path.sample < batch.first + batch.count, self._advance)
-        self.fragments.close(path.slots, batch.total)
         coverage, held_out, crowded = (x / batch.total for x in (path.coverage, path.held_out, path.crowded))
-        dr.eval(coverage, held_out, crowded)
+        dr.eval(path.slots, coverage, held_out, crowded)  # together, or the loop would run for each
+        self.fragments.close(path.slots, batch.total)
         fragments = self.fragments.result(batch.total, self.scene.materials.albedo_tables)
         return Traced(fragments, coverage, held_out, crowded, self.cover)
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
 from ..bsdf.prefiltered import PrefilteredBSDF
 from ..bsdf.principled import Principled
-from ..core.arrays import Bool, Float, UInt, Vec3, divide, mean, unit
+from ..core.arrays import Bool, Float, UInt, Vec3, divide, mean, unit, upload
 from ..core.columns import Columns, columns_of, from_columns
 from .fragments import DeepGBuffer
 
@@ -70,6 +71,17 @@ def _mean(total: Float, weight: Float) -> Float:
     return dr.select(dr.abs(found - 1) < ROUNDING, 1, found)
 
 
+def _by_name(slots: list[Slot], samples: Float) -> dict[str, list[Float]]:
+    """The columns that the slots hold themselves, evaluated."""
+    each = [
+        columns_of(slot.bsdf.averaged(slot.weight, samples), "bsdf")
+        | {"arrival.share": slot.weight / samples}
+        for slot in slots
+    ]
+    dr.eval(each)
+    return {name: [columns[name] for columns in each] for name in each[0]}
+
+
 class Fragments:
     """The columns of `slots` fragments for each lane, in memory. Those of one slot lie together."""
 
@@ -104,13 +116,11 @@ class Fragments:
 
     def close(self, slots: list[Slot], samples: Float) -> None:
         """After the last of a pixel's samples."""
-        for number, slot in enumerate(slots):
-            sums = columns_of(slot.bsdf.averaged(slot.weight, samples), "bsdf")
-            for name, column in (sums | {"arrival.share": slot.weight / samples}).items():
-                dr.scatter(self.tables[name], column, number * self.stride + self.lane)
+        for name, parts in _by_name(slots, samples).items():
+            self.tables[name] = upload(np.concatenate([part.numpy() for part in parts]), padded=False)
 
     def result(self, samples: Float, albedo_tables: Float) -> DeepGBuffer:
-        """After `close` has been evaluated. A sample's `whole.weight` was its albedo, which the mean then keeps."""
+        """After `close`. A sample's `whole.weight` was its albedo, which the mean then keeps."""
         share = self.tables["arrival.share"]
         samples = dr.gather(mi.Float, samples, dr.arange(mi.UInt32, len(share)) % self.stride)
         columns = {
