@@ -288,6 +288,7 @@ class LampView:
         conical = self.sun | (self.shape == SPHERE)
         pdf = dr.select(conical, dr.inv_two_pi / self.depth, divide(dr.square(to_plane), area * cosine))
         beam = dr.select(self._narrow & ~on_plane, 0, self._beam(direction, cosine))
+        on_plane &= ~self._narrow | (beam > 0)  # the density holds only for the footprint
         within = (self.shape == SPHERE) & (self.depth == 2)  # where a spot has no cone
         radiance = self.radiance * dr.select(within, 1, beam)
         return dr.select(conical, to_sphere, to_plane), radiance, pdf, dr.select(conical, in_cone, on_plane)

@@ -171,7 +171,8 @@ def _ies(node: Any) -> Function:
         fault = f"its IES profile {name!r} is damaged ({error})"
     even = _photometric(Profile(np.array([0.0, 360.0]), np.array([0.0, 180.0]), np.full((2, 2), UNREAD_IES)))
     return replace(
-        even, warning=f"{fault}, so it shines evenly and {UNREAD_IES:g} times as strongly, as in Cycles"
+        even,
+        warning=f"{fault}, so it shines evenly and {UNREAD_IES:g} times as strongly, as Cycles does without one",
     )
 
 
