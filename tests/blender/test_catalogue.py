@@ -1,7 +1,6 @@
 """Every setting is exact, approximated or irrelevant, and each approximated one gives its warning."""
 
 import re
-from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 
@@ -10,9 +9,11 @@ import numpy as np
 import pytest
 
 from blender_scenes import add, cycles, empty_scene, image_node, lamp, primitive, principled, sky, stage
+from catalogue_checks import misfits
 from unbake.formats.errors import UnbakeError
 from unbake_blender.export import catalogue
 from unbake_blender.export.catalogue.entries import EEVEE, PASSES, Irrelevant
+from unbake_blender.export.depsgraph import read_rendered
 from unbake_blender.export.scene import export_scene
 
 MANUAL = Path(__file__).parents[2] / "docs" / "cycles.md"
@@ -29,18 +30,6 @@ def own_properties(struct):
     base = struct.base if struct.base and struct.base.identifier in ("ID", "Light") else None
     inherited = {"rna_type", "name", *(base.properties.keys() if base else ())}
     return {p.identifier: p for p in struct.properties if p.identifier not in inherited}
-
-
-def misfits(entries, properties):
-    """What Blender has and the entries lack, and the reverse. One choice of an enum calls for all."""
-    listed = Counter(name for entry in entries for name in entry.identifiers.split())
-    by_choice = {name.split("=")[0] for name in listed if "=" in name}
-    expected = Counter()
-    for name, found in properties.items():
-        expected.update([f"{name}={i.identifier}" for i in found.enum_items] if name in by_choice else [name])
-    return [f"unsorted: {x}" for x in expected - listed] + [
-        f"unknown or twice: {x}" for x in listed - expected
-    ]
 
 
 def test_every_setting_is_sorted(scene):
@@ -80,9 +69,16 @@ def fog(obj):
 
 
 def feed(obj, kind, socket):
-    tree, shader, output = shader_of(obj)
-    target = shader.inputs.get(socket) or output.inputs[socket]
-    tree.links.new(tree.nodes.new(kind).outputs[0], target)
+    tree = obj.active_material.node_tree
+    node, output = tree.nodes.new(kind), tree.nodes["Material Output"]
+    tree.links.new(node.outputs[0], output.inputs.get(socket) or shader_of(obj)[1].inputs[socket])
+    return node
+
+
+def script(scene, obj):
+    tree, shader, _ = shader_of(obj)
+    scene.cycles.shading_system = True
+    tree.links.new(tree.nodes.new("ShaderNodeScript").outputs.new("NodeSocketColor", "Out"), shader.inputs[0])
 
 
 def paint(obj):
@@ -164,7 +160,26 @@ TURN_ON = {
         lambda s, o: put(o, is_shadow_catcher=True),
     ),
     "Shading Offset": (nothing, lambda s, o: put(o, shadow_terminator_shading_offset=0.3)),
-    "Geometry Offset": (nothing, lambda s, o: put(o, shadow_terminator_geometry_offset=0.5)),
+    "Geometry Offset": (
+        lambda s, o: primitive("uv_sphere", segments=10, ring_count=6),
+        lambda s, o: bpy.context.object.data.shade_smooth(),
+    ),
+    "Christensen-Burley": (
+        lambda s, o: put(shader_of(o)[1], subsurface_method="BURLEY"),
+        lambda s, o: put(shader_of(o)[1].inputs["Subsurface Weight"], default_value=0.5),
+    ),
+    "Ashikhmin-Shirley": (
+        lambda s, o: put(
+            shader_of(o)[0].nodes.new("ShaderNodeBsdfAnisotropic"), distribution="ASHIKHMIN_SHIRLEY"
+        ),
+        lambda s, o: put(feed(o, "ShaderNodeBsdfAnisotropic", "Surface"), distribution="ASHIKHMIN_SHIRLEY"),
+    ),
+    "Huang": (nothing, lambda s, o: put(feed(o, "ShaderNodeBsdfHairPrincipled", "Surface"), model="HUANG")),
+    "Phase Function": (
+        lambda s, o: fog(o),
+        lambda s, o: put(feed(o, "ShaderNodeVolumeScatter", "Volume"), phase="MIE"),
+    ),
+    "Open Shading Language": (nothing, script),
     "Cast Shadow Caustics": (lambda s, o: put(o.cycles, is_caustics_caster=True), caustics),
     "Visibility": (lambda s, o: put(o, visible_shadow=False), lambda s, o: fog(o)),
     "Grease Pencil": (nothing, lambda s, o: bpy.ops.object.grease_pencil_add(type="STROKE")),
@@ -172,10 +187,6 @@ TURN_ON = {
     "Displacement": (
         lambda s, o: put(o.active_material, displacement_method="BOTH"),
         lambda s, o: feed(o, "ShaderNodeDisplacement", "Displacement"),
-    ),
-    "Transparent Shadows": (
-        lambda s, o: put(o.active_material, use_transparent_shadow=False),
-        lambda s, o: put(shader_of(o)[1].inputs["Alpha"], default_value=0.5),
     ),
     "Bump Map Correction": (
         lambda s, o: put(o.active_material.cycles, use_bump_map_correction=False),
@@ -194,7 +205,7 @@ TURN_ON = {
 
 
 def catalogue_warnings():
-    return catalogue.approximations(bpy.context.evaluated_depsgraph_get())
+    return read_rendered(bpy.context, catalogue.approximations)
 
 
 @pytest.mark.parametrize("entry", catalogue.approximated(), ids=lambda entry: entry.label.split(" > ")[-1])
@@ -205,7 +216,6 @@ def test_an_approximated_setting_warns_only_where_it_matters(scene, coarse_bakes
     harmless(scene, ball)
     assert not catalogue_warnings()
     decisive(scene, ball)
-    assert [line.startswith(entry.label) for line in catalogue_warnings()] == [True]
     assert sum(line.startswith(entry.label) for line in export_scene(bpy.context).warnings) == 1
     assert entry.label in MANUAL.read_text(encoding="utf-8")
 

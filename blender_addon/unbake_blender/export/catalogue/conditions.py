@@ -21,10 +21,10 @@ REFRACTING = {"BSDF_GLASS", "BSDF_REFRACTION"}
 DEFAULT_GEOMETRY_OFFSET = 0.1001  # Blender's, with room for single precision
 
 
-def is_set(node: Any, name: str, neutral: float = 0.0) -> bool:
-    """Whether the node has that input, linked or off its neutral value."""
+def is_set(node: Any, name: str) -> bool:
+    """Whether the node has that input, linked or other than zero."""
     socket = node.inputs.get(name)
-    return bool(socket and socket.enabled and (socket.is_linked or socket.default_value != neutral))
+    return bool(socket and socket.enabled and (socket.is_linked or socket.default_value))
 
 
 def _is_animated(block: Any) -> bool:
@@ -70,7 +70,7 @@ def blurred(survey: Survey) -> list[Any]:
         if thing.kinds - {"LIGHT", "EMPTY", "CAMERA", "ARMATURE", "LATTICE"} and obj.cycles.use_motion_blur
         if any(map(may_move, {obj, *thing.owners}))
     ]
-    return moving + list(filter(may_move, [survey.scene.camera]))
+    return moving + list(filter(may_move, [survey.camera]))
 
 
 def has_fast_gi(survey: Survey) -> bool:
@@ -154,9 +154,14 @@ def has_shading_offset(obj: Any) -> bool:
     return _terminator(obj, "shadow_terminator_shading_offset", "shadow_terminator_offset") > 0
 
 
-def has_geometry_offset(obj: Any) -> bool:
-    name = "shadow_terminator_geometry_offset"
-    return _terminator(obj, name, name) > DEFAULT_GEOMETRY_OFFSET
+def offset_shadows(survey: Survey) -> list[Any]:
+    """Every object has a small offset by default, which shows only on a coarse mesh."""
+
+    def shows(obj: Any) -> bool:
+        name = "shadow_terminator_geometry_offset"
+        return _terminator(obj, name, name) > (0 if survey.things[obj].coarse else DEFAULT_GEOMETRY_OFFSET)
+
+    return survey.objects(shows, kind="MESH")
 
 
 def shadow_caustics(survey: Survey) -> list[Any]:
@@ -177,17 +182,6 @@ def is_selective(obj: Any, layer: Any) -> bool:
     """Whether some rays pass it by, or it is held out."""
     in_layer = obj.holdout_get(view_layer=layer) or obj.indirect_only_get(view_layer=layer)
     return bool(in_layer or obj.is_holdout or rays_of(obj, obj) != ALL_RAYS)
-
-
-def opaque_to_shadows(survey: Survey) -> list[Any]:
-    def is_transparent(node: Any) -> bool:
-        return node.type == "BSDF_TRANSPARENT" or (
-            node.type == "BSDF_PRINCIPLED" and is_set(node, "Alpha", 1)
-        )
-
-    return survey.materials(
-        lambda m: not m.use_transparent_shadow and any(map(is_transparent, survey.nodes(m)))
-    )
 
 
 def uncorrected_bumps(survey: Survey) -> list[Any]:

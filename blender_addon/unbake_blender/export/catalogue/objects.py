@@ -32,9 +32,9 @@ _SHADING_OFFSET = Approximated(
 _GEOMETRY_OFFSET = Approximated(
     "shadow_terminator_geometry_offset",
     "Object > Shading > Shadow Terminator > Geometry Offset",
-    lambda survey: survey.objects(conditions.has_geometry_offset, kind="MESH"),
+    conditions.offset_shadows,
     "the edge of their own shadow can show their faces",
-    "Subdivide them.",
+    "Subdivide them, or shade them flat.",
 )
 _ONLY_PLANAR = "only perspective and orthographic"
 
@@ -203,6 +203,10 @@ SETTINGS: Table = {
 SOME_SETTINGS: Table = {
     "ParticleSettings": (
         Exact("render_type render_step material shape root_radius tip_radius radius_scale use_close_tip"),
+    ),
+    "Image": (
+        Exact("alpha_mode colorspace_settings tiles" + choices("source", "FILE GENERATED TILED")),
+        Reported(choices("source", "SEQUENCE MOVIE VIEWER"), "its image"),
     ),
     "FluidDomainSettings": (
         Exact("domain_type=LIQUID"),

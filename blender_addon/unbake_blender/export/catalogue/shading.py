@@ -12,7 +12,8 @@ _EEVEE_SHADOWS = Irrelevant(
 )
 
 _MATERIAL = (
-    Exact("node_tree use_nodes pass_index animation_data cycles diffuse_color displacement_method=BUMP"),
+    Exact("""node_tree use_nodes pass_index animation_data cycles diffuse_color use_transparent_shadow
+        displacement_method=BUMP"""),
     Approximated(
         choices("displacement_method", "DISPLACEMENT BOTH"),
         "Material > Settings > Displacement",
@@ -21,12 +22,6 @@ _MATERIAL = (
         ),
         "surfaces are bumped, not moved",
         "A Displace modifier moves them.",
-    ),
-    Approximated(
-        "use_transparent_shadow",
-        "Material > Settings > Transparent Shadows",
-        conditions.opaque_to_shadows,
-        "light passes where the material is transparent, although that is off",
     ),
     Irrelevant(
         """surface_render_method blend_method alpha_threshold use_transparency_overlap show_transparent_back

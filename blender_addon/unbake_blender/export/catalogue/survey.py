@@ -4,7 +4,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from ...meshes import get_array
 from ...state import node_tree
+from ..depsgraph import rendered_items
+from ..view_layer import rendered_world
+
+# A smooth mesh is coarse where its normals lean this far from its faces. Cycles' default Geometry Offset changes
+# a ball of 12 segments, which has such faces, at 34 dB, and one of 16 segments at 44 dB.
+COARSE_COSINE = np.cos(np.radians(16))
+NOTICEABLE_FACE = 0.02  # radians, that a face spans from the camera
+MOST_COARSE_FACES = 2000  # a mesh with more is not examined
 
 
 @dataclass
@@ -14,6 +25,21 @@ class Thing:
     kinds: set[str] = field(default_factory=set)  # the types of object that it evaluates to
     materials: set[Any] = field(default_factory=set)
     owners: set[Any] = field(default_factory=set)  # that spawn it
+    coarse: bool = False  # it is shaded smooth, with faces that are large in the picture
+
+
+def _is_coarse(obj: Any, matrix: Any, camera: Any) -> bool:
+    """Whether most of its area is."""
+    mesh = obj.data
+    if not 0 < len(mesh.polygons) <= MOST_COARSE_FACES or mesh.normals_domain == "FACE":
+        return False
+    faces = np.repeat(np.arange(len(mesh.polygons)), get_array(mesh.polygons, "loop_total", np.int32))
+    flat, smooth = (get_array(x, "vector", width=3) for x in (mesh.polygon_normals, mesh.corner_normals))
+    leans = np.bincount(faces, (flat[faces] * smooth).sum(1)) / np.bincount(faces) < COARSE_COSINE
+    areas = get_array(mesh.polygons, "area")
+    distance = (matrix.translation - camera.matrix_world.translation).length
+    large = np.sqrt(areas) * matrix.median_scale > NOTICEABLE_FACE * distance
+    return bool(areas[leans & large].sum() > areas.sum() / 2)
 
 
 def _upstream(tree: Any, sockets: list[Any]) -> Iterator[Any]:
@@ -45,6 +71,7 @@ class Survey:
 
     scene: Any
     layer: Any
+    camera: Any
     things: dict[Any, Thing]
     _nodes: dict[tuple[Any, str], list[Any]] = field(default_factory=dict)
 
@@ -52,22 +79,21 @@ class Survey:
     def of(depsgraph: Any) -> "Survey":
         scene, things = depsgraph.scene.original, dict[Any, Thing]()
         layer = scene.view_layers[depsgraph.view_layer.name]
-        seen = set()
-        for item in depsgraph.object_instances:
+        camera, seen = depsgraph.scene.camera, set()
+        for item, owner in rendered_items(depsgraph):
             obj = item.object
-            original, owner = obj.original, (item.parent or obj).original
-            key = original, owner, obj.data and obj.data.as_pointer()
-            if key in seen or (original.hide_render and not item.is_instance) or owner.hide_render:
+            if (key := (obj.original, owner, obj.data and obj.data.as_pointer())) in seen:
                 continue
             seen.add(key)
-            thing = things.setdefault(original, Thing())
+            thing = things.setdefault(obj.original, Thing())
+            thing.coarse |= bool(camera and obj.type == "MESH" and _is_coarse(obj, item.matrix_world, camera))
             thing.kinds.add(obj.type)
             thing.owners.add(owner)
             materials = [slot.material for slot in obj.material_slots]
             if layer.material_override and hasattr(obj.data, "materials"):
                 materials = [layer.material_override]
             thing.materials.update(material.original for material in materials if material)
-        return Survey(scene, layer, things)
+        return Survey(scene, layer, camera and camera.original, things)
 
     @property
     def render(self) -> Any:
@@ -79,7 +105,7 @@ class Survey:
 
     @property
     def world(self) -> Any:
-        return getattr(self.layer, "world_override", None) or self.scene.world
+        return rendered_world(self.layer)
 
     def objects(self, condition: Callable[[Any], Any] = bool, kind: str = "") -> list[Any]:
         found = (obj for obj, thing in self.things.items() if not kind or kind in thing.kinds)
