@@ -111,6 +111,13 @@ def psnr(found, expected):
     return -10 * np.log10(np.mean((found - expected) ** 2) + 1e-12)
 
 
+def write_pair(ours, theirs):
+    if folder := os.environ.get("UNBAKE_TEST_PICTURES"):
+        name = re.sub(r"\W+", "-", os.environ["PYTEST_CURRENT_TEST"].split("::")[-1])
+        both = np.hstack([ours, theirs]).repeat(6, 0).repeat(6, 1)
+        write_image(Path(folder) / f"{name}.png", both)
+
+
 def assert_agrees_with_cycles(decibels=36, tolerance=0.02, samples=256):
     """With `UNBAKE_TEST_PICTURES` set to a folder, ours and Cycles' picture are written there side by side."""
     blocks = [
@@ -121,10 +128,7 @@ def assert_agrees_with_cycles(decibels=36, tolerance=0.02, samples=256):
         len(b) for b in (bpy.data.objects, bpy.data.meshes, bpy.data.materials, bpy.data.scenes)
     ]
     ours, theirs = render(bundle, RenderSettings(samples=samples)), cycles(samples)
-    if folder := os.environ.get("UNBAKE_TEST_PICTURES"):
-        name = re.sub(r"\W+", "-", os.environ["PYTEST_CURRENT_TEST"].split("::")[-1])
-        both = np.hstack([ours, theirs]).repeat(6, 0).repeat(6, 1)
-        write_image(Path(folder) / f"{name}.png", both)
+    write_pair(ours, theirs)
     assert theirs[..., :3].std() > 0.1 * theirs[..., :3].mean() > 0, "the picture shows nothing"
     np.testing.assert_allclose(ours.mean((0, 1)), theirs.mean((0, 1)), rtol=tolerance)
     assert psnr(ours, theirs) > decibels

@@ -190,7 +190,7 @@ def links_of(visibilities: Sequence[Visibility]) -> list[str]:
 def objects_of(bundle: Bundle, triangles: Triangles) -> Objects | None:
     parts = [bundle.instances[index] for index in triangles.part_instances]
     visibilities = [one.visibility for one in parts]
-    hollow = [bundle.meshes[one.mesh].stands_for == "curves" for one in parts]
+    hollow = [bundle.meshes[one.mesh].stands_for != "mesh" for one in parts]
     return Objects.build(visibilities, hollow, links_of(visibilities))
 
 

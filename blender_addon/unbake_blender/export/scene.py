@@ -44,8 +44,9 @@ def export_scene(
         cameras, active_camera, contents = read_rendered(context, read)
         exporter = MeshExporter(store)
         meshes, instances = _export_shapes(contents, exporter, warnings)
-        world = export_world(rendered_world(context.view_layer), store)
         lamp_shaders = contents.lamp_shaders.graphs(store)
+        film, active = export_film(scene), next((x for x in cameras if x.name == active_camera), None)
+        world, sky = export_world(rendered_world(context.view_layer), store, active, film)
         scratch.close()
         context.view_layer.update()
         fingerprint = export_fingerprint(scene, context.view_layer)
@@ -59,10 +60,11 @@ def export_scene(
         lamps=contents.lamps,
         lamp_shaders=lamp_shaders,
         world=world,
-        film=export_film(scene),
+        film=film,
         warnings=list(dict.fromkeys(warnings)),
         volumes=contents.volumes,
         marks=fingerprint,
+        sky=sky,
     )
     return recentred(bundle)
 

@@ -18,7 +18,7 @@ from .geometry import Surface
 # A part's flags, above its ray visibility.
 HOLDOUT = 1 << 8
 SHADOW_CATCHER = 1 << 9
-HOLLOW = 1 << 10  # a tube that stands for a strand, which a ray leaves without meeting it again
+HOLLOW = 1 << 10  # it stands for a strand or a point, which a ray leaves without meeting it again
 
 FLAGS, EXCLUDED, RECEIVERS, BLOCKERS = range(4)  # a part's columns
 

@@ -10,6 +10,7 @@ import numpy as np
 from unbake.formats.color import linear_from_srgb
 
 from ...meshes import get_array, render_uv_map
+from ..graph.hashes import as_share, lookup3
 
 CURVE_RADIUS = 0.005  # scene units, of curves that have no radius
 POINT_RADIUS = 0.01  # likewise, of points
@@ -87,13 +88,8 @@ def arc_lengths(positions: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def strand_random(numbers: np.ndarray) -> np.ndarray:
-    """Cycles' Random of each: Jenkins' lookup3 hash of its number and zero, as a share of the largest."""
-    seed = np.full(len(numbers), 0xDEADBEEF + 8 + 13, np.uint32)
-    words = [seed + numbers.astype(np.uint32), seed, seed]
-    for step, bits in enumerate((14, 11, 25, 16, 4, 14, 24)):
-        last = words[(step + 1) % 3]
-        words[(step + 2) % 3] = (words[(step + 2) % 3] ^ last) - (last << bits | last >> 32 - bits)
-    return (words[2] / 0xFFFFFFFF).astype(np.float32)[:, None]
+    """Cycles' Random of each."""
+    return as_share(lookup3(numbers, 0)).astype(np.float32)[:, None]
 
 
 def _attributes(data: Any, domain: str) -> dict[str, np.ndarray]:
