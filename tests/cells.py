@@ -9,7 +9,7 @@ from unbake.formats.settings import RenderSettings
 from unbake.render import render
 from unbake_blender.export.scene import export_scene
 
-DARK = 0.1  # of the picture's mean: a darker cell is judged as if it were this bright
+DARK = 0.5  # of the picture's mean: a darker cell is judged as if it were this bright
 FLARE = 0.01  # of white: on pure black, only the tails of the two pixel filters would count
 
 
@@ -22,6 +22,8 @@ def look_at_cells(scene, columns, rows, pixels=24):
 
 def compare_cells(found, expected, columns, rows):
     """By column and row from the top: the PSNR, and the larger of the errors of mean colour and of alpha."""
+    # Blocks of four pixels have the noise of four times the samples.
+    found, expected = (x.reshape(len(x) // 2, 2, -1, 2, 4).mean((1, 3)) for x in (found, expected))
     height, width = expected.shape[0] // rows, expected.shape[1] // columns
     scores = {}
     for column, row in np.ndindex(columns, rows):

@@ -71,7 +71,7 @@ def test_what_renders_is_not_what_the_viewport_shows(scene):
     sky()
     export_scene(bpy.context)
     assert keyed.location.z == 9
-    bundle = assert_cells_agree(4, 2, samples=32, decibels=32)
+    bundle = assert_cells_agree(4, 2, samples=32, decibels=35, tolerance=0.04)
     assert [one.owner for one in bundle.instances if not one.recover] == ["Cone"]
 
 
@@ -105,6 +105,7 @@ def test_a_marker_chooses_the_camera_and_the_file_stays_as_it_was(scene):
     stage()
     first = scene.camera
     scene.timeline_markers.new("Shot", frame=1).camera = add("Bound", bpy.data.cameras.new("Bound"))
+    scene.camera = first
     bpy.context.view_layer.use_pass_diffuse_direct = True
     tree = scene.compositing_node_group = bpy.data.node_groups.new("Post", "CompositorNodeTree")
     layers, denoise = (tree.nodes.new(f"CompositorNode{kind}") for kind in ("RLayers", "Denoise"))

@@ -78,7 +78,7 @@ def test_strands_and_points_are_shaded_as_in_cycles(scene, shape):
     furry(brown, (4, 0, -2), "SIMPLE", child_radius=0.1).show_instancer_for_render = False
     lamp("SUN", 3, angle=0.3)
     sky()
-    bundle = assert_cells_agree(3, 2, decibels=33)
+    bundle = assert_cells_agree(3, 2, decibels=40)
     assert not bundle.warnings
     spawned = [one for one in bundle.instances if bundle.meshes[one.mesh].stands_for != "mesh"]
     assert [(one.recover, one.origin) for one in spawned] == [(False, "spawned")] * 6
@@ -108,7 +108,7 @@ def test_materials_read_what_cycles_knows_of_strands_and_points(scene):
     curves(glowing("Attribute", "Color", attribute_name="tint"), (2, 0, -2))
     curves(glowing("HairInfo", "Length"), (4, 0, -2))
     points(glowing("PointInfo", "Random"), (6, 0, -2))
-    assert_cells_agree(4, 2, decibels=30, samples=64)
+    assert_cells_agree(4, 2, decibels=31, samples=64)
 
 
 def area(mesh):

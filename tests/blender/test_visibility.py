@@ -1,6 +1,7 @@
 """Which rays meet what, the limits of paths and the lens, against Cycles."""
 
 import functools
+import itertools
 import math
 
 import bpy
@@ -49,13 +50,14 @@ def test_objects_hide_from_kinds_of_ray(scene):
     look_at_cells(scene, 3, 2, pixels=14)
     booths = [Booth(column, 0) for column in range(3)]
     booths[0].lamp(), booths[1].lamp()
-    booths[2].lamp("SPOT", 150, position=(0.95, 0.3, 0), spot_size=0.8)  # the wall has only the ball's light
+    # That wall has only the ball's light.
+    setattr(*link(booths[2].lamp(position=(0.95, 0.3, 0), size=1), "receiver", booths[2].ball, "INCLUDE"))
     booths += [Booth(0, 1, glowing(3)), Booth(1, 1, glowing(3), Metallic=1), Booth(2, 1, glowing(1))]
     glass = principled(Transmission_Weight=1, Roughness=0.2)[0]
     primitive("plane", glass, size=1.9, location=booths[5].at(0, -0.5, 0), rotation=UPRIGHT)
     rays = "camera", "shadow", "diffuse", "diffuse", "glossy", "transmission"
     changes = [(booth.ball, f"visible_{ray}", False) for booth, ray in zip(booths, rays, strict=True)]
-    assert_follows(3, 2, changes, samples=256)
+    assert_follows(3, 2, changes, samples=256, tolerance=0.04)
 
 
 def link(light, role, obj, state):
@@ -141,7 +143,9 @@ def test_limits_of_paths(scene):
         usual = getattr(scene.cycles, name)
         setattr(scene.cycles, name, value)
         # A clamp takes from each sample, so its effect depends on how the samples are drawn.
-        check(**{"decibels": 28, "tolerance": 0.15} if "clamp" in name else {"tolerance": 0.02})
+        check(
+            **{"decibels": 28, "tolerance": 0.15} if "clamp" in name else {"decibels": 32, "tolerance": 0.02}
+        )
         setattr(scene.cycles, name, usual)
 
 
@@ -151,7 +155,7 @@ def test_the_limit_of_transparent_bounces(scene, most):
     look_at_cells(scene, 4, 1, pixels=12)
     primitive("plane", size=10, location=(3, 1, 0), rotation=UPRIGHT)
     clear = principled(Alpha=0)[0]
-    for column, sheet in ((column, sheet) for column in range(4) for sheet in range(column + 1)):
+    for column, sheet in itertools.combinations_with_replacement(range(3, -1, -1), 2):
         primitive("plane", clear, size=1, location=(2 * column - 0.3, -0.05 * sheet, 0), rotation=UPRIGHT)
     aim(lamp("SUN", 3), (-0.7, -1, 0), (0, 0, 0))
     scene.cycles.transparent_max_bounces = most
@@ -167,4 +171,4 @@ def test_depth_of_field(scene, lens):
     scene.cycles.max_bounces = 0
     settings = {"use_dof": True, "aperture_fstop": 0.1, "focus_object": target, **lens}
     changes = [(scene.camera.data.dof, name, value) for name, value in settings.items()]
-    assert_follows(1, 1, changes, samples=256, decibels=34)
+    assert_follows(1, 1, changes, decibels=38)

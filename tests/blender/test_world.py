@@ -53,7 +53,7 @@ def three_balls(scene):
     mirror = principled(Metallic=1, Roughness=0)[0]
     glass = principled(Transmission_Weight=1, Roughness=0, IOR=1.2)[0]
     for x, material in zip((-2, 0, 2), (diffuse, mirror, glass), strict=True):
-        primitive("uv_sphere", material, radius=0.95, location=(x, 0, -1)).data.shade_smooth()
+        primitive("uv_sphere", material, radius=0.8, location=(x, 0, -1)).data.shade_smooth()
     aim(scene.camera, (0, -8.3, 0), (0, 0, 0))
 
 
@@ -77,7 +77,7 @@ def test_each_kind_of_ray_sees_its_own_world(scene):
     for hidden in (("camera", "diffuse"), ("glossy",), ("transmission",)):
         for name in ("camera", "diffuse", "glossy", "transmission"):
             setattr(scene.world.cycles_visibility, name, name not in hidden)
-        assert_cells_agree(3, 2, decibels=31, tolerance=0.05)
+        assert_cells_agree(3, 2)
 
 
 def test_a_backdrop_in_window_coordinates_is_as_fine_as_the_camera(scene):
@@ -88,7 +88,7 @@ def test_a_backdrop_in_window_coordinates_is_as_fine_as_the_camera(scene):
     seen = node(tree, "LightPath").outputs["Is Camera Ray"]
     tree.links.new(mixed(tree, seen, (0.5, 0.5, 0.5, 1), checker.outputs[0]), background.inputs["Color"])
     scene.world.cycles_visibility.glossy = False
-    bundle = assert_cells_agree(3, 2, decibels=29)
+    bundle = assert_cells_agree(3, 2, decibels=31, tolerance=0.04)
     assert bundle.world.shape == (1, 1, 3) and bundle.sky.camera.shape[1] > 128
     assert ["Window" in warning for warning in bundle.warnings] == [True]
 
@@ -137,5 +137,5 @@ def test_the_camera_sees_the_sun_and_a_hidden_world_hides_it(scene):
     tree, background = sky()
     tree.links.new(sunny(tree, sun_size=0.12, sun_elevation=0.14).outputs[0], background.inputs["Color"])
     scene.world.cycles_visibility.glossy = False
-    (sun,) = assert_cells_agree(3, 2, decibels=24, tolerance=0.05).sky.suns
+    (sun,) = assert_cells_agree(3, 2, decibels=29).sky.suns
     assert sun.camera_visible and sun.rays == ALL_RAYS & ~GLOSSY

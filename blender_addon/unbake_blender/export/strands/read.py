@@ -50,7 +50,8 @@ class Strands:
     by_strand: dict[str, np.ndarray] = field(default_factory=dict)  # (strands, 1 to 4) each
     uv_maps: tuple[str, ...] = ()  # the names among `by_strand` that are such; the first renders
     color: str = ""  # the name of the colour attribute that renders
-    pieces: int = 0  # at most, of a segment of the Catmull-Rom spline; 0 for straight ones with round ends
+    shape: str = "THICK_LINEAR"  # as Cycles' Curves settings name it
+    pieces: int = 1  # at most, of a segment of the Catmull-Rom spline
     share: float = 1.0  # of the object's strands that these are
 
     @property
@@ -134,9 +135,10 @@ def _measured(strands: Strands) -> Strands:
     return strands.subset(lengths > 0)
 
 
-def _pieces(scene: Any) -> int:
+def _shape(scene: Any) -> dict[str, Any]:
     settings = scene.cycles_curves
-    return {"RIBBONS": 1 << settings.subdivisions, "THICK": THICK_PIECES}.get(settings.shape, 0)
+    pieces = {"RIBBONS": 1 << settings.subdivisions, "THICK": THICK_PIECES}.get(settings.shape, 1)
+    return {"shape": settings.shape, "pieces": pieces}
 
 
 def read_points(obj: Any, _: Any) -> Strands:
@@ -161,7 +163,7 @@ def read_curves(obj: Any, scene: Any) -> Strands:
     types = data.attributes.get("curve_type")
     straight = bpy.app.version >= (5, 0, 0) and types and types.data[0].value == POLY
     strands = Strands("curves", counts, np.zeros_like(counts), *_keys(data, CURVE_RADIUS), by_strand, uv_maps)
-    return _measured(replace(strands, pieces=0 if straight else _pieces(scene)))
+    return _measured(strands if straight else replace(strands, **_shape(scene)))
 
 
 def hair_systems(obj: Any) -> list[Any]:
@@ -271,7 +273,7 @@ def read_particle_hair(obj: Any, scene: Any) -> Strands:
             },
             uv_maps=tuple(layer.name for layer in sorted(mesh.uv_layers, key=lambda layer: layer != active)),
             color=mesh.attributes.default_color_name,
-            pieces=_pieces(scene),
             share=len(counts) / int(totals.sum()),
+            **_shape(scene),
         )
     )

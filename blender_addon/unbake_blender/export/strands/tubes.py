@@ -16,7 +16,8 @@ ATTRIBUTE_TOLERANCE = 0.02  # of an attribute's range
 FEWEST_SIDES = 4
 MOST_SIDES = 24
 SHARP = 0.8  # the cosine of a bend, 37 degrees, beyond which one ring would pinch the tube
-CAP = np.radians([30, 60, 90])  # the latitudes of a round end's rings
+# By the strands' shape: the latitudes of the rings that close an end, in degrees. Only a linear curve's bulges.
+CAPS = {"THICK_LINEAR": (30, 60, 90), "THICK": (90,)}
 CLOSED = 1e-3  # of a strand's largest radius: a smaller ring is a point
 POSITION, RADIUS = slice(0, 3), 3  # columns of a key; its attributes follow
 
@@ -100,23 +101,24 @@ def _distinct(keys: _Keys) -> _Keys:
     return _Keys(keys.values[moved], keys.strands[moved])
 
 
-def _rings(keys: _Keys, round_ends: bool) -> _Rings:
-    """One for each key, three that turn about a sharp bend, and more for a round end."""
+def _rings(keys: _Keys, cap: np.ndarray) -> _Rings:
+    """One for each key, three that turn about a sharp bend, and more for an end's cap."""
     roots, tips = keys.ends()
     steps = unit(np.diff(keys.values[:, POSITION], axis=0, append=keys.values[-1:, POSITION]))
     arriving = np.where(roots[:, None], steps, np.roll(steps, 1, 0))
     leaving = np.where(tips[:, None], arriving, steps)
     middle = unit(arriving * 1.001 + leaving)  # unequal, for a strand that doubles back
     sharp = (arriving * leaving).sum(1) < SHARP
-    capped = (roots | tips) & (keys.values[:, RADIUS] > 0) & round_ends
-    counts = np.where(capped, 1 + len(CAP), np.where(sharp, 3, 1))
+    capped = (roots | tips) & (keys.values[:, RADIUS] > 0)
+    counts = np.where(capped, 1 + len(cap), np.where(sharp, 3, 1))
     key = np.arange(len(counts)).repeat(counts)
     rank = np.arange(len(key)) - (np.cumsum(counts) - counts)[key]
     axes = middle[key]
     for place, axis in ((0, arriving), (2, leaving)):
         turned = sharp[key] & (rank == place)
         axes[turned] = axis[key[turned]]
-    latitudes = np.where(roots[key], np.r_[-CAP[::-1], 0][rank], np.r_[0, CAP][rank]) * capped[key]
+    step = rank * capped[key]
+    latitudes = capped[key] * np.where(roots[key], np.r_[-cap[::-1], 0][step], np.r_[0, cap][step])
     return _Rings(key, axes, latitudes)
 
 
@@ -157,7 +159,7 @@ def tubes(strands: Strands, tolerance: float, coarseness: float) -> Shell:
         keys = _on_spline(keys, tolerances, strands.pieces)
     keys = _distinct(_simplified(keys, tolerances))
     sides = _sides(strands, tolerance * coarseness)
-    rings = _rings(keys, round_ends=not strands.pieces and sides > FEWEST_SIDES)
+    rings = _rings(keys, np.radians(CAPS.get(strands.shape, ()) if sides > FEWEST_SIDES else ()))
     values, owner = keys.values[rings.keys], keys.strands[rings.keys]
     across, upward, phases = _frames(rings.axes, owner)
     angles = phases[:, None, None] + 2 * np.pi / sides * np.arange(sides)[:, None]
@@ -169,7 +171,8 @@ def tubes(strands: Strands, tolerance: float, coarseness: float) -> Shell:
     closed = radii * cosines.ravel() < CLOSED * np.maximum.reduceat(strands.radii, strands.starts)[owner]
     # Cauchy: a convex outline's mean width is its perimeter over pi.
     widening = float(np.pi / (sides * np.sin(np.pi / sides)) / strands.share)
-    offsets = (outward * cosines * widening + rings.axes[:, None] * sines) * radii[:, None, None]
+    bulges = sines * (strands.shape == "THICK_LINEAR")
+    offsets = (outward * cosines * widening + rings.axes[:, None] * bulges) * radii[:, None, None]
     columns = np.cumsum([RADIUS + 1, *(x.shape[1] for x in strands.by_key.values())])
     attributes = dict(zip(strands.by_key, np.split(values, columns, axis=1)[1:], strict=False))
     attributes |= {"unbake_tangent": rings.axes, "unbake_thickness": 2 * radii[:, None]}
