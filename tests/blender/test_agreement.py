@@ -15,6 +15,7 @@ from blender_scenes import (
     sky,
     stage,
 )
+from unbake_blender.export.scene import export_scene
 
 LAMPS = {
     "point": ("POINT", 300, {"shadow_soft_size": 0}),
@@ -143,7 +144,9 @@ def test_colour_attribute(scene, domain):
     assert not assert_agrees_with_cycles(samples=64).textures
 
 
-def test_procedural_nodes_are_baked(scene):
+@pytest.mark.parametrize("flat", [False, True])
+def test_procedural_nodes_are_traced_or_baked_flat(scene, monkeypatch, flat):
+    monkeypatch.setattr("blender_scenes.export_scene", lambda context: export_scene(context, flat=flat))
     material, tree, shader = principled(Emission_Strength=0.3)
     noise, checker, bump = map(
         tree.nodes.new, ("ShaderNodeTexNoise", "ShaderNodeTexChecker", "ShaderNodeBump")
@@ -154,23 +157,10 @@ def test_procedural_nodes_are_baked(scene):
     tree.links.new(noise.outputs[0], bump.inputs["Height"])
     tree.links.new(bump.outputs[0], shader.inputs["Normal"])
     stage(material)
-    lamp()
-    bundle = assert_agrees_with_cycles(decibels=34)
-    assert len(bundle.textures) == 3
+    bpy.context.view_layer.objects.active = lamp()  # which Cycles cannot bake to
+    bundle = assert_agrees_with_cycles(decibels=34, samples=128)
+    assert len(bundle.textures) == 3 * flat
     assert not bundle.warnings
-
-
-def test_mixed_shaders_are_approximated_and_named(scene, coarse_bakes):
-    material, tree, shader = principled("Two Paints", Base_Color=(0.8, 0.1, 0.1, 1))
-    mix, other = tree.nodes.new("ShaderNodeMixShader"), tree.nodes.new("ShaderNodeBsdfPrincipled")
-    other.inputs["Base Color"].default_value = (0.1, 0.2, 0.9, 1)
-    tree.links.new(tree.nodes.new("ShaderNodeTexGradient").outputs[1], mix.inputs[0])
-    tree.links.new(shader.outputs[0], mix.inputs[1])
-    tree.links.new(other.outputs[0], mix.inputs[2])
-    tree.links.new(mix.outputs[0], tree.get_output_node("ALL").inputs["Surface"])
-    stage(material)
-    lamp()
-    assert "Two Paints" in assert_agrees_with_cycles(decibels=33, tolerance=0.03).warnings[0]
 
 
 @pytest.mark.parametrize("hole", [1, 2])

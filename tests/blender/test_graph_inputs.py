@@ -1,13 +1,16 @@
 """What nodes read of the point, the mesh, the object and the camera, pixel by pixel against Cycles."""
 
+import itertools
+
 import bpy
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
+from benchmarks.node_trees import material_of
 
 from blender_scenes import add, cycles, empty_scene, image_node
-from graph_scenes import cell, material_of, swatches
+from graph_scenes import cell, swatches
 from unbake.scene import flatten, materials_of, view_of
 from unbake_blender.export.scene import export_scene
 from unbake_kernels.scene.camera import Cameras
@@ -241,7 +244,7 @@ def spawn(balls):
         "NodeGroupOutput",
     )
     chain = [tree.nodes.new(kind) for kind in kinds]
-    for before, after in zip(chain, chain[1:], strict=False):
+    for before, after in itertools.pairwise(chain):
         tree.links.new(before.outputs[0], after.inputs[0])
     info = tree.nodes.new("GeometryNodeObjectInfo")
     info.inputs[0].default_value, chain[1].inputs["Scale"].default_value = balls["geometry nodes"], (0.6,) * 3

@@ -7,9 +7,10 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
+from benchmarks.node_trees import material_of
 
 from blender_scenes import cycles, empty_scene, lamp, primitive, principled, sky
-from graph_scenes import SPACING, cell, material_of, swatches
+from graph_scenes import SPACING, cell, swatches
 from unbake.formats.bundle import BUNDLE, Material
 from unbake.formats.errors import UnbakeError
 from unbake.formats.settings import RenderSettings

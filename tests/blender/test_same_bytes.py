@@ -34,6 +34,9 @@ def noise_into(tree, socket):
 def varied_scene(scene):
     material, tree, shader = principled("Baked")
     noise_into(tree, shader.inputs["Base Color"])
+    baked = tree.nodes.new("ShaderNodeTexSky")
+    baked.sky_type = "PREETHAM"
+    tree.links.new(baked.outputs[0], shader.inputs["Roughness"])
     stage(material).modifiers.new("Subdivision", "SUBSURF").render_levels = 1
     group = bpy.data.collections.new("Group")
     scene.collection.children.link(group)

@@ -10,13 +10,12 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import Bool, Float, UInt, Vec2, Vec4, add_up, mean, row, upload, xyz
+from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, Vec4, mean, row, upload, xyz
 from ..core.rays import RayKind, has
 from ..core.records import load
 from ..shader.point import Transform
 
 MISSING = 0xFFFFFFFF  # in place of where a mesh's attribute starts
-MESH, RAYS = range(2)  # an instance's columns in `Attributes.instances`
 
 
 @dataclass(frozen=True)
@@ -46,18 +45,39 @@ def _transforms(instances: Sequence[Any]) -> np.ndarray:
 
 
 @dataclass
+class Source:
+    """Of a traced triangle."""
+
+    instance: UInt
+    triangle: UInt  # within its mesh
+    mirrored: Bool
+
+    def corner_weights(self, barycentric: Vec2) -> Vec3:
+        """In the mesh's own order."""
+        first, second, third = 1 - barycentric.x - barycentric.y, barycentric.x, barycentric.y
+        return dr.select(self.mirrored, mi.Vector3f(third, second, first), mi.Vector3f(first, second, third))
+
+
+def _by_channel(values: np.ndarray, width: int) -> np.ndarray:
+    """(triangles, 3, channels) as a row for each channel of each triangle: its three corners, and a 1."""
+    values = values if values.shape[2] == width else _as_color(values)[..., :width]
+    rows = np.ones((len(values), width, 4), np.float32)
+    rows[..., :3] = np.nan_to_num(values).swapaxes(1, 2)
+    return rows.reshape(-1, 4)
+
+
+@dataclass
 class Attributes:
     triangles: (
         UInt  # two numbers each: its instance, and twice its number in the mesh, plus 1 if it is mirrored
     )
-    instances: UInt
+    rays: UInt  # each instance's visibility
     transforms: Float
-    starts: UInt  # in `values`, for each mesh and each of `widths`
+    starts: UInt  # the first row in `values`, for each instance and each of `widths`
     values: Float
-    widths: dict[str, int]  # numbers a corner, by the attribute's name
+    widths: dict[str, int]  # channels, by the attribute's name
     properties: Float  # a row for each instance and each of `property_names`
     property_names: tuple[str, ...]
-    all_cast_shadows: bool
 
     @staticmethod
     def build(sources: Sources, names: set[str], property_names: set[str]) -> Attributes:
@@ -65,11 +85,11 @@ class Attributes:
         found = {n: [m.attributes[n].shape[2] for m in meshes if n in m.attributes] for n in sorted(names)}
         widths = {name: max(all_widths) for name, all_widths in found.items() if all_widths}
         starts = np.full((len(meshes), len(widths)), MISSING)
-        values, total = [np.zeros(0, np.float32)], 0
+        values, total = [np.zeros((0, 4), np.float32)], 0
         for index, mesh in enumerate(meshes):
             for column, (name, width) in enumerate(widths.items()):
-                if (own := mesh.attributes.get(name)) is not None:
-                    values.append((own if own.shape[2] == width else _as_color(own)[..., :width]).ravel())
+                if name in mesh.attributes:
+                    values.append(_by_channel(mesh.attributes[name], width))
                     starts[index, column], total = total, total + len(values[-1])
         wanted = tuple(sorted(property_names))
         nothing = (0.0,) * 4
@@ -80,59 +100,41 @@ class Attributes:
             triangles=upload(
                 np.stack([sources.instance, 2 * sources.triangle + sources.mirrored], 1), mi.UInt32
             ),
-            instances=upload([(one.mesh, one.visibility.rays) for one in instances], mi.UInt32),
+            rays=upload([one.visibility.rays for one in instances], mi.UInt32),
             transforms=upload(_transforms(instances)),
-            starts=upload(starts, mi.UInt32),
-            values=upload(np.nan_to_num(np.concatenate(values))),
+            starts=upload(starts[[one.mesh for one in instances]], mi.UInt32),
+            values=upload(np.concatenate(values)),
             widths=widths,
             properties=upload(properties),
             property_names=wanted,
-            all_cast_shadows=all(one.visibility.rays & RayKind.SHADOW for one in instances),
         )
 
-    def instance(self, triangle: UInt) -> UInt:
-        return dr.gather(mi.UInt32, self.triangles, 2 * triangle)
+    def source(self, triangle: UInt) -> Source:
+        instance, within = (dr.gather(mi.UInt32, self.triangles, 2 * triangle + i) for i in range(2))
+        return Source(instance, within >> 1, has(within, 1))
 
-    def _column(self, triangle: UInt, column: int) -> UInt:
-        return dr.gather(mi.UInt32, self.instances, 2 * self.instance(triangle) + column)
+    def casts_shadow(self, source: Source) -> Bool:
+        return has(dr.gather(mi.UInt32, self.rays, source.instance), RayKind.SHADOW)
 
-    def _source(self, triangle: UInt) -> UInt:
-        return dr.gather(mi.UInt32, self.triangles, 2 * triangle + 1)
+    def transform(self, source: Source, inverse: bool) -> Transform:
+        return load(Transform, self.transforms, 2 * source.instance + int(inverse))
 
-    def casts_shadow(self, triangle: UInt) -> Bool:
-        return has(self._column(triangle, RAYS), RayKind.SHADOW)
-
-    def transform(self, triangle: UInt, inverse: bool) -> Transform:
-        return load(Transform, self.transforms, 2 * self.instance(triangle) + int(inverse))
-
-    def instance_property(self, name: str, triangle: UInt) -> Vec4:
+    def instance_property(self, source: Source, name: str) -> Vec4:
         names = self.property_names
-        return row(self.properties, self.instance(triangle) * len(names) + names.index(name))
+        return row(self.properties, source.instance * len(names) + names.index(name))
 
-    def corner_weights(self, triangle: UInt, barycentric: Vec2) -> list[Float]:
-        """In the mesh's own order."""
-        first, mirrored = 1 - barycentric.x - barycentric.y, has(self._source(triangle), 1)
-        return [
-            dr.select(mirrored, barycentric.y, first),
-            barycentric.x,
-            dr.select(mirrored, first, barycentric.y),
-        ]
-
-    def interpolated(self, name: str, triangle: UInt, barycentric: Vec2) -> tuple[Vec4, Float]:
-        """As a colour with alpha, and as a number. It is an opaque black where the mesh lacks it."""
+    def channels(self, source: Source, name: str) -> list[Vec4]:
+        """The rows of `_by_channel`. They are zero where the mesh lacks the attribute, and none if all do."""
         if name not in self.widths:
-            return mi.Vector4f(0, 0, 0, 1), mi.Float(0)
+            return []
         width, column = self.widths[name], list(self.widths).index(name)
-        start = dr.gather(mi.UInt32, self.starts, self._column(triangle, MESH) * len(self.widths) + column)
-        first, present = start + (self._source(triangle) >> 1) * (3 * width), start != MISSING
-        weights = self.corner_weights(triangle, barycentric)
-        channels = [
-            add_up(
-                dr.gather(mi.Float, self.values, first + (c * width + i), present) * weights[c]
-                for c in range(3)
-            )
-            for i in range(width)
-        ]
-        rgb = channels * 3 if width == 1 else [*channels, mi.Float(0)][:3]
-        color = mi.Vector4f(*rgb, dr.select(present, channels[3], 1) if width == 4 else 1)
-        return color, channels[0] if width < 3 else mean(xyz(color))
+        start = dr.gather(mi.UInt32, self.starts, source.instance * len(self.widths) + column)
+        return [row(self.values, start + source.triangle * width + i, start != MISSING) for i in range(width)]
+
+
+def interpolated(channels: list[Vec4], weights: Vec3) -> tuple[Vec4, Float]:
+    """As a colour with alpha, and as a number. A missing attribute is an opaque black."""
+    values = [dr.dot(xyz(channel), weights) for channel in channels] or [mi.Float(0)]
+    rgb = values * 3 if len(values) == 1 else [*values, mi.Float(0)][:3]
+    color = mi.Vector4f(*rgb, dr.lerp(1, values[3], channels[3].w) if len(values) == 4 else 1)
+    return color, values[0] if len(values) < 3 else mean(xyz(color))

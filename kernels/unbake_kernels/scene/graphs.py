@@ -27,7 +27,9 @@ from .surface_point import OnSurface
 from .textures import Textures
 
 T = TypeVar("T")
-PROGRAM, START = range(2)  # a graph's columns: its program's number, from 1, and where its constants start
+PROGRAM, START = range(
+    2
+)  # a graph's columns: its program's number, from 1, and the first row of its constants
 ANY_VIEW = View(
     np.eye(4), (-0.5, -0.5, 1.0, 1.0), (1024, 1024), False, (0.0, np.inf), 0.0
 )  # without a camera
@@ -86,7 +88,7 @@ class Graphs:
             for index, graph in enumerate(graphs):
                 if graph:
                     program, values = split(graph)
-                    table[index] = numbers.setdefault(program, len(numbers) + 1), len(constants)
+                    table[index] = numbers.setdefault(program, len(numbers) + 1), len(constants) // 4
                     constants.extend(values)
             return tuple(numbers), upload(table, mi.UInt32)
 
@@ -133,46 +135,56 @@ class Graphs:
         `question` is traced as a subroutine, so all that it needs of a lane must come to it through `given`.
         """
 
-        def answer(program: Program, arguments: tuple[Surface, Any]) -> T:
+        def answer(program: Program, start: UInt, arguments: tuple[Surface, Any]) -> T:
             surface, given = arguments
-            start = dr.gather(mi.UInt32, self.table, surface.material * 2 + START)
             point = OnSurface.of(surface, self._viewer(), self.textures, self.attributes, self.geometry)
-            return question(
-                Mix(Evaluation(program, self.constants, start, point), self.film_is_transparent), given
-            )
+            evaluation = Evaluation(program, self.constants, start, point)
+            return question(Mix(evaluation, self.film_is_transparent), given)
 
         asked = {number: program for number, program in enumerate(self.programs, 1) if concerns(program)}
-        numbers = dr.gather(mi.UInt32, self.table, surface.material * 2 + PROGRAM, active)
-        return _dispatch(numbers, asked, answer, (surface, given), otherwise)
+        if not asked:
+            return otherwise
+        return _dispatch(
+            _columns(self.table, surface.material, active), asked, answer, (surface, given), otherwise
+        )
 
     def lamp_emission(self, lamp: LampPoint, active: Mask) -> Vec3:
-        def answer(program: Program, lamp: LampPoint) -> Vec3:
-            start = dr.gather(mi.UInt32, self.lamp_table, lamp.shader * 2 + START)
+        def answer(program: Program, start: UInt, lamp: LampPoint) -> Vec3:
             point = OnLamp.of(lamp, self._viewer(), self.textures)
             return Mix(Evaluation(program, self.constants, start, point)).emission()
 
-        numbers = dr.gather(mi.UInt32, self.lamp_table, lamp.shader * 2 + PROGRAM, active)
-        return _dispatch(numbers, dict(enumerate(self.lamp_programs, 1)), answer, lamp, mi.Vector3f(1))
+        programs = dict(enumerate(self.lamp_programs, 1))
+        return _dispatch(
+            _columns(self.lamp_table, lamp.shader, active), programs, answer, lamp, mi.Vector3f(1)
+        )
+
+
+def _columns(table: UInt, index: UInt, active: Mask) -> list[UInt]:
+    return [dr.gather(mi.UInt32, table, 2 * index + column, active) for column in (PROGRAM, START)]
 
 
 def _dispatch(
-    numbers: UInt, programs: dict[int, Program], answer: Callable[[Program, Any], T], where: Any, otherwise: T
+    columns: list[UInt],
+    programs: dict[int, Program],
+    answer: Callable[[Program, UInt, Any], T],
+    where: Any,
+    otherwise: T,
 ) -> T:
     """A program that casts rays is a branch of the kernel itself, since a GPU's subroutines cannot cast any."""
-    result, where = otherwise, dr.detach(where)
+    (numbers, start), result, where = columns, otherwise, dr.detach(where)
     if called := {number: program for number, program in programs.items() if not program.probes}:
         target = mi.UInt32(len(called))
         for index, number in enumerate(called):
             target = dr.select(numbers == number, index, target)
         taken = target < len(called)
 
-        def run(program: Program, where: Any, active: Bool) -> T:
-            return answer(program, where)
+        def run(program: Program, start: UInt, where: Any, active: Bool) -> T:
+            return answer(program, start, where)
 
         targets = [partial(run, program) for program in called.values()]
-        answers = dr.switch(dr.select(taken, target, 0), targets, where, taken, mode="symbolic")
+        answers = dr.switch(dr.select(taken, target, 0), targets, start, where, taken, mode="symbolic")
         result = dr.select(taken, answers, result)
     for number, program in programs.items():
         if program.probes:
-            result = if_any(numbers == number, partial(answer, program, where), result)
+            result = if_any(numbers == number, partial(answer, program, start, where), result)
     return result

@@ -70,8 +70,12 @@ def openness(
         return Rays(surface.towards(direction), direction, hemisphere.length)
 
     def meet(rays: Rays, hit: Hit) -> tuple[Vec3, Bool]:
-        own = attributes.instance(hit.triangle) == attributes.instance(surface.triangle)
-        stops = own if local else attributes.casts_shadow(hit.triangle)
+        met = attributes.source(hit.triangle)
+        stops = (
+            met.instance == attributes.source(surface.triangle).instance
+            if local
+            else attributes.casts_shadow(met)
+        )
         return mi.Vector3f(mi.Float(stops)), stops
 
     return 1 - divide(_probe(geometry, samples, ray_of, meet).x, mi.Float(samples))
@@ -120,7 +124,7 @@ def rounded_normal(
         offset = divide(found.position - surface.position, radius)
         drawn = _falloff(dr.norm(dr.cross(offset, rays.direction)))
         weight = divide(own * _falloff(dr.norm(offset)), drawn * dr.squared_norm(mi.Vector3f(*densities)))
-        same = attributes.instance(hit.triangle) == attributes.instance(surface.triangle)
+        same = attributes.source(hit.triangle).instance == attributes.source(surface.triangle).instance
         turned = dr.select(found.backfacing == surface.backfacing, found.normal, -found.normal)
         return dr.select(same, turned * weight, 0), mi.Bool(False)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar, cast
 
 import drjit as dr
 import mitsuba as mi
@@ -11,9 +13,11 @@ from ..core.arrays import Float, UInt, Vec2, Vec3, Vec4, divide, unit
 from ..core.rays import RayKind
 from ..shader.point import Images, ShadingPoint, Transform, Viewer
 from . import probes
-from .attributes import Attributes
+from .attributes import Attributes, Source, interpolated
 from .camera import Rays
 from .geometry import Geometry, Surface
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -21,7 +25,9 @@ class OnSurface(ShadingPoint):
     surface: Surface
     barycentric: Vec2
     attributes: Attributes | None  # None: the object has none, and its space is the world's
+    source: Source | None
     geometry: Geometry | None  # None: nothing lies around it
+    loaded: dict[Any, Any]
 
     @staticmethod
     def of(
@@ -31,13 +37,14 @@ class OnSurface(ShadingPoint):
         attributes: Attributes | None,
         geometry: Geometry | None,
     ) -> OnSurface:
+        source = attributes.source(surface.triangle) if attributes else None
         return OnSurface(
             position=surface.position,
             normal=surface.normal,
             face_normal=surface.face_normal,
             incoming=-surface.direction,
             backfacing=surface.backfacing,
-            parametric=_parametric(attributes, surface.triangle, surface.barycentric),
+            parametric=_parametric(source, surface.barycentric),
             uv=surface.uv,
             ray=surface.ray,
             ray_length=surface.ray_length,
@@ -46,33 +53,37 @@ class OnSurface(ShadingPoint):
             surface=surface,
             barycentric=surface.barycentric,
             attributes=attributes,
+            source=source,
             geometry=geometry,
+            loaded={},
+        )
+
+    def _read(self, name: Any, read: Callable[[Attributes, Source], T], otherwise: T) -> T:
+        """Once for the triangle, however many nodes and neighbouring points ask."""
+        if not (self.attributes and self.source):
+            return otherwise
+        if name not in self.loaded:
+            self.loaded[name] = read(self.attributes, self.source)
+        return cast(T, self.loaded[name])
+
+    def _transform(self, inverse: bool) -> Transform:
+        return self._read(
+            inverse, lambda table, source: table.transform(source, inverse), Transform.identity()
         )
 
     def world_from_object(self) -> Transform:
-        return (
-            self.attributes.transform(self.surface.triangle, False)
-            if self.attributes
-            else Transform.identity()
-        )
+        return self._transform(inverse=False)
 
     def object_from_world(self) -> Transform:
-        return (
-            self.attributes.transform(self.surface.triangle, True)
-            if self.attributes
-            else Transform.identity()
-        )
+        return self._transform(inverse=True)
 
     def attribute(self, name: str) -> tuple[Vec4, Float]:
-        if not self.attributes:
-            return mi.Vector4f(0, 0, 0, 1), mi.Float(0)
-        return self.attributes.interpolated(name, self.surface.triangle, self.barycentric)
+        channels = self._read(name, lambda table, source: table.channels(source, name), list[Vec4]())
+        return interpolated(channels, _corner_weights(self.source, self.barycentric))
 
     def instance_property(self, name: str) -> Vec4:
-        return (
-            self.attributes.instance_property(name, self.surface.triangle)
-            if self.attributes
-            else mi.Vector4f(0)
+        return self._read(
+            (name,), lambda table, source: table.instance_property(source, name), mi.Vector4f(0)
         )
 
     def corner_normals(self) -> list[tuple[Vec3, Float]]:
@@ -88,7 +99,7 @@ class OnSurface(ShadingPoint):
         return replace(
             self,
             position=self.position + offset,
-            parametric=_parametric(self.attributes, self.surface.triangle, barycentric),
+            parametric=_parametric(self.source, barycentric),
             uv=self.uv + first.uv * u + second.uv * v,
             barycentric=barycentric,
         )
@@ -121,8 +132,10 @@ class OnSurface(ShadingPoint):
         )
 
 
-def _parametric(attributes: Attributes | None, triangle: UInt, barycentric: Vec2) -> Vec2:
-    """The weights of the first two corners."""
-    if attributes:
-        return mi.Vector2f(*attributes.corner_weights(triangle, barycentric)[:2])
-    return mi.Vector2f(1 - barycentric.x - barycentric.y, barycentric.x)
+def _corner_weights(source: Source | None, barycentric: Vec2) -> Vec3:
+    return (source or Source(mi.UInt32(0), mi.UInt32(0), mi.Bool(False))).corner_weights(barycentric)
+
+
+def _parametric(source: Source | None, barycentric: Vec2) -> Vec2:
+    weights = _corner_weights(source, barycentric)
+    return mi.Vector2f(weights.x, weights.y)

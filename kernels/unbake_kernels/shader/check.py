@@ -51,7 +51,7 @@ def _trace(program: Program, constants: int) -> None:
             ):
                 raise ValueError(f"the socket {name!r} has the wrong type")
     point, base = _anywhere()
-    mix = Mix(Evaluation(program, dr.opaque(mi.Float, 1, constants + 2), mi.UInt32(0), point))
+    mix = Mix(Evaluation(program, dr.opaque(mi.Float, 1, constants + 4), mi.UInt32(0), point))
     mix.holdout()
     mix.emission()
     mix.shading(mi.Float(0), base, program.lobes)

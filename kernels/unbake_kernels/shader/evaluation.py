@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Float, UInt, Vec3, Vec4
+from ..core.arrays import Float, UInt, Vec2, Vec3, Vec4, row
 from . import images, normals
 from .inputs import INPUT_NODES, Outputs
 from .nodes import FUNCTIONS
 from .point import ShadingPoint
 from .program import Link, Program, Slot, Step
 
+T = TypeVar("T")
 POINT_NODES = INPUT_NODES | normals.NORMAL_NODES
 # These are long. As subroutines they are compiled once in a kernel, however many graphs have them.
 SUBROUTINES = ("TEX_NOISE", "TEX_VORONOI", "TEX_WAVE", "TEX_GABOR", "TEX_MAGIC", "TEX_BRICK")
 
 
-def subroutine(function: Callable[..., Any], *arguments: Any) -> Any:
+def subroutine(function: Callable[..., T], *arguments: Any) -> T:
     """Dr.Jit merges the targets of calls that have the same code."""
     return dr.switch(dr.zeros(mi.UInt32, dr.width(arguments)), [function], *arguments, mode="symbolic")
 
@@ -56,12 +57,13 @@ class Evaluation:
         point: ShadingPoint,
         centre: Evaluation | None = None,
     ) -> None:
-        """The graph's constants begin at `start`. `centre` is the evaluation whose bumps this one samples."""
+        """The graph's constants begin in the row `start`. `centre` is the evaluation whose bumps this one samples."""
         self.program = program
         self.point = point
         self._constants = constants
         self._start = start
         self._centre = centre
+        self._rows: dict[int, Vec4] = centre._rows if centre else {}
         self._outputs: dict[int, Outputs] = {}
         self._neighbours: dict[float, list[tuple[Vec3, Evaluation]]] = {}
 
@@ -70,13 +72,18 @@ class Evaluation:
 
     def value(self, source: Link | Slot) -> Any:
         if isinstance(source, Slot):
-            first = self._start + source.start
-            numbers = [dr.gather(mi.Float, self._constants, first + i) for i in range(source.width)]
+            numbers = [self._constant(source.start + i) for i in range(source.width)]
             return numbers[0] if source.width == 1 else mi.Vector3f(*numbers)
         for node in self._untraced(source.node):
             self._outputs[node] = self._trace(node)
         output = self._outputs[source.node][source.output]
         return output() if callable(output) else output
+
+    def _constant(self, index: int) -> Float:
+        """By rows, which a CPU compiles and loads several times faster than single numbers."""
+        if index // 4 not in self._rows:
+            self._rows[index // 4] = row(self._constants, self._start + index // 4)
+        return self._rows[index // 4][index % 4]
 
     def _untraced(self, last: int) -> list[int]:
         """What a node waits for, in order. There is no recursion, since a chain of nodes can be very long."""
@@ -115,20 +122,18 @@ class Evaluation:
 
     def _function(self, step: Step, inputs: dict[str, Any], texture: UInt) -> Outputs:
         """A node whose outputs follow from its inputs and its texture."""
-        textures = self.point.images
+        function = images.IMAGE_NODES.get(step.kind) or FUNCTIONS[step.kind]
 
-        def run(inputs: dict[str, Any], texture: UInt) -> dict[str, Any]:
-            def table(u: Float, v: Float) -> Vec4:
-                cubic = step.options.get("interpolation") == "Cubic"
-                return textures.lookup(texture, mi.Vector2f(u, v), True, cubic)
+        def lookup(texture: UInt, uv: Vec2) -> Vec4:
+            return self.point.images.lookup(texture, uv, True, step.options.get("interpolation") == "Cubic")
 
-            function = images.IMAGE_NODES.get(step.kind) or FUNCTIONS[step.kind]
-            outputs = function(inputs, step.options, table)
+        def run(inputs: dict[str, Any]) -> Outputs:
+            outputs = function(
+                inputs, step.options, lambda u, v: subroutine(lookup, texture, mi.Vector2f(u, v))
+            )
             return {name: outputs[name] for name in step.outputs}
 
-        is_long = step.kind in SUBROUTINES or step.kind in images.IMAGE_NODES
-        outputs: Outputs = subroutine(run, inputs, texture) if is_long else run(inputs, texture)
-        return outputs
+        return subroutine(run, inputs) if step.kind in SUBROUTINES else run(inputs)
 
     def _around(self, filter_width: float) -> list[tuple[Vec3, Evaluation]]:
         if filter_width not in self._neighbours:

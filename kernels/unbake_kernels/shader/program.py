@@ -114,7 +114,7 @@ def _traits(node: Any, options: dict[str, str]) -> dict[str, Any]:
 
 
 def split(graph: Any) -> tuple[Program, list[float]]:
-    """From a graph shaped like the bundle's."""
+    """From a graph shaped like the bundle's. The constants fill whole rows of four."""
     constants: list[float] = []
 
     def slot(values: tuple[float, ...]) -> Slot:
@@ -131,4 +131,4 @@ def split(graph: Any) -> tuple[Program, list[float]]:
         texture = slot((node.texture,)) if node.texture >= 0 else None
         outputs = tuple(sorted(read.get(index, ())))
         steps.append(Step(node.kind, inputs, options, texture, outputs, **_traits(node, options)))
-    return Program(steps), constants
+    return Program(steps), constants + [0.0] * (-len(constants) % 4)

@@ -49,18 +49,6 @@ SHADER_SETTINGS = (
     "parametrization",
     "model",
 )
-_BURLEY = (
-    "scatters by Random Walk in place of Burley, which lets more light through thin parts of a closed mesh"
-)
-APPROXIMATED_SETTINGS = {
-    (
-        "distribution",
-        "ASHIKHMIN_SHIRLEY",
-    ): "has Beckmann in place of Ashikhmin-Shirley. Choose Beckmann or GGX",
-    ("model", "HUANG"): "has the Chiang model and a round fibre in place of Huang's",
-    ("subsurface_method", "BURLEY"): _BURLEY,
-    ("falloff", "BURLEY"): _BURLEY,
-}
 IMAGE_NODES = ("TEX_IMAGE", "TEX_ENVIRONMENT")
 # Cycles makes nothing of these on a surface: what they feed keeps its own value.
 IGNORED_NODES = (
@@ -272,10 +260,6 @@ class TreeReader:
         if kind == "BSDF_HAIR_PRINCIPLED":
             inputs.setdefault("Random", context.attribute("unbake_random", NUMBER))
         options = {name: getattr(node, name) for name in SHADER_SETTINGS if hasattr(node, name)}
-        if inputs.get("Subsurface Weight", constant(1)).equals(0):
-            options.pop("subsurface_method", None)
-        for clause in filter(None, map(APPROXIMATED_SETTINGS.get, options.items())):
-            self._warn(f"its {node.bl_label} {clause}")
         return self.builder.add(kind, inputs, **options).output("Shader", SHADER)
 
     def _image(self, scope: _Scope, node: Any, output: Any) -> Value | None:

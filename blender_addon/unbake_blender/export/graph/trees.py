@@ -8,22 +8,11 @@ from unbake.formats.shader import Graph
 
 from ...state import node_tree
 from ..nodes import TextureStore, all_nodes, output_node, source, surface_socket
-from .builder import NUMBER, SHADER, Value
+from .builder import COLOR, NUMBER, SHADER, VECTOR, Value
 from .reader import Bake, TreeReader
 
 # Blender 5's zones, bundles and menus, which it unfolds itself.
 UNFOLDED_NODES = ("REPEAT_OUTPUT", "MENU_SWITCH", "NodeEvaluateClosure", "NodeSeparateBundle")
-
-
-def _needs_unfolding(owner: Any) -> bool:
-    nodes = all_nodes(node_tree(owner))
-    return hasattr(bpy.types, "InlineShaderNodes") and any(node.type in UNFOLDED_NODES for node in nodes)
-
-
-def _displace(reader: TreeReader, material: Any, output: Any) -> None:
-    if (displacement := reader.read(output.inputs["Displacement"])).is_linked:
-        reader.context.displace(displacement, in_object_space=material.displacement_method == "BOTH")
-        reader.forget()
 
 
 def _finished(reader: TreeReader, material: Any, surface: Value) -> Graph:
@@ -34,27 +23,42 @@ def _finished(reader: TreeReader, material: Any, surface: Value) -> Graph:
     return builder.graph(surface)
 
 
+def _unfolded(owner: Any) -> Any:
+    """What has the node tree to read. It must be kept while that is read."""
+    nodes = all_nodes(node_tree(owner))
+    if not (hasattr(bpy.types, "InlineShaderNodes") and any(node.type in UNFOLDED_NODES for node in nodes)):
+        return owner
+    inline = bpy.types.InlineShaderNodes
+    return inline.from_light(owner) if owner.id_type == "LIGHT" else inline.from_material(owner)
+
+
+def _material_reader(material: Any, nodes: Any, store: TextureStore, bake: Bake | None) -> TreeReader:
+    """With the displacement as a bump. Cycles cannot be told to bake a node of an unfolded tree."""
+    reader = TreeReader(material, nodes.node_tree, store, bake if nodes is material else None)
+    if (displacement := reader.read(output_node(nodes).inputs["Displacement"])).is_linked:
+        reader.context.displace(displacement, in_object_space=material.displacement_method == "BOTH")
+        reader.forget()
+    return reader
+
+
 def material_graph(material: Any, store: TextureStore, bake: Bake | None = None) -> Graph:
-    unfolded = bpy.types.InlineShaderNodes.from_material(material) if _needs_unfolding(material) else None
-    tree = unfolded.node_tree if unfolded else material.node_tree
-    reader = TreeReader(material, tree, store, None if unfolded else bake)
-    output = tree.get_output_node("CYCLES")
-    _displace(reader, material, output)
-    return _finished(reader, material, reader.read(output.inputs["Surface"]))
+    nodes = _unfolded(material)
+    reader = _material_reader(material, nodes, store, bake)
+    return _finished(reader, material, reader.read(output_node(nodes).inputs["Surface"]))
 
 
 def kept_graph(material: Any, store: TextureStore, bake: Bake | None = None) -> Graph:
     """What write-back keeps when it replaces the main shader: its Normal and Alpha, the cutout and the displacement."""
-    reader = TreeReader(material, material.node_tree, store, bake)
+    nodes = _unfolded(material)
+    reader = _material_reader(material, nodes, store, bake)
     builder, context = reader.builder, reader.context
-    _displace(reader, material, output_node(material))
-    socket, cutout = surface_socket(material)
+    socket, cutout = surface_socket(nodes)
     inputs = {"Normal": context.normal} if context.is_displaced else {}
     if shader := source(socket):
-        sockets = shader.node.inputs
+        sockets = {one.name: one for one in shader.node.inputs if one.type in (NUMBER, COLOR, VECTOR)}
         read = {name: reader.read(sockets[name]) for name in ("Normal", "Alpha") if name in sockets}
         if "Normal" in read and read["Normal"].is_linked:
-            inputs["Normal"] = builder.converted(read["Normal"], "VECTOR")
+            inputs["Normal"] = builder.converted(read["Normal"], VECTOR)
         if "Alpha" in read and not read["Alpha"].equals(1):
             inputs["Alpha"] = builder.converted(read["Alpha"], NUMBER)
     surface = builder.add("PLAIN", inputs).output("Shader", SHADER)
@@ -68,7 +72,6 @@ def lamp_graph(light: Any, store: TextureStore) -> Graph | None:
     """Its emission multiplies the lamp's colour and power. None if the lamp has no nodes."""
     if not output_node(light):
         return None
-    unfolded = bpy.types.InlineShaderNodes.from_light(light) if _needs_unfolding(light) else None
-    tree = unfolded.node_tree if unfolded else light.node_tree
-    reader = TreeReader(light, tree, store)
-    return reader.builder.graph(reader.read(tree.get_output_node("CYCLES").inputs["Surface"]))
+    nodes = _unfolded(light)
+    reader = TreeReader(light, nodes.node_tree, store)
+    return reader.builder.graph(reader.read(output_node(nodes).inputs["Surface"]))
