@@ -89,7 +89,8 @@ def _largest_first(tiles: list[Tile], tile: np.ndarray) -> tuple[list[Tile], np.
 def _repeats(bundle: Bundle, material: Material) -> bool:
     """Whether it has an image that goes on beyond the unit square."""
     inputs = [x for x in vars(material).values() if isinstance(x, Input) and x.texture >= 0]
-    textures = [bundle.textures[one.texture] for one in inputs]
+    nodes = [node for node in material.graph.nodes if node.kind == "TEX_IMAGE"] if material.graph else []
+    textures = [bundle.textures[index] for index in [x.texture for x in inputs] + [x.texture for x in nodes]]
     return any(texture.extension in ("REPEAT", "MIRROR") and not texture.udim for texture in textures)
 
 

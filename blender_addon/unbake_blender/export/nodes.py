@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import bpy
@@ -111,6 +112,9 @@ class TextureStore:
         )
 
     def is_missing(self, image: Any, user: str) -> bool:
+        is_animated = image and image.source in ("SEQUENCE", "MOVIE")  # only a render gives those a size
+        if is_animated and Path(bpy.path.abspath(image.filepath, library=image.library)).is_file():
+            return False
         if image and all(image.size):
             return False
         self._report_missing(image, user)
