@@ -12,7 +12,7 @@ from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators.cache_blending import CacheBlendingIntegrator, CacheUse, Termination
 from unbake_kernels.integrators.cache_query import CacheQueryIntegrator
 from unbake_kernels.integrators.path import PathIntegrator
-from unbake_kernels.integrators.step import Path, start
+from unbake_kernels.integrators.step import Path, PathStep, start
 from unbake_kernels.scene.camera import Cameras, Rays
 from unbake_kernels.scene.materials import Materials
 
@@ -51,7 +51,7 @@ def test_cache_blending_without_a_cache_is_path_tracing(traced):
 
 def test_a_cache_query_knows_the_light_up_to_the_first_rough_surface(traced):
     scene, rays, sampler, sample = traced
-    query = CacheQueryIntegrator(scene).trace(rays, sampler)
+    query = CacheQueryIntegrator(PathStep(scene), mi.UInt32(64)).trace(rays, sampler)
     dr.eval(query.known, query.bounces)
     assert (query.bounces.numpy() > 0).mean() > 0.05  # through the glass
     np.testing.assert_allclose(query.known.numpy(), sample.seen.numpy(), rtol=1e-3, atol=1e-5)

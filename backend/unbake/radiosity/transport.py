@@ -19,6 +19,8 @@ from unbake_kernels.integrators.cache_query import (
     Incident,
     training_points,
 )
+from unbake_kernels.integrators.cache_view import Stage
+from unbake_kernels.integrators.step import PathStep
 from unbake_kernels.lights.patches import Patches
 from unbake_kernels.scene.interactions import SurfaceInteractions
 from unbake_kernels.scene.scene import Scene
@@ -52,7 +54,7 @@ def _incident(
 ) -> Incident:
     lane = dr.arange(mi.UInt32, count * samples)
     point = lane // samples
-    return CacheQueryIntegrator(scene, max_bounces).incident(
+    return CacheQueryIntegrator(PathStep(scene), max_bounces).incident(
         dr.gather(SurfaceInteractions, points, point),
         Sampler.stratified(seed, lane // group, lane % group),
         None if guide is None else Mixture.at(guide, point),
@@ -96,8 +98,9 @@ class Transport:
         materials = materials_of(bundle, triangles)
         self.scene = lit_scene(bundle, triangles, triangles.geometry(), materials)
         alone = catchers_alone(bundle)
-        self.catchers = lit_scene(alone, triangles, self.scene.geometry, materials) if alone else None
+        catchers = lit_scene(alone, triangles, self.scene.geometry, materials) if alone else None
         self.max_bounces = dr.opaque(mi.UInt32, bundle.film.max_bounces)
+        self.stage = Stage(self.scene, catchers, self.max_bounces)
         self.keys = part_keys(bundle, triangles)
         if not (self.scene.lamps or self.scene.patches or self.scene.environment):
             raise UnbakeError("The scene has no light to bake. Add a lamp, an emissive material or a world.")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import drjit as dr
@@ -12,20 +12,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unbake_kernels.core.arrays import Bool, UInt, Vec2
+from unbake_kernels.core.arrays import Vec2
 from unbake_kernels.core.frozen import freeze
-from unbake_kernels.core.rays import RayState
-from unbake_kernels.core.sampler import Sampler, mix_bits
 from unbake_kernels.integrators.cache_query import (
     SPLITS,
     CacheQuery,
-    CacheQueryIntegrator,
-    SplittingIntegrator,
 )
-from unbake_kernels.integrators.shadow_catcher import shadow_opacity
-from unbake_kernels.integrators.step import PathStep
-from unbake_kernels.scene.camera import Cameras, Rays
-from unbake_kernels.scene.scene import Scene
+from unbake_kernels.integrators.cache_view import REPEATS, CameraSample, look
+from unbake_kernels.integrators.layers import Layer, has_layers
+from unbake_kernels.scene.camera import Cameras
 
 from ..denoise import denoise_tensors
 from ..device import to_kernel, to_torch, torch_device
@@ -41,7 +36,10 @@ from .transport import Transport, radiance_along
 CHUNK = {"cpu": 1 << 15, "cuda": 1 << 20}  # rays between two chances to stop
 LEAST_CHUNK = 1 << 10
 RAY_BYTES = 2048  # that a chunk needs for each
-REPEATS = 8  # rays for each branch of a pixel's sample that meets a mirror or glass, at most
+MOST_LAYERS = 24  # of a ray. The rest are taken to look like these.
+LEAST_LAYER = 0.004  # likewise where less than this share of it goes on
+FIRST_LAYER = (0.0, 0.0, 1.0)  # the fields of `Layer` ...
+WEIGHT = 2  # ... and the place of its weight
 EVERY_PIXEL = 5  # one sample in this many is taken everywhere, and the others at edges alone
 LENS_SAMPLES = 32  # at least, for each pixel of a finished picture with depth of field
 FEWEST_LANES = 16  # to which a launch is padded
@@ -55,59 +53,6 @@ ALPHA = 3
 RGBA = slice(0, 4)
 ALBEDO = slice(4, 7)
 NORMAL = slice(7, 10)
-
-
-def _query(
-    scene: Scene,
-    catchers: Scene | None,
-    max_bounces: UInt,
-    cameras: Cameras,
-    backdrop: Bool,
-    pixel: UInt,
-    variant: UInt | None,
-    within: Vec2,
-    index: UInt,
-    seed: UInt,
-) -> CacheQuery:
-    """A ray's variants take other ways through mirrors and glass: `REPEATS` of them for each branch."""
-    lens = Sampler.stratified(seed + 2, pixel, index).next_2d() if cameras.has_apertures else None
-    rays = cameras.rays(mi.UInt32(0), pixel, within, lens)
-    if variant is None:
-        query = CacheQueryIntegrator(scene, max_bounces, backdrop).trace(
-            rays, Sampler.stratified(seed, pixel, index)
-        )
-    else:
-        sampler = Sampler.stratified(seed + 1, pixel, index * REPEATS + variant % REPEATS)
-        query = SplittingIntegrator(scene, max_bounces, backdrop, variant // REPEATS).trace(rays, sampler)
-    if catchers:
-        _catch_shadows(query, scene, catchers, max_bounces, rays, backdrop, mix_bits(seed + index), pixel)
-    query.coverage = dr.select(backdrop, 1, query.coverage) - query.held_out
-    return query
-
-
-def _catch_shadows(
-    query: CacheQuery,
-    scene: Scene,
-    catchers: Scene,
-    max_bounces: UInt,
-    rays: Rays,
-    backdrop: Bool,
-    seed: UInt,
-    pixel: UInt,
-) -> None:
-    """Where a ray ends on a catcher, it shows what lies behind the scene, under a black shadow."""
-    assert scene.objects
-    hit = scene.next_hit(rays, mix_bits(seed ^ pixel), True, coherent=True)
-    caught = hit.valid & scene.objects.is_shadow_catcher(scene.surface(hit, rays.direction).part)
-    opacity = shadow_opacity(scene, catchers, max_bounces, rays, seed, pixel, caught)
-    behind = mi.Vector3f(0)
-    if scene.environment:
-        behind = PathStep(scene).world_along(rays.direction, RayState.first(), caught & backdrop)
-    query.known = dr.select(caught, behind * (1 - opacity), query.known)
-    query.coverage = dr.select(caught, opacity, query.coverage)
-    query.bounces = dr.select(caught, 0, query.bounces)
-    query.interactions.valid = query.interactions.valid & ~caught
-    query.throughput = dr.select(caught, 0, query.throughput)
 
 
 def _within_pixel(index: int, samples: int) -> Vec2:
@@ -126,13 +71,19 @@ def _in_tiles(width: int, height: int, device: torch.device) -> Tensor:
 
 @dataclass(frozen=True)
 class _Shot:
-    cameras: Cameras
-    backdrop: Bool
-    within: Vec2
+    sample: CameraSample
     side: Side
-    seed: int
+    seed: int  # of this sample alone
     denoised: bool
     lanes: int  # the power of two that holds its pixels
+
+
+@dataclass(frozen=True)
+class _Cast:
+    rows: Tensor  # (the picture's rows, rays)
+    shiny: Tensor  # (rays,): whether each has met a mirror or glass
+    share: Tensor = field(default_factory=Tensor)  # (rays,): of the layer
+    next_layers: Tensor = field(default_factory=Tensor)  # (3, rays): the fields of `Layer`
 
 
 class Viewer:
@@ -142,7 +93,7 @@ class Viewer:
         self.transport = transport
         self.model = model
         self.chunk = affordable(CHUNK[torch_device().type], RAY_BYTES, least=LEAST_CHUNK)
-        self._query = freeze(_query)
+        self._look = freeze(look)
         self._attributes = AttributeReader(transport.scene)
 
     @torch.no_grad()
@@ -153,50 +104,70 @@ class Viewer:
         else:
             right = self.transport.right_side(self.model, query.interactions, 1, seed)
             reflected = (right.direct + right.bounced)[..., 0]
-        layers = [radiance_along(query, reflected), stacked([query.coverage])]
+        rows = [radiance_along(query, reflected), stacked([query.coverage])]
         if guides:
             attributes = self._attributes(query.interactions)
-            layers.append(radiance_along(query, attributes[None, models.BASE_COLOR]).clamp_max(1))
-            layers.append(attributes[models.NORMAL] * attributes[models.VALID])
-        return torch.cat(layers)
+            rows.append(radiance_along(query, attributes[None, models.BASE_COLOR]).clamp_max(1))
+            rows.append(attributes[models.NORMAL] * attributes[models.VALID])
+        return torch.cat(rows)
 
-    def _cast(self, shot: _Shot, pixels: Tensor, variants: Tensor, index: int) -> tuple[Tensor, Tensor]:
-        """Each ray's layers and bounces. The right-hand side is recorded anew for each length, so it gets only one."""
+    def _cast(self, shot: _Shot, pixels: Tensor, variants: Tensor, layers: Tensor | None) -> _Cast:
+        """The right-hand side is recorded anew for each length, so it gets only one."""
         count = len(pixels)
         size = max(min(self.chunk, shot.lanes) if shot.side == "right" else count, FEWEST_LANES)
-        pixel, variant = (to_kernel(functional.pad(x, (0, size - count))) for x in (pixels, variants))
-        given = (
-            self.transport.scene,
-            self.transport.catchers,
-            self.transport.max_bounces,
-            shot.cameras,
-            shot.backdrop,
-            pixel,
-            variant if shot.side == "left" else None,
+        pixel, variant, *layer = (
+            to_kernel(functional.pad(x, (0, size - count)))
+            for x in (pixels, variants, *(() if layers is None else layers))
         )
-        query = self._query(
-            *given,
-            shot.within,
-            dr.opaque(mi.UInt32, index),
-            dr.opaque(mi.UInt32, shot.seed),
+        splits = variant if shot.side == "left" else None
+        seen = self._look(self.transport.stage, shot.sample, pixel, splits, Layer(*layer) if layer else None)
+        rows = self._shade(
+            seen.query, shot.side, hash((shot.seed, int(pixels[0]))) % (1 << 31), shot.denoised
         )
-        layers = self._shade(
-            query, shot.side, hash((shot.seed, index, int(pixels[0]))) % (1 << 31), shot.denoised
-        )
-        return layers[:, :count], to_torch(mi.Int32(query.bounces))[:count]
+        rows, bounces = rows[:, :count], to_torch(mi.Int32(seen.query.bounces))[:count]
+        if shot.side == "left":  # a branch that the ray has not reached has no light
+            rows[COLOR] *= bounces >= variants // REPEATS
+        if not seen.next_layer:
+            return _Cast(rows, bounces > 0)
+        following = stacked([seen.next_layer.behind, seen.next_layer.choice, seen.next_layer.weight])
+        return _Cast(rows, bounces > 0, to_torch(seen.share)[:count], following[:, :count])
 
-    def _take_sample(
-        self, shot: _Shot, total: Tensor, order: Tensor, index: int, repeats: int
-    ) -> Iterator[int]:
+    def _cast_layers(self, shot: _Shot, pixels: Tensor, variants: Tensor) -> _Cast:
+        """The sum over each ray's layers. The right-hand side has noise anyway, and takes one at random."""
+        if shot.side == "right" or not has_layers(self.transport.scene):
+            return self._cast(shot, pixels, variants, None)
+        lanes = torch.arange(len(pixels), device=pixels.device)
+        layers = torch.tensor(FIRST_LAYER, device=pixels.device)[:, None].repeat(1, len(pixels))
+        first = self._cast(shot, pixels, variants, layers)
+        rows, shiny, shares, layers = (
+            first.rows * first.share,
+            first.shiny,
+            first.share.clone(),
+            first.next_layers,
+        )
+        for _ in range(MOST_LAYERS - 1):
+            left = layers[WEIGHT] > LEAST_LAYER
+            lanes, layers = lanes[left], layers[:, left]
+            if not len(lanes):
+                break
+            found = self._cast(shot, pixels[lanes], variants[lanes], layers)
+            rows.index_add_(1, lanes, found.rows * found.share)
+            shares.index_add_(0, lanes, found.share)
+            shiny[lanes] |= found.shiny
+            layers = found.next_layers
+        return _Cast(rows / shares.clamp_min(1e-20), shiny)
+
+    def _take_sample(self, shot: _Shot, total: Tensor, order: Tensor, repeats: int) -> Iterator[int]:
         """Writes those pixels and yields how many are done. Rays that meet a mirror or glass go again, in more ways."""
         if not len(order):
             return
         again = []
         for count, pixels in enumerate(order.split(self.chunk), 1):
-            layers, bounces = self._cast(shot, pixels, 0 * pixels, index)
-            again.append(pixels[(bounces > 0) & (shot.side == "left")])
-            layers[COLOR] *= (bounces == 0) | (shot.side == "right")
-            total.index_copy_(1, pixels, layers)
+            found = self._cast_layers(shot, pixels, 0 * pixels)
+            goes_again = found.shiny & (shot.side == "left")
+            again.append(pixels[goes_again])
+            found.rows[COLOR] *= ~goes_again
+            total.index_copy_(1, pixels, found.rows)
             yield min(count * self.chunk, len(order))
         shiny = torch.cat(again)
         branches = 1 + SPLITS * self.transport.scene.materials.has_glass
@@ -204,10 +175,8 @@ class Viewer:
         ways = order.new_tensor([b * REPEATS + r for b in range(branches) for r in range(repeats)])
         for lanes in torch.cartesian_prod(ways, shiny).split(self.chunk) if len(shiny) else ():
             variants, pixels = lanes.T
-            layers, bounces = self._cast(shot, pixels, variants, index)
-            total[COLOR].index_add_(
-                1, pixels, layers[COLOR] * (bounces >= variants // REPEATS), alpha=1 / repeats
-            )
+            found = self._cast_layers(shot, pixels, variants)
+            total[COLOR].index_add_(1, pixels, found.rows[COLOR], alpha=1 / repeats)
 
     def _halve_chunk(self) -> bool:
         before, self.chunk = self.chunk, halved(self.chunk, LEAST_CHUNK)
@@ -248,8 +217,11 @@ class Viewer:
                 pixels = order
             elif pixels is order:
                 pixels = order[edges(sample).flatten()[order]]
-            shot = _Shot(cameras, backdrop, within, side, seed, denoised, 1 << (len(order) - 1).bit_length())
-            for done in self._fit_sample(shot, sample.flatten(1), pixels, index, repeats):
+            shared = CameraSample(
+                cameras, backdrop, within, dr.opaque(mi.UInt32, index), dr.opaque(mi.UInt32, seed)
+            )
+            shot = _Shot(shared, side, hash((seed, index)), denoised, 1 << (len(order) - 1).bit_length())
+            for done in self._fit_sample(shot, sample.flatten(1), pixels, repeats):
                 yield (index + done / len(pixels)) / samples
             picture += pattern.share(sample, index) if pattern else sample / samples
         picture[COLOR].clamp_min_(0)  # not before, since a sample of the right-hand side can be negative

@@ -14,7 +14,9 @@ from typing import NamedTuple
 import drjit as dr
 import mitsuba as mi
 
+from ..bsdf.principled import Principled
 from ..core.arrays import Float, UInt, Vec3, Vec4, row, xyz, xyzw
+from ..scene.geometry import Surface
 from ..scene.interactions import SurfaceInteractions
 from ..scene.scene import Scene
 from .cache import LARGEST_LOG
@@ -36,6 +38,7 @@ GLOSSY = (
     Level(16, 26.0),
 )  # along the reflection
 SHARPEST = 0.6  # a level fades out where its angular cell is finer than the lobe's width over this
+LEAF_STRIDE = 0x9E3779B1  # between the keys of a mix's leaves
 DIFFUSE_LOBE, GLOSSY_LOBE = range(2)
 LOBE_OF_GRID = (DIFFUSE_LOBE, DIFFUSE_LOBE, GLOSSY_LOBE)
 
@@ -45,18 +48,17 @@ class Radiance:
     grids: tuple[HashGrid, ...]  # coarse, fine, glossy; the fourth feature of the first two dims gloss
     keys: UInt  # for each part
 
-    def _corners(self, scene: Scene, points: SurfaceInteractions) -> Iterator[tuple[int, UInt, Float]]:
+    def _corners(self, scene: Scene, surface: Surface, bsdf: Principled) -> Iterator[tuple[int, UInt, Float]]:
         """The grid, the row and the weight of everything that is summed."""
-        surface = points.surface(scene)
-        bsdf = points.bsdf(scene, surface)
         key = dr.gather(mi.UInt32, self.keys, surface.part)
-        mirrored = points.direction - 2 * dr.dot(points.direction, bsdf.normal) * bsdf.normal
+        if scene.materials.has_mixes:  # each leaf has light of its own
+            key = key + scene.materials.leaf(surface).number * LEAF_STRIDE
+        mirrored = surface.direction - 2 * dr.dot(surface.direction, bsdf.normal) * bsdf.normal
+        alpha = bsdf.sharpest_alpha()
         directions = bsdf.shading.normal, surface.normal, mirrored
         for which, levels in enumerate((COARSE, FINE, GLOSSY)):
             for level, (_, step) in enumerate(levels):
-                fade = (
-                    dr.minimum(dr.square(dr.rcp(SHARPEST * step * bsdf.alpha)), 1) if levels is GLOSSY else 1
-                )
+                fade = dr.minimum(dr.square(dr.rcp(SHARPEST * step * alpha)), 1) if levels is GLOSSY else 1
                 for index, weight in self.grids[which].corners(
                     level, surface.position, key, directions[which] * step
                 ):
@@ -64,10 +66,11 @@ class Radiance:
 
     def lookup(self, scene: Scene, points: SurfaceInteractions) -> list[Vec3]:
         """What the diffuse and the glossy lobe reflect."""
+        surface = points.surface(scene)
+        bsdf = points.bsdf(scene, surface)
         sums = [mi.Vector4f(0), mi.Vector4f(0)]
-        for which, index, weight in self._corners(scene, points):
+        for which, index, weight in self._corners(scene, surface, bsdf):
             sums[LOBE_OF_GRID[which]] += row(self.grids[which].features, index, points.valid) * weight
-        bsdf = points.bsdf(scene, points.surface(scene))
         diffuse = bsdf.diffuse_albedo()
         glossy = dr.maximum(bsdf.albedo() - diffuse, 0)
         dimming = sums[DIFFUSE_LOBE].w
@@ -81,6 +84,7 @@ class Radiance:
         """Each grid's gradient, from those by the logarithms of the two lobes."""
         targets = [dr.zeros(mi.Float, len(grid.features)) for grid in self.grids]
         gradients: list[Vec4] = [xyzw(diffuse, dr.sum(glossy)), xyzw(glossy, 0)]
-        for which, index, weight in self._corners(scene, points):
+        surface = points.surface(scene)
+        for which, index, weight in self._corners(scene, surface, points.bsdf(scene, surface)):
             dr.scatter_add(targets[which], gradients[LOBE_OF_GRID[which]] * weight, index, points.valid)
         return targets

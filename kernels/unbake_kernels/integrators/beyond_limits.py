@@ -20,6 +20,7 @@ from ..core.arrays import Bool, UInt, Vec3, divide, repeat, when
 from ..core.sampler import Sampler
 from ..scene.interactions import SurfaceInteractions
 from ..scene.scene import Scene
+from .cache_query import scatterer
 from .step import ROULETTE_THROUGHPUT, Path, PathStep, Vertex, start
 
 
@@ -56,13 +57,13 @@ class ExcessIntegrator:
         self.lights_all = measures_clamp | self.lamps_end
 
     def trace(self, points: SurfaceInteractions, sampler: Sampler) -> Excess:
-        surface = points.surface(self.scene)
-        bsdf = points.bsdf(self.scene, surface)
+        surface, bsdf, entered = scatterer(self.step, points, sampler)
         bounce = self.step.sample_bsdf(surface, bsdf, sampler.next_1d(), sampler.next_2d())
         diffuse = divide(bsdf.evaluate_diffuse(bounce.rays.direction), bounce.bsdf.value)
         lanes = dr.width(points.direction)
         path = _ExcessPath(
             *start(bounce.rays, sampler),
+            throughput=entered,
             in_cache=mi.Bool(False),
             earlier_bounces=mi.UInt32(0),
             earlier_depths=mi.UInt32(0),
@@ -94,8 +95,9 @@ class ExcessIntegrator:
         when(path.active, path, lambda path: self._scatter(path, vertex))
 
     def _scatter(self, path: _ExcessPath, vertex: Vertex) -> None:
-        step, sampler, surface = self.step, path.sampler, vertex.surface
-        bsdf = step.bsdf(vertex)
+        step, sampler = self.step, path.sampler
+        vertex, shading, _ = step.beneath(path, vertex, step.shading(path, vertex)[0])
+        surface, bsdf = vertex.surface, step.bsdf(vertex, shading)
         light_choice, lobe_choice = sampler.next_2d()
         light = self.scene.sample_light(surface.position, light_choice, sampler.next_2d(), path.ray)
         found = step.next_event(path, surface, bsdf, light, path.cut | self.lights_all).contribution

@@ -24,7 +24,9 @@ from ..core.sampler import Sampler
 from ..guiding.mixture import Mixture
 from ..lights.patches import Patches
 from ..scene.camera import Rays
+from ..scene.geometry import Hit, Surface
 from ..scene.interactions import SurfaceInteractions
+from ..scene.media import collide
 from ..scene.scene import Scene
 from .step import ROULETTE_THROUGHPUT, Path, PathStep, Vertex, start
 
@@ -83,17 +85,34 @@ class _QueryPath(Path):
 
 
 def _interactions_at(vertex: Vertex, valid: Bool) -> SurfaceInteractions:
-    hit, kind = vertex.hit, vertex.surface.ray.kind
-    return dr.copy(SurfaceInteractions(hit.triangle, hit.barycentric, vertex.rays.direction, valid, kind))
+    hit, surface = vertex.hit, vertex.surface
+    return dr.copy(
+        SurfaceInteractions(
+            hit.triangle, hit.barycentric, vertex.rays.direction, valid, surface.ray.kind, surface.choice
+        )
+    )
+
+
+def scatterer(
+    step: PathStep, points: SurfaceInteractions, sampler: Sampler
+) -> tuple[Surface, Principled, Vec3]:
+    """Where the light that leaves the points has arrived, with its weight. That differs under subsurface scattering."""
+    surface = points.surface(step.scene)
+    rays = Rays(surface.position, points.direction, mi.Float(FAR))
+    path = Path(dr.copy(rays), sampler, points.valid)
+    hit = Hit(points.valid, surface.ray_length, points.triangle, points.barycentric)
+    vertex = Vertex(rays, hit, surface, mi.Bool(False), collide((), rays, sampler, points.valid), mi.Float(0))
+    vertex, shading, _ = step.beneath(path, vertex, points.shading(step.scene, surface))
+    return vertex.surface, step.bsdf(vertex, shading), path.throughput
 
 
 class CacheQueryIntegrator:
     roulette_throughput = ROULETTE_THROUGHPUT
 
-    def __init__(self, scene: Scene, max_bounces: UInt, backdrop: Mask = True) -> None:
+    def __init__(self, step: PathStep, max_bounces: UInt, backdrop: Mask = True) -> None:
         """`backdrop` says whether camera rays see the world."""
-        self.scene = scene
-        self.step = PathStep(scene)
+        self.scene = step.scene
+        self.step = step
         self.max_bounces = max_bounces
         self.backdrop = backdrop
 
@@ -103,8 +122,7 @@ class CacheQueryIntegrator:
 
     def incident(self, points: SurfaceInteractions, sampler: Sampler, guide: Mixture | None) -> Incident:
         """One sample of the lights and one of the BSDF or the guide, weighted by MIS."""
-        surface = points.surface(self.scene)
-        bsdf = points.bsdf(self.scene, surface)
+        surface, bsdf, entered = scatterer(self.step, points, sampler)
         sampled = GuidedBSDF(bsdf, guide, GUIDED * bsdf.p_diffuse) if guide else bsdf
 
         def lobes(direction: Vec3, whole: BSDFEval) -> list[Vec3]:
@@ -117,13 +135,14 @@ class CacheQueryIntegrator:
         direction = mi.Vector3f(bounce.rays.direction)
         path = _QueryPath.along(bounce.rays, sampler)
         event = self.step.next_event(path, surface, sampled, light, points.valid)
-        direct = [lobe * event.incident for lobe in lobes(light.direction, event.bsdf)]
+        direct = [lobe * entered * event.incident for lobe in lobes(light.direction, event.bsdf)]
 
         path.extend(bounce)
         path.active = path.active & points.valid
         path.throughput = mi.Vector3f(1)  # the first bounce's weight is returned, lobe by lobe
         weights = [
-            dr.select(path.active, divide(lobe, bounce.bsdf.pdf), 0) for lobe in lobes(direction, bounce.bsdf)
+            dr.select(path.active, divide(lobe * entered, bounce.bsdf.pdf), 0)
+            for lobe in lobes(direction, bounce.bsdf)
         ]
         return Incident(direct, weights, self._follow(path, coherent=False), direction)
 
@@ -169,8 +188,8 @@ class SplittingIntegrator(CacheQueryIntegrator):
 
     roulette_throughput = 1e-9  # in effect none, since it would bring the noise back
 
-    def __init__(self, scene: Scene, max_bounces: UInt, backdrop: Mask, branch: UInt) -> None:
-        super().__init__(scene, max_bounces, backdrop)
+    def __init__(self, step: PathStep, max_bounces: UInt, backdrop: Mask, branch: UInt) -> None:
+        super().__init__(step, max_bounces, backdrop)
         self.branch = branch
 
     def _choose_lobe(self, path: _QueryPath, bsdf: Principled, choice: Float) -> Float:
@@ -209,9 +228,8 @@ def training_points(
     arriving = -cosine_direction(side.face_normal, sampler.next_2d())
     scattered = mi.UInt32(int(RayKind.DIFFUSE | RayKind.REFLECTION))
     kind = dr.select(sampler.next_1d() < AS_SEEN, int(RayKind.CAMERA), scattered)
-    by_area = SurfaceInteractions(
-        triangle, barycentric, arriving, ~scene.materials.is_mirror_or_glass(side), kind
-    )
+    rough = ~scene.materials.is_mirror_or_glass(side)
+    by_area = SurfaceInteractions(triangle, barycentric, arriving, rough, kind, side.choice)
     eye = xyz(row(eyes, sampler.next_bits() % dr.maximum(eye_count, 1)))
     walks = (sampler.next_1d() > BY_AREA) & (eye_count > 0)
 

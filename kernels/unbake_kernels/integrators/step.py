@@ -113,19 +113,18 @@ class PathStep:
     def __init__(self, scene: Scene, stratified_mixes: bool = False) -> None:
         """With `stratified_mixes` the sampler picks a mix's shader: less noise, but no caller can find it again."""
         self.scene = scene
+        self.obstacles = scene.obstacles
         self.stratified_mixes = stratified_mixes and scene.materials.has_mixes
 
     def closest_hit(self, path: Path, bits: UInt, coherent: Mask) -> Hit:
         """Every ray of every path is cast here. The path takes the tint of the surfaces that it passes."""
-        hit, tint, path.ray.passed = self.scene.obstacles.first(
-            path.rays, path.ray, bits, path.active, coherent
-        )
+        hit, tint, path.ray.passed = self.obstacles.first(path.rays, path.ray, bits, path.active, coherent)
         if tint is not None:
             path.throughput = path.throughput * tint
         return hit
 
     def transmission(self, path: Path, shadow: Rays, blockers: UInt, bits: UInt, active: Bool) -> Vec3:
-        return self.scene.obstacles.transmission(shadow, path.ray, blockers, bits, active)
+        return self.obstacles.transmission(shadow, path.ray, blockers, bits, active)
 
     def may_scatter(self, path: Path, max_bounces: UInt | int) -> Bool:
         """Where its ray ends."""

@@ -8,7 +8,8 @@ import drjit as dr
 import mitsuba as mi
 
 from ..bsdf.principled import Principled
-from ..core.arrays import Bool, UInt, Vec2, Vec3
+from ..bsdf.shading import Shading
+from ..core.arrays import Bool, Float, UInt, Vec2, Vec3
 from ..core.rays import RayState
 from .geometry import Surface
 from .scene import Scene
@@ -23,6 +24,7 @@ class SurfaceInteractions:
     direction: Vec3
     valid: Bool
     kind: UInt  # of `RayKind`, since a material can depend on that
+    choice: Float  # the surface's
 
     @staticmethod
     def none(lanes: int) -> SurfaceInteractions:
@@ -32,14 +34,17 @@ class SurfaceInteractions:
             dr.zeros(mi.Vector3f, lanes),
             dr.zeros(mi.Bool, lanes),
             dr.zeros(mi.UInt32, lanes),
+            dr.zeros(mi.Float, lanes),
         )
 
     def surface(self, scene: Scene) -> Surface:
         ray = replace(RayState.first(), kind=self.kind)
-        return scene.geometry.surface(self.triangle, self.barycentric, self.direction, ray)
+        surface = scene.geometry.surface(self.triangle, self.barycentric, self.direction, ray)
+        return replace(surface, choice=self.choice)
+
+    def shading(self, scene: Scene, surface: Surface) -> Shading:
+        shading = scene.materials.shading(surface)
+        return scene.limits.restrained(shading, surface.ray) if scene.limits else shading
 
     def bsdf(self, scene: Scene, surface: Surface) -> Principled:
-        shading = scene.materials.shading(surface)
-        return scene.bsdf(
-            scene.limits.restrained(shading, surface.ray) if scene.limits else shading, self.direction
-        )
+        return scene.bsdf(self.shading(scene, surface), self.direction)

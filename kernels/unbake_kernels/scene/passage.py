@@ -8,11 +8,11 @@ from typing import NamedTuple
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Bool, Mask, UInt, Vec3, repeat
+from ..core.arrays import Bool, Float, Mask, UInt, Vec3, repeat
 from ..core.rays import RayKind, RayState
 from ..core.sampler import mix_bits, to_unit
 from .camera import Rays
-from .geometry import Geometry, Hit, intersect, occluded
+from .geometry import Geometry, Hit, Surface, intersect, occluded
 from .limits import Limits
 from .materials import Materials
 from .objects import Objects
@@ -89,6 +89,10 @@ class Obstacles:
         search.hit.distance = dr.select(active, search.hit.distance, rays.length)
         return search
 
+    def luck(self, surface: Surface, bits: UInt) -> Float:
+        """The ray passes a surface whose opacity is no more than this."""
+        return to_unit(bits)
+
     def _passes(self, search: _Search, direction: Vec3, ray: RayState, blockers: UInt) -> Bool:
         """Also adds that surface to the search's tint and count."""
         hit = search.hit
@@ -98,7 +102,7 @@ class Obstacles:
         if not self.materials.has_cutouts:
             return hit.valid & hidden
         opacity, tint = self.materials.passage(surface, hit.valid & ~hidden)
-        through = hit.valid & ~hidden & (to_unit(search.bits) >= opacity)
+        through = hit.valid & ~hidden & (self.luck(surface, search.bits) >= opacity)
         search.bits = mix_bits(search.bits + 1)
         search.tint = dr.select(through, search.tint * tint, search.tint)
         if self.limits:  # a path that ends here sees nothing through it
