@@ -62,9 +62,7 @@ def _limits_matter(bundle: Bundle, transport: Transport, monitor: Monitor) -> bo
     """Whether those on bounces take enough light to show. It warns if the clamp does."""
     limits = bundle.film.limits
     counts = bundle.film.max_bounces, limits.diffuse, limits.glossy, limits.transmission
-    if min(*counts, *(lamp.max_bounces for lamp in bundle.lamps)) >= ENDLESS and not (
-        limits.clamp_direct or limits.clamp_indirect
-    ):
+    if min(*counts, *(lamp.max_bounces for lamp in bundle.lamps)) >= ENDLESS and not limits.clamp_indirect:
         return False
     points = transport.scatter(PROBE_POINTS, 0)
     right = transport.right_side(None, points, 2, 0)
@@ -73,11 +71,9 @@ def _limits_matter(bundle: Bundle, transport: Transport, monitor: Monitor) -> bo
     taken, clamped = (
         float(stacked(x).nan_to_num(0, 0, 0).mean()) for x in (sum(excess.lobes), excess.clamped)
     )
-    if limits.clamp_direct:
-        clamped += float((direct.mean(0) - limits.clamp_direct).clamp_min(0).mean())
     if clamped > MOST_CLAMPED * float(direct.mean()):
         monitor.warn(
-            "Baked light is not clamped, so it is brighter than Cycles' in places. "
+            "Baked light clamps only caustics, so other bounced light is brighter than Cycles' in places. "
             "Raise Light Paths > Clamping, or set it to 0, to make them agree."
         )
     return taken > LEAST_EXCESS * float(direct.mean())

@@ -245,6 +245,7 @@ def gather_evidence(
 
 def _lets_see_other_things(material: Material) -> bool:
     cut_out = material.alpha.texture != NO_TEXTURE or material.alpha.constant[0] < 1
+    cut_out |= bool(material.graph and material.graph.lets_rays_pass())
     return cut_out or material.is_mirror_or_glass()
 
 

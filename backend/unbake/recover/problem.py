@@ -9,18 +9,18 @@ import torch
 
 from unbake_kernels.core.arrays import upload
 from unbake_kernels.lights.patches import Patches
-from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.scene import Scene
 
 from ..device import torch_device
 from ..formats.bundle import NO_TEXTURE, Bundle, Input, Lamp, Material
 from ..formats.errors import UnbakeError
 from ..formats.settings import RecoverSettings
+from ..formats.shader import CONSTANT
 from ..layout.plan import Layout
 from ..layout.texels import locate_texels
 from ..photos.loading import Photos
 from ..photos.ray_queries import SceneStatistics
-from ..scene import Triangles, lit_scene
+from ..scene import Triangles, lit_scene, materials_of
 from .config import DEFAULTS, RecoveryConfig
 from .fill import pad_tiles
 from .light.sky import HEIGHT
@@ -58,6 +58,26 @@ def is_fitted(material: Material, settings: RecoverSettings) -> bool:
     )
 
 
+def kept_of(material: Material) -> Material:
+    """What a recovered material keeps of its source: the cutout and the normal map."""
+    kept = Material(material.name, graph=material.kept)
+    return replace(
+        kept, alpha=material.alpha, normal=material.normal, normal_strength=material.normal_strength
+    )
+
+
+def only_used(materials: list[Material], indices: np.ndarray) -> list[Material]:
+    """An unused material must cost no texture lookup and no graph."""
+    used = set(np.unique(indices).tolist())
+    return [material if i in used else Material(material.name) for i, material in enumerate(materials)]
+
+
+def _keeps_relief(material: Material) -> bool:
+    shaders = [node for node in material.kept.nodes if node.kind == "PLAIN"] if material.kept else []
+    linked = any(one.name == "Normal" and one.node != CONSTANT for node in shaders for one in node.inputs)
+    return linked or material.normal.texture != NO_TEXTURE
+
+
 def _capacity(layout: Layout) -> int:
     """Entries in a level of the cache. The texels say how much the photos show, and every entry costs each step."""
     return 1 << int(np.clip(np.log2((layout.sides**2).sum() / TEXELS_AN_ENTRY), *ENTRY_BITS))
@@ -72,22 +92,17 @@ def _scene(
     caster: Any,
     matte: bool,
 ) -> Scene:
-    """Each tile gets a material of its own, which keeps only the cutout and the normal map of its source."""
+    """Each tile gets a material of its own."""
     sources = [bundle.materials[tile.material] for tile in layout.tiles]
-    materials = bundle.materials + [
-        Material(m.name, alpha=m.alpha, normal=m.normal, normal_strength=m.normal_strength) for m in sources
-    ]
+    materials = bundle.materials + list(map(kept_of, sources))
     if matte:
         materials = [replace(material, specular=Input((0.0,))) for material in materials]
     if settings.lighting == "unknown":
         materials = [replace(material, emission=Input((0.0, 0.0, 0.0))) for material in materials]
     tile = layout.tile_of(bundle, triangles)
     indices = np.where(tile >= 0, tile + len(bundle.materials), triangles.materials)
-    used = set(np.unique(indices).tolist())  # an unused material must not cost a texture lookup
-    materials = [material if i in used else Material(material.name) for i, material in enumerate(materials)]
-    table = Materials.build(
-        materials, bundle.textures, [-1] * len(bundle.materials) + list(range(len(sources)))
-    )
+    tiles = [-1] * len(bundle.materials) + list(range(len(sources)))
+    table = materials_of(bundle, triangles, only_used(materials, indices), tiles)
     geometry = triangles.geometry(indices, triangles.from_sources(layout.uv), caster)
     if settings.lighting == "unknown":
         patches = (
@@ -145,7 +160,7 @@ def set_up(
     if settings.method == "mirres":
         start = replace(start, world_height=HEIGHT)
     if recipe.normal_map:
-        plain = [bundle.materials[tile.material].normal.texture == NO_TEXTURE for tile in layout.tiles]
+        plain = [not _keeps_relief(bundle.materials[tile.material]) for tile in layout.tiles]
         start = replace(start, bumpy=tuple(flat or over_normal_maps for flat in plain))
     generator = torch.Generator().manual_seed(settings.seed)
     field = MaterialField(texels, sides, len(DETAIL), generator) if texels and recipe.field else None

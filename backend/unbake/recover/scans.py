@@ -23,6 +23,11 @@ def without_replaced_colors(bundle: Bundle, settings: RecoverSettings) -> Bundle
         if isinstance(value, Input)
         and (name != "base_color" or index in staying or not is_fitted(material, settings))
     }
+    graphs = list(bundle.lamp_shaders.values())
+    for index, material in enumerate(bundle.materials):
+        whole = material.graph if index in staying or not is_fitted(material, settings) else None
+        graphs += [graph for graph in (whole, material.kept) if graph]
+    needed |= {texture for graph in graphs for texture in graph.textures()}
     textures = [x if i in needed else x.with_tiles(lambda _: GREY) for i, x in enumerate(bundle.textures)]
     return replace(bundle, textures=textures)
 

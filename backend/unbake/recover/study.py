@@ -8,7 +8,6 @@ import numpy as np
 from torch import Tensor
 
 from unbake_kernels.scene.geometry import Geometry
-from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.scene import Scene
 
 from ..formats.bundle import Bundle, Lamp
@@ -17,7 +16,7 @@ from ..monitor import Monitor
 from ..photos.edges import depth_edges
 from ..photos.loading import Photos
 from ..photos.ray_queries import SceneStatistics
-from ..scene import Triangles
+from ..scene import Triangles, materials_of
 from ..training.loop import Budget, save_if_possible, taking_turns
 from .calibration.camera import Calibration, CameraModel
 from .cells import Cells, find_cells
@@ -31,6 +30,7 @@ from .light.state import SolveState, restore, state_of
 from .light.surface import SolvedSurface
 from .methods.recipes import solves_light
 from .preview import cell_preview
+from .problem import is_fitted, kept_of
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,8 @@ def study_photos(
     monitor: Monitor,
     config: RecoveryConfig,
 ) -> Study:
-    scene = Scene(geometry, Materials.build(bundle.materials, bundle.textures))
+    materials = [kept_of(m) if m.graph and is_fitted(m, settings) else m for m in bundle.materials]
+    scene = Scene(geometry, materials_of(bundle, triangles, materials))
     edges = depth_edges(photos, geometry, config.light.cells.edge_step)
     cells, fine = find_cells(scene, photos, edges, statistics.extent, settings.minutes, config.light.cells)
     camera = CameraModel(photos, cells, config.camera, settings.match_exposure)

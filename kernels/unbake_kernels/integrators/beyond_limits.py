@@ -27,7 +27,7 @@ from .step import ROULETTE_THROUGHPUT, Path, PathStep, Vertex, start
 @dataclass
 class Excess:
     lobes: list[Vec3]  # X, as the diffuse and the glossy lobe reflect it
-    clamped: Vec3  # the light that the scene's clamp would take, which X leaves out
+    clamped: Vec3  # what the scene's clamp would take of the light that rough surfaces send on
 
 
 @dataclass(kw_only=True)
@@ -82,7 +82,9 @@ class ExcessIntegrator:
         whole = path.from_start()
         found = step.emission(path, vertex, True).radiance
         allowed = step.emission(whole, vertex, True).radiance if self.lamps_end else found
-        self._add(path, found, allowed, whole.bounces)
+        if limits := self.scene.limits:  # or it would take away caustics that the cache does not have
+            found, allowed = (limits.clamped(x, path.bounces) for x in (found, allowed))
+        path.excess = path.excess + found - dr.select(path.cut, 0, allowed)
 
         path.cut = ~step.may_scatter(whole, self.max_bounces)
         enters = vertex.rough & ~path.in_cache & ~path.cut
@@ -103,14 +105,11 @@ class ExcessIntegrator:
         found = step.next_event(path, surface, bsdf, light, path.cut | self.lights_all).contribution
         bounces = path.bounces + path.earlier_bounces
         allowed = dr.select(bounces <= light.reach.max_bounces, found, 0) if light.reach else found
-        self._add(path, found, allowed, bounces + 1)
+        allowed = dr.select(path.cut, 0, allowed)
+        path.excess = path.excess + found - allowed
+        if limits := self.scene.limits:
+            lost = allowed - limits.clamped(allowed, bounces + 1)
+            path.clamped = path.clamped + dr.select(vertex.rough, lost, 0)
 
         path.extend(step.sample_bsdf(surface, bsdf, lobe_choice, sampler.next_2d()))
         path.roulette(ROULETTE_THROUGHPUT)
-
-    def _add(self, path: _ExcessPath, found: Vec3, allowed: Vec3, scatterings: UInt) -> None:
-        """`allowed` is what the lamps' own limits leave of `found`."""
-        allowed = dr.select(path.cut, 0, allowed)
-        path.excess = path.excess + found - allowed
-        if self.scene.limits:
-            path.clamped = path.clamped + allowed - self.scene.limits.clamped(allowed, scatterings)

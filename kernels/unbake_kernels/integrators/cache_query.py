@@ -135,7 +135,10 @@ class CacheQueryIntegrator:
         direction = mi.Vector3f(bounce.rays.direction)
         path = _QueryPath.along(bounce.rays, sampler)
         event = self.step.next_event(path, surface, sampled, light, points.valid)
-        direct = [lobe * entered * event.incident for lobe in lobes(light.direction, event.bsdf)]
+        arriving = event.incident * entered
+        if self.scene.limits:
+            arriving = divide(self._clamped(arriving * event.bsdf.value, mi.UInt32(1)), event.bsdf.value)
+        direct = [lobe * arriving for lobe in lobes(light.direction, event.bsdf)]
 
         path.extend(bounce)
         path.active = path.active & points.valid
@@ -155,7 +158,9 @@ class CacheQueryIntegrator:
 
     def _advance(self, path: _QueryPath, coherent: bool) -> None:
         vertex = self.step.next_surface(path, coherent)
-        path.known = path.known + self.step.emission(path, vertex, self.backdrop).radiance
+        path.known = path.known + self._clamped(
+            self.step.emission(path, vertex, self.backdrop).radiance, path.bounces
+        )
         scatters = self.step.may_scatter(path, self.max_bounces)
         path.interactions = _interactions_at(vertex, vertex.rough & scatters)
         path.held_out = path.held_out + vertex.held_out
@@ -170,11 +175,16 @@ class CacheQueryIntegrator:
         bsdf = step.bsdf(vertex, step.shading(path, vertex)[0])
         light_choice, lobe_choice = sampler.next_2d()
         light = self.scene.sample_light(vertex.surface.position, light_choice, sampler.next_2d(), path.ray)
-        path.known = path.known + step.next_event(path, vertex.surface, bsdf, light).contribution
+        event = step.next_event(path, vertex.surface, bsdf, light)
+        path.known = path.known + self._clamped(event.contribution, path.bounces + 1)
 
         lobe_choice = self._choose_lobe(path, bsdf, lobe_choice)
         path.extend(step.sample_bsdf(vertex.surface, bsdf, lobe_choice, sampler.next_2d()))
         path.roulette(self.roulette_throughput, plays=path.bounces > 1)
+
+    def _clamped(self, radiance: Vec3, scatterings: UInt) -> Vec3:
+        """This takes the fireflies of caustics, as in Cycles. What the cache sends on is not clamped."""
+        return self.scene.limits.clamped(radiance, scatterings) if self.scene.limits else radiance
 
     def _choose_lobe(self, path: _QueryPath, bsdf: Principled, choice: Float) -> Float:
         return choice

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
@@ -40,7 +39,8 @@ class CameraSample:
     seed: UInt
 
 
-class Seen(NamedTuple):
+@dataclass
+class Seen:
     query: CacheQuery  # whose coverage is the picture's alpha
     share: Float | None = None  # of the layer that was asked for
     next_layer: Layer | None = None

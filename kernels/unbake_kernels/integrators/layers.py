@@ -75,9 +75,10 @@ class LayerStep(PathStep):
         opacity, end = (
             dr.select(hit.valid, x, 1) for x in (materials.opacity(surface), materials.leaf_end(surface))
         )
+        zero = dr.minimum(layer.weight, 0)  # a literal would leave a frozen function at its first length
         following = dr.select(
             end < 1,
             replace(layer, choice=end),
-            Layer(hit.distance, mi.Float(0), layer.weight * (1 - opacity)),
+            Layer(hit.distance, zero, layer.weight * (1 - opacity)),
         )
         return Peeled(hit, layer.weight * opacity * (end - layer.choice), following)

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from unbake_kernels.integrators.path import PathIntegrator
-from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.scene import Scene
 
 from ...device import to_torch
@@ -23,10 +22,10 @@ from ...formats.result import RecoveredMaterial
 from ...layout.texels import Texels
 from ...photos.loading import DARK
 from ...photos.ray_queries import pixel_rays
-from ...scene import lit_scene
+from ...scene import lit_scene, materials_of
 from ..config.finish import RetakeConfig
 from ..methods.estimator import sampling
-from ..problem import Problem
+from ..problem import Problem, only_used
 
 DARKNESS = Input((0.0, 0.0, 0.0))
 SEED = 9  # the same for every retake, so that all of them show the same pixels
@@ -77,12 +76,10 @@ def _written_scene(
         uv=np.where(tile[:, None, None] >= 0, triangles.from_sources(layout.uv), triangles.uv),
         materials=np.where(tile >= 0, tile + len(bundle.materials), triangles.materials),
     )
-    scene = lit_scene(
-        replace(bundle, materials=materials, textures=textures, lamps=lamps, world=world, sky=Sky()),
-        written,
-        written.geometry(caster=problem.fit.estimator.scene.geometry.caster),
-        Materials.build(materials, textures),
-    )
+    bundle = replace(bundle, materials=only_used(materials, written.materials), textures=textures)
+    bundle = replace(bundle, lamps=lamps, lamp_shaders={}, world=world, sky=Sky())
+    geometry = written.geometry(caster=problem.fit.estimator.scene.geometry.caster)
+    scene = lit_scene(bundle, written, geometry, materials_of(bundle, written))
     if scene.patches:  # a scan is one material, of which few triangles glow
         count = len(triangles.areas)
         level = emission[texels.covered].mean(1)
