@@ -3,7 +3,12 @@
 from dataclasses import dataclass
 
 # Kinds of ray, as bits. The kernels' `RayKind` begins with the same.
-CAMERA, DIFFUSE, GLOSSY, TRANSMISSION, SCATTER, SHADOW = (1 << bit for bit in range(6))
+CAMERA = 1
+DIFFUSE = 2
+GLOSSY = 4
+TRANSMISSION = 8
+SCATTER = 16
+SHADOW = 32
 ALL_RAYS = 63
 UNLIMITED = 254  # bounces of one kind: the most that the kernels count
 MOST_LINKS = 31  # collections for light and shadow linking together
