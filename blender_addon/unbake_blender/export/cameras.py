@@ -20,7 +20,7 @@ LEFT_OUT = "unbake_left_out"  # a camera object's custom property, which needs n
 
 
 def flat(matrix: Any) -> tuple[float, ...]:
-    return tuple(value for row in matrix for value in row)
+    return (*matrix[0][:], *matrix[1][:], *matrix[2][:], *matrix[3][:])  # it is called for every instance
 
 
 def background_image(camera: Any) -> Any:

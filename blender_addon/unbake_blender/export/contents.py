@@ -1,6 +1,6 @@
 """What the render's dependency graph holds, copied, since its own data does not outlive it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -77,9 +77,9 @@ class Contents:
         self._only, self._scratch, self._warnings = only, scratch, warnings
         self._collections = _collections_by_object(self._scene)
         self._local = set(self._scene.objects)
-        self._links = Links.of(depsgraph.objects, warnings)
+        self._links = Links.of([block for block in depsgraph.ids if block.id_type == "OBJECT"], warnings)
         self._properties = PropertyReader(warnings)
-        self._owners: dict[Any, Instance] = {}  # what all instances of an owner share
+        self._signatures: dict[Any, int] = {}  # by an owner's data
         self._visibilities: dict[tuple[Any, Any], Visibility] = {}
         self._linked: set[str] = set()
         self._of_background: set[str] = set()
@@ -126,7 +126,7 @@ class Contents:
     def _add_surface(self, item: Any, owner: Any, materials: list[Any]) -> None:
         data, found = item.object.data, self.surfaces
         # Objects that an override makes alike keep meshes of their own: recovery writes to their own slots.
-        key = (data.as_pointer(), *_materials(item.object))
+        key = (data.as_pointer(), *(_materials(item.object) if self._layer.material_override else materials))
         if (index := found.indices.get(key)) is None:
             index = found.indices[key] = len(found.shapes)
             mesh = self._scratch.own(data.copy())
@@ -151,16 +151,15 @@ class Contents:
             )
 
     def _instance(self, item: Any, owner: Any, materials: list[Any], **fields: Any) -> Instance:
-        if owner not in self._owners:
-            collections = self._collections.get(owner, ())
-            self._owners[owner] = Instance(
-                owner.name_full, 0, (), signature=signature(owner), collections=collections
-            )
+        if (data := owner.data) not in self._signatures:
+            self._signatures[data] = signature(owner)
         pair = item.object.original, owner
         if pair not in self._visibilities:
             self._visibilities[pair] = export_visibility(*pair, self._layer, self._links)
-        return replace(
-            self._owners[owner],
+        return Instance(
+            owner.name_full,
+            signature=self._signatures[data],
+            collections=self._collections.get(owner, ()),
             world_from_object=flat(item.matrix_world),
             visibility=self._visibilities[pair],
             properties=self._properties.read(item, materials),
