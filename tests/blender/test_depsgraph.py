@@ -123,6 +123,22 @@ def test_a_marker_chooses_the_camera_and_the_file_stays_as_it_was(scene):
     assert (scene.camera, scene.render.engine, len(tree.links)) == (first, "CYCLES", 1)
 
 
+def test_an_export_from_a_viewport_in_edit_mode(scene, monkeypatch):
+    monkeypatch.setattr("unbake_blender.export.world.PANORAMA_WIDTH", 32)
+    ball = stage()
+    tree, background = sky()
+    tree.links.new(tree.nodes.new("ShaderNodeTexGradient").outputs[0], background.inputs["Color"])
+    plain = export_scene(bpy.context)
+    window = bpy.context.window_manager.windows[0]
+    area = next(area for area in window.screen.areas if area.type == "VIEW_3D")
+    area.spaces[0].use_local_camera, area.spaces[0].camera = True, scene.camera
+    with bpy.context.temp_override(window=window, area=area):
+        bpy.ops.object.mode_set(mode="EDIT")
+        bundle = export_scene(bpy.context)
+        assert (bpy.context.object, ball.mode, bpy.context.selected_objects) == (ball, "EDIT", [ball])
+    assert (bundle.world == plain.world).all() and bundle.instances == plain.instances
+
+
 def test_a_linked_scene_is_exported(scene, tmp_path):
     stage()
     scene.name = "Linked"

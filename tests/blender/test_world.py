@@ -102,6 +102,29 @@ def irradiance(bundle, normal):
     return found
 
 
+def assert_same_irradiance(scene, tolerance):
+    """On a white wall that fills the picture."""
+    white, shading, _ = principled()
+    matte = node(shading, "BsdfDiffuse", {"Color": (1, 1, 1, 1)})
+    shading.links.new(matte.outputs[0], shading.get_output_node("ALL").inputs[0])
+    primitive("plane", white, size=100, rotation=(math.pi / 2, 0, 0))
+    scene.render.resolution_x = scene.render.resolution_y = 16
+    bundle = export_scene(bpy.context)
+    expected = math.pi * cycles(64)[..., :3].mean((0, 1))
+    np.testing.assert_allclose(irradiance(bundle, (0, -1, 0)), expected, rtol=tolerance)
+    return bundle
+
+
+@pytest.mark.parametrize("output", ["Is Diffuse Ray", "Ray Depth"])
+def test_light_samples_know_no_kind_of_ray(scene, output):
+    """Cycles samples a world that varies, and its Light Path tells those samples nothing."""
+    tree, background = sky()
+    strength = node(tree, "Math", {0: node(tree, "LightPath").outputs[output], 1: 0.2}).outputs[0]
+    tree.links.new(node(tree, "TexChecker").outputs[0], background.inputs["Color"])
+    tree.links.new(strength, background.inputs["Strength"])
+    assert any("Sampling" in warning for warning in assert_same_irradiance(scene, 0.05).warnings)
+
+
 SUNS = {
     "tiny and turned": {"sun_size": 1e-4, "sun_elevation": 0.6, "sun_rotation": 2.5},
     "setting": {"sun_size": 0.06, "sun_elevation": 0.0, "sun_rotation": 3.0, "sun_intensity": 20},
@@ -120,14 +143,7 @@ def test_the_sun_gives_cycles_irradiance(scene, case):
 
     tree.links.new(grouped(tree, tinted), background.inputs["Color"])
     tree.links.new(node(tree, "Math", {0: 0.1, 1: 0.2}).outputs[0], background.inputs["Strength"])
-    white, shading, _ = principled()
-    matte = node(shading, "BsdfDiffuse", {"Color": (1, 1, 1, 1)})
-    shading.links.new(matte.outputs[0], shading.get_output_node("ALL").inputs[0])
-    primitive("plane", white, size=100, rotation=(math.pi / 2, 0, 0))
-    scene.render.resolution_x = scene.render.resolution_y = 16
-    bundle = export_scene(bpy.context)
-    expected = math.pi * cycles(64)[..., :3].mean((0, 1))
-    np.testing.assert_allclose(irradiance(bundle, (0, -1, 0)), expected, rtol=0.015)
+    bundle = assert_same_irradiance(scene, 0.015)
     assert len(bundle.sky.suns) == (case != "huge")
     assert ["horizon" in warning for warning in bundle.warnings] == [True] * (case == "setting")
 

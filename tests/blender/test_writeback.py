@@ -220,3 +220,11 @@ def test_applying_again_adds_no_second_uv_map(scene, change):
     assert obj.data.uv_layers.active.name == "Unbake"
     switch.show(scene, recovered=False)
     assert obj.data.uv_layers.active == obj.data.uv_layers[0]
+
+
+def test_an_object_with_hair_is_written_in_place(scene):
+    cube = primitive("cube", principled()[0])
+    hair = cube.modifiers.new("Hair", "PARTICLE_SYSTEM").particle_system.settings
+    hair.type, hair.count = "HAIR", 5
+    recover_and_apply()
+    assert switch.has_recovery(cube) and not switch.stand_in_of(cube)

@@ -238,6 +238,6 @@ class _RenderedWorld:
                     rays[key, disc] |= WORLD_RAYS[kind] | SCATTER * (kind == "diffuse")
         if any(disc.is_cut for _, disc in rays):
             self._warn(
-                "the part of its sun that shows above the horizon becomes a round disc with the same light"
+                "the part of its sun that shows, as above the horizon, becomes a round disc with the same light"
             )
         return [disc.lamp(f"{self._world.name} sun", bits) for (_, disc), bits in rays.items()]
