@@ -3,6 +3,7 @@
 import numpy as np
 
 from unbake.formats.bundle import Bundle, Camera, Film, Input, Instance, Material, Mesh, Texture
+from unbake.formats.shader import Graph, Node, Socket
 
 IDENTITY = tuple(np.eye(4).ravel().tolist())
 SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], np.float32)
@@ -16,6 +17,16 @@ def material(name="m", color=0.5, roughness=0.5, ior=1.5, **inputs):
     return Material(
         name, Input(tuple(np.resize(color, 3).astype(float).tolist())), Input((roughness,)), ior=ior, **values
     )
+
+
+def shaded(kind, **inputs):
+    """A material of one BSDF node. Underscores in the inputs' names stand for spaces."""
+    sockets = (
+        Socket(name.replace("_", " "), tuple(np.ravel(x).astype(float).tolist()))
+        for name, x in inputs.items()
+    )
+    output = Node("OUTPUT", (Socket("Surface", node=0, output="BSDF"),))
+    return Material(kind, graph=Graph((Node(kind, tuple(sockets)), output)))
 
 
 def mesh_of(positions, triangles, index, uv=None, polygons=None):

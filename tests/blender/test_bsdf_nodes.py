@@ -35,7 +35,7 @@ def flesh(**settings):
 BALLS = {
     "coat": principled(Coat_Weight=1, Coat_Roughness=0.25, Coat_IOR=1.8),
     "tinted coat": principled(Base_Color=FLESH, Coat_Weight=0.8, Coat_Roughness=0.3, Coat_Tint=BLUE),
-    "sheen": principled(Sheen_Weight=1, Sheen_Roughness=0.35, Sheen_Tint=BLUE),
+    "sheen": principled(Sheen_Weight=1, Sheen_Roughness=0.5, Sheen_Tint=BLUE),
     "anisotropy": principled(Metallic=1, Anisotropic=0.9, Anisotropic_Rotation=0.15),
     "specular tint": principled(Base_Color=(0, 0, 0, 1), IOR=2.5, Specular_Tint=GREEN),
     "F82 tint": principled(Metallic=1, Specular_Tint=BLUE),
@@ -105,8 +105,8 @@ def pictures():
     camera.type, camera.ortho_scale = "ORTHO", COLUMNS
     scene.render.film_transparent = True
     sky((0.1, 0.1, 0.1, 1))
-    lamp("SUN", 3, (2, -3, 2), angle=0.4).data.color = (1, 1, 1)
-    lamp("SUN", 3, (-1.5, 3, 1), angle=0.4).data.color = (1, 1, 1)
+    lamp("SUN", 3, (2, -3, 2), angle=0.6).data.color = (1, 1, 1)
+    lamp("SUN", 2, (-3, 3, 1), angle=0.8).data.color = (1, 1, 1)
     for index, (name, shader) in enumerate(CELLS.items()):
         location = (index % COLUMNS - (COLUMNS - 1) / 2, 0, (ROWS - 1) / 2 - index // COLUMNS)
         if name in LOCKS:

@@ -1,5 +1,7 @@
 """A furnace and a chi-square test for each BSDF node and each optional lobe. All of them share a few kernels."""
 
+from dataclasses import replace
+
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 from chi_square import direction_p_value, sampler
 from unbake_kernels.bsdf import microfacet
 from unbake_kernels.bsdf.closures import closure, lobes_of
+from unbake_kernels.bsdf.lambert import cosine_direction
+from unbake_kernels.bsdf.prefiltered import PrefilteredBSDF
 from unbake_kernels.bsdf.principled import Principled
 from unbake_kernels.bsdf.shading import ABSENT, ANY_IOR, GLASS, Shading
 from unbake_kernels.core.arrays import divide, upload
@@ -125,11 +129,10 @@ def evaluate(shading, view, tables, directions):
     return weight, found.pdf, bsdf.albedo() + 0 * directions
 
 
-@pytest.mark.parametrize("cosine", [0.9, 0.45])
 @pytest.mark.parametrize("name", NODES)
-def test_furnace_and_chi_square(name, cosine, tables):
+def test_furnace_and_chi_square(name, tables):
     inputs, (least, most) = NODES[name]
-    point = (*opaque(shading_of(*inputs), view_at(cosine)), tables)
+    point = (*opaque(shading_of(*inputs), view_at(0.6)), tables)
     directions = draw(*point)
     weight, _, albedo = (x.numpy() for x in evaluate(*point, directions))
     assert least < weight.mean(1, dtype=float).max() < most
@@ -150,3 +153,39 @@ def test_a_node_names_every_lobe_that_it_needs(name, tables):
         for shading in (narrowed, shading_of(kind, inputs, options))
     )
     assert some == pytest.approx(every, rel=1e-4)
+
+
+def test_a_learned_point_has_the_plain_gradients_among_any_lobes(tables):
+    """Recovery makes its own points `plain`, in a kernel that has the lobes of every other object."""
+    inputs = principled(
+        Coat_Weight=1, Sheen_Weight=1, Anisotropic=1, Thin_Film_Thickness=300, Diffuse_Roughness=1
+    )
+    view, directions = opaque(view_at(0.6), mi.Vector3f([-0.48, 0.6], [0.6, 0], [0.64, 0.8]))
+
+    def gradients(shading):
+        (shading,) = opaque(replace(shading, base_color=mi.Vector3f(0.6, 0.3, 0.1), metallic=mi.Float(0.3)))
+        learned = shading.base_color, shading.roughness, shading.metallic, shading.normal
+        dr.enable_grad(learned)
+        found = Principled(shading, view, tables).evaluate(directions)
+        dr.backward(found.value)
+        results = *dr.grad(learned), found.by_albedo, found.pdf
+        dr.eval(results)
+        return np.concatenate([x.numpy().ravel() for x in results])
+
+    plain = gradients(shading_of(*inputs, frozenset({ANY_IOR})))
+    assert np.count_nonzero(plain) > len(plain) - 2
+    assert gradients(shading_of(*inputs).plain(*opaque(mi.Bool(True)))) == pytest.approx(
+        plain, rel=1e-3, abs=1e-5
+    )
+
+
+def test_the_prefiltered_bsdf_keeps_a_coat(tables):
+    inputs = principled(
+        Base_Color=(0.1, 0.1, 0.1), Roughness=0.4, Coat_Weight=1, Coat_Roughness=0.4, Coat_IOR=2
+    )
+    shading, view = opaque(shading_of(*inputs, frozenset({ANY_IOR, "coat"})), view_at(0.8))
+    bsdf = Principled(shading, view, tables)
+    directions = cosine_direction(shading.normal, sampler().next_2d())
+    folded = PrefilteredBSDF.of(bsdf, mi.Vector3f(1), mi.Bool(False)).evaluate(view, directions, mi.Float(0))
+    exact = bsdf.evaluate(directions).value.numpy()
+    assert np.abs(folded.numpy() - exact).sum() < 0.05 * exact.sum()

@@ -70,6 +70,13 @@ class Sampler:
     def next_1d(self) -> Float:
         return to_unit(self.next_bits())
 
+    def next_stratified_bits(self) -> UInt:
+        """Whose `to_unit` is stratified as one coordinate of `next_2d` is."""
+        if self.reversed_index is None:
+            return self.next_bits()
+        shuffled = dr.brev(_permute(self.reversed_index, self._next_scramble()))
+        return dr.brev(_permute(shuffled, self._next_scramble()))
+
     def next_2d(self) -> Vec2:
         if self.reversed_index is None:
             return mi.Vector2f(self.next_1d(), self.next_1d())

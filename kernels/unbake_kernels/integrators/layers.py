@@ -46,9 +46,9 @@ def has_layers(scene: Scene) -> bool:
 class _Peeling(Obstacles):
     behind: Float
 
-    def luck(self, surface: Surface, bits: UInt) -> Float:
+    def luck(self, surface: Surface, choice: Float) -> Float:
         decided = dr.select(surface.ray_length <= self.behind * SAME_SURFACE, mi.Float(ALWAYS_PASSES), 0)
-        return dr.select(surface.ray.has(RayKind.CAMERA), decided, super().luck(surface, bits))
+        return dr.select(surface.ray.has(RayKind.CAMERA), decided, super().luck(surface, choice))
 
 
 class LayerStep(PathStep):

@@ -115,6 +115,7 @@ class PathStep:
         self.scene = scene
         self.obstacles = scene.obstacles
         self.stratified_mixes = stratified_mixes and scene.materials.has_mixes
+        self.stratified_cutouts = stratified_mixes and scene.materials.has_cutouts
 
     def closest_hit(self, path: Path, bits: UInt, coherent: Mask) -> Hit:
         """Every ray of every path is cast here. The path takes the tint of the surfaces that it passes."""
@@ -124,7 +125,7 @@ class PathStep:
         return hit
 
     def transmission(self, path: Path, shadow: Rays, blockers: UInt, bits: UInt, active: Bool) -> Vec3:
-        return self.obstacles.transmission(shadow, path.ray, blockers, bits, active)
+        return self.obstacles.transmission(shadow, path.ray, blockers, bits, active, dims=True)
 
     def may_scatter(self, path: Path, max_bounces: UInt | int) -> Bool:
         """Where its ray ends."""
@@ -133,7 +134,8 @@ class PathStep:
 
     def next_surface(self, path: Path, coherent: Mask = False) -> Vertex:
         """`next_vertex` as if there were no media."""
-        hit = self.closest_hit(path, path.sampler.next_bits(), coherent)
+        bits = path.sampler.next_stratified_bits() if self.stratified_cutouts else path.sampler.next_bits()
+        hit = self.closest_hit(path, bits, coherent)
         rays, ray = dr.copy((path.rays, path.ray))  # a branch of the kernel changes the path's own in place
         surface = self.scene.surface(hit, rays.direction, ray)
         if self.stratified_mixes:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Bool, Float, Mask, UInt, Vec3, repeat
+from ..core.arrays import Bool, Float, Mask, UInt, Vec3, divide, repeat
 from ..core.rays import RayKind, RayState
-from ..core.sampler import mix_bits, to_unit
+from ..core.sampler import to_unit
 from .camera import Rays
 from .geometry import Geometry, Hit, Surface, intersect, occluded
 from .limits import Limits
@@ -18,6 +18,8 @@ from .materials import Materials
 from .objects import Objects
 
 CUTOUT_OFFSET = 2e-5  # of one plus the largest coordinate: a ray goes on this far behind a surface it passes
+ROULETTE_TRANSMISSION = 0.2  # below which a dimmed shadow ray plays Russian roulette
+LAST_CHOICE = 1 - 2.0**-24  # the largest number below 1
 
 
 class Passage(NamedTuple):
@@ -29,7 +31,7 @@ class Passage(NamedTuple):
 @dataclass
 class _Search:
     hit: Hit
-    bits: UInt
+    choice: Float  # what is left of it after each surface decides on the next, which keeps it stratified
     tint: Vec3
     passed: UInt  # transparent surfaces
     active: Bool
@@ -57,19 +59,36 @@ class Obstacles:
         return Passage(search.hit, search.tint if self.tints else None, search.passed)
 
     def transmission(
-        self, rays: Rays, ray: RayState, blockers: UInt, bits: UInt, active: Mask, coherent: bool = False
+        self,
+        rays: Rays,
+        ray: RayState,
+        blockers: UInt,
+        bits: UInt,
+        active: Mask,
+        coherent: bool = False,
+        dims: bool = False,
     ) -> Vec3:
-        """An estimate of what arrives along shadow rays, which `ray` has led to. It is 1 in idle lanes."""
+        """An estimate of what arrives along shadow rays, which `ray` has led to. It is 1 in idle lanes.
+
+        With `dims`, a partly transparent surface dims the ray instead of stopping it at random: less noise.
+        """
         if not self._may_pass(RayKind.SHADOW):
             return mi.Vector3f(mi.Float(~occluded(self.geometry.caster, rays, active, coherent)))
-        search = self._search(rays, ray.towards_light(RayKind.SHADOW), blockers, bits, active, coherent)
+        search = self._search(rays, ray.towards_light(RayKind.SHADOW), blockers, bits, active, coherent, dims)
         blocked = search.hit.valid
         if self.limits:
             blocked |= search.passed > self.limits.transparent
         return dr.select(blocked, 0, search.tint)
 
     def _search(
-        self, rays: Rays, ray: RayState, blockers: UInt, bits: UInt, active: Mask, coherent: Mask
+        self,
+        rays: Rays,
+        ray: RayState,
+        blockers: UInt,
+        bits: UInt,
+        active: Mask,
+        coherent: Mask,
+        dims: bool = False,
     ) -> _Search:
         # It begins as a hit just before the origin, so that the kernel holds the materials' opacity only once.
         lanes = dr.width(rays.direction)
@@ -82,18 +101,18 @@ class Obstacles:
             rest = Rays(rays.origin + rays.direction * start, rays.direction, rays.length - start)
             search.hit = intersect(self.geometry.caster, rest, rest.length > 0, is_first & coherent)
             search.hit.distance = search.hit.distance + start
-            search.active = self._passes(search, rays.direction, ray, blockers)
+            search.active = self._passes(search, rays.direction, ray, blockers, dims)
 
-        search = _Search(before, mi.UInt32(bits), mi.Vector3f(1), mi.UInt32(ray.passed), mi.Bool(active))
+        search = _Search(before, to_unit(bits), mi.Vector3f(1), mi.UInt32(ray.passed), mi.Bool(active))
         repeat(search, lambda search: search.active, go_on)
         search.hit.distance = dr.select(active, search.hit.distance, rays.length)
         return search
 
-    def luck(self, surface: Surface, bits: UInt) -> Float:
+    def luck(self, surface: Surface, choice: Float) -> Float:
         """The ray passes a surface whose opacity is no more than this."""
-        return to_unit(bits)
+        return choice
 
-    def _passes(self, search: _Search, direction: Vec3, ray: RayState, blockers: UInt) -> Bool:
+    def _passes(self, search: _Search, direction: Vec3, ray: RayState, blockers: UInt, dims: bool) -> Bool:
         """Also adds that surface to the search's tint and count."""
         hit = search.hit
         ray = replace(ray, passed=search.passed)
@@ -102,8 +121,12 @@ class Obstacles:
         if not self.materials.has_cutouts:
             return hit.valid & hidden
         opacity, tint = self.materials.passage(surface, hit.valid & ~hidden)
-        through = hit.valid & ~hidden & (self.luck(surface, search.bits) >= opacity)
-        search.bits = mix_bits(search.bits + 1)
+        if dims:
+            survival = dr.minimum((1 - opacity) * dr.max(search.tint * tint) / ROULETTE_TRANSMISSION, 1)
+            opacity, tint = 1 - survival, tint * divide(1 - opacity, survival)
+        through = hit.valid & ~hidden & (self.luck(surface, search.choice) >= opacity)
+        rest = dr.clip(divide(search.choice - opacity, 1 - opacity), 0, LAST_CHOICE)
+        search.choice = dr.select(through, rest, search.choice)
         search.tint = dr.select(through, search.tint * tint, search.tint)
         if self.limits:  # a path that ends here sees nothing through it
             ends = through & ~ray.has(RayKind.SHADOW) & self.limits.is_exhausted(search.passed)
