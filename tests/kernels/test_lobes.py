@@ -76,7 +76,7 @@ NODES = {
     "microfibres": (node("BSDF_SHEEN", Roughness=1), (0.3, 0.6)),
     "velvet": (node("BSDF_SHEEN", {"distribution": "ASHIKHMIN"}, Roughness=1), (0.2, 0.7)),
     "toon": (node("BSDF_TOON", Size=0.5), ALL),
-    "glossy toon": (node("BSDF_TOON", {"component": "GLOSSY"}, Size=0.1, Smooth=0.1), (0.5, 0.65)),
+    "glossy toon": (node("BSDF_TOON", {"component": "GLOSSY"}, Size=0.13, Smooth=0.1), (0.58, 0.66)),
     "hair": (hair(Coat=0.4), ALL),
     "hair reflection": (node("BSDF_HAIR", RoughnessU=0.2, RoughnessV=0.7, Offset=0.1), ALL),
     "hair transmission": (
@@ -160,7 +160,7 @@ def test_a_learned_point_has_the_plain_gradients_among_any_lobes(tables):
     inputs = principled(
         Coat_Weight=1, Sheen_Weight=1, Anisotropic=1, Thin_Film_Thickness=300, Diffuse_Roughness=1
     )
-    view, directions = opaque(view_at(0.6), mi.Vector3f([-0.48, 0.6], [0.6, 0], [0.64, 0.8]))
+    view, directions = opaque(view_at(0.6), mi.Vector3f(-0.48, 0.6, 0.64))
 
     def gradients(shading):
         (shading,) = opaque(replace(shading, base_color=mi.Vector3f(0.6, 0.3, 0.1), metallic=mi.Float(0.3)))

@@ -1,7 +1,7 @@
 """Interference in a thin film, integrated over the spectrum (Belcour and Barla 2017).
 
 Airy's sum is a Fourier series in the film's phase, so each term needs only the Fourier transform of the eye's
-colour matching functions. The paper fits those with Gaussians.
+colour matching functions. Here those are sums of Gaussians, fitted so that the transforms are within 0.02.
 """
 
 from __future__ import annotations
@@ -18,10 +18,13 @@ THINNEST = 0.1  # nanometres: a thinner film is none
 ORDERS = 3  # terms of the series, as in Cycles
 # Each Gaussian's channel of XYZ, its area, and its mean and half its variance, in waves a micrometre.
 SENSITIVITIES = (
-    (0, 0.8466, 1.6810, 4.3278e-3),
-    (0, 0.1539, 2.2399, 4.5282e-3),
-    (1, 1.0002, 1.7953, 9.3046e-3),
-    (2, 1.0011, 2.2084, 6.6121e-3),
+    (0, 0.652, 1.6519, 2.879e-3),
+    (0, 0.1814, 1.7872, 2.4619e-3),
+    (0, 0.1695, 2.2364, 4.9009e-3),
+    (1, 0.1122, 1.6675, 2.7028e-3),
+    (1, 0.8878, 1.8032, 7.9415e-3),
+    (2, 0.0629, 2.3154, 0.872e-3),
+    (2, 0.9371, 2.2042, 5.9443e-3),
 )
 RGB_FROM_XYZ = np.array([[3.2405, -1.5371, -0.4985], [-0.9693, 1.8760, 0.0416], [0.0556, -0.2040, 1.0572]])
 
