@@ -146,7 +146,7 @@ class Dielectric:
             return mi.Vector3f(reflectance)
         lowest = ggx.normal_reflectance(self.eta)
         rise = dr.clip((reflectance - lowest) / (1 - lowest), 0, 1)
-        return reflectance + (dr.minimum(lowest * self.tint, 1) - lowest) * (1 - rise)
+        return dr.maximum(reflectance + (dr.minimum(lowest * self.tint, 1) - lowest) * (1 - rise), 0)
 
     def at(self, cosine: Float) -> Vec3:
         return self.filmed(cosine, self.tinted(ggx.fresnel(cosine, self.eta)[0]))

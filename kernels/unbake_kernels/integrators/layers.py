@@ -11,7 +11,7 @@ from typing import NamedTuple
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Bool, Float, Mask, UInt
+from ..core.arrays import Bool, Float, Mask
 from ..core.rays import RayKind, RayState
 from ..scene.camera import Rays
 from ..scene.geometry import Hit, Surface
