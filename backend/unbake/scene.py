@@ -29,7 +29,7 @@ from .formats.color import linear_from_srgb
 from .formats.errors import UnbakeError
 from .formats.limits import check_image, check_triangles
 from .formats.triangles import triangle_areas
-from .formats.visibility import CAMERA, MOST_LINKS, PathLimits, Visibility
+from .formats.visibility import CAMERA, MOST_LINKS, SHADOW, PathLimits, Visibility
 from .graphs import check_graphs, mean_emission
 
 SMALLEST_AREA = 1e-18  # scene units squared: a smaller triangle is degenerate
@@ -236,6 +236,16 @@ def _add_world(scene: Scene, bundle: Bundle) -> float:
     return float((world.mean(2) * solid_angles(*world.shape[:2])).sum())
 
 
+def _samples_world(bundle: Bundle) -> bool:
+    """Cycles samples no world of one colour. That shows only where shadow rays pass what bounced rays meet."""
+    if bundle.world is None or bundle.world.size > 3:
+        return True
+    shadowless = (
+        one.visibility.rays & ~CAMERA and not one.visibility.rays & SHADOW for one in bundle.instances
+    )
+    return not (any(shadowless) or any(m.graph and m.graph.reads("Is Shadow Ray") for m in bundle.materials))
+
+
 def lit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, materials: Materials) -> Scene:
     """The scene under the bundle's own lamps, emission and world."""
     cross_section = math.pi * float(np.square(np.ptp(triangles.corners, axis=(0, 1))).sum()) / 16
@@ -258,7 +268,7 @@ def lit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, material
     if emission.any():
         scene.patches = Patches.build(triangles.areas, budget=0)
         surface_power = math.pi * scene.patches.weigh(emission)
-    world_power = cross_section * _add_world(scene, bundle)
+    world_power = cross_section * _add_world(scene, bundle) * _samples_world(bundle)
     scene.shares = upload(light_shares(float(powers.sum()), surface_power, world_power))
     return scene
 

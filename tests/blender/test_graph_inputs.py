@@ -19,7 +19,11 @@ from unbake_kernels.scene.geometry import intersect
 PIXELS = 12
 LIFT = 100.0  # added to every value, since no emission is negative
 TOLERANCE = 6e-3
-COARSE = {"baked in a group": 0.05, "alpha": 0.03}  # Cycles rounds colour times alpha to bytes
+COARSE = {
+    "baked in a group": 0.05,
+    "alpha": 0.03,
+    "curves": 0.05,
+}  # Cycles rounds colour times alpha to bytes
 
 
 def total(n, *values):
@@ -186,6 +190,8 @@ VALUES = {
     ),
     "particles": lambda n: total(n, *(n.ParticleInfo().outputs[i] for i in range(6))),
     "geometry nodes": attributes("shade", kind="INSTANCER"),
+    "curves": outputs("HairInfo"),
+    "cloud": outputs("PointInfo"),
 }
 
 
@@ -234,24 +240,44 @@ def spawn(balls):
     settings.render_type, settings.instance_object, settings.particle_size = "OBJECT", balls["particles"], 0.9
     settings.physics_type = "NO"
 
-    tree = bpy.data.node_groups.new("Scatter", "GeometryNodeTree")
+    scatter, store = geometry_nodes(
+        spawner(balls["geometry nodes"]), "InstanceOnPoints", "StoreNamedAttribute"
+    )
+    tree = scatter.id_data
+    info = tree.nodes.new("GeometryNodeObjectInfo")
+    info.inputs[0].default_value, scatter.inputs["Scale"].default_value = balls["geometry nodes"], (0.6,) * 3
+    tree.links.new(info.outputs["Geometry"], scatter.inputs["Instance"])
+    store.domain, store.inputs["Name"].default_value = "INSTANCE", "shade"
+    tree.links.new(tree.nodes.new("GeometryNodeInputIndex").outputs[0], store.inputs["Value"])
+
+
+def geometry_nodes(obj, *kinds):
+    """A modifier that is a chain of those nodes. Returns them."""
+    tree = obj.modifiers.new("", "NODES").node_group = bpy.data.node_groups.new("Chain", "GeometryNodeTree")
     for end in ("INPUT", "OUTPUT"):
         tree.interface.new_socket("Geometry", in_out=end, socket_type="NodeSocketGeometry")
-    kinds = (
-        "NodeGroupInput",
-        "GeometryNodeInstanceOnPoints",
-        "GeometryNodeStoreNamedAttribute",
-        "NodeGroupOutput",
-    )
-    chain = [tree.nodes.new(kind) for kind in kinds]
+    chain = [
+        tree.nodes.new(kind)
+        for kind in ("NodeGroupInput", *("GeometryNode" + k for k in kinds), "NodeGroupOutput")
+    ]
     for before, after in itertools.pairwise(chain):
         tree.links.new(before.outputs[0], after.inputs[0])
-    info = tree.nodes.new("GeometryNodeObjectInfo")
-    info.inputs[0].default_value, chain[1].inputs["Scale"].default_value = balls["geometry nodes"], (0.6,) * 3
-    tree.links.new(info.outputs["Geometry"], chain[1].inputs["Instance"])
-    chain[2].domain, chain[2].inputs["Name"].default_value = "INSTANCE", "shade"
-    tree.links.new(tree.nodes.new("GeometryNodeInputIndex").outputs[0], chain[2].inputs["Value"])
-    spawner(balls["geometry nodes"]).modifiers.new("", "NODES").node_group = tree
+    return chain[1:-1]
+
+
+def grow(balls):
+    """Thick strands and points, each in the place of a ball."""
+    curves = bpy.data.hair_curves.new("Curves")
+    curves.add_curves([4, 4])
+    places = [(x, 0, z) for x in (-0.5, 0.5) for z in np.linspace(-1.1, 1.1, 4)]
+    curves.attributes["position"].data.foreach_set("vector", np.ravel(places))
+    curves.attributes.new("radius", "FLOAT", "POINT").data.foreach_set("value", [0.45] * len(places))
+    curves.materials.append(balls["curves"].active_material)
+    strands = add("Strands", curves)
+    strands.location, strands.scale, balls["curves"].hide_render = balls["curves"].location, (0.9,) * 3, True
+    points, paint = geometry_nodes(spawner(balls["cloud"]), "MeshToPoints", "SetMaterial")
+    points.inputs["Radius"].default_value = 0.5
+    paint.inputs["Material"].default_value = balls["cloud"].active_material
 
 
 def emitted(bundle):
@@ -283,6 +309,7 @@ def pictures():
     balls["deformed"].modifiers.new("", "SIMPLE_DEFORM").angle = 2
     balls["islands"].modifiers.new("", "EDGE_SPLIT").split_angle = 0.3
     spawn(balls)
+    grow(balls)
     bpy.context.view_layer.objects.active = scene.camera  # which Cycles cannot bake to
     bundle = export_scene(bpy.context)
     return emitted(bundle), cycles(1)[..., :3], bundle.warnings

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from benchmarks.node_trees import material_of
 
-from blender_scenes import cycles, empty_scene, lamp, primitive, principled, sky
+from blender_scenes import assert_agrees_with_cycles, cycles, empty_scene, lamp, primitive, principled, sky
 from graph_scenes import SPACING, cell, swatches
 from unbake.formats.bundle import BUNDLE, Material
 from unbake.formats.errors import UnbakeError
@@ -109,6 +109,17 @@ def test_a_shader_looks_as_in_cycles(wall, ours, name):
     found, expected = (cell(picture, list(SHADERS).index(name), PIXELS) for picture in (ours, wall[1]))
     np.testing.assert_allclose(found.mean((0, 1)), expected.mean((0, 1)), rtol=0.025)
     assert np.sqrt(np.mean((found - expected) ** 2)) < 0.1 * expected.mean()
+
+
+def test_skylight_counts_once_through_glass_without_a_shadow():
+    empty_scene()
+    window = material_of(
+        "Window", lambda n: n.MixShader(ray(n, "Shadow"), n.BsdfGlass(Roughness=0), n.BsdfTransparent())
+    )
+    primitive("plane", principled()[0], size=8)
+    primitive("cube", window, location=(0, 0, 3.5)).scale = 15, 15, 0.01
+    sky()
+    assert_agrees_with_cycles(decibels=30, samples=64)
 
 
 def on_a_triangle(bundle, name, lanes, materials=None):

@@ -47,6 +47,9 @@ class Graph:
         """The names that it reads in `Mesh.attributes`."""
         return {option.value for node in self.nodes if node.kind == "ATTRIBUTE" for option in node.options}
 
+    def reads(self, output: str) -> bool:
+        return any(socket.output == output for node in self.nodes for socket in node.inputs)
+
     def lets_rays_pass(self) -> bool:
         """Whether anything in it may be transparent."""
         alphas = (socket for node in self.nodes for socket in node.inputs if socket.name == "Alpha")
