@@ -9,6 +9,7 @@ import numpy as np
 from ... import colors
 from ...state import node_tree
 from ..nodes import all_nodes
+from ..view_layer import rendering_layer
 from .hashes import as_share, lookup3, name_word
 
 # How the names of `Instance.properties` begin. An attribute's begins with its type.
@@ -112,7 +113,7 @@ class PropertyReader:
         kind, name = key.split(": ", 1)
         if kind == "VIEW_LAYER":
             scene = bpy.context.scene
-            return _looked_up([bpy.context.view_layer, scene, scene.world], name)
+            return _looked_up([rendering_layer(bpy.context.view_layer), scene, scene.world], name)
         owners = [item.object, item.object.data]
         if kind == "INSTANCER" and item.is_instance:
             if (value := self._of_geometry_nodes(item, name)) is not None:
