@@ -1,6 +1,6 @@
 """Graphs in the kernels against baked textures, and the start-up of a scene with many different graphs.
 
-    python -m benchmarks.materials marble ground many
+    python benchmarks/materials.py marble ground many
 
 Times are CPU seconds. An empty HOME gives a cold cache of kernels.
 """
@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 
 import bpy
 import numpy as np
-from benchmarks.cycles_passes import display_decibels, render_layers
-from benchmarks.node_trees import Nodes, material_of
+from cycles_passes import display_decibels, render_layers
+from node_trees import Nodes, material_of
 
 from unbake import device
 from unbake.formats.bundle import Bundle
