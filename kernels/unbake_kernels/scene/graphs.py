@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import drjit as dr
 import mitsuba as mi
@@ -171,7 +171,8 @@ def _dispatch(
     otherwise: T,
 ) -> T:
     """A program that casts rays is a branch of the kernel itself, since a GPU's subroutines cannot cast any."""
-    (numbers, start), result, where = columns, otherwise, dr.detach(where)
+    (numbers, start), where = columns, dr.detach(where)
+    result: Any = otherwise
     if called := {number: program for number, program in programs.items() if not program.probes}:
         target = mi.UInt32(len(called))
         for index, number in enumerate(called):
@@ -187,4 +188,4 @@ def _dispatch(
     for number, program in programs.items():
         if program.probes:
             result = if_any(numbers == number, partial(answer, program, start, where), result)
-    return result
+    return cast(T, result)

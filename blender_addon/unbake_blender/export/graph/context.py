@@ -42,7 +42,7 @@ class Context:
         return self.builder.add("PROPERTY", name=name).output(output or OUTPUT_OF[kind], kind)
 
     def in_object_space(self, normal: Value) -> Value:
-        options = {"vector_type": "NORMAL", "convert_from": "WORLD", "convert_to": "OBJECT"}
+        options: dict[str, Any] = {"vector_type": "NORMAL", "convert_from": "WORLD", "convert_to": "OBJECT"}
         return self.builder.add("VECT_TRANSFORM", {"Vector": normal}, **options).output("Vector", VECTOR)
 
     def tangent(self) -> Value:

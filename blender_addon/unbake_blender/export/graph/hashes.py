@@ -12,7 +12,7 @@ NAME_BASE = 37  # of the polynomial that makes a word of a name
 
 def lookup3(*words: Any) -> Any:
     """Of numbers or of arrays."""
-    state = [np.int64(LOOKUP3_START + 4 * len(words))] * 3
+    state: list[Any] = [np.int64(LOOKUP3_START + 4 * len(words))] * 3
     for index, word in enumerate(words):
         state[index] = (state[index] + np.asarray(word, np.int64)) & WORD
     for step, turn in enumerate(LOOKUP3_TURNS):
