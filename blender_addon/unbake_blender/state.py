@@ -20,7 +20,12 @@ class Scratch(contextlib.ExitStack):
     def keep(self, owner: Any, name: str) -> None:
         """Put this value back at the end, if something has changed it."""
         value = getattr(owner, name)
-        self.callback(lambda: getattr(owner, name) == value or setattr(owner, name, value))
+
+        def restore() -> None:
+            if getattr(owner, name) != value:
+                setattr(owner, name, value)
+
+        self.callback(restore)
 
     def own(self, block: Any) -> Any:
         """Delete this data-block at the end."""

@@ -14,7 +14,7 @@ EXPORT = """
 import sys
 import bpy
 from unbake_blender import headless
-from unbake_blender.export import bake, world
+from unbake_blender.export import bake, panorama, world
 bake.TEXELS_A_METRE, bake.SMALLEST, world.PANORAMA_WIDTH = 8, 32, 32
 blend, bundle, threads = sys.argv[1:]
 shifting = [bpy.data.materials.new("") for _ in range(int(threads) * 37)]  # moves later blocks' addresses
@@ -22,7 +22,7 @@ def set_threads(scratch, samples, make=bake.cycles_scene):
     scene = make(scratch, samples)
     scene.render.threads_mode, scene.render.threads = "FIXED", int(threads)
     return scene
-bake.cycles_scene = lights.cycles_scene = set_threads
+bake.cycles_scene = panorama.cycles_scene = set_threads
 headless.main({"action": "export", "blend": blend, "bundle": bundle, "answer": bundle + ".json"})
 """
 
@@ -55,6 +55,8 @@ def varied_scene(scene):
     particles = emitter.modifiers.new("Particles", "PARTICLE_SYSTEM").particle_system.settings
     particles.type, particles.count = "HAIR", 9
     particles.render_type, particles.instance_collection = "COLLECTION", group
+    fur = emitter.modifiers.new("Fur", "PARTICLE_SYSTEM").particle_system.settings
+    fur.type, fur.count, fur.child_type, fur.rendered_child_count = "HAIR", 9, "INTERPOLATED", 5
     add("Text", bpy.data.curves.new("Text", "FONT"))
     smoke, tree, surface = principled("Smoke")
     tree.nodes.remove(surface)

@@ -169,7 +169,7 @@ def _looks(shapes: list[Any], override: Any) -> int:
 
 def _generators(obj: Any) -> list[Any]:
     """What makes or shapes its geometry, beyond what `_geometry` covers."""
-    found = [
+    found: list[Any] = [
         (system.seed, system.child_seed, _settings(system.settings, bpy.types.ID, _FOR_THE_VIEWPORT))
         for system in obj.particle_systems
     ]

@@ -19,7 +19,8 @@ SHARP = 0.8  # the cosine of a bend, 37 degrees, beyond which one ring would pin
 # By the strands' shape: the latitudes of the rings that close an end, in degrees. Only a linear curve's bulges.
 CAPS = {"THICK_LINEAR": (30, 60, 90), "THICK": (90,)}
 CLOSED = 1e-3  # of a strand's largest radius: a smaller ring is a point
-POSITION, RADIUS = slice(0, 3), 3  # columns of a key; its attributes follow
+POSITION = slice(0, 3)  # columns of a key
+RADIUS = 3  # the next column; the key's attributes follow
 
 
 @dataclass
