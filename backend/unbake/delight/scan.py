@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..formats.bundle import NO_TEXTURE, Bundle, Input, Material, listing
+from ..formats.bundle import NO_TEXTURE, Bundle, Input, Material, Sky, listing
 from ..formats.errors import UnbakeError
+from ..formats.visibility import Visibility
 
 FIT_MATERIAL = "Scan"
 
@@ -41,9 +42,9 @@ def scan_of(bundle: Bundle) -> tuple[Bundle, list[str]]:
         )
     plain = sorted({one.owner for one in instances if not shares[one.mesh].all()})
     warnings = [f"Some faces of {listing(plain)} have no texture or colours, and stay as they are."]
-    return replace(
-        bundle, instances=instances, cameras=[], lamps=[], world=None, volumes=[]
-    ), warnings * bool(plain)
+    instances = [replace(one, visibility=Visibility()) for one in instances]
+    scan = replace(bundle, instances=instances, cameras=[], volumes=[])
+    return replace(scan, lamps=[], lamp_shaders={}, world=None, sky=Sky()), warnings * bool(plain)
 
 
 def for_the_fit(scan: Bundle) -> Bundle:
