@@ -13,7 +13,8 @@ from unbake.formats.proxy import WORLD, ProxyInfo
 
 from ..export import fingerprint
 from ..export.cameras import export_camera
-from ..export.lights import export_lamp
+from ..export.graph.lamps import LampShaders
+from ..export.lights import export_lamp, is_portal
 from ..export.view_layer import rendered_world
 from ..state import in_order
 
@@ -29,16 +30,16 @@ ASPECT_ROUNDING = 1.5  # pixels, by which a proxy's height may differ from what 
 
 
 def _shines(obj: Any) -> bool:
-    """A portal only guides Cycles' samples of the world."""
-    return obj.type == "LIGHT" and not (obj.data.type == "AREA" and obj.data.cycles.is_portal)
+    return obj.type == "LIGHT" and not is_portal(obj.data)
 
 
 def scene_lamps(view_layer: Any, warnings: list[str]) -> list[tuple[Any, Lamp]]:
     """Each lamp with its object, or with None if it is an instance. One that is hidden has no power."""
     depsgraph, rendered, found = view_layer.depsgraph, fingerprint.rendered_objects(view_layer), []
+    shaders = LampShaders(warnings)
     for obj in in_order(obj for obj in rendered if _shines(obj)):
         evaluated = obj.evaluated_get(depsgraph)
-        lamp = export_lamp(evaluated, evaluated.matrix_world, warnings)
+        lamp = export_lamp(evaluated, evaluated.matrix_world, warnings, shaders=shaders)
         # One of the background scene, or only of the layer that renders, cannot be hidden here.
         hidden = view_layer.objects.get(obj.name) == obj and not obj.visible_get(view_layer=view_layer)
         found.append((obj, dataclasses.replace(lamp, power=(0.0,) * 3) if hidden else lamp))
@@ -48,7 +49,10 @@ def scene_lamps(view_layer: Any, warnings: list[str]) -> list[tuple[Any, Lamp]]:
     ):
         for item in depsgraph.object_instances:
             if item.is_instance and _shines(item.object) and item.parent.original in rendered:
-                found.append((None, export_lamp(item.object, item.matrix_world, warnings, item.parent)))
+                lamp = export_lamp(
+                    item.object, item.matrix_world, warnings, item.parent, shaders=shaders, item=item
+                )
+                found.append((None, lamp))
     return found
 
 

@@ -34,6 +34,8 @@ R2_STEP = (0.7548776662, 0.5698402910)  # of the R2 sequence, which is even howe
 FOOTPRINT_STEP = (0.6180339887, 0.4142135624)  # likewise, and unrelated to it
 NEIGHBOUR_COSINE = 0.9  # between the normals of fragments that share shadow rays, at least
 NEIGHBOUR_SINE = 0.25  # of the angle by which one lies off the other's plane, at most
+FULL_SHARE = 0.2  # of a pixel: a fragment with less takes fewer points of a lamp ...
+FEWEST_POINTS = 5  # ... down to so many
 SIGHT_MARGIN = 3  # times the spread of one outer ray: a pixel's rays all lie within this of its middle one
 
 # The weight of the shadow rays that arrive, and last of all. The former is RGB where surfaces or lamps tint light.
@@ -101,6 +103,8 @@ def _sample_lamp(scene: Scene, fragments: DeepGBuffer, lamps: Float, lamp: UInt,
 def unshadowed(scene: Scene, fragments: DeepGBuffer, lamps: WhiteLamps, lamp: UInt, samples: UInt) -> Vec3:
     view = LampView(lamps.table, lamp, fragments.position)
     reach = view.reach()
+    worth = mi.UInt32(dr.minimum(fragments.arrival.share / FULL_SHARE, 1) * mi.Float(samples))
+    samples = dr.select(fragments.in_medium, samples, dr.maximum(worth, dr.minimum(samples, FEWEST_POINTS)))
 
     def share_of(solid_angle: Float) -> Float:
         angle = solid_angle / mi.Float(samples)

@@ -39,7 +39,7 @@ from .factors import factorise
 from .occluders import patch_areas, strip
 from .tallies import Tallies
 from .tracing import Picture, trace_view
-from .view import ALBEDO, LOCAL_NAMES, NORMAL, float_lanes, index_lanes, place_receivers
+from .view import ALBEDO, LOCAL_NAMES, NORMAL, float_lanes, index_lanes, place_receivers, trained_fragments
 
 PATHS_A_STEP = 1 << 20  # about
 MOST_SAMPLES_A_STEP = 32  # paths from each fragment, for a small picture
@@ -77,7 +77,11 @@ class TransferFit:
             (earlier.receivers, earlier.weights) if earlier else place_receivers(view, shot, random)
         )
         self.nearest = self.receivers[:, 0]
-        self.order = np.argsort(self.nearest, kind="stable")  # keeps a row of the matrix in the cache
+        self.trained = trained = trained_fragments(view)
+        lit = view.lobes[:, ALBEDO].sum(1) > 0
+        trained |= lit & ~np.isin(self.nearest, self.nearest[trained & lit])  # every receiver needs some
+        order = np.argsort(self.nearest, kind="stable")  # keeps a row of the matrix in the cache
+        self.order = order[trained[order]]
         self.fragments = view.subset(self.order).upload()
         corner, size = (
             dr.opaque(mi.Vector3f, list(v)) for v in (shot.region[0], np.ptp(shot.region, axis=0))
@@ -96,7 +100,7 @@ class TransferFit:
         sums: list[np.ndarray] = [
             np.zeros((self.columns * ORDERS * len(KINDS), 3)),
             np.zeros((len(self.areas), 3)),
-            np.zeros((len(self.order), 3 if self.nearness is None else 6), np.float32),
+            np.zeros((len(view.pixel), 3 if self.nearness is None else 6), np.float32),
         ]
         self.samples = 0
         if earlier:
@@ -139,7 +143,7 @@ class TransferFit:
     def _place_clusters(self, random: np.random.Generator) -> Clusters:
         region = self.shot.region
         paths = min(CLUSTERING_PATHS, CLUSTERING_PATHS_A_PIXEL * self.shot.pixels)
-        fragments = self.view.subset(random.integers(len(self.view.pixel), size=paths)).upload()
+        fragments = self.view.subset(random.choice(np.flatnonzero(self.trained), paths)).upload()
         sampler = Sampler.independent(dr.opaque(mi.UInt32, self.seed), dr.arange(mi.UInt32, paths))
         vertices = self.integrator.record_vertices(fragments, sampler).numpy().reshape(-1, FEATURES)
         vertices = vertices[vertices[:, FEATURE_WEIGHT] > 0]
@@ -210,7 +214,9 @@ class TransferFit:
         view = self.view
         if self.nearness is None:
             return view.columns
-        whole = view.beneath / np.maximum(view.lobes[:, ALBEDO], 1e-20) * self.samples
+        whole = (
+            view.beneath / np.maximum(view.lobes[:, ALBEDO], 1e-20) * (self.samples * self.trained[:, None])
+        )
         local, expected = (self._smoothed(x, paths) for x in (self._ambient[:, 3:].cpu().numpy(), whole))
         kept = view.beneath * np.minimum(local / np.maximum(expected, 1e-20), MOST_LOCAL)
         return view.columns | dict(zip(LOCAL_NAMES, kept.T, strict=True))
@@ -218,10 +224,12 @@ class TransferFit:
     def _detail(self, paths: np.ndarray) -> np.ndarray:
         """For each pixel, how its own indirect light differs from what its receivers give: corners are darker."""
         view = self.view
-        albedo = view.lobes[:, ALBEDO]
+        albedo = view.lobes[:, ALBEDO] * self.trained[:, None]
+        whole = view.image(view.lobes[:, ALBEDO])
+        albedo *= (whole / np.maximum(view.image(albedo), 1e-20))[view.pixel]
         smooth = view.image(albedo * self._smoothed(self.ambient, paths))
         normals = view.lobes[: self.shot.pixels, NORMAL]
-        layers = view.image(albedo * self.ambient) / self.samples, view.image(albedo), normals
+        layers = view.image(albedo * self.ambient) / self.samples, whole, normals
         level = max(float(smooth.mean()), 1e-20)
         noisy, color, normal = (x.reshape(*self.shot.size[::-1], 3) for x in layers)
         own = denoise(noisy / level, color, normal).reshape(-1, 3)
@@ -231,7 +239,7 @@ class TransferFit:
     def result(self) -> Transfer:
         view = self.view
         lobes = view.lobes.copy()
-        paths = np.bincount(self.nearest, lobes[:, ALBEDO].sum(1) > 0, self.rows)[:, None]
+        paths = np.bincount(self.nearest, self.trained & (lobes[:, ALBEDO].sum(1) > 0), self.rows)[:, None]
         paths = np.maximum(paths * self.samples, 1)
         lobes[:, ALBEDO] *= self._detail(paths)[view.pixel]
         matrix = self.matrix.numpy().reshape(self.rows, self.columns, 3)

@@ -152,13 +152,14 @@ class TransferModel:
     def _coarse(self, view: View) -> _Size:
         stored, draft = self.stored, self._draft
         fragments, owners = self._fragments_of(draft.pixels)
-        coarse = replace(view.subset(fragments), pixel=owners)
+        coarse, kept = replace(view.subset(fragments), pixel=owners).thinned()
+        fragments = fragments[kept]
         level = Level.build(coarse, stored.receivers[fragments], stored.weights[fragments], *draft.size)
         bokeh = None
         if defocus := stored.defocus:
             factors = defocus.factors.reshape(len(defocus.levels), -1)[:, draft.pixels]
             few = Defocus(defocus.levels, factors.reshape(-1, *draft.size[::-1]))
-            bokeh = Bokeh(self.lens, few, owners, coarse.levels, draft.stride)
+            bokeh = Bokeh(self.lens, few, coarse.pixel, coarse.levels, draft.stride)
         return _Size(level, bokeh, index_lanes(draft.pixels))
 
     def _fragments_of(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,7 @@ from unbake_kernels.scene.scene import Scene
 from .view import View, float_lanes, index_lanes
 
 RAYS_A_PASS = 6  # shadow rays from each fragment that needs more
+RAYS_A_PIXEL = 96  # in all passes, shared by its fragments: a strand among dozens needs few
 PENUMBRA = 1e-4  # a fragment needs more if its lit share is further than this from 0 and from 1
 FEWEST_NEIGHBOURS = 8  # on the same surface; a fragment with fewer gets one pass of its own
 
@@ -34,6 +35,7 @@ class Level:
     fragments: DeepGBuffer
     pixel: UInt
     mask: UInt
+    shift: Vec2  # of each fragment's points on a lamp
     receivers: list[UInt]
     weights: list[Float]
     first_extra: UInt  # for each pixel, where its other fragments begin and end
@@ -47,11 +49,15 @@ class Level:
         pixel = index_lanes(view.pixel)
         ends = pixels + np.searchsorted(view.pixel[pixels:], np.arange(pixels + 1))
         mask = direct.neighbour_masks(fragments, pixel, width, height)
-        dr.eval(mask)
+        lane = dr.arange(mi.UInt32, len(pixel))
+        anywhere = Sampler.independent(mi.UInt32(0), lane).next_2d()
+        shift = dr.select(lane == pixel, direct.interleaved(pixel, number(width)), anywhere)
+        dr.eval(mask, shift)
         return Level(
             fragments,
             pixel,
             mask,
+            shift,
             receivers=list(map(index_lanes, receivers.T)),
             weights=list(map(float_lanes, weights.T)),
             first_extra=index_lanes(ends[:-1]),
@@ -71,9 +77,8 @@ def unshadowed(scene: Scene, level: Level, lamps: WhiteLamps, samples: UInt) -> 
 
 
 def first_shadows(scene: Scene, level: Level, lamps: Float) -> Any:
-    shift = direct.interleaved(level.pixel, level.width)
     zero = mi.UInt32(0)
-    return direct.visibility(scene, level.fragments, lamps, zero, shift, zero, mi.UInt32(1), mi.Bool(True))
+    return direct.visibility(scene, level.fragments, lamps, zero, level.shift, zero, mi.UInt32(1), mi.Bool(True))
 
 
 def more_shadows(scene: Scene, level: Level, lamps: Float, counts: Any, first: UInt) -> Any:
@@ -83,10 +88,10 @@ def more_shadows(scene: Scene, level: Level, lamps: Float, counts: Any, first: U
     alone = (dr.popcnt(level.mask) < FEWEST_NEIGHBOURS) | (cast == 0)
     in_penumbra = (share > PENUMBRA) & (share < 1 - PENUMBRA)
     active = in_penumbra | level.fragments.in_medium | (alone & (first <= RAYS_A_PASS))
-    shift = direct.interleaved(level.pixel, level.width)
-    count = mi.UInt32(RAYS_A_PASS)
+    worth = level.fragments.arrival.share * RAYS_A_PIXEL - mi.Float(first - 1)
+    count = mi.UInt32(dr.clip(dr.select(level.fragments.in_medium, RAYS_A_PASS, worth), 0, RAYS_A_PASS))
     return counts + direct.visibility(
-        scene, level.fragments, lamps, mi.UInt32(0), shift, first, count, active
+        scene, level.fragments, lamps, mi.UInt32(0), level.shift, first, count, active
     )
 
 

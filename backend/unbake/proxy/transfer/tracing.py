@@ -24,7 +24,7 @@ CROWDED = 0.05  # the share of a pixel for which its fragments did not suffice, 
 BATCH_SAMPLES = 4  # of a crowded pixel that share one set of fragments; few enough that each can have its own
 CROWDED_SAMPLES = (8, 64)  # a crowded pixel, at least and at most
 CROWDED_FRAGMENTS_A_PIXEL = 2  # of the whole picture: the budget for crowded pixels ...
-LEAST_CROWDED_FRAGMENTS = 1 << 19  # ... or this, for a small picture
+LEAST_CROWDED_FRAGMENTS = 1 << 18  # ... or this, for a small picture
 
 LENS_PROBES = 12  # rays a pixel that look for what only the lens's rim sees
 HIDING = 0.2  # the share of a pixel that must lie in front of that ...

@@ -18,6 +18,8 @@ from .clusters import cluster
 MOST_RECEIVERS = 8192  # rows of the transfer matrix
 FRAGMENTS_A_RECEIVER = 6  # at least, on average
 POINTS_A_RECEIVER = 20  # fragments that are drawn to cluster
+CROWD = 8  # fragments on surfaces: of a pixel with more ...
+TRAINED_IN_A_CROWD = 3  # ... only about so many send paths, or hair would take nearly all of the training
 SOFTENING = 0.5  # steps, added to the distance by whose inverse square a receiver counts
 
 # What sets two fragments apart, in steps from one receiver to the next.
@@ -96,6 +98,20 @@ class View:
         columns = {name: column[chosen] for name, column in self.columns.items()}
         return View(self.pixel[chosen], self.position[chosen], self.lobes[chosen], columns)
 
+    def thinned(self) -> tuple["View", np.ndarray]:
+        """With a few of each crowd's fragments in place of them all; and which those are."""
+        kept = trained_fragments(self)
+        if kept.all():
+            return self, kept
+        few = self.subset(kept)
+        whole, part = (np.bincount(x.pixel, x.lobes[:, ALBEDO].sum(1)) + 1e-20 for x in (self, few))
+        gain = np.minimum(whole / part, np.bincount(self.pixel))[few.pixel].astype(np.float32)
+        few.lobes[:, DIFFUSE.start : ALBEDO.stop] *= gain[:, None]
+        for name in few.columns:
+            if name.startswith(("whole.weight", "whole.local")):
+                few.columns[name] = few.columns[name] * gain
+        return few, kept
+
     def upload(self) -> DeepGBuffer:
         arrays = self.columns or {  # the views of earlier releases have none
             name: column.numpy().repeat(len(self.pixel))
@@ -146,15 +162,24 @@ def _receiver_features(view: View, shot: Shot, count: int) -> np.ndarray:
     return np.hstack([direction / spacing, depth, lobes[:, NORMAL] * NORMAL_STEPS, np.stack(kinds, 1)])
 
 
+def trained_fragments(view: View) -> np.ndarray:
+    """Whether each sends paths. The same view always gives the same."""
+    on_surface = view.lobes[:, EXTENT] == 0
+    crowd = np.bincount(view.pixel, on_surface)[view.pixel] * on_surface
+    drawn = np.random.default_rng(0).random(len(crowd)) * crowd < TRAINED_IN_A_CROWD
+    return (crowd <= CROWD) | drawn | (np.arange(len(crowd)) <= view.pixel.max())
+
+
 def place_receivers(view: View, shot: Shot, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """For each fragment its `RECEIVERS` nearest, in order, and weights that fade out at the next one."""
     lit = np.flatnonzero(view.lobes[:, ALBEDO].sum(1) > 0)
     receivers = np.zeros((len(view.pixel), RECEIVERS), np.uint16)
     weights = np.zeros((len(view.pixel), RECEIVERS), np.float16)
     if len(lit):
-        count = int(np.clip(len(lit) // FRAGMENTS_A_RECEIVER, 1, MOST_RECEIVERS))
+        trained = np.flatnonzero(trained_fragments(view)[lit])
+        count = int(np.clip(len(trained) // FRAGMENTS_A_RECEIVER, 1, MOST_RECEIVERS))
         features = _receiver_features(view.subset(lit), shot, count)
-        some = random.permutation(len(lit))[: count * POINTS_A_RECEIVER]
+        some = random.permutation(trained)[: count * POINTS_A_RECEIVER]
         centres = cluster(features[some], np.sqrt(view.lobes[lit[some], ALBEDO].sum(1)), count).centres
         distance, nearest = KDTree(centres).query(features, RECEIVERS + 1, workers=-1)
         distance, beyond = np.hsplit(np.minimum(distance, 1e6) + 1e-6, [RECEIVERS])
