@@ -71,4 +71,4 @@ def assert_matches(found, expected, decibels=30, tolerance=0.05):
         write_image(Path(folder) / f"{name}.png", shown.repeat(5, 0).repeat(5, 1))
     np.testing.assert_allclose(found[..., :3].mean((0, 1)), expected[..., :3].mean((0, 1)), rtol=tolerance)
     assert np.abs(found[..., 3] - expected[..., 3]).mean() < 0.01
-    assert psnr(found, expected) > decibels
+    assert (reached := psnr(found, expected)) > decibels, f"{reached:.1f} dB"

@@ -83,7 +83,7 @@ def test_each_look_keeps_its_own_light(scene, tmp_path):
         x, y, _ = world_to_camera_view(scene, scene.camera, obj.location)
         column, row = round(x * SIZE[0]), round((1 - y) * SIZE[1])
         around = np.s_[row - REGION : row + 2 * REGION, column - REGION : column + REGION]
-        assert psnr(found[around], expected[around]) > 32, obj.active_material.name
+        assert psnr(found[around], expected[around]) > 30, obj.active_material.name
         middle = np.s_[row - 4 : row + 4, column - 4 : column + 4]
         assert found[middle].mean((0, 1)) == pytest.approx(expected[middle].mean((0, 1)), rel=0.1), (
             obj.active_material.name

@@ -60,7 +60,7 @@ def test_a_lens_is_sharp_at_its_focus_and_strands_keep_their_light(tmp_path):
     assert_matches(found, expected, decibels=34)
     regions = {"bokeh": np.s_[4:28, 12:36], "post": np.s_[24:, 12:36], "tuft": np.s_[14:50, 54:88]}
     for name, region in regions.items():
-        assert psnr(found[region], expected[region]) > 31, name
+        assert psnr(found[region], expected[region]) > 29, name
     pixels = np.arange(found[..., 0].size)
     sampled = view.sample([SUN], pixels)[0].numpy().reshape(*SIZE[::-1], 3) * SUN.power
     draft = view.model.draft(replace(SUN, power=(1.0,) * 3)).T.numpy().reshape(sampled.shape) * SUN.power

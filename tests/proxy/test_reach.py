@@ -37,9 +37,10 @@ PILLAR = range(5, 11)  # among the room's instances
 KEY = lamp(
     radius=0.1, max_bounces=100
 )  # a limit that is never met, so that one kernel traces all these lamps
-DARK = "lights only the pillar"  # the rest of the picture is then its bounced light, of a short training
+# Nearly all of these pictures is bounced light: off one small thing, or off glossy lobes, which the transfer blurs.
+MOSTLY_BOUNCED = ("lights only the pillar", "has no diffuse light")
 CHANGES = {
-    DARK: {"linking": Linking(receivers="pillar")},
+    "lights only the pillar": {"linking": Linking(receivers="pillar")},
     "lights all but the floor": {"linking": Linking(receivers="no floor")},
     "is not shaded by the pillar": {"linking": Linking(blockers="no pillar")},
     "casts no shadow": {"rays": ALL_RAYS & ~SHADOW, "reflected": False},
@@ -95,7 +96,7 @@ def test_a_lamp(relit, change):
     changed = replace(KEY, **CHANGES[change])
     expected = traced(studio(), [changed])
     found = relit.render(Lighting([changed]))
-    assert_matches(found, expected, decibels=27 if change == DARK else 30, tolerance=0.08)
+    assert_matches(found, expected, decibels=27 if change in MOSTLY_BOUNCED else 30, tolerance=0.08)
     assert psnr(found, expected) > psnr(relit.render(Lighting([KEY])), expected) + 3
     assert not relit.info.doubts([changed])
     pixels = np.arange(0, found[..., 0].size, 3)

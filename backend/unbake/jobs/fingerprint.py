@@ -21,7 +21,7 @@ SCENE_TOPICS = {
 LATER_FIELDS: dict[Any, tuple[str, ...]] = {
     Camera: ("left_out", "aperture"),
     Bundle: ("sky", "lamp_shaders"),
-    Film: ("limits", "exposure"),
+    Film: ("limits", "exposure", "box_filter"),
     Texture: ("udim", "further"),
     Material: ("graph", "kept"),
     Mesh: ("attributes", "stands_for"),

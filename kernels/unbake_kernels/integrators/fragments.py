@@ -49,6 +49,7 @@ class WholeBSDF:
     matt: Float  # 0 on a mirror or glass through which the camera's path goes on, which keeps only highlights
     two_sided: Bool  # whether light from behind shows
     local: Vec3  # the albedo of the subsurface light that leaves about where it entered
+    spread: Float  # the standard deviation of its samples' normals along one axis, by which highlights are widened
 
     @staticmethod
     def is_needed(shading: Shading) -> bool:
@@ -142,7 +143,7 @@ class DeepGBuffer:
             def on_surface(direction: Vec3, angle: Float) -> Vec3:
                 return lobes.evaluate(self.view, direction, angle)
         else:
-            widest = dr.minimum(dr.sqrt(solid_angle * (0.5 * dr.inv_four_pi)), 1)
+            widest = dr.minimum(dr.sqrt(solid_angle * (0.5 * dr.inv_four_pi) + dr.square(whole.spread)), 1)
             bsdf = Principled(whole.shading.blurred(widest), self.view, tables)
 
             def on_surface(direction: Vec3, angle: Float) -> Vec3:

@@ -64,7 +64,7 @@ class Traced(NamedTuple):
     fragments: DeepGBuffer  # (slots, lanes), some of them black
     coverage: Float  # the share that meets what is shown
     held_out: Float
-    crowded: Float  # the share for which there were too few fragments
+    crowded: Float  # the share for which there were too few fragments, or that meets strands
     cover: Float  # (levels, COVER_ROWS, lanes): the whole, the coverage and the held out, by level of defocus
 
 
@@ -113,6 +113,7 @@ class GBufferIntegrator:
     shown: Float | None = None  # 0 for the parts that are held out
     focus: Focus | None = None  # with it the view is a pinhole's, to be blurred later
     footprints: bool = False  # whether fragments keep theirs
+    strands: Float | None = None  # 1 for the parts that are
 
     def __post_init__(self) -> None:
         self.lanes = dr.width(self.batch.pixel)
@@ -123,7 +124,7 @@ class GBufferIntegrator:
         anywhere = Hit(mi.Bool(True), mi.Float(1), mi.UInt32(0), mi.Vector2f(0))
         shading = self.scene.materials.shading(self.scene.surface(anywhere, mi.Vector3f(1)))
         black = mi.Vector3f(0)
-        whole = WholeBSDF(shading, black, mi.Float(0), mi.Bool(False), black)
+        whole = WholeBSDF(shading, black, mi.Float(0), mi.Bool(False), black, mi.Float(0))
         self.template = DeepGBuffer(black, black, PrefilteredBSDF.black(1), mi.Float(0), Arrival.straight())
         self.template.whole = whole if WholeBSDF.is_needed(shading) else None
         self.template.footprint = Footprint(black, black, black, mi.Float(0)) if self.footprints else None
@@ -169,6 +170,8 @@ class GBufferIntegrator:
         segment = replace(vertex.rays, length=vertex.hit.distance)
         path.throughput = path.throughput * transmittance(self.scene.media, segment, valid)
         level = self._defocus(path, vertex)
+        if self.strands is not None:
+            path.crowded = path.crowded + dr.gather(mi.Float, self.strands, vertex.surface.part, valid)
 
         leaves = self._visit_leaves(
             path, vertex, level, valid & self.step.may_scatter(path, self.max_bounces)
@@ -263,7 +266,7 @@ class GBufferIntegrator:
             sample.bsdf.diffuse += weight * beneath
             local = tint * beneath
             sample.whole = WholeBSDF(
-                bsdf.shading, tint * bsdf.albedo(), mi.Float(~smooth), mi.Bool(False), local
+                bsdf.shading, tint * bsdf.albedo(), mi.Float(~smooth), mi.Bool(False), local, mi.Float(0)
             )
         return sample
 

@@ -20,7 +20,7 @@ MATERIAL_COST = 1.5  # for another material, another leaf of a mix or other link
 DEPTH_COST = 0.5  # for each pixel's width between them along the normal
 DISTANCE_COST = 0.02  # for each pixel's width between them
 
-ROUNDING = 1e-4  # of a sum over a pixel's samples, at most
+ROUNDING = 1e-5  # of a sum over a pixel's samples, at most
 
 
 @dataclass
@@ -127,6 +127,9 @@ class Fragments:
             name: _mean(table, share * samples) if _is_averaged(name, table) else table
             for name, table in self.tables.items()
         }
+        if "whole.spread" in columns:  # the mean of unit vectors is shorter by their variance (Toksvig 2005)
+            normal = mi.Vector3f(*(columns[f"whole.shading.normal.{axis}"] for axis in "xyz"))
+            columns["whole.spread"] = dr.safe_sqrt(1 - ROUNDING - dr.norm(normal))
         for field in (name.removesuffix(".x") for name in self.tables if name.endswith("normal.x")):
             columns |= columns_of(unit(mi.Vector3f(*(columns[f"{field}.{axis}"] for axis in "xyz"))), field)
         fragments = from_columns(DeepGBuffer, columns)

@@ -78,7 +78,9 @@ def unshadowed(scene: Scene, level: Level, lamps: WhiteLamps, samples: UInt) -> 
 
 def first_shadows(scene: Scene, level: Level, lamps: Float) -> Any:
     zero = mi.UInt32(0)
-    return direct.visibility(scene, level.fragments, lamps, zero, level.shift, zero, mi.UInt32(1), mi.Bool(True))
+    return direct.visibility(
+        scene, level.fragments, lamps, zero, level.shift, zero, mi.UInt32(1), mi.Bool(True)
+    )
 
 
 def more_shadows(scene: Scene, level: Level, lamps: Float, counts: Any, first: UInt) -> Any:

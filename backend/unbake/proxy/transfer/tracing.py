@@ -8,6 +8,7 @@ import mitsuba as mi
 import numpy as np
 from scipy import ndimage
 
+from unbake_kernels.core.arrays import upload
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators.focus import TOP_LEVEL, Focus, blur_terms, radius_of
 from unbake_kernels.integrators.gbuffer import COVER_ROWS, Batch, GBufferIntegrator
@@ -20,7 +21,7 @@ from .view import ALBEDO, EXTENT, FACING, View, float_lanes, index_lanes
 TILE = 1 << 16  # lanes at a time
 FAINTEST = 1e-5  # albedo and reflectance, summed over RGB: a fainter fragment is dropped
 
-CROWDED = 0.05  # the share of a pixel for which its fragments did not suffice, above which it gets more
+CROWDED = 0.05  # of a pixel: if more of it meets strands or finds no fitting fragment, it gets more fragments
 BATCH_SAMPLES = 4  # of a crowded pixel that share one set of fragments; few enough that each can have its own
 CROWDED_SAMPLES = (8, 64)  # a crowded pixel, at least and at most
 CROWDED_FRAGMENTS_A_PIXEL = 2  # of the whole picture: the budget for crowded pixels ...
@@ -74,6 +75,10 @@ class _Tracer:
         self.shot = shot
         self.focus = focus
         self.has_strands = any(mesh.stands_for != "mesh" for mesh in shot.bundle.meshes)
+        meshes = (
+            shot.bundle.meshes[shot.bundle.instances[one].mesh] for one in shot.triangles.part_instances
+        )
+        self.strands = upload([mesh.stands_for == "curves" for mesh in meshes]) if self.has_strands else None
 
     def _integrators(
         self, pixel: np.ndarray, first: np.ndarray, count: int, total: np.ndarray, start: np.ndarray
@@ -87,7 +92,7 @@ class _Tracer:
             yield (
                 pixel[tile],
                 GBufferIntegrator(
-                    shot.scene, shot.cameras, batch, bounces, shot.shown, self.focus, footprints
+                    shot.scene, shot.cameras, batch, bounces, shot.shown, self.focus, footprints, self.strands
                 ),
             )
 
