@@ -189,3 +189,15 @@ def test_the_prefiltered_bsdf_keeps_a_coat(tables):
     folded = PrefilteredBSDF.of(bsdf, mi.Vector3f(1), mi.Bool(False)).evaluate(view, directions, mi.Float(0))
     exact = bsdf.evaluate(directions).value.numpy()
     assert np.abs(folded.numpy() - exact).sum() < 0.05 * exact.sum()
+
+
+def test_filter_glossy_regains_no_light(tables):
+    """Cycles widens a lobe after it has weighed it, so a blurred mirror is a rough one with single scattering."""
+    blurred = shading_of(*principled(Metallic=1, Roughness=0)).blurred(mi.Float(0.49))
+    rough = shading_of(*node("BSDF_GLOSSY", {"distribution": "GGX"}, Roughness=0.7)).blurred(mi.Float(0))
+    view, direction = opaque(view_at(0.6), mi.Vector3f(-0.48, 0.6, 0.64))
+    lean = frozenset({ANY_IOR})
+    found, expected = (
+        Principled(x.only(lean), view, tables).evaluate(direction).value for x in (blurred, rough)
+    )
+    assert found.numpy() == pytest.approx(expected.numpy(), rel=1e-3)

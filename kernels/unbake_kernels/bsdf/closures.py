@@ -112,7 +112,9 @@ def _principled(node: Sockets, s: Shading) -> None:
     coat = dr.maximum(node.number("Coat Weight"), 0)
     coat_normal = node.normal("Coat Normal")
     coat_ior = dr.maximum(node.number("Coat IOR"), 1)
-    s.coat = Coat(coat, node.share("Coat Roughness"), coat_ior, node.color("Coat Tint"), coat, coat_normal)
+    s.coat = Coat(
+        coat, node.share("Coat Roughness"), coat_ior, node.color("Coat Tint"), coat, coat_normal, mi.Float(0)
+    )
     sheen = dr.maximum(node.number("Sheen Weight"), 0) * node.color("Sheen Tint")
     s.sheen = Sheen(
         sheen, node.share("Sheen Roughness"), unit(dr.lerp(s.normal, coat_normal, dr.minimum(coat, 1)))

@@ -22,6 +22,7 @@ class Coat(Lobe):
     tint: Vec3  # at normal incidence
     tint_weight: Float
     normal: Vec3
+    least_alpha: Float  # to which it is `blurred`
 
     def is_present(self) -> Bool:
         return self.tint_weight > 0
@@ -31,7 +32,7 @@ class Coat(Lobe):
 
     @property
     def alpha(self) -> Float:
-        return dr.maximum(dr.square(self.roughness), ggx.MIN_ALPHA)
+        return dr.maximum(dr.square(self.roughness), dr.maximum(self.least_alpha, ggx.MIN_ALPHA))
 
     def bent_normal(self, at: Incidence) -> Vec3:
         return ggx.bend_above_face(self.normal, at.face_normal, at.view)
@@ -66,7 +67,7 @@ class Coat(Lobe):
         return dr.select(light.z > 0, frame.world(light), 0)
 
     def blurred(self, least_alpha: Float) -> Coat:
-        return replace(self, roughness=dr.maximum(self.roughness, dr.sqrt(least_alpha)))
+        return replace(self, least_alpha=dr.maximum(self.least_alpha, least_alpha))
 
     def without_reflection(self, where: Bool) -> Coat:
         return replace(self, weight=dr.select(where, 0, self.weight))

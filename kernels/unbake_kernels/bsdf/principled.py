@@ -41,20 +41,7 @@ class Principled:
         self.shading = s = shading
         self.world_view = view
         self.normal = ggx.bend_above_face(s.normal, s.face_normal, view)
-        self.alpha = dr.maximum(dr.square(s.roughness), ggx.MIN_ALPHA)
-        self.frame = Frame.about(self.normal)
-        self.facets = self.glass_facets = Facets(self.alpha, None, s.beckmann)
-        roughness = s.roughness
-        if s.anisotropy:  # which glass does not have
-            alpha, anisotropy = s.anisotropy.bounded(self.alpha, mi.Float(ggx.MIN_ALPHA))
-            stretched = s.anisotropy.stretch != 1
-            self.frame = dr.select(
-                stretched, Frame.towards(dr.detach(self.normal), anisotropy.tangent), self.frame
-            )
-            self.facets = Facets(
-                dr.select(stretched, alpha, self.alpha), dr.detach(anisotropy.stretch), s.beckmann
-            )
-            roughness = dr.select(stretched, dr.sqrt(alpha), roughness)
+        roughness = self._shape_facets()
         self.view = ggx.above_horizon(self.frame.local(view))
         self.masking = 1 + self.facets.smith_lambda(self.view)
         self.eta = ggx.specular_eta(s.ior, s.specular)
@@ -67,6 +54,25 @@ class Principled:
             normals = dr.detach(s.normal), dr.detach(self.normal), s.face_normal
             self.layers = Layers(s, Incidence(view, *normals, tables))
         self._share_samples()
+
+    def _shape_facets(self) -> Float:
+        """Returns the roughness at which the albedo tables are read."""
+        s = self.shading
+        least = mi.Float(ggx.MIN_ALPHA) if s.least_alpha is None else dr.maximum(s.least_alpha, ggx.MIN_ALPHA)
+        self.alpha = dr.maximum(dr.square(s.roughness), least)
+        self.frame = Frame.about(self.normal)
+        self.facets = self.glass_facets = Facets(self.alpha, None, s.beckmann)
+        if not s.anisotropy:
+            return s.roughness
+        stretched, sharp = s.anisotropy.stretch != 1, dr.detach(dr.square(s.roughness))
+        alpha, anisotropy = s.anisotropy.bounded(sharp, least)
+        self.frame = dr.select(
+            stretched, Frame.towards(dr.detach(self.normal), anisotropy.tangent), self.frame
+        )
+        self.facets = Facets(dr.select(stretched, alpha, self.alpha), anisotropy.stretch, s.beckmann)
+        return dr.select(
+            stretched, dr.sqrt(s.anisotropy.bounded(sharp, mi.Float(ggx.MIN_ALPHA))[0]), s.roughness
+        )
 
     def _weigh_lobes(self, albedos: ggx.LobeAlbedos) -> None:
         s = self.shading

@@ -14,7 +14,6 @@ from .coat import Coat
 from .facets import Anisotropy
 from .hair import Hair
 from .lobe import Lobe
-from .microfacet import MIN_ALPHA
 from .reflectance import Conductor, GlassTint, MetalEdge
 from .sheen import Sheen
 from .strand import Strand
@@ -74,6 +73,7 @@ class Shading:
     face_normal: Vec3
     backfacing: Bool
     bump_frame: tuple[Vec3, Vec3] | None = None  # the axes of a learned normal map's offset
+    least_alpha: Float | None = None  # to which the plain lobes are `blurred`
     weight: Vec3 | None = None  # on the whole BSDF
     bare: Bool | None = None  # where it has none of the plain lobes
     # What changes the plain lobes:
@@ -160,13 +160,9 @@ class Shading:
         return replace(self, **{name: change(lobe) for name, lobe in self.lobes().items()})
 
     def blurred(self, least_alpha: Float) -> Shading:
-        blurred = self._with_each_lobe(lambda lobe: lobe.blurred(least_alpha))
-        blurred.roughness = dr.maximum(self.roughness, dr.sqrt(least_alpha))
-        if self.anisotropy:
-            least = dr.maximum(least_alpha, MIN_ALPHA)
-            alpha, blurred.anisotropy = self.anisotropy.bounded(dr.detach(dr.square(self.roughness)), least)
-            blurred.roughness = dr.select(self.anisotropy.stretch == 1, blurred.roughness, dr.sqrt(alpha))
-        return blurred
+        """As in Cycles, the lobes keep the weights that their own roughness gives them."""
+        least = least_alpha if self.least_alpha is None else dr.maximum(self.least_alpha, least_alpha)
+        return replace(self._with_each_lobe(lambda lobe: lobe.blurred(least_alpha)), least_alpha=least)
 
     def without_reflection(self, where: Bool) -> Shading:
         """Of the glossy kind. What was metal turns black."""
