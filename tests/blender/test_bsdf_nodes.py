@@ -68,7 +68,8 @@ LOCKS = {
 # The error of the mean and of the blocks, for the noisiest. What Cycles loses of the last depends on its light tree.
 LOOSER = dict.fromkeys(("glass", "deep subsurface", "blond hair", "dyed hair"), (0.04, 0.09))
 LOOSER["hair reflection"] = 0.13, 0.14
-CELLS = BALLS | LOCKS
+PANES = {"frosted pane": ("BsdfGlass", {"Roughness": 0.8})}
+CELLS = BALLS | LOCKS | PANES
 ROWS = -(-len(CELLS) // COLUMNS)
 
 
@@ -114,6 +115,8 @@ def pictures():
         location = (index % COLUMNS - (COLUMNS - 1) / 2, 0, (ROWS - 1) / 2 - index // COLUMNS)
         if name in LOCKS:
             lock_of_hair(material_of(*shader), location)
+        elif name in PANES:
+            primitive("plane", material_of(*shader), size=0.8, location=location, rotation=(np.pi / 2, 0, 0))
         else:
             primitive("uv_sphere", material_of(*shader), radius=0.42, location=location).data.shade_smooth()
     ours, theirs = render(export_scene(bpy.context), RenderSettings(samples=SAMPLES)), cycles(SAMPLES)

@@ -18,6 +18,9 @@ class BSDFEval:
     # The chance that a bounce counts as transmission. None leaves that to the side, as only a fibre does not.
     passing: Float | None = None
     unlit: Bool | None = None  # where next-event estimation gives nothing, as in Cycles
+    # The value and the density that Cycles' samples of lamps find besides: refraction about microfacets that face
+    # away, which no bounce can draw. It makes rough glass about a tenth brighter under a small lamp.
+    spurious: tuple[Vec3, Float] | None = None
 
 
 class BSDF(Protocol):

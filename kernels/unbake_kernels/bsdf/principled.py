@@ -9,7 +9,7 @@ from __future__ import annotations
 import drjit as dr
 import mitsuba as mi
 
-from ..core.arrays import Float, Floats, Vec2, Vec3, divide, if_any, mean, unit
+from ..core.arrays import Bool, Float, Floats, Vec2, Vec3, divide, if_any, mean, unit
 from . import microfacet as ggx
 from . import oren_nayar
 from .facets import Facets
@@ -240,13 +240,18 @@ class Principled:
         )
         by_albedo = white + self.metal * ((1 - ggx.schlick_weight(along)) * lobe)
         pdf = self.p_diffuse * cosine_pdf(s.normal, direction) + self.p_reflect * visible / self.masking
+        spurious = None
         if s.transmission is not None:
-            nothing = mi.Vector3f(0), mi.Float(0)
-            glass, density = if_any(self.p_glass > 0, lambda: self._evaluate_glass(direction, light), nothing)
-            value += glass
-            pdf += self.p_glass * density
+            nothing = mi.Vector3f(0), mi.Float(0), mi.Bool(True)
+            glass, density, real = if_any(
+                self.p_glass > 0, lambda: self._evaluate_glass(direction, light), nothing
+            )
+            density *= self.p_glass
+            value += dr.select(real, glass, 0)
+            pdf += dr.select(real, density, 0)
+            spurious = dr.detach((dr.select(real, 0, self._covered(glass)), dr.select(real, 0, density)))
         value, by_albedo, diffuse = (self._covered(x) for x in (value, by_albedo, diffuse))
-        result = BSDFEval(value, dr.detach(pdf), dr.detach(by_albedo), dr.detach(diffuse))
+        result = BSDFEval(value, dr.detach(pdf), dr.detach(by_albedo), dr.detach(diffuse), spurious=spurious)
         if self.layers:
             self._add_layers(result, self.layers, direction)
         return result
@@ -276,23 +281,26 @@ class Principled:
             cosine > 0, dr.rcp(1 + ggx.smith_lambda(cosine, dr.sqrt(dr.clip(tan2 / 8, 0, 1)))), 0
         )
 
-    def _evaluate_glass(self, direction: Vec3, light: Vec3) -> tuple[Vec3, Float]:
-        """Its value and its density. As in Cycles, refraction does not scale radiance by eta squared."""
+    def _evaluate_glass(self, direction: Vec3, light: Vec3) -> tuple[Vec3, Float, Bool]:
+        """Its value, its density, and whether they are real. As in Cycles, radiance is not scaled by eta squared."""
         facets = self.glass_facets
         mirrors = light.z > 0
         sum_ = self.view + light * dr.select(mirrors, 1, self.glass_eta)
         h = unit(sum_) * dr.sign(sum_.z)
         along, inner = dr.dot(self.view, h), -dr.dot(light, h)
-        jacobian = dr.square(self.glass_eta) * inner * along / dr.maximum(dr.squared_norm(sum_), 1e-12)
-        jacobian = dr.select(mirrors, 0.25, dr.select((along > 0) & (inner > 0), jacobian, 0))
+        jacobian = (
+            dr.square(self.glass_eta) * dr.abs(inner * along) / dr.maximum(dr.squared_norm(sum_), 1e-12)
+        )
+        jacobian = dr.select(mirrors, 0.25, jacobian)
         visible = facets.density(h) * jacobian / self.view.z
-        reflectance = self._glass_reflectance(dr.clip(along, 0, 1))
+        reflectance = self._glass_reflectance(dr.minimum(dr.abs(along), 1))
         share = dr.select(mirrors, reflectance, 1 - reflectance)
         color = dr.select(mirrors, self._glass_mirror(), self.glass * self.glass_tint)
         masking = 1 + facets.smith_lambda(self.view)
         value = color * share * (visible / (masking + facets.smith_lambda(light)))
         above = dr.dot(direction, self.shading.face_normal) > 0
-        return dr.select(mirrors == above, value, 0), mean(share) * visible / masking
+        real = mirrors | ((along > 0) & (inner > 0))
+        return dr.select(mirrors == above, value, 0), mean(share) * visible / masking, real
 
     def sample(self, choice: Float, sample: Vec2) -> Vec3:
         """A direction with the density that `evaluate` reports, or the zero vector for a wasted sample."""

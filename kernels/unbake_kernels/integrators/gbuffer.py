@@ -265,8 +265,9 @@ class GBufferIntegrator:
             sample.bsdf.albedo += weight * beneath
             sample.bsdf.diffuse += weight * beneath
             local = tint * beneath
+            shading = replace(bsdf.shading, least_alpha=None)  # no smooth chain is blurred
             sample.whole = WholeBSDF(
-                bsdf.shading, tint * bsdf.albedo(), mi.Float(~smooth), mi.Bool(False), local, mi.Float(0)
+                shading, tint * bsdf.albedo(), mi.Float(~smooth), mi.Bool(False), local, mi.Float(0)
             )
         return sample
 

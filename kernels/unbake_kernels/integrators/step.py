@@ -298,6 +298,12 @@ class PathStep:
         self, path: Path, surface: Surface, bsdf: BSDF, light: LightSample, active: Mask = True
     ) -> NextEvent:
         evaluated = bsdf.evaluate(light.direction)
+        if evaluated.spurious is not None:
+            on_lamp = mi.Float(~(light.on_world | light.on_surface))
+            value, pdf = evaluated.spurious
+            evaluated = replace(
+                evaluated, value=evaluated.value + value * on_lamp, pdf=evaluated.pdf + pdf * on_lamp
+            )
         if evaluated.unlit is not None:
             active = ~evaluated.unlit & active
         lobes = _Lobes.of(evaluated, dr.dot(light.direction, surface.face_normal) < 0, surface.part)
@@ -359,6 +365,7 @@ class PathStep:
             passes = hashed(sample.x, choice) < evaluated.passing
         kind |= dr.select(passes, mi.UInt32(int(RayKind.TRANSMISSION)), int(RayKind.REFLECTION))
         rays = Rays(surface.towards(direction), direction, mi.Float(FAR))
+        evaluated = replace(evaluated, passing=None, unlit=None, spurious=None)  # like a phase function's
         return Bounce(rays, weight, evaluated, kind, surface.part)
 
     @staticmethod
