@@ -20,6 +20,7 @@ from ..bsdf.interface import BSDFEval
 from ..bsdf.prefiltered import PrefilteredBSDF
 from ..bsdf.principled import Principled
 from ..core.arrays import FAR, Bool, Float, Mask, UInt, Vec2, Vec3, divide, mean, repeat
+from ..core.rays import RayState
 from ..core.sampler import Sampler, mix_bits
 from ..scene.camera import Cameras, Rays
 from ..scene.geometry import Hit
@@ -123,10 +124,13 @@ class GBufferIntegrator:
         self.slots = MIXED_FRAGMENTS if self.scene.materials.has_mixes else SURFACE_FRAGMENTS
         anywhere = Hit(mi.Bool(True), mi.Float(1), mi.UInt32(0), mi.Vector2f(0))
         shading = self.scene.materials.shading(self.scene.surface(anywhere, mi.Vector3f(1)))
+        is_needed = WholeBSDF.is_needed(shading)
+        if self.scene.limits:  # which may add fields
+            shading = self.scene.limits.restrained(shading, RayState.first())
         black = mi.Vector3f(0)
         whole = WholeBSDF(shading, black, mi.Float(0), mi.Bool(False), black, mi.Float(0))
         self.template = DeepGBuffer(black, black, PrefilteredBSDF.black(1), mi.Float(0), Arrival.straight())
-        self.template.whole = whole if WholeBSDF.is_needed(shading) else None
+        self.template.whole = whole if is_needed else None
         self.template.footprint = Footprint(black, black, black, mi.Float(0)) if self.footprints else None
 
     def _rays(self, jitter: Vec2 | None, lens: Vec2 | None = None) -> Rays:

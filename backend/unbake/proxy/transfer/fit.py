@@ -54,6 +54,7 @@ CLUSTERING_PATHS_A_PIXEL = 4  # ... and for a small picture
 VERTICES_A_CLUSTER = 60  # at least, on average
 FALLOFF_POWER = 4  # of a vertex's weight beyond the region, where light is dim and even
 TURN_DISTANCE = 3  # cluster spacings that count as much as a turn of one radian
+CAUSTIC_TURN_DISTANCE = 15  # more, if all sources are on mirrors and glass, whose light goes by direction
 SPECULAR_TURNS = 4  # radians that count as much as being on a mirror or glass
 
 DETAIL_FLOOR = 0.01  # of the mean indirect light, added to both sides of a pixel's ratio
@@ -154,7 +155,8 @@ class TransferFit:
         beyond = np.linalg.norm(position - position.clip(*region), axis=1)
         weights = vertices[:, FEATURE_WEIGHT] / (1 + beyond / np.ptp(region, axis=0).mean()) ** FALLOFF_POWER
         spread = np.linalg.norm(np.subtract(*np.percentile(position, (90, 10), axis=0))) + 1e-6
-        turn = TURN_DISTANCE * spread / np.sqrt(count)
+        caustic = np.average(vertices[:, FEATURE_SPECULAR], weights=weights)
+        turn = (TURN_DISTANCE + CAUSTIC_TURN_DISTANCE * caustic) * spread / np.sqrt(count)
         scale = np.ones(FEATURES, np.float32)
         scale[FEATURE_SPECULAR] = SPECULAR_TURNS * turn
         scale[FEATURE_SIDE] = turn
