@@ -23,9 +23,11 @@ from ..scene.media import sample_phase
 from ..scene.scene import Scene
 from .state import Path, Vertex
 
-SURFACE_PREFERENCE = (
-    4  # samples of the other lobes, over what their albedo would get: they have the highlights
-)
+# Walking and staying are chosen by about their albedos.
+GLOSSY_PREFERENCE = 8  # samples of the highlights, over what their albedo would get
+WALK_PREFERENCE = 2  # the same of the walk, which is the noisier for following one channel
+UNSCATTERED = 0.1  # albedo, added for the light that crosses a thin part, however dark its colour
+
 MOST_STEPS = 256  # as in Cycles
 ANISOTROPIC_STEPS = 10  # after which the medium is the isotropic one that diffuses alike
 GUIDED = 0.75  # of the walks. More are shorter, and no noisier.
@@ -190,13 +192,15 @@ def stay_or_walk(
     shading = resolved(shading, vertex.surface.position).without_subsurface()
     assert shading.subsurface
 
-    def albedos() -> tuple[Vec3, Vec3]:
+    def albedos() -> tuple[Vec3, Float]:
         bsdf = scene.bsdf(dr.detach(shading), vertex.rays.direction)
-        return bsdf.subsurface_albedo(), bsdf.albedo()
+        diffuse = bsdf.diffuse_albedo()
+        return bsdf.subsurface_albedo(), mean(diffuse + GLOSSY_PREFERENCE * (bsdf.albedo() - diffuse))
 
-    may_walk = vertex.hit.valid & (dr.max(shading.subsurface.share) > 0)
-    under, over = if_any(may_walk, albedos, (mi.Vector3f(0), mi.Vector3f(1)))
-    chance = mean(under) / (mean(under) + SURFACE_PREFERENCE * mean(over))
+    share = shading.subsurface.share
+    under, stay = if_any(vertex.hit.valid & (dr.max(share) > 0), albedos, (mi.Vector3f(0), mi.Float(1)))
+    walk = dr.select(dr.max(under) > 0, WALK_PREFERENCE * mean(under + UNSCATTERED * share), 0)
+    chance = walk / (walk + stay)
     walks = choice < chance
     worth = dr.select(walks, under * path.throughput, 0)
     vertex, shading, weight = come_out(scene, path.sampler, vertex, shading, worth, divide(choice, chance))
