@@ -132,7 +132,8 @@ def in_sight(scene: Scene, cameras: Cameras, pixel: UInt, lamps: Float, lamp: UI
     middle = cameras.rays(mi.UInt32(0), pixel, None)
     edge = mi.Vector2f(0.999, 0.5)
     view = LampView(lamps, lamp, middle.origin)
-    reach = dr.select(view.flat, dr.norm(view.met(middle.direction, mi.Float(0)).sizes.xy), view.extent)
+    sizes = view.met(middle.direction, mi.Float(0)).sizes
+    reach = dr.select(view.flat, dr.norm(mi.Vector2f(sizes.x, sizes.y)), view.extent)
     distance = dr.norm(view.offset)
     for outer in (cameras.rays(mi.UInt32(0), pixel, *where) for where in ((edge, None), (None, edge))):
         aside = outer.origin - middle.origin + (outer.direction - middle.direction) * distance
@@ -180,7 +181,7 @@ def visibility(
     def add(s: _Sum[Any]) -> None:
         sample = fraction(shift + mi.Vector2f(*R2_STEP) * mi.Float(s.index))
         rays, radiance, angle = _sample_lamp(scene, fragments, lamps, lamp, sample)
-        jitter = fraction(shift.yx + mi.Vector2f(*FOOTPRINT_STEP) * mi.Float(s.index))
+        jitter = fraction(mi.Vector2f(shift.y, shift.x) + mi.Vector2f(*FOOTPRINT_STEP) * mi.Float(s.index))
         rays.origin, cosine = fragments.facing(rays.origin, rays.direction, jitter)
         weight = (mean(radiance) if scene.materials.has_lamp_shaders else radiance.x) * angle * cosine
         cast = (weight > 0) & has(reach.rays, RayKind.SHADOW)

@@ -153,6 +153,8 @@ class DeepGBuffer:
                 passing = behind if found.passing is None else found.passing
                 value = matt * (whole.matt * dr.lerp(diffuse, passed, passing))
                 value += (found.value - matt) * dr.lerp(glossy, passed, passing)
+                if found.spurious is not None:
+                    value += found.spurious[0] * passed
                 if found.unlit is not None:
                     value = dr.select(found.unlit, 0, value)
                 return whole.weight * value + whole.local * (diffuse * cosine_pdf(plain.normal, direction))

@@ -20,7 +20,6 @@ from ..bsdf.interface import BSDFEval
 from ..bsdf.prefiltered import PrefilteredBSDF
 from ..bsdf.principled import Principled
 from ..core.arrays import FAR, Bool, Float, Mask, UInt, Vec2, Vec3, divide, mean, repeat
-from ..core.rays import RayState
 from ..core.sampler import Sampler, mix_bits
 from ..scene.camera import Cameras, Rays
 from ..scene.geometry import Hit
@@ -124,13 +123,10 @@ class GBufferIntegrator:
         self.slots = MIXED_FRAGMENTS if self.scene.materials.has_mixes else SURFACE_FRAGMENTS
         anywhere = Hit(mi.Bool(True), mi.Float(1), mi.UInt32(0), mi.Vector2f(0))
         shading = self.scene.materials.shading(self.scene.surface(anywhere, mi.Vector3f(1)))
-        is_needed = WholeBSDF.is_needed(shading)
-        if self.scene.limits:  # which may add fields
-            shading = self.scene.limits.restrained(shading, RayState.first())
         black = mi.Vector3f(0)
         whole = WholeBSDF(shading, black, mi.Float(0), mi.Bool(False), black, mi.Float(0))
         self.template = DeepGBuffer(black, black, PrefilteredBSDF.black(1), mi.Float(0), Arrival.straight())
-        self.template.whole = whole if is_needed else None
+        self.template.whole = whole if WholeBSDF.is_needed(shading) else None
         self.template.footprint = Footprint(black, black, black, mi.Float(0)) if self.footprints else None
 
     def _rays(self, jitter: Vec2 | None, lens: Vec2 | None = None) -> Rays:
@@ -152,7 +148,11 @@ class GBufferIntegrator:
             sample=batch.first - 1,
             flat=mi.Bool(True),
             seen=mi.Vector2f(0),
-            **{name: mi.Float(0) for name in ("offset", "depth", "coverage", "held_out", "crowded")},
+            offset=mi.Float(0),
+            depth=mi.Float(0),
+            coverage=mi.Float(0),
+            held_out=mi.Float(0),
+            crowded=mi.Float(0),
         )
         self._regenerate(path)
         repeat(path, lambda path: path.sample < batch.first + batch.count, self._advance)

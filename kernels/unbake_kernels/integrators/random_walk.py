@@ -8,6 +8,7 @@ from typing import NamedTuple
 import drjit as dr
 import mitsuba as mi
 
+from ..bsdf.principled import Principled
 from ..core.arrays import FAR, Bool, Float, UInt, Vec3, divide, mean, repeat, when
 from ..core.rays import RayKind, RayState
 from ..core.sampler import Sampler
@@ -62,6 +63,7 @@ class Scattering(NamedTuple):
     albedo: Vec3
     walked: Bool  # whether the point is where the path has come out of a walk beneath a surface ...
     entry: Surface  # ... which it entered here
+    bsdf: Principled  # on a surface
 
 
 def scatter(scene: Scene, path: Path, step: PathStep | None = None) -> Scattering:
@@ -79,7 +81,7 @@ def scatter(scene: Scene, path: Path, step: PathStep | None = None) -> Scatterin
     bounce.weight = dr.select(vertex.hit.valid, bounce.weight, 0)
     point = Interaction.on_surface(vertex.hit, vertex.surface, vertex.specular)
     if not scene.media:
-        return Scattering(point, bounce, albedo, walked, entry)
+        return Scattering(point, bounce, albedo, walked, entry, bsdf)
     collision = vertex.collision
     inside = Interaction.inside(collision.medium, vertex.medium_position, collision.distance)
     return Scattering(
@@ -88,6 +90,7 @@ def scatter(scene: Scene, path: Path, step: PathStep | None = None) -> Scatterin
         dr.select(collision.valid, collision.albedo, albedo),
         walked,
         entry,
+        bsdf,
     )
 
 

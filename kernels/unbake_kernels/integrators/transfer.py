@@ -25,7 +25,8 @@ from typing import NamedTuple
 import drjit as dr
 import mitsuba as mi
 
-from ..bsdf.lambert import cosine_direction
+from ..bsdf.lambert import cosine_direction, cosine_pdf
+from ..bsdf.principled import Principled
 from ..core.arrays import (
     FAR,
     Bool,
@@ -35,6 +36,7 @@ from ..core.arrays import (
     Vec3,
     Vec4,
     divide,
+    if_any,
     mean,
     repeat,
     row,
@@ -55,6 +57,7 @@ CELLS = 24  # patches along each side of a medium. Stored proxies depend on it.
 LEAF = 1 << 30  # added to a cluster's number among a tree's nodes. Stored proxies depend on it.
 ROULETTE_THROUGHPUT = 0.5  # below which a path plays Russian roulette
 MOST_THROUGHPUT = 20  # the clamp on a path's throughput, which has been divided by its fragment's albedo
+SPURIOUS_CHANCE = 0.125  # of a source on glass: about the share that such light has
 RECORDED_BOUNCES = 8  # of a path whose vertices are kept for clustering
 # A cluster's total is kept apart by these two. Stored proxies depend on them.
 ORDERS = 9  # the bounces between a source and the camera; the last stands for all further ones
@@ -133,8 +136,20 @@ class _Source(NamedTuple):
     to_lamp: Vec3
     throughput: Vec3
     bounces: UInt  # since the fragment
-    active: Bool
-    group: UInt  # its order and its kind, as one index
+    order: UInt  # the bounces since the camera
+    kind: UInt  # of scattering
+
+    @property
+    def active(self) -> Bool:
+        return mean(self.throughput) > 0
+
+    @property
+    def group(self) -> UInt:
+        """Its order and its kind, as one index."""
+        group = dr.minimum(self.order, ORDERS - 1) * len(KINDS)
+        for number, kind in enumerate(KINDS):
+            group += dr.select(self.kind == int(kind), mi.UInt32(number), 0)
+        return group
 
 
 class _FragmentStep(PathStep):
@@ -195,7 +210,12 @@ class ImportanceIntegrator:
         """
 
         def add(source: _Source, sampler: Sampler) -> None:
-            point, to_lamp, throughput, _, active, group = source
+            point, to_lamp, throughput, active = (
+                source.point,
+                source.to_lamp,
+                source.throughput,
+                source.active,
+            )
             cluster = tree.classify(point, to_lamp, active)
             for channel, value in enumerate(throughput):  # far too large for a copy for each thread
                 index = (first_entry + cluster) * 3 + channel
@@ -204,7 +224,7 @@ class ImportanceIntegrator:
             # A patch's importance knows no direction, so a total counts what it would send in every direction alike.
             anywhere = cosine_direction(point.normal, mi.Vector2f(sampler.next_1d(), sampler.next_1d()))
             spread = tree.classify(point, anywhere, active & point.specular)
-            entry = dr.select(point.specular, spread, cluster) * (ORDERS * len(KINDS)) + group
+            entry = dr.select(point.specular, spread, cluster) * (ORDERS * len(KINDS)) + source.group
             dr.scatter_add(sums.totals, xyzw(throughput, 0), entry, active)
 
         return self._trace(fragments, nearness, sampler, add)
@@ -239,7 +259,7 @@ class ImportanceIntegrator:
         self, path: _ImportancePath, step: PathStep, visit: Callable[[_Source, Sampler], None]
     ) -> None:
         carried = path.throughput * path.is_source
-        point, bounce, albedo, walked, entry = scatter(self.scene, path, step)
+        point, bounce, albedo, walked, entry, bsdf = scatter(self.scene, path, step)
         rays = path.rays
         bounces = path.bounces
         origin = (rays.origin - self.region_corner) / self.region_size
@@ -249,6 +269,7 @@ class ImportanceIntegrator:
         bounce.weight = dr.select(bounces == 0, bounce.weight / albedo, bounce.weight)
         order = path.ray.bounces()
         scatters = step.may_scatter(path, self.max_bounces) & (order <= self.max_bounces)
+        arrived = dr.select(scatters, path.throughput, 0)
         path.extend(bounce)
         path.throughput = dr.select(scatters, dr.minimum(path.throughput, MOST_THROUGHPUT), 0)
         to_lamp = bounce.rays.direction
@@ -260,9 +281,32 @@ class ImportanceIntegrator:
             first = walked & (bounces == 0)
             path.local = path.local + dr.select(first, path.throughput * local, 0)
             path.is_source = dr.select(first, 1 - local, path.is_source)
-        throughput = path.throughput * path.is_source
-        group = dr.minimum(order, ORDERS - 1) * len(KINDS)
-        for number, kind in enumerate(KINDS):
-            group += dr.select(path.ray.visibility() == int(kind), mi.UInt32(number), 0)
-        visit(_Source(point, to_lamp, throughput, bounces, mean(throughput) > 0, group), path.sampler)
+        source = _Source(
+            point, to_lamp, path.throughput * path.is_source, bounces, order, path.ray.visibility()
+        )
+        if self.scene.materials.has_glass:
+            source = _with_spurious_light(source, bsdf, arrived * mi.Float(bounces > 0), path.sampler)
+        visit(source, path.sampler)
         path.roulette(ROULETTE_THROUGHPUT)
+
+
+def _with_spurious_light(source: _Source, bsdf: Principled, arrived: Vec3, sampler: Sampler) -> _Source:
+    """On glass, a source is at times a direction for `BSDFEval.spurious`, which no bounce draws."""
+    chance = dr.select(source.point.hit.valid & (bsdf.p_glass > 0), mi.Float(SPURIOUS_CHANCE), 0)
+    choice, sample = sampler.next_1d(), mi.Vector2f(sampler.next_1d(), sampler.next_1d())
+    behind = -bsdf.shading.face_normal
+    direction = cosine_direction(behind, sample)
+
+    def weight() -> Vec3:
+        found = bsdf.evaluate(direction).spurious
+        return divide(found[0], cosine_pdf(behind, direction) * chance) if found else mi.Vector3f(0)
+
+    drawn = choice < chance
+    spurious = dr.minimum(arrived * if_any(drawn, weight, mi.Vector3f(0)), MOST_THROUGHPUT)
+    to_lamp = dr.select(drawn, direction, source.to_lamp)
+    source.point.flip(dr.dot(source.point.normal, to_lamp) < 0)
+    return source._replace(
+        to_lamp=to_lamp,
+        throughput=dr.select(drawn, spurious, source.throughput / (1 - chance)),
+        kind=dr.select(drawn, int(RayKind.TRANSMISSION), source.kind),
+    )

@@ -125,7 +125,7 @@ class TransferModel:
         self.left, self.right = (torch.from_numpy(m).to(torch_device()) for m in (stored.left, stored.right))
         view = View(stored.pixel, stored.position, stored.lobes.astype(np.float32), stored.columns)
         level = Level.build(view, stored.receivers, stored.weights, width, height)
-        bokeh = stored.defocus and Bokeh(self.lens, stored.defocus, view.pixel, view.levels)
+        bokeh = Bokeh(self.lens, stored.defocus, view.pixel, view.levels) if stored.defocus else None
         self.full = _Size(level, bokeh, index_lanes(np.arange(width * height)))
         self.albedo = view.lobes[:, ALBEDO]
         self._sizes = self.albedo.sum(1) + view.lobes[:, FACING].sum(1)
