@@ -36,6 +36,7 @@ from .shadows import arriving, follow_light
 from .transfer import CELLS, ClusterTree, patch_of
 
 MEDIUM_COSINE = 0.25  # a sphere's cross-section over its area, which stands for the cosine in a medium
+DIRECTION_JITTER = 0.25  # radians: light on glass is shared among the clusters of nearby directions
 SHADOW_OFFSET = 4e-5  # of one plus the largest coordinate: where a shadow ray starts above its patch
 
 
@@ -74,6 +75,7 @@ class SourceClusters:
         on_lamp = mi.Vector2f(sampler.next_1d(), sampler.next_1d())
         lamp = LampView(lamps.table, which, mi.Vector3f(0))
         origin = lamp.point(on_lamp)
+        aside = (mi.Vector3f(*(sampler.next_1d() for _ in range(3))) * 2 - 1) * DIRECTION_JITTER
         reach = lamp.reach()
         casts_shadows = has(reach.rays, RayKind.SHADOW)
 
@@ -88,7 +90,7 @@ class SourceClusters:
                 scene, lamps, which, point, to_lamp, passed * (intensity * falloff), active
             )
             value = importance * xyzw(irradiance, 0) * divide(1, both_pdfs * mi.Float(rays) * dr.pi)
-            entry = which * self.count + self.tree.classify(point, to_lamp.direction, active)
+            entry = which * self.count + self.tree.classify(point, unit(to_lamp.direction + aside), active)
             dr.scatter_add(
                 target, value, entry, active & dr.isfinite(dr.sum(value)), mode=dr.ReduceMode.Direct
             )
