@@ -47,3 +47,6 @@ class PathLimits:
     filter_glossy: float = 0.0
     reflective_caustics: bool = True
     refractive_caustics: bool = True
+    light_tree: bool = (
+        True  # without it Cycles also samples lights behind a surface, which steep bumps can take
+    )

@@ -105,4 +105,5 @@ def export_limits(cycles: Any) -> PathLimits:
         filter_glossy=cycles.blur_glossy,
         reflective_caustics=cycles.caustics_reflective,
         refractive_caustics=cycles.caustics_refractive,
+        light_tree=cycles.use_light_tree,
     )

@@ -207,7 +207,7 @@ class Principled:
     def _white_diffuse(self, direction: Vec3) -> Vec3:
         """The plain diffuse lobe, over its colour."""
         s = self.shading
-        above = dr.dot(direction, s.face_normal) > 0
+        above = dr.dot(direction, s.face_normal) * self._bump_side() > 0
         lambert = self.diffuse * cosine_pdf(s.normal, direction) * self._softened(direction)
         value = mi.Vector3f(dr.select(above, lambert, 0))
         if (roughness := s.diffuse_roughness) is not None:
@@ -270,13 +270,20 @@ class Principled:
                 result.passing = passing = dr.select(present, found.passing, passing)
                 result.unlit = unlit = unlit | found.unlit
 
+    def _bump_side(self) -> Float | float:
+        """-1 where chained bumps have turned the normal into the surface, and it takes light from behind."""
+        s = self.shading
+        if s.lit_from_behind is None or s.unmapped_normal is None:
+            return 1.0
+        return dr.select(s.lit_from_behind & (dr.dot(s.unmapped_normal, s.normal) < 0), mi.Float(-1), 1)
+
     def _softened(self, direction: Vec3) -> Float | float:
         """Cycles' fade of diffuse light towards the terminator of a normal-mapped surface."""
         smooth = self.shading.unmapped_normal
         if smooth is None:
             return 1.0
         tan2 = dr.rcp(dr.maximum(dr.square(dr.dot(smooth, self.shading.normal)), 1e-6)) - 1
-        cosine = dr.dot(smooth, direction)
+        cosine = dr.dot(smooth, direction) * self._bump_side()
         return dr.select(
             cosine > 0, dr.rcp(1 + ggx.smith_lambda(cosine, dr.sqrt(dr.clip(tan2 / 8, 0, 1)))), 0
         )
@@ -321,4 +328,7 @@ class Principled:
         direction = dr.select(valid, self.frame.world(light), 0)
         if self.layers:
             direction = self.layers.sample((choice - self.p_diffuse) * self.importance, sample, direction)
-        return dr.select(choice < self.p_diffuse, cosine_direction(self.shading.normal, sample), direction)
+        diffuse = cosine_direction(self.shading.normal, sample)
+        if self.shading.lit_from_behind is not None:  # only by light samples
+            diffuse = dr.select(self._bump_side() < 0, 0, diffuse)
+        return dr.select(choice < self.p_diffuse, diffuse, direction)

@@ -76,6 +76,7 @@ class Shading:
     least_alpha: Float | None = None  # to which the plain lobes are `blurred`
     weight: Vec3 | None = None  # on the whole BSDF
     bare: Bool | None = None  # where it has none of the plain lobes
+    lit_from_behind: Bool | None = None  # if its normal points into the surface
     # What changes the plain lobes:
     anisotropy: Anisotropy | None = None
     beckmann: Bool | None = None

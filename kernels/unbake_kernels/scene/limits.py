@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import drjit as dr
@@ -24,6 +24,7 @@ class Limits:
     sharpest_pdf: Float | None  # after a bounce of a lower density, lobes are widened
     reflective_caustics: bool
     refractive_caustics: bool
+    light_tree: bool
 
     @staticmethod
     def build(limits: Any) -> Limits:
@@ -37,6 +38,7 @@ class Limits:
             dr.opaque(mi.Float, limits.filter_glossy) if limits.filter_glossy else None,
             limits.reflective_caustics,
             limits.refractive_caustics,
+            limits.light_tree,
         )
 
     def may_scatter(self, ray: RayState) -> Bool:
@@ -64,4 +66,6 @@ class Limits:
             shading = shading.without_reflection(ray.has(RayKind.DIFFUSE))
         if not self.refractive_caustics:
             shading = shading.without_refraction(ray.has(RayKind.DIFFUSE))
+        if not self.light_tree and shading.unmapped_normal is not None:
+            shading = replace(shading, lit_from_behind=mi.Bool(True))
         return shading

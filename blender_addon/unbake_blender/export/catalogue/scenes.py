@@ -148,7 +148,7 @@ _CYCLES = (
     Exact(
         """max_bounces diffuse_bounces glossy_bounces transmission_bounces volume_bounces transparent_max_bounces
         caustics_reflective caustics_refractive blur_glossy sample_clamp_direct sample_clamp_indirect
-        film_exposure filter_width"""
+        film_exposure filter_width use_light_tree"""
         + choices("pixel_filter_type", "BOX GAUSSIAN BLACKMAN_HARRIS")
     ),
     FAST_GI,
@@ -173,7 +173,7 @@ _CYCLES = (
         """device samples use_sample_subset sample_offset sample_subset_length time_limit use_layer_samples
         seed use_animated_seed sampling_pattern scrambling_distance auto_scrambling_distance
         use_adaptive_sampling adaptive_threshold adaptive_min_samples
-        light_sampling_threshold direct_light_sampling_type use_light_tree min_light_bounces min_transparent_bounces
+        light_sampling_threshold direct_light_sampling_type min_light_bounces min_transparent_bounces
         use_denoising denoiser denoising_prefilter denoising_quality denoising_input_passes denoising_use_gpu
         use_guiding use_deterministic_guiding guiding_distribution_type guiding_directional_sampling_type
         use_surface_guiding surface_guiding_probability use_volume_guiding volume_guiding_probability
