@@ -242,6 +242,13 @@ def test_a_panoramic_camera_is_named(scene):
         bundle.camera(None)
 
 
+def test_the_narrowest_spread_is_named(scene):
+    stage()
+    lamp(spread=0)
+    (warning,) = export_scene(bpy.context).warnings
+    assert catalogue.SETTINGS["AreaLight"][1].words in warning
+
+
 def disturb(owner):
     """Change each switch and number of it that is said to serve only EEVEE, the viewport or other passes."""
     structs = [owner.bl_rna, *filter(None, [owner.bl_rna.base])]

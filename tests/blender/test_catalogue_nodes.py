@@ -5,7 +5,7 @@ import pytest
 
 from blender_scenes import image_node, primitive, principled
 from catalogue_checks import misfits
-from unbake_blender.export.catalogue import NODES
+from unbake_blender.export.catalogue import NODES, SOME_SETTINGS
 from unbake_blender.export.catalogue.entries import Exact, Reported
 from unbake_blender.export.graph.trees import material_graph
 from unbake_blender.export.nodes import TextureStore
@@ -88,3 +88,15 @@ def test_a_node_that_its_exporter_approximates_is_named(scene, coarse_bakes, nam
     tree.links.new(node.outputs[0], output.inputs["Volume" if "Volume" in name else "Surface"])
     (warning,) = export_scene(bpy.context).warnings
     assert REPORTED[name] in warning
+
+
+def test_an_image_sequence_is_named(scene, coarse_bakes, tmp_path):
+    material, tree, shader = principled()
+    primitive("cube", material)
+    node = image_node(tree)
+    node.image.save(filepath=str(tmp_path / "frame0001.png"))
+    node.image = bpy.data.images.load(str(tmp_path / "frame0001.png"))
+    node.image.source = "SEQUENCE"
+    tree.links.new(node.outputs[0], shader.inputs["Base Color"])
+    (warning,) = export_scene(bpy.context).warnings
+    assert SOME_SETTINGS["Image"][1].words in warning

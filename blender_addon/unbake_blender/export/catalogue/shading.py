@@ -1,7 +1,19 @@
 """The settings of materials, lamps and the world, apart from their nodes."""
 
 from . import conditions
-from .entries import EDITING, EEVEE, NOISE, PASSES, STROKES, Approximated, Exact, Irrelevant, Table, choices
+from .entries import (
+    EDITING,
+    EEVEE,
+    NOISE,
+    PASSES,
+    STROKES,
+    Approximated,
+    Exact,
+    Irrelevant,
+    Reported,
+    Table,
+    choices,
+)
 from .objects import SHADOW_CAUSTICS
 from .scenes import FAST_GI
 
@@ -116,7 +128,8 @@ SETTINGS: Table = {
         _EEVEE_SHADOWS,
     ),
     "AreaLight": (
-        Exact("energy size size_y spread" + choices("shape", "SQUARE RECTANGLE DISK ELLIPSE")),
+        Exact("energy size size_y" + choices("shape", "SQUARE RECTANGLE DISK ELLIPSE")),
+        Reported("spread", "its Spread is widened"),  # only the narrowest
         Irrelevant("use_absolute_resolution shadow_soft_size", EEVEE),
         _EEVEE_SHADOWS,
     ),
