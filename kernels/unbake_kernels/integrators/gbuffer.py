@@ -269,7 +269,8 @@ class GBufferIntegrator:
             sample.bsdf.albedo += weight * beneath
             sample.bsdf.diffuse += weight * beneath
             local = tint * beneath
-            shading = replace(bsdf.shading, least_alpha=None)  # no smooth chain is blurred
+            # No smooth chain is blurred, and a fragment's shadow rays leave from its front.
+            shading = replace(bsdf.shading, least_alpha=None, lit_from_behind=None)
             sample.whole = WholeBSDF(
                 shading, tint * bsdf.albedo(), mi.Float(~smooth), mi.Bool(False), local, mi.Float(0)
             )
