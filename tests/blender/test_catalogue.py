@@ -183,6 +183,7 @@ TURN_ON = {
     "Cast Shadow Caustics": (lambda s, o: put(o.cycles, is_caustics_caster=True), caustics),
     "Visibility": (lambda s, o: put(o, visible_shadow=False), lambda s, o: fog(o)),
     "Grease Pencil": (nothing, lambda s, o: bpy.ops.object.grease_pencil_add(type="STROKE")),
+    "The outline of a volume": (lambda s, o: fog(o), lambda s, o: put(o, scale=(8, 8, 8))),
     "Gas": (nothing, lambda s, o: smoke(o)),
     "Displacement": (
         lambda s, o: put(o.active_material, displacement_method="BOTH"),

@@ -1,5 +1,6 @@
 """The settings of objects, of their geometry and of cameras."""
 
+from ..volumes import MESH_VOXELS
 from . import conditions
 from .entries import (
     EDITING,
@@ -103,10 +104,17 @@ _CYCLES_OBJECT = (
 
 _MESH = (
     Exact(
-        """vertices edges loops polygons loop_triangles loop_triangle_polygons materials shape_keys skin_vertices
+        """edges loops polygons loop_triangles loop_triangle_polygons materials shape_keys skin_vertices
         normals_domain vertex_normals polygon_normals corner_normals has_custom_normals animation_data cycles
         uv_layers vertex_colors attributes color_attributes
         texture_mesh texco_mesh use_auto_texspace auto_texspace texspace_location texspace_size"""
+    ),
+    Approximated(
+        "vertices",  # which are exact for a surface
+        "The outline of a volume",
+        lambda survey: survey.volumes(lambda obj: survey.things[obj].blocky),
+        f"a mesh becomes {MESH_VOXELS} voxels a side, and those are large in this picture",
+        "A box is exact.",
     ),
     Irrelevant(
         """uv_layer_clone uv_layer_clone_index uv_layer_stencil uv_layer_stencil_index

@@ -10,11 +10,13 @@ from ...meshes import get_array
 from ...state import node_tree
 from ..depsgraph import rendered_items
 from ..view_layer import rendered_world
+from ..volumes import MESH_VOXELS
 
 # A smooth mesh is coarse where its normals lean this far from its faces. Cycles' default Geometry Offset changes
 # a ball of 12 segments, which has such faces, at 34 dB, and one of 16 segments at 44 dB.
 COARSE_COSINE = np.cos(np.radians(16))
-NOTICEABLE_FACE = 0.02  # radians, that a face spans from the camera
+NOTICEABLE_ANGLE = 0.02  # radians, that a face or a voxel spans from the camera
+BOX_CORNERS = 8
 MOST_COARSE_FACES = 2000  # a mesh with more is not examined
 
 
@@ -26,6 +28,18 @@ class Thing:
     materials: set[Any] = field(default_factory=set)
     owners: set[Any] = field(default_factory=set)  # that spawn it
     coarse: bool = False  # it is shaded smooth, with faces that are large in the picture
+    blocky: bool = False  # as a volume, its mesh would get voxels that are large in the picture
+
+
+def _noticeable_length(matrix: Any, camera: Any) -> float:
+    """In the space of an object with that matrix."""
+    distance = (matrix.translation - camera.matrix_world.translation).length
+    return float(NOTICEABLE_ANGLE * distance / max(matrix.median_scale, 1e-20))
+
+
+def _is_blocky(obj: Any, matrix: Any, camera: Any) -> bool:
+    voxel = np.ptp(obj.bound_box, axis=0).max() / MESH_VOXELS
+    return len(obj.data.vertices) != BOX_CORNERS and bool(voxel > _noticeable_length(matrix, camera))
 
 
 def _is_coarse(obj: Any, matrix: Any, camera: Any) -> bool:
@@ -37,8 +51,7 @@ def _is_coarse(obj: Any, matrix: Any, camera: Any) -> bool:
     flat, smooth = (get_array(x, "vector", width=3) for x in (mesh.polygon_normals, mesh.corner_normals))
     leans = np.bincount(faces, (flat[faces] * smooth).sum(1)) / np.bincount(faces) < COARSE_COSINE
     areas = get_array(mesh.polygons, "area")
-    distance = (matrix.translation - camera.matrix_world.translation).length
-    large = np.sqrt(areas) * matrix.median_scale > NOTICEABLE_FACE * distance
+    large = np.sqrt(areas) > _noticeable_length(matrix, camera)
     return bool(areas[leans & large].sum() > areas.sum() / 2)
 
 
@@ -86,7 +99,9 @@ class Survey:
                 continue
             seen.add(key)
             thing = things.setdefault(obj.original, Thing())
-            thing.coarse |= bool(camera and obj.type == "MESH" and _is_coarse(obj, item.matrix_world, camera))
+            if camera and obj.type == "MESH":
+                thing.coarse |= _is_coarse(obj, item.matrix_world, camera)
+                thing.blocky |= _is_blocky(obj, item.matrix_world, camera)
             thing.kinds.add(obj.type)
             thing.owners.add(owner)
             materials = [slot.material for slot in obj.material_slots]
