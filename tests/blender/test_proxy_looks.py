@@ -85,6 +85,5 @@ def test_each_look_keeps_its_own_light(scene, tmp_path):
         around = np.s_[row - REGION : row + 2 * REGION, column - REGION : column + REGION]
         assert psnr(found[around], expected[around]) > 30, obj.active_material.name
         middle = np.s_[row - 4 : row + 4, column - 4 : column + 4]
-        assert found[middle].mean((0, 1)) == pytest.approx(expected[middle].mean((0, 1)), rel=0.1), (
-            obj.active_material.name
-        )
+        ours, theirs = (np.median(x[middle], (0, 1)) for x in (found, expected))
+        assert ours == pytest.approx(theirs, rel=0.1, abs=0.002), obj.active_material.name

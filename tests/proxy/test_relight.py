@@ -78,7 +78,8 @@ def test_a_collection_is_a_layer_with_alpha(view):
 
 
 def test_a_beam_shows_in_fog():
-    foggy, beam = room(volumes=[FOG]), [LAMPS["spot"]]
+    # Without soft falloff, the fog inside the lamp's ball would be lit from all around.
+    foggy, beam = room(volumes=[FOG]), [replace(LAMPS["spot"], soft_falloff=True)]
     found, expected = (
         Relighter(train_proxy(foggy, ProxySettings(steps=3))).render(Lighting(beam)),
         traced(foggy, beam),
