@@ -22,7 +22,7 @@ from unbake.images import read_image, write_image
 SHAPE = 10 / 16  # the picture's height over its width
 # Radius and height, from the foot to the lip and back inside.
 VASE = (
-    (0, 0),
+    (0.001, 0),
     (0.13, 0),
     (0.14, 0.03),
     (0.27, 0.3),

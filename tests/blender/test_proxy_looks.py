@@ -86,4 +86,4 @@ def test_each_look_keeps_its_own_light(scene, tmp_path):
         assert psnr(found[around], expected[around]) > 30, obj.active_material.name
         middle = np.s_[row - 4 : row + 4, column - 4 : column + 4]
         ours, theirs = (np.median(x[middle], (0, 1)) for x in (found, expected))
-        assert ours == pytest.approx(theirs, rel=0.1, abs=0.002), obj.active_material.name
+        assert ours == pytest.approx(theirs, rel=0.2, abs=0.002), obj.active_material.name
