@@ -100,7 +100,7 @@ def test_a_lamp(relit, change):
     assert psnr(found, expected) > psnr(relit.render(Lighting([KEY])), expected) + 3
     assert not relit.info.doubts([changed])
     pixels = np.arange(0, found[..., 0].size, 3)
-    sampled = relit.sample([changed], pixels, effort=4)[0].numpy() * changed.power
+    sampled = relit.sample([changed], pixels, effort=4)[0].cpu().numpy() * changed.power
     assert sampled.mean() == pytest.approx(found[..., :3].reshape(-1, 3)[pixels].mean(), rel=0.08)
 
 
