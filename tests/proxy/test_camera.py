@@ -63,7 +63,9 @@ def test_a_lens_is_sharp_at_its_focus_and_strands_keep_their_light(tmp_path):
         assert psnr(found[region], expected[region]) > 29, name
     pixels = np.arange(found[..., 0].size)
     sampled = view.sample([SUN], pixels)[0].cpu().numpy().reshape(*SIZE[::-1], 3) * SUN.power
-    draft = view.model.draft(replace(SUN, power=(1.0,) * 3)).T.cpu().numpy().reshape(sampled.shape) * SUN.power
+    draft = (
+        view.model.draft(replace(SUN, power=(1.0,) * 3)).T.cpu().numpy().reshape(sampled.shape) * SUN.power
+    )
     assert psnr(sampled, expected) > 27 and psnr(draft, expected) > 24
     assert draft[regions["tuft"]].mean() == pytest.approx(expected[regions["tuft"]][..., :3].mean(), rel=0.05)
 
