@@ -152,7 +152,8 @@ def test_nan_pixels_and_degenerate_faces_are_named_and_left_out(task, brief_ligh
 
 
 def test_blend_files(scene, tmp_path, capsys):
-    material, tree, shader = principled("Poster", Coat_Weight=1)
+    material, tree, shader = principled("Poster", Subsurface_Weight=1)
+    shader.subsurface_method = "BURLEY"
     node = tree.nodes.new("ShaderNodeTexImage")
     node.image = bpy.data.images.new("lost.png", 4, 4)
     node.image.source, node.image.filepath = "FILE", "//lost.png"
@@ -163,7 +164,7 @@ def test_blend_files(scene, tmp_path, capsys):
     code, text = run(capsys, "export", blend, "--out", tmp_path / "bundle")
     assert code == 0
     assert "lost.png) of the material 'Poster' is missing" in text
-    assert "'Poster' is approximated without Coat Weight" in text
+    assert "Christensen-Burley" in text
     assert "never changed" in run(capsys, "recover", blend, "--out", blend)[1]
     assert (
         "No camera is named 'Top'"
