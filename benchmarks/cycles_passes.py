@@ -25,13 +25,11 @@ def display_decibels(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 def render_layers(scene: Any, samples: int, denoise: bool) -> dict[str, np.ndarray]:
-    """The current camera's passes by name, with every bounce and no clamping."""
+    """The current camera's passes by name."""
     cycles, settings = scene.cycles, scene.render.image_settings
     scene.render.engine, scene.render.use_persistent_data = "CYCLES", True
     cycles.samples, cycles.use_denoising, cycles.use_adaptive_sampling = samples, denoise, False
     cycles.denoising_prefilter = "FAST"
-    cycles.diffuse_bounces = cycles.glossy_bounces = cycles.transmission_bounces = cycles.max_bounces
-    cycles.sample_clamp_indirect = cycles.blur_glossy = 0
     settings.media_type, settings.use_exr_interleave = "MULTI_LAYER_IMAGE", True
     with tempfile.TemporaryDirectory() as folder:
         scene.render.filepath = f"{folder}/layers.exr"

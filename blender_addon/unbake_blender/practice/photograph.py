@@ -33,8 +33,15 @@ class PhotoJob:
     samples: int
 
 
+def _as_real_light(cycles: Any) -> None:
+    """With none of the shortcuts that would lose some."""
+    cycles.max_bounces = cycles.diffuse_bounces = cycles.glossy_bounces = BOUNCES
+    cycles.sample_clamp_direct = cycles.sample_clamp_indirect = cycles.blur_glossy = 0
+    cycles.use_fast_gi = False
+
+
 def _set_up(scene: Any, samples: int) -> None:
-    """For linear Rec. 709 EXR files, with none of the shortcuts that would lose light."""
+    """For linear Rec. 709 EXR files."""
     render, cycles = scene.render, scene.cycles
     render.engine, render.use_persistent_data = "CYCLES", True
     render.use_compositing = render.use_sequencer = render.use_border = render.use_stamp = False
@@ -42,9 +49,6 @@ def _set_up(scene: Any, samples: int) -> None:
     # Some Linux distributions leave the denoiser out.
     can_denoise = importlib.import_module("_cycles").with_openimagedenoise
     cycles.samples, cycles.use_denoising, cycles.denoising_prefilter = samples, can_denoise, "FAST"
-    cycles.max_bounces = cycles.diffuse_bounces = cycles.glossy_bounces = BOUNCES
-    cycles.sample_clamp_direct = cycles.sample_clamp_indirect = cycles.blur_glossy = 0
-    cycles.film_exposure, cycles.use_fast_gi = 1, False
     scene.timeline_markers.clear()  # a marker would switch the camera back
     settings = render.image_settings
     if hasattr(settings, "media_type"):
@@ -101,5 +105,7 @@ def main() -> None:
         def report(fraction: float) -> None:
             channel.send(Message("progress", "Rendering photos", fraction))
 
-        photograph(bpy.data.scenes[job.scene], job.cameras, Path(job.folder), job.samples, report)
+        scene = bpy.data.scenes[job.scene]
+        _as_real_light(scene.cycles)
+        photograph(scene, job.cameras, Path(job.folder), job.samples, report)
         channel.send(Message("done", f"Rendered {len(job.cameras)} photos."))
