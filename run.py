@@ -3,6 +3,7 @@
 
 python run.py demo [--minutes M]          build a room, photograph, recover and relight it, into out/demo
 python run.py test [--all-blenders] ...   run the tests; other arguments go to pytest
+python run.py test --long                 also the slowest fits
 python run.py test --emulate-cuda         instead, every job on an emulated NVIDIA card
 python run.py test --wine ...             instead, the installer and every job on the Windows wheels, under Wine
 python run.py lint                        ruff, mypy and the import rules
@@ -132,6 +133,9 @@ def test(arguments: list[str]) -> None:
         )
     # Much of the time goes to compiling kernels, on one core, so two processes share the files.
     pytest += ["--numprocesses=2", "--dist=loadfile", "--no-loadscope-reorder"]
+    if {"--long", "--emulate-cuda"} & {*arguments}:
+        arguments = [one for one in arguments if one != "--long"]
+        pytest += ["-m", "not whole_pass"]
     if "--emulate-cuda" in arguments:
         arguments.remove("--emulate-cuda")
         run(*pytest, "-m", "", "tests/cuda", *arguments)  # with the tests that the short form leaves out

@@ -236,3 +236,4 @@ def build_room(scene: Any, views: int = 20) -> None:
     scene.render.engine = "CYCLES"
     scene.render.resolution_x, scene.render.resolution_y, scene.render.resolution_percentage = 256, 192, 100
     scene.cycles.samples, scene.cycles.diffuse_bounces, scene.cycles.glossy_bounces = 64, 12, 12
+    scene.cycles.sample_clamp_indirect = scene.cycles.blur_glossy = 0

@@ -77,6 +77,7 @@ def test_reconstruction(in_blender, python):
     in_blender(python, "photos_to_mesh", script="shapes_in_blender.py")
 
 
+@pytest.mark.long
 def test_delight(in_blender, python):
     in_blender(python, "delight_and_export", script="scan_in_blender.py")
 

@@ -27,7 +27,10 @@ def folder_of(tmp_path_factory):
     return functools.partial(scene_folder, cache=tmp_path_factory.mktemp("scenes"), detail=SMALL)
 
 
-@pytest.mark.parametrize(("name", "form"), SMALL_FLOORS)
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [pytest.param(*case, marks=[pytest.mark.long] * ("hidden-lamp" in case)) for case in SMALL_FLOORS],
+)
 def test_recovery_clears_its_floor(name, form, folder_of, tmp_path, request):
     if name == "sunlit":
         request.getfixturevalue("all_threads")

@@ -179,6 +179,7 @@ def test_in_a_room_descent_leaves_the_finish_and_the_light_as_solved(box_photos,
     assert after.metallic.equal(before.metallic) and after.world.equal(before.world)
 
 
+@pytest.mark.long
 def test_the_mlp_decoder_trains(fit):
     assert error(fit(steps=60, decoder="mlp", lighting="known")) < 0.15  # grey is 0.4 away
 

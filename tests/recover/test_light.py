@@ -138,6 +138,7 @@ def test_a_run_that_loses_its_lamps_says_so(tmp_path):
     assert any("darker than the photos" in doubt for doubt in recovery.doubts)
 
 
+@pytest.mark.long
 def test_a_large_lamp_that_no_photo_shows_is_found_at_its_power_and_follows_a_pin(tmp_path):
     truth = room([cube(0)[5], quad((-0.5, -0.4, 0.99), (0, 0.6, 0), (0.6, 0, 0), 2)])
     truth.materials[2] = material("lamp", 0, emission=16)

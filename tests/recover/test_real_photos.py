@@ -63,7 +63,7 @@ def recovered_yard(folder, lamps, spoil=lambda index, image: image, **options):
     return recover(grey, files, RecoverSettings(steps=60, minutes=0.5), **options)
 
 
-@pytest.mark.parametrize("lamp", [SUN, BULB], ids=["sun", "point"])
+@pytest.mark.parametrize("lamp", [SUN, pytest.param(BULB, marks=pytest.mark.long)], ids=["sun", "point"])
 def test_an_unseen_lamp_is_found_follows_a_pin_and_leaves_no_shadow_in_the_textures(tmp_path, lamp):
     pin = Pin((1.0, 0.0, 0.0), (0.42, 0.32, 0.23))
     recovery = recovered_yard(tmp_path, [lamp], pin=pin)
