@@ -373,6 +373,12 @@ def walk_tour():
     capture("walk-moving")
     yield from settled()
     yield from shoot("walk")
+    scene.unbake_light.minutes = 0.1  # an export switches the engine under the rendered viewport
+    yield from click("bake_light")
+    yield from until(lambda: not jobs.running())
+    yield from settled()
+    assert view.shading.type == "RENDERED"
+    capture("walk-updated")
     yield from click("unbake.walk")
     yield from until(lambda: not sessions, 5)
     scene.render.resolution_percentage = 25
