@@ -6,14 +6,17 @@ on an export whose materials came in another order than the bundle's.
 """
 
 import shutil
+from dataclasses import replace
 
 import pytest
 from samples import RELEASED
 
 from unbake import api
+from unbake.formats.bundle import BUNDLE
 from unbake.formats.errors import UnbakeError
 from unbake.formats.proxy import read_info
 from unbake.formats.settings import ProxySettings, ReconstructSettings, RecoverSettings
+from unbake.formats.visibility import PathLimits
 from watcher import Watcher
 
 pytestmark = pytest.mark.usefixtures("progress_by_stage")
@@ -39,6 +42,10 @@ def test_a_recovery_with_an_estimated_sky(stopped, brief_light_solve):
 
 
 def test_a_proxy(stopped):
+    """Its file's export now has limits, and more topics in its fingerprint."""
+    scene = BUNDLE.load(stopped / "scene")
+    scene.marks.checksums["light paths"] = 1
+    BUNDLE.save(replace(scene, film=replace(scene.film, limits=PathLimits(diffuse=4))), stopped / "scene")
     inputs = stopped / "scene", stopped / "view.proxy", ProxySettings(steps=4)
     with pytest.raises(UnbakeError, match="another scene"):
         api.train_proxy(*inputs, size=(8, 8), camera="v1", resume=True)

@@ -336,6 +336,7 @@ def check_bundle(bundle: Bundle) -> None:
     shaped("the sparse points", bundle.points, -1, 3)
     check_origin(bundle.origin)
     film = bundle.film
+    require(max(film.width, film.height) < 1 << 31, "the film")
     require(
         min(film.width, film.height, film.pixel_aspect) > 0 and 0 <= film.max_bounces < 1 << 31, "the film"
     )

@@ -18,6 +18,7 @@ from ..jobs.fingerprint import older_spelling, scene_inputs
 from ..training.loop import Budget
 from .transfer.tallies import Tallies
 
+FIRST_TOPICS = ("geometry", "materials", "world")  # of a scene's fingerprint, when version 1 was written
 MOST_TO_PERMUTE = 8  # materials, whose 40,320 orders are tried in a moment
 Framing = tuple[Camera, tuple[int, int], Sequence[float] | None, str]  # with the size, region and collection
 
@@ -53,6 +54,8 @@ def _older_fits(state: State, scene: Bundle, framing: Framing, settings: ProxySe
     camera, size, region, collection = framing
     spelling = older_spelling((scene, scene.camera(camera.name), size, region, collection, settings))
     del spelling[0]["origin"]
+    checksums = spelling[0]["marks"]["checksums"]
+    spelling[0]["marks"]["checksums"] = {key: x for key, x in checksums.items() if key in FIRST_TOPICS}
     emission = spelling[0]["marks"]["emission"]
     entries = {name: f"{name!r}: {color!r}" for name, color in emission.items()}
     last = [entries.pop(WORLD)] if WORLD in entries else []
