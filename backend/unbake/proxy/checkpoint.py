@@ -18,7 +18,7 @@ from ..jobs.fingerprint import older_spelling, scene_inputs
 from ..training.loop import Budget
 from .transfer.tallies import Tallies
 
-FIRST_TOPICS = ("geometry", "materials", "world")  # of a scene's fingerprint, when version 1 was written
+MOST_TOPICS = 3  # that a scene's fingerprint had when version 1 was written; later ones come after them
 MOST_TO_PERMUTE = 8  # materials, whose 40,320 orders are tried in a moment
 Framing = tuple[Camera, tuple[int, int], Sequence[float] | None, str]  # with the size, region and collection
 
@@ -54,8 +54,6 @@ def _older_fits(state: State, scene: Bundle, framing: Framing, settings: ProxySe
     camera, size, region, collection = framing
     spelling = older_spelling((scene, scene.camera(camera.name), size, region, collection, settings))
     del spelling[0]["origin"]
-    checksums = spelling[0]["marks"]["checksums"]
-    spelling[0]["marks"]["checksums"] = {key: x for key, x in checksums.items() if key in FIRST_TOPICS}
     emission = spelling[0]["marks"]["emission"]
     entries = {name: f"{name!r}: {color!r}" for name, color in emission.items()}
     last = [entries.pop(WORLD)] if WORLD in entries else []
@@ -63,11 +61,15 @@ def _older_fits(state: State, scene: Bundle, framing: Framing, settings: ProxySe
     reduced = any(one.udim or 4 * one.pixels[..., 0].size > TRACED_TEXELS for one in scene.textures)
     if reduced or len(entries) > MOST_TO_PERMUTE:
         return _has_shape(state, size, settings)
-    spelling[0]["marks"]["emission"] = ...
-    head, _, tail = (part.encode() for part in repr(spelling).rpartition("'emission': Ellipsis"))
-    start = zlib.crc32(head + b"'emission': {")
-    orders = (", ".join([*order, *last]) for order in itertools.permutations(entries.values()))
-    return any(zlib.crc32(order.encode() + b"}" + tail, start) == state.fingerprint for order in orders)
+    topics = list(spelling[0]["marks"]["checksums"].items())
+    orders = [", ".join([*order, *last]).encode() for order in itertools.permutations(entries.values())]
+    for count in range(MOST_TOPICS + 1):
+        spelling[0]["marks"] |= {"checksums": dict(topics[:count]), "emission": ...}
+        head, _, tail = (part.encode() for part in repr(spelling).rpartition("'emission': Ellipsis"))
+        start = zlib.crc32(head + b"'emission': {")
+        if any(zlib.crc32(order + b"}" + tail, start) == state.fingerprint for order in orders):
+            return True
+    return False
 
 
 def _has_shape(state: State, size: tuple[int, int], settings: ProxySettings) -> bool:
