@@ -181,11 +181,6 @@ def _grade(ior: Float) -> Float:
     return dr.sqrt(dr.abs(ior - 1) / (ior + 1))
 
 
-def first_table(graded: bool) -> int:
-    """The number that `albedo_tables` gives to its first key."""
-    return GRADES if graded else 0
-
-
 def albedo_tables(keys: Iterable[tuple[float, ...]], graded: bool) -> list[np.ndarray]:
     """An `albedo_table` for each pair of indices, after the graded ones if those are wanted."""
     squares = np.linspace(0, 1, GRADES).clip(0.02, 0.99) ** 2 if graded else np.zeros(0)

@@ -12,7 +12,7 @@ from ..core.arrays import Bool, Float, UInt, Vec3, repeat
 from ..core.rays import RayKind, RayState
 from ..scene.camera import Rays
 from ..scene.geometry import Hit, intersect, occluded
-from ..scene.passage import CUTOUT_OFFSET
+from ..scene.passage import just_behind
 from ..scene.scene import Scene
 
 FAINTEST = 1e-4  # the share of a ray below which it is not followed further
@@ -24,11 +24,6 @@ class _Walk:
     weight: Vec3
     passed: UInt  # transparent surfaces
     active: Bool
-
-
-def is_opaque(scene: Scene) -> bool:
-    """Whether every surface stops every shadow ray."""
-    return not (scene.materials.has_cutouts or (scene.objects and scene.objects.hidden_from & RayKind.SHADOW))
 
 
 def _pass(scene: Scene, walk: _Walk, hit: Hit, to_lamp: Vec3, blockers: UInt, shades: Bool) -> None:
@@ -69,8 +64,7 @@ def follow_light(
         if visit:
             visit(hit, walk.weight)
         _pass(scene, walk, hit, to_lamp, blockers, hit.valid & casts_shadows)
-        here = rays.origin + rays.direction * hit.distance
-        walk.start = hit.distance + (1 + dr.max(dr.abs(here))) * CUTOUT_OFFSET
+        walk.start = just_behind(rays, hit.distance)
         walk.active = hit.valid & (dr.max(walk.weight) > FAINTEST)
 
     start = dr.zeros(mi.Float, dr.width(rays, active))
@@ -81,6 +75,6 @@ def follow_light(
 
 def arriving(scene: Scene, shadow: Rays, blockers: UInt, active: Bool, coherent: bool = False) -> Vec3:
     """The share of a lamp's light that surfaces let through. It is 1 in idle lanes."""
-    if is_opaque(scene):
+    if not scene.obstacles.may_pass(RayKind.SHADOW):
         return mi.Vector3f(mi.Float(~occluded(scene.geometry.caster, shadow, active, coherent)))
     return follow_light(scene, shadow, shadow.direction, blockers, mi.Bool(True), active, coherent=coherent)

@@ -193,12 +193,6 @@ class PathStep:
         choice = path.sampler.next_2d().x if choice is None else choice
         return subsurface.stay_or_walk(self.scene, path, vertex, shading, choice)
 
-    def walk_beneath(
-        self, path: Path, vertex: Vertex, shading: Shading, worth: Vec3
-    ) -> tuple[Vertex, Shading, Vec3]:
-        """`beneath`'s walk, in the lanes where any channel has `worth`. Its weight is over `subsurface_albedo`."""
-        return subsurface.come_out(self.scene, path.sampler, vertex, shading, worth, path.sampler.next_2d().x)
-
     def _restrained(self, shading: Shading, vertex: Vertex) -> Shading:
         return self.scene.limits.restrained(shading, vertex.surface.ray) if self.scene.limits else shading
 

@@ -22,6 +22,12 @@ ROULETTE_TRANSMISSION = 0.2  # below which a dimmed shadow ray plays Russian rou
 LAST_CHOICE = 1 - 2.0**-24  # the largest number below 1
 
 
+def just_behind(rays: Rays, distance: Float) -> Float:
+    """Where along them rays go on, after passing a surface at that distance."""
+    here = rays.origin + rays.direction * distance
+    return distance + (1 + dr.max(dr.abs(here))) * CUTOUT_OFFSET
+
+
 class Passage(NamedTuple):
     hit: Hit
     tint: Vec3 | None  # the weight that it has gathered on the way; None where that is always 1
@@ -48,12 +54,13 @@ class Obstacles:
     def tints(self) -> bool:
         return self.materials.has_tints or (self.materials.has_cutouts and self.limits is not None)
 
-    def _may_pass(self, kinds: int) -> bool:
+    def may_pass(self, kinds: int) -> bool:
+        """Whether any surface lets a ray of one of those kinds through."""
         return self.materials.has_cutouts or bool(self.objects and self.objects.hidden_from & kinds)
 
     def first(self, rays: Rays, ray: RayState, bits: UInt, active: Mask, coherent: Mask = False) -> Passage:
         """The surface that stops each ray. One that is partly transparent is passed at random, by `bits`."""
-        if not self._may_pass(~0):
+        if not self.may_pass(~0):
             return Passage(intersect(self.geometry.caster, rays, active, coherent), None, ray.passed)
         search = self._search(rays, ray, mi.UInt32(0), bits, active, coherent)
         return Passage(search.hit, search.tint if self.tints else None, search.passed)
@@ -72,7 +79,7 @@ class Obstacles:
 
         With `dims`, a partly transparent surface dims the ray instead of stopping it at random: less noise.
         """
-        if not self._may_pass(RayKind.SHADOW):
+        if not self.may_pass(RayKind.SHADOW):
             return mi.Vector3f(mi.Float(~occluded(self.geometry.caster, rays, active, coherent)))
         search = self._search(rays, ray.towards_light(RayKind.SHADOW), blockers, bits, active, coherent, dims)
         blocked = search.hit.valid
@@ -96,8 +103,7 @@ class Obstacles:
 
         def go_on(search: _Search) -> None:
             is_first = search.hit.distance < 0
-            here = rays.origin + rays.direction * search.hit.distance
-            start = dr.select(is_first, 0, search.hit.distance + (1 + dr.max(dr.abs(here))) * CUTOUT_OFFSET)
+            start = dr.select(is_first, 0, just_behind(rays, search.hit.distance))
             rest = Rays(rays.origin + rays.direction * start, rays.direction, rays.length - start)
             search.hit = intersect(self.geometry.caster, rest, rest.length > 0, is_first & coherent)
             search.hit.distance = search.hit.distance + start
