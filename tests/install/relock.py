@@ -33,8 +33,9 @@ HEADER = """\
 def wanted() -> list[str]:
     """What Install Backend asks for."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
     own = [f"torch=={torch_build.VERSION}", "pip", "uv"]
-    return [*project["dependencies"], *project["optional-dependencies"]["pose"], *own]
+    return [*project["dependencies"], *extras["pose"], *extras["masks"], *own]
 
 
 def pins_in(text: str) -> list[str]:

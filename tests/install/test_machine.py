@@ -33,7 +33,7 @@ def test_a_good_machine_hears_nothing(good):
         (replace(PC, runtime=(14, 29)), "old version 14.29", "vc_redist.x64.exe"),
         (replace(PC, folder=LONG), "67 characters", "long paths"),
         (replace(PC, processor="arm64", runtime=()), "Windows on arm64", "Intel or AMD"),
-        (replace(PC, free=24 * 10**8), "3 GB", "Free some space"),
+        (replace(PC, free=24 * 10**8), "3.5 GB", "Free some space"),
         (replace(MAC, release=(13, 7)), "this is 13", "Update macOS"),
         (replace(MAC, processor="x86_64"), "Intel Macs", "Apple silicon"),
         (replace(LINUX, processor="aarch64"), "Linux on aarch64", "Intel or AMD"),

@@ -46,7 +46,7 @@ def test_an_old_driver_gets_the_small_build(driver, script):
     driver(script)
     (card,) = nvidia.cards()
     assert "Update the NVIDIA driver" in nvidia.obstacle(card)
-    assert not torch_build.wants_cuda() and torch_build.download_size() == "about 0.5 GB"
+    assert not torch_build.wants_cuda() and torch_build.download_size() == "about 0.6 GB"
 
 
 def test_the_oldest_card_and_driver_that_work():

@@ -139,7 +139,7 @@ class _Installer:
     def fill(self, job: InstallJob) -> None:
         folder, update = Path(job.folder), job.is_update
         self.create(folder, update)
-        python, everything = str(python_in(folder)), f"{job.wheel}[pose]"
+        python, everything = str(python_in(folder)), f"{job.wheel}[pose,masks]"
         if update:  # a network that fails here costs no new download of torch
             self.begin("Looking for updates", 0.3)
             self.pip(folder, "--dry-run", everything)

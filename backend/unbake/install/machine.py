@@ -28,8 +28,8 @@ RUNTIME_FILES = ("msvcp140.dll", "msvcp140_atomic_wait.dll", "vcruntime140.dll",
 RUNTIME_REMEDY = "Install it from https://aka.ms/vc14/vc_redist.x64.exe"
 VERSION_MARK = b"\xbd\x04\xef\xfe\x00\x00\x01\x00"  # begins VS_FIXEDFILEINFO; the file's version follows
 LONGEST_FOLDER = 66  # characters; below a longer one, torch's deepest folder passes Windows' limit
-FREE_BYTES = {False: 3e9, True: 12e9}  # by whether it has CUDA; the downloads and their cache count too
-FREE_BYTES_TO_UPDATE = 1.5e9  # every package but torch may be replaced
+FREE_BYTES = {False: 3.5e9, True: 12e9}  # by whether it has CUDA; the downloads and their cache count too
+FREE_BYTES_TO_UPDATE = 2e9  # every package but torch may be replaced
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ def wants_cuda() -> bool:
 
 def download_size() -> str:
     """Of the whole backend, in words."""
-    return "about 3.5 GB" if wants_cuda() else "about 0.5 GB"
+    return "about 3.5 GB" if wants_cuda() else "about 0.6 GB"
 
 
 def fits(installed: str, cuda: bool) -> bool:
