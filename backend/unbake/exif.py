@@ -1,7 +1,9 @@
 """What a photo's EXIF tags say about how it was taken."""
 
+import contextlib
 import math
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,9 @@ TIME = "ExposureTime"  # seconds
 ISO = "Exif:PhotographicSensitivity"
 F_NUMBER = "FNumber"
 FOCAL_LENGTH = "Exif:FocalLength"  # millimetres
+FULL_FRAME_LENGTH = "Exif:FocalLengthIn35mmFilm"  # likewise, in whole ones
+FLASH = "Exif:Flash"  # bits, of which the lowest says that it fired
+DATE = "Exif:DateTimeOriginal"
 NAMES = ("Make", "Model", "Exif:LensModel")
 MOST_ISO = 65535  # EXIF holds it in 16 bits
 NUDGE = 1 + 1e-6  # OpenImageIO writes exactly 1/2, 1/4, 1/8 and so on as the fraction 1/0
@@ -24,6 +29,8 @@ SYNONYMS = {ISO: ("Exif:ISOSpeedRatings", "isoSpeed")}  # before EXIF 2.3, and i
 class Shot:
     exposure: float | None = None  # ln(time * ISO / f-number²), of those that are known; None without a time
     camera: str = ""  # make, model, lens and focal length, of those that are known
+    taken: float | None = None  # seconds, by the camera's clock
+    flash: bool = False
 
 
 def _positive(value: Any) -> float | None:
@@ -46,11 +53,11 @@ def _attribute(spec: Any, name: str) -> Any:
 def shot_tags(spec: Any) -> Tags:
     """Those of an OpenImageIO header that make a `Shot`."""
     tags: Tags = {}
-    for name in (TIME, ISO, F_NUMBER, FOCAL_LENGTH):
+    for name in (TIME, ISO, F_NUMBER, FOCAL_LENGTH, FULL_FRAME_LENGTH, FLASH):
         numbers = (_positive(_attribute(spec, one)) for one in (name, *SYNONYMS.get(name, ())))
         if number := next(filter(None, numbers), None):
             tags[name] = number
-    for name in NAMES:
+    for name in (*NAMES, DATE):
         if isinstance(text := _attribute(spec, name), str) and (text := " ".join(text.strip("\0").split())):
             tags[name] = text
     return tags
@@ -59,11 +66,17 @@ def shot_tags(spec: Any) -> Tags:
 def set_shot_tags(spec: Any, tags: Tags) -> None:
     """On the header of a PNG or EXR that is about to be written."""
     for name, value in tags.items():
-        if name == ISO:
+        if name in (ISO, FULL_FRAME_LENGTH, FLASH):
             value = min(max(round(float(value)), 1), MOST_ISO)
         elif isinstance(value, float) and value < 1:
             value *= NUDGE
         spec.attribute(name, value)
+
+
+def _seconds(date: str) -> float | None:
+    with contextlib.suppress(ValueError):
+        return (datetime.strptime(date[:19], "%Y:%m:%d %H:%M:%S") - datetime.min).total_seconds()
+    return None
 
 
 def read_shot(path: Path) -> Shot:
@@ -76,4 +89,7 @@ def read_shot(path: Path) -> Shot:
     time, iso, f_number = (math.log(float(tags.get(name, 1))) for name in (TIME, ISO, F_NUMBER))
     words = [str(tags[name]) for name in NAMES if name in tags]
     words += [f"{tags[FOCAL_LENGTH]:.4g} mm"] if FOCAL_LENGTH in tags else []
-    return Shot(time + iso - 2 * f_number if TIME in tags else None, ", ".join(words))
+    exposure = time + iso - 2 * f_number if TIME in tags else None
+    return Shot(
+        exposure, ", ".join(words), _seconds(str(tags.get(DATE, ""))), bool(int(tags.get(FLASH, 0)) & 1)
+    )

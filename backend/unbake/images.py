@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import OpenImageIO as oiio
 
+from .decoders import Decoded, Undecodable, open_flawed_jpeg, open_photo
 from .formats.color import linear_from_srgb, srgb_from_linear, to_bytes
 from .formats.errors import UnbakeError
 from .formats.limits import check_image
+from .formats.photos import DEVELOPED
 from .formats.store import atomic
 from .icc import parse_profile
 
@@ -20,6 +22,7 @@ WRITABLE = (".exr", ".png", ".jpg", ".jpeg")
 CLIPPED = 0.985  # of an integer file's range; JPEG leaves white a little below the top
 STRIP = 8  # rows that are converted at a time, which then stay in the processor's cache
 READ_ROWS = 256  # of a file that is read in strips: the most that OpenEXR compresses together
+GLIMPSE_SIDE = 64  # pixels
 LEAST_ALPHA = 1e-4  # that a colour is divided by
 PNG_END = b"IEND\xaeB`\x82"  # the last bytes of every PNG
 TEXT_NAMES_ONLY = 30200  # the version of OpenImageIO
@@ -27,6 +30,16 @@ JPEG_HEADER = 4096  # bytes, at most
 JPEG_PIXEL = 4  # likewise, even for noise
 RGB = slice(0, 3)
 ALPHA = slice(3, 4)
+
+
+@dataclass(frozen=True)
+class Glimpse:
+    """Every so many pixels of a picture, with the colour that the file keeps under its transparency."""
+
+    stride: int
+    color: np.ndarray
+    alpha: np.ndarray
+    clipped: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,9 @@ class Picture:
 
 def _unreadable(path: Path, problem: str) -> UnbakeError:
     reason = problem.splitlines()[0] if problem else "unknown format"
+    if path.suffix.lower() in DEVELOPED:
+        remedy = "Copy it again, or develop it to TIFF or JPEG in a photo editor"
+        return UnbakeError(f"Cannot read the {path.suffix[1:].upper()} photo {path} ({reason}). {remedy}.")
     return UnbakeError(f"Cannot read the image {path} ({reason}). Replace or remove it.")
 
 
@@ -67,13 +83,25 @@ def _open(path: Path) -> Any:
     return oiio.ImageInput.open(_name(path), config)
 
 
+def _open_any(path: Path, lenient: bool) -> Any:
+    problem = ""
+    try:
+        if path.suffix.lower() in DEVELOPED:
+            return open_photo(path)
+        if not lenient and (file := _open(path)):
+            return file
+        problem = last_error(oiio)
+        return open_flawed_jpeg(path)
+    except Undecodable as error:
+        raise _unreadable(path, problem or str(error)) from error
+
+
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    """With its header read, and its size within the limit."""
+def opened(path: Path, lenient: bool = False) -> Iterator[Any]:
+    """With its header read, and its size within the limit. `lenient` is for a JPEG that could not be read."""
     if not path.is_file():
         raise UnbakeError(f"The image {path} does not exist. Restore it, or correct its path.")
-    if not (file := _open(path)):
-        raise _unreadable(path, last_error(oiio))
+    file = _open_any(path, lenient)
     try:
         spec = file.spec()
         check_image(f"The image {path}", spec.width, spec.height, spec.nchannels * spec.depth)
@@ -87,12 +115,14 @@ def _read_as(spec: Any, half: bool = False) -> Any:
     return (kinds | {oiio.UINT8: oiio.UINT8}).get(spec.format.basetype, oiio.UINT16)
 
 
-def read_stored(path: Path, half: bool = False) -> tuple[np.ndarray, Any]:
+def read_stored(path: Path, half: bool = False, lenient: bool = False) -> tuple[np.ndarray, Any]:
     """Values of 8 or 16 bits or floats, and the header. `half` keeps half floats as they are."""
-    with opened(path) as file:
+    with opened(path, lenient) as file:
         spec = oiio.ImageSpec(file.spec())
         pixels = file.read_image(_read_as(spec, half))
         if (problem := last_error(file)) or pixels is None:
+            if not isinstance(file, Decoded) and file.format_name() == "jpeg":
+                return read_stored(path, half, lenient=True)
             raise _unreadable(path, problem)
     return pixels, spec
 
@@ -102,9 +132,21 @@ def read_picture(path: Path, with_clipping: bool = True) -> Picture:
     return _decoded(*read_stored(path), with_clipping)
 
 
+def read_with_glimpse(path: Path) -> tuple[Picture, Glimpse]:
+    stored, spec = read_stored(path)
+    stride = -(-max(stored.shape[:2]) // GLIMPSE_SIDE)
+    few = _decoded(stored[::stride, ::stride], spec, True, straight=True)
+    color = np.nan_to_num(few.pixels[..., RGB], posinf=0).clip(0)
+    clipped = np.zeros_like(color, bool) if few.clipped is None else few.clipped
+    return _decoded(stored, spec, True), Glimpse(stride, color, few.pixels[..., ALPHA.start], clipped)
+
+
 def read_strips(path: Path) -> Iterator[np.ndarray]:
     """`read_image`, some rows at a time."""
     with opened(path) as file:
+        if isinstance(file, Decoded) or file.format_name() == "jpeg":
+            yield read_image(path)
+            return
         spec = oiio.ImageSpec(file.spec())
         channels = 0, spec.nchannels, _read_as(spec)
         step, end = spec.tile_height or READ_ROWS, spec.y + spec.height
@@ -119,7 +161,7 @@ def read_strips(path: Path) -> Iterator[np.ndarray]:
             yield _decoded(stored.reshape(-1, spec.width, spec.nchannels), spec, False).pixels
 
 
-def _decoded(stored: np.ndarray, spec: Any, with_clipping: bool) -> Picture:
+def _decoded(stored: np.ndarray, spec: Any, with_clipping: bool, straight: bool = False) -> Picture:
     names = [name.rsplit(".", 1)[-1] for name in spec.channelnames]
     floating = stored.dtype == np.float32
     channels = [names.index(c) for c in "RGB"] if set("RGB") <= set(names) else [0, 0, 0]
@@ -141,7 +183,7 @@ def _decoded(stored: np.ndarray, spec: Any, with_clipping: bool) -> Picture:
         if profile:
             planes = np.tensordot(profile.rec709_from_device.astype(np.float32), planes, 1)
         for channel, plane in enumerate(planes):
-            strip[..., channel] = plane * strip[..., ALPHA.start] if "A" in names else plane
+            strip[..., channel] = plane * strip[..., ALPHA.start] if "A" in names and not straight else plane
     clipped = color >= int(CLIPPED * top) if with_clipping else None
     return Picture(pixels, clipped, embedded is not None and profile is None)
 

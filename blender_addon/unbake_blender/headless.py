@@ -2,6 +2,7 @@
 
 import json
 import pkgutil
+from dataclasses import replace
 from pathlib import Path
 
 import bpy
@@ -51,7 +52,11 @@ def _import_capture(plan: Path, out: Path, reconstruction: str | None) -> list[s
     bpy.utils.register_class(UnbakeScene)
     bpy.types.Scene.unbake = bpy.props.PointerProperty(type=UnbakeScene)
     bpy.context.scene.render.engine = "CYCLES"
-    warnings = build_capture(bpy.context, IMPORT_PLAN.load(plan), out.parent)
+    planned = IMPORT_PLAN.load(plan)
+    # A mesh that was fused from depth comes with the reconstruction.
+    warnings = build_capture(
+        bpy.context, replace(planned, mesh="") if reconstruction else planned, out.parent
+    )
     if reconstruction:
         warnings += add_reconstruction(bpy.context, RECONSTRUCTION.load(Path(reconstruction)))
         show_textures(bpy.context)

@@ -270,7 +270,7 @@ def in_world(points):
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
-def assert_dots_reproject(points, count=4, tolerance=0.15):
+def assert_dots_reproject(points, count=4, tolerance=0.15, roll=0.02):
     """Through each upright Blender camera, the points land on the dots of its background image."""
     scene, photos = bpy.context.scene, photos_by_camera()
     assert len(photos) == count
@@ -278,7 +278,7 @@ def assert_dots_reproject(points, count=4, tolerance=0.15):
         camera, values = scene.objects[name], load(path)[0].astype(float)
         height, width = values.shape[:2]
         assert abs(height - width * scene.render.resolution_y / scene.render.resolution_x) <= 1
-        assert abs(camera.matrix_world[2][0]) < 0.02 and camera.matrix_world[2][1] > 0.5
+        assert abs(camera.matrix_world[2][0]) < roll and camera.matrix_world[2][1] > 0.5
         grid = np.dstack(np.meshgrid(np.arange(width) + 0.5, np.arange(height) + 0.5))
         for channel, point in enumerate(in_world(points[:3])):
             u, v, _ = world_to_camera_view(scene, camera, Vector(point))

@@ -204,8 +204,11 @@ BAD_INPUT = {
     "mirror": (lambda d: transforms(d, [replace(orbit()[0], rotation=-np.eye(3))]), "v0.png is mirrored"),
     "no photo": (lambda d: shutil.rmtree(d / "images"), "No photo of .*images.txt.*'v0.png'.*--photos"),
     "other shape": (lambda d: transforms(d, w=120, h=160), "v0.png is 160x120, but was solved at 120x160"),
-    "cut photo": (lambda d: cut(d / "images/v2.png"), "Cannot read the image .*v2.png"),
-    "odd mask": (lambda d: c.save(d / "masks/v1.png", np.ones((9, 90), np.uint8)), "mask .*v1.png is 90x9"),
+    "cut photos": (lambda d: [*map(cut, d.glob("images/*"))], "Cannot read the image .*v0.png"),
+    "odd masks": (
+        lambda d: [c.save(d / f"masks/v{i}.png", np.ones((9, 90), np.uint8)) for i in range(4)],
+        "mask .*v0.png is 90x9",
+    ),
     "two meshes": (lambda d: write_obj(d / "low.obj", DOTS), "several meshes: 'low.obj', 'mesh.ply'.*--mesh"),
     "cut mesh": (lambda d: cut(d / "mesh.ply", 0.95), "mesh.ply is truncated"),
 }

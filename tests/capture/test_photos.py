@@ -95,7 +95,7 @@ def test_equal_names_in_subfolders_and_importing_twice(tmp_path):
     for copies in ("copies", "copies-2"):
         assert import_capture(tmp_path) == []
         assert_dots_reproject(DOTS)
-        assert c.photos_by_camera()["right_0"] == tmp_path / copies / "right_0.png"
+        assert c.photos_by_camera()["right_0"] == tmp_path / copies / "right/right_0.png"
 
 
 def test_metashape_groups_tell_equal_labels_apart(tmp_path):

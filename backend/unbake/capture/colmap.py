@@ -1,4 +1,7 @@
-"""COLMAP's sparse models, binary and text. The models are those of its `sensor/models.h`."""
+"""COLMAP's sparse models, binary and text. The models are those of its `sensor/models.h`.
+
+A rig's `rigs` and `frames` files are not needed: `images` has the whole pose of each of its cameras.
+"""
 
 import re
 import struct
@@ -12,7 +15,18 @@ from scipy.spatial.transform import Rotation
 from ..formats.errors import UnbakeError
 from .lens import Distortion, Lens, Projection
 from .model import FLIP_YZ, CameraFile, Points, Shot
-from .text import damaged, numbers, parsing, pixels, pose, read_bytes, read_text, unknown_model
+from .text import (
+    LeftOut,
+    Unusable,
+    damaged,
+    numbers,
+    parsing,
+    pixels,
+    pose,
+    read_bytes,
+    read_text,
+    unknown_model,
+)
 
 # In the order of their numbers. Parameters are named by their roles: k radial, d divisor, s shape.
 MODELS: dict[str, tuple[Projection, str]] = {
@@ -34,6 +48,7 @@ MODELS: dict[str, tuple[Projection, str]] = {
     "FISHEYE": ("fisheye", "f f cx cy"),
     "EUCM": ("unified", "f f cx cy s s"),
 }
+PANORAMA = "EQUIRECTANGULAR"  # the model after those; its two parameters repeat its size
 PARTS = ("cameras", "images", "points3D")
 KEYPOINT_BYTES = 24  # in images.bin
 TRACK_BYTES = 8  # for each observation of a point, in points3D.bin
@@ -96,11 +111,15 @@ class _Binary:
         return range(self.take("<Q")[0])
 
 
-def _binary_cameras(path: Path) -> dict[int, Lens]:
+def _binary_cameras(path: Path) -> dict[int, Lens | Unusable]:
     file = _Binary(path)
-    lenses = {}
+    lenses: dict[int, Lens | Unusable] = {}
     for _ in file.records():
         camera, index, width, height = file.take("<IiQQ")
+        if index == len(MODELS):
+            file.take("<2d")
+            lenses[camera] = unknown_model(path, PANORAMA, MODELS)
+            continue
         if not 0 <= index < len(MODELS):
             raise unknown_model(path, f"number {index}", MODELS)
         model = list(MODELS)[index]
@@ -145,18 +164,19 @@ def _check_count(path: Path, text: str, found: int) -> None:
         )
 
 
-def _text_cameras(path: Path) -> dict[int, Lens]:
+def _text_cameras(path: Path) -> dict[int, Lens | Unusable]:
     text = read_text(path)
-    lenses = {}
+    lenses: dict[int, Lens | Unusable] = {}
     for place, line in _lines(text):
         with parsing(path, place):
             if len(words := line.split()) < 5:
                 raise ValueError("a camera needs a number, a model, a size and parameters")
             camera = int(words[0])
             model = words[1].upper()
-            if model not in MODELS:
-                raise unknown_model(path, words[1], MODELS)
-            lenses[camera] = _lens(model, words[2], words[3], words[4:])
+            if model in MODELS:
+                lenses[camera] = _lens(model, words[2], words[3], words[4:])
+            else:
+                lenses[camera] = unknown_model(path, words[1], MODELS)
     _check_count(path, text, len(lenses))
     return lenses
 
@@ -196,10 +216,13 @@ def read(path: Path) -> CameraFile:
     cameras, images, points = (path.with_stem(part) for part in PARTS)
     binary = path.suffix == ".bin"
     lenses = (_binary_cameras if binary else _text_cameras)(cameras)
-    shots = []
+    shots, left = [], LeftOut()
     for name, camera, matrix in (_binary_images if binary else _text_images)(images):
         if camera not in lenses:
             raise damaged(cameras, f"it lacks camera {camera}, which {images.name} gives to {name}")
-        shots.append(Shot(name, matrix, lenses[camera]))
+        if isinstance(lens := lenses[camera], Unusable):
+            left.problems[name] = lens
+        else:
+            shots.append(Shot(name, matrix, lens))
     rows = (_binary_points if binary else _text_points)(points) if points.exists() else []
-    return CameraFile(shots, Points.from_rows(rows))
+    return CameraFile(shots, Points.from_rows(rows), warnings=left.warnings(bool(shots)))

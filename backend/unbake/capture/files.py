@@ -8,6 +8,7 @@ import numpy as np
 import OpenImageIO as oiio
 
 from ..exif import Tags, set_shot_tags, shot_tags
+from ..formats.photos import file_name, photo_key
 from ..formats.store import atomic
 from ..images import check_written, last_error, opened, read_stored
 from .lens import Size
@@ -56,6 +57,15 @@ def read_pixels(path: Path) -> Pixels:
         tuple(spec.getattribute("chromaticities") or ()),
         shot_tags(spec),
     )
+
+
+def copy_folders(photos: list[Path]) -> dict[Path, str]:
+    """A subfolder for the copies from each of several folders, since each may have its own light."""
+    folders = list(dict.fromkeys(photo.parent for photo in photos))
+    names = [file_name(folder.name) for folder in folders]
+    if len(set(map(photo_key, names))) < len(names):
+        names = [f"{number} {name}" for number, name in enumerate(names, 1)]
+    return dict(zip(folders, names if len(names) > 1 else [""], strict=True))
 
 
 def write_pixels(stem: Path, pixels: Pixels) -> Path:

@@ -7,12 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from ..formats.photos import SUFFIXES, photo_key
+from ..formats.photos import NOT_PHOTOS, SUFFIXES, photo_key
 from .find import walk
 
-# A camera file may name these, while the photos at hand have been developed from them.
-UNDEVELOPED = (".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2", ".heic", ".heif", ".bmp")
-NOT_PHOTOS = re.compile(r"(.*[_\- ])?(mask|depth|normal|confidence)s?(_?maps?)?(_\d+)?")
+CONVERTED = (".bmp",)  # a camera file may name these, while the photos at hand have been made from them
 SPLITS = {"train", "val", "test"}
 Folders = tuple[str, ...]
 Move = tuple[Path, Folders]  # a folder here, and the leading folders of the names that it takes the place of
@@ -43,7 +41,7 @@ def split_path(path: str) -> tuple[Folders, str, str]:
         ""
     ]
     suffix = PurePosixPath(name).suffix
-    suffix = suffix if suffix.lower() in SUFFIXES + UNDEVELOPED else ""
+    suffix = suffix if suffix.lower() in SUFFIXES + CONVERTED else ""
     return tuple(folders), name.removesuffix(suffix), suffix
 
 

@@ -9,7 +9,18 @@ from ..formats.bundle import listing
 from ..formats.capture import MeshAxes
 from .lens import FULL_FRAME, Distortion, Lens, Size
 from .model import FLIP_YZ, CameraFile, Points, Shot
-from .text import SNIFF_BYTES, number, numbers, parsing, pixels, pose, read_json, read_text, unknown_model
+from .text import (
+    SNIFF_BYTES,
+    LeftOut,
+    number,
+    numbers,
+    parsing,
+    pixels,
+    pose,
+    read_json,
+    read_text,
+    unknown_model,
+)
 
 # The number of parameters. Version 1.2.8 moved the model from `type` to `distortionType`, and renamed some.
 MODELS = {"pinhole": 0, "radial1": 1, "radial3": 3, "brown": 5, "fisheye4": 4, "fisheye1": 1}
@@ -79,7 +90,7 @@ def recognises(path: Path) -> bool:
 def read(path: Path) -> CameraFile:
     document = read_json(path)
     shots = []
-    left = []
+    left, unusable = [], LeftOut()
     with parsing(path):
         version = tuple(int(part) for part in document["version"])
         intrinsics = _by_id(document, "intrinsics", "intrinsicId")
@@ -89,22 +100,25 @@ def read(path: Path) -> CameraFile:
     for index, view in enumerate(views):
         with parsing(path, f"view {index}"):
             file = view["path"].replace("\\", "/")
+            name = file.rsplit("/", 1)[-1]
             if str(view.get("poseId")) not in poses:
-                left.append(file.rsplit("/", 1)[-1])
+                left.append(name)
                 continue
             matrix = _pose(poses[str(view["poseId"])]["pose"]["transform"])
             if "rigId" in view and str(view.get("isPoseIndependant")).lower() in ("0", "false"):
                 matrix = matrix @ _pose(rigs[str(view["rigId"])]["subPoses"][int(view["subPoseId"])]["pose"])
             if str(view["intrinsicId"]) not in intrinsics:
                 raise KeyError(f"intrinsic {view['intrinsicId']}")
-            lens = _lens(path, intrinsics[str(view["intrinsicId"])], version)
             orientation = int((view.get("metadata") or {}).get("Orientation", 1))
-            shots.append(Shot(file, matrix @ FLIP_YZ, lens, orientation=orientation))
+            with unusable.trying(name):
+                lens = _lens(path, intrinsics[str(view["intrinsicId"])], version)
+                shots.append(Shot(file, matrix @ FLIP_YZ, lens, orientation=orientation))
     # Since mid-2022 its meshes are written with Y and Z reversed, and its poses as before.
     frames: dict[MeshAxes, np.ndarray] = {"flipped": FLIP_YZ, "capture": np.eye(4)}
     return CameraFile(
         shots,
         points,
         mesh_frames=frames if version >= (1, 2, 3) else dict(reversed(frames.items())),
-        warnings=[f"Left out, as Meshroom found no pose for them: {listing(left)}."] if left else [],
+        warnings=[f"Left out, as Meshroom found no pose for them: {listing(left)}."] * bool(left)
+        + unusable.warnings(bool(shots)),
     )

@@ -3,24 +3,24 @@
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ..formats.bundle import listing
-from ..formats.limits import NESTING
 from .lens import Distortion, Lens, Projection
 from .model import FLIP_YZ, Z_UP, CameraFile, Shot
 from .text import (
     SNIFF_BYTES,
+    LeftOut,
+    Unusable,
     damaged,
+    elements,
     number,
     numbers,
     parsing,
     pixels,
     pose,
-    read_bytes,
     read_text,
     unknown_model,
 )
@@ -34,30 +34,12 @@ EARTH_RADIUS = 6.37e6  # metres
 GEOCENTRIC_SLACK = 0.01  # of that: a chunk this near the surface is in geocentric coordinates
 
 
-def _parse(path: Path) -> Element:
-    level = [root := _elements(path)]
-    for _ in range(NESTING):
-        level = [child for element in level for child in element]
-    if level:
-        raise damaged(path, f"its elements are nested more than {NESTING} deep")
-    return root
-
-
-def _elements(path: Path) -> Element:
-    """By the encoding that it declares; but an editor may have saved it in another."""
-    try:
-        return ElementTree.fromstring(read_bytes(path))
-    except (ElementTree.ParseError, ValueError, LookupError):
-        try:
-            return ElementTree.fromstring(read_text(path).strip())
-        except ElementTree.ParseError as error:
-            raise damaged(path, f"it is not valid XML: {error}") from error
-
-
 def _lens(path: Path, sensor: Element) -> Lens:
     calibrations = sensor.findall("calibration")
     if not calibrations:
-        raise KeyError("its calibration")
+        if (kind := sensor.get("type", "frame")) not in MODELS:
+            raise unknown_model(path, kind, MODELS)
+        raise Unusable(f"{path} has no calibration for the sensor {sensor.get('label')}. Align its photos.")
     calibration = next((c for c in calibrations if c.get("class") == "adjusted"), calibrations[0])
     model = calibration.get("type") or sensor.get("type", "frame")
     if model not in MODELS:
@@ -102,12 +84,23 @@ def _cameras(parent: Element, folder: str = "") -> Iterator[tuple[str, Element]]
             yield from _cameras(child, f"{folder}{child.get('label')}/" if child.get("label") else folder)
 
 
-def _aligned(chunk: Element) -> list[tuple[str, Element]]:
-    return [
-        (name, camera)
-        for name, camera in _cameras(chunk)
-        if camera.findtext("transform", "").strip() and camera.get("enabled") not in ("false", "0")
-    ]
+def _aligned(chunk: Element) -> list[tuple[str, Element, Element]]:
+    """Each with the camera that has its transform: itself, or its rig's master."""
+    cameras = list(_cameras(chunk))
+    posed = {camera.get("id"): camera for _, camera in cameras if camera.findtext("transform", "").strip()}
+    found = []
+    for name, camera in cameras:
+        master = posed.get(camera.get("master_id", ""))
+        owner = camera if camera.findtext("transform", "").strip() else master
+        if owner is not None and camera.get("enabled") not in ("false", "0"):
+            found.append((name, camera, owner))
+    return found
+
+
+def _mount(sensor: Element, scale: float) -> np.ndarray:
+    """master_from_camera. The offset is in metres, of which the chunk's unit has `scale`."""
+    rotation = numbers(sensor.findtext("rotation", "1 0 0 0 1 0 0 0 1").split(), 9).reshape(3, 3)
+    return pose(rotation, numbers(sensor.findtext("location", "0 0 0").split(), 3) / scale)
 
 
 def _up(capture_from_chunk: np.ndarray | None) -> tuple[float, ...] | None:
@@ -124,31 +117,32 @@ def recognises(path: Path) -> bool:
 
 def read(path: Path) -> CameraFile:
     """Chunks and components have unrelated coordinates, so only the largest of each is read."""
-    chunks = list(_parse(path).iter("chunk"))
+    chunks = list(elements(path).iter("chunk"))
     if not chunks:
         raise damaged(path, "it has no chunk")
     chunk = max(chunks, key=lambda chunk: len(_aligned(chunk)))
     cameras = _aligned(chunk)
     if not cameras:
         return CameraFile([])
-    largest = Counter(camera.get("component_id") for _, camera in cameras).most_common(1)[0][0]
-    cameras = [(name, camera) for name, camera in cameras if camera.get("component_id") == largest]
+    largest = Counter(owner.get("component_id") for *_, owner in cameras).most_common(1)[0][0]
+    cameras = [one for one in cameras if one[2].get("component_id") == largest]
     # The chunk's transform repeats that of its active component; the two are never chained.
     owners = [*(c for c in chunk.iter("component") if c.get("id") == largest), chunk]
     with parsing(path, "the chunk's transform"):
         transform = next((matrix for matrix in map(_similarity, owners) if matrix is not None), None)
+    capture_from_chunk = np.eye(4) if transform is None else transform
     sensors = {sensor.get("id"): sensor for sensor in chunk.iter("sensor")}
-    shots = []
-    for name, camera in cameras:
-        with parsing(path, f"camera {name}"):
-            if camera.get("sensor_id") not in sensors:
+    shots, unusable = [], LeftOut()
+    for name, camera, owner in cameras:
+        with unusable.trying(name), parsing(path, f"camera {name}"):
+            if (sensor := sensors.get(camera.get("sensor_id"))) is None:
                 raise KeyError(f"sensor {camera.get('sensor_id')}")
-            matrix = numbers(camera.findtext("transform", "").split(), 16).reshape(4, 4) @ FLIP_YZ
-            lens = _lens(path, sensors[camera.get("sensor_id")])
-            orientation = camera.findtext("orientation", "1")
-            matrix = matrix if transform is None else transform @ matrix
-            shots.append(Shot(name, matrix, lens, orientation=int(orientation)))
-    used = {camera for _, camera in cameras}
+            matrix = capture_from_chunk @ numbers(owner.findtext("transform", "").split(), 16).reshape(4, 4)
+            if owner is not camera:
+                matrix = matrix @ _mount(sensor, float(np.linalg.norm(capture_from_chunk[:3, 0])))
+            orientation = int(camera.findtext("orientation", "1"))
+            shots.append(Shot(name, matrix @ FLIP_YZ, _lens(path, sensor), orientation=orientation))
+    used = {camera for _, camera, _ in cameras}
     left = [name for chunk in chunks for name, camera in _cameras(chunk) if camera not in used]
     warning = f"Left out as disabled, not aligned, or of a smaller chunk or component: {listing(left)}."
     return CameraFile(
@@ -156,5 +150,5 @@ def read(path: Path) -> CameraFile:
         up=_up(transform),
         mesh_frames={} if transform is None else {"original": transform},
         labels=True,
-        warnings=[warning] if left else [],
+        warnings=[warning] * bool(left) + unusable.warnings(bool(shots)),
     )

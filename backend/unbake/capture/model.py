@@ -15,6 +15,7 @@ Split = Literal["train", "val", "test"]
 # Half a turn about X: between a camera that looks down +Z with +Y down, as OpenCV's, and Blender's.
 FLIP_YZ = np.diag([1.0, -1.0, -1.0, 1.0])
 Z_UP = (0.0, 0.0, 1.0)
+Y_UP = (0.0, 1.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,19 @@ class Points:
 
 
 @dataclass(frozen=True)
+class DepthMap:
+    """Distances along the camera's axis. It covers its photo's frame, at any size."""
+
+    file: Path
+    unit: float | None = (
+        None  # in the capture's; None is a millimetre for whole numbers, and a metre for floats
+    )
+    confidence: Path | None = None
+    least_confidence: int = 0
+    size: Size | None = None  # of a file that has no header
+
+
+@dataclass(frozen=True)
 class Shot:
     """One entry of a camera file, before its photo has been looked for."""
 
@@ -39,6 +53,7 @@ class Shot:
     mask: str = ""
     split: Split = "train"
     orientation: int = 1  # the EXIF tag that the photo had when it was solved, where the format records it
+    depth: DepthMap | None = None
 
 
 @dataclass(frozen=True)
@@ -66,7 +81,9 @@ class Photo:
     split: Split = "train"
     file_turns: int = 0  # from the file's pixels to those that `lens` describes; nearly always none
     upright_turns: int = 0  # from those to upright
-    has_orientation: bool = False  # whether the file has an EXIF tag, on which image readers disagree
+    # Blender cannot use the file: it cannot open it, readers disagree on its EXIF orientation, or it will not last.
+    needs_copy: bool = False
+    depth: DepthMap | None = None
 
     def project(self, points: np.ndarray) -> np.ndarray:
         """(n, 3) in the capture's coordinates to (n, 2) pixels of `lens`; NaN for those behind the camera."""
@@ -84,6 +101,10 @@ class Capture:
     world_from_capture: np.ndarray  # 4x4, rigid: it turns Z up, and brings far coordinates to the origin
     mesh_frames: dict[MeshAxes, np.ndarray]
     warnings: list[str]
+
+    @property
+    def has_depth(self) -> bool:
+        return 2 * sum(photo.depth is not None for photo in self.training) > len(self.training)
 
     @property
     def training(self) -> list[Photo]:

@@ -12,8 +12,19 @@ import numpy as np
 from ..formats.capture import MeshAxes
 from . import ply
 from .lens import Distortion, Lens, Size
-from .model import Z_UP, CameraFile, Points, Shot, Split
-from .text import SNIFF_BYTES, number, numbers, parsing, pixels, read_json, read_text, unknown_model
+from .model import Z_UP, CameraFile, DepthMap, Points, Shot, Split
+from .text import (
+    SNIFF_BYTES,
+    LeftOut,
+    Unusable,
+    number,
+    numbers,
+    parsing,
+    pixels,
+    read_json,
+    read_text,
+    unknown_model,
+)
 
 FISHEYES = ("OPENCV_FISHEYE", "SIMPLE_RADIAL_FISHEYE", "RADIAL_FISHEYE")
 MODELS = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV", *FISHEYES)
@@ -66,6 +77,13 @@ def _given(keys: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in keys.items() if value is not None}
 
 
+def _depth(path: Path, keys: dict[str, Any]) -> DepthMap | None:
+    """The second of each pair of keys is Instant NGP's."""
+    name = keys.get("depth_file_path") or keys.get("depth_path")
+    unit = keys.get("depth_unit_scale_factor") or keys.get("integer_depth_scale")
+    return DepthMap(path.parent / _key(str(name)), number(unit) if unit else None) if name else None
+
+
 def _shot(path: Path, document: dict[str, Any], frame: dict[str, Any], split: Split) -> Shot:
     shared, own = _given(document), _given(frame)
     if own.keys() & {"fl_x", "camera_angle_x"}:  # or the frame's own angle would lose to the shared length
@@ -79,6 +97,11 @@ def _shot(path: Path, document: dict[str, Any], frame: dict[str, Any], split: Sp
         if not 0 < value < (math.inf if key.startswith("fl_") else math.pi):
             raise ValueError(f"{key} is {value:g}; lengths are positive, and angles are in radians")
     distortion = _distortion(path, keys)
+    entries = np.ravel(np.array(frame["transform_matrix"], object))
+    if lost := [entry for entry in entries if isinstance(entry, float) and not math.isfinite(entry)]:
+        raise Unusable(
+            f"{path} has no pose for {frame['file_path']}: {lost[0]} is not a finite number. Pose it again."
+        )
     return Shot(
         str(frame["file_path"]),
         _matrix(frame["transform_matrix"]),
@@ -87,6 +110,7 @@ def _shot(path: Path, document: dict[str, Any], frame: dict[str, Any], split: Sp
         else functools.partial(_unsized_lens, values, distortion),
         str(frame.get("mask_path") or ""),
         split,
+        depth=_depth(path, keys),
     )
 
 
@@ -94,17 +118,29 @@ def _key(name: str) -> str:
     return posixpath.normpath(name.replace("\\", "/"))
 
 
-def _shots(path: Path, document: dict[str, Any], split: Split) -> list[Shot]:
+def _shots(path: Path, document: dict[str, Any], split: Split, left: LeftOut) -> list[Shot]:
     listed = {_key(name): part for part in HELD_OUT for name in document.get(f"{part}_filenames") or ()}
     training = {_key(name) for name in document.get("train_filenames") or ()}
     shots = []
     for index, frame in enumerate(document["frames"]):
-        with parsing(path, f"frame {index}"):
+        with parsing(path, f"frame {index}"), left.trying(str(frame["file_path"])):
             shot = _shot(path, document, frame, split)
-        if _key(shot.path) not in training:
-            shot = replace(shot, split=listed.get(_key(shot.path), "test" if training else split))
-        shots.append(shot)
+            if _key(shot.path) not in training:
+                shot = replace(shot, split=listed.get(_key(shot.path), "test" if training else split))
+            shots.append(shot)
     return shots
+
+
+def exported_frame(path: Path, saved_from_original: np.ndarray) -> np.ndarray:
+    """capture_from_mesh for nerfstudio's exports, from the `dataparser_transforms.json` of its training.
+
+    That holds the way from the coordinates before `applied_transform` to its own, which are centred and scaled.
+    """
+    document = read_json(path)
+    with parsing(path):
+        trained_from_original = _matrix(document["transform"])
+        trained_from_original[:3] *= number(document["scale"])
+        return saved_from_original @ np.linalg.inv(trained_from_original)
 
 
 def recognises(path: Path) -> bool:
@@ -115,11 +151,11 @@ def recognises(path: Path) -> bool:
 
 def read(path: Path) -> CameraFile:
     """`transforms_train.json` brings the other splits beside it along."""
-    document = read_json(path)
+    document, left = read_json(path), LeftOut()
     with parsing(path):
         if not isinstance(document, dict):
             raise ValueError("it is no JSON object")
-        shots = _shots(path, document, "train")
+        shots = _shots(path, document, "train", left)
         frames: dict[MeshAxes, np.ndarray] = {}
         if document.get("applied_transform"):
             frames["original"] = _matrix(document["applied_transform"])
@@ -128,7 +164,8 @@ def read(path: Path) -> CameraFile:
     for split in HELD_OUT if path.stem.endswith("_train") else ():
         if (other := path.with_stem(path.stem.removesuffix("train") + split)).is_file():
             with parsing(other):
-                shots += _shots(other, read_json(other), split)
+                shots += _shots(other, read_json(other), split, left)
     # nerfstudio's transform only swaps the axes of a solution that may lie any way up.
     up = None if frames else Z_UP
-    return CameraFile(shots, ply.read_points(cloud) if cloud.is_file() else Points(), up, frames)
+    points = ply.read_points(cloud) if cloud.is_file() else Points()
+    return CameraFile(shots, points, up, frames, warnings=left.warnings(bool(shots)))

@@ -52,7 +52,7 @@ class Pinhole:
     def is_the_file(self) -> bool:
         """Whether the photo's file can be used as it is."""
         photo = self.photo
-        changed = photo.mask or photo.file_turns or photo.upright_turns or photo.has_orientation
+        changed = photo.mask or photo.file_turns or photo.upright_turns or photo.needs_copy
         return not (changed or self.resampled) and self.frame == photo.lens.size
 
     def camera(self, file: str = "") -> Camera:

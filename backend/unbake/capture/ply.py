@@ -1,5 +1,5 @@
 """As much of PLY as it takes to read a point cloud, and to tell one from a mesh. Blender reads the meshes,
-but not the UVs of their faces.
+but not the UVs of their faces. A mesh that is fused from depth is written as one.
 """
 
 from dataclasses import dataclass, field
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..formats.store import atomic
 from .model import Points
 from .text import damaged, parsing, read_bytes
 
@@ -14,6 +15,8 @@ TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4"
 BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 LONGEST_HEADER = 1 << 16  # bytes
 LIST_LENGTHS = {"vertex_indices": 3, "vertex_index": 3, "texcoord": 6}  # for a triangle
+COLORED_VERTEX = np.dtype([("position", "<f8", 3), ("color", "u1", 3)])
+TRIANGLE = np.dtype([("count", "u1"), ("corners", "<i4", 3)])
 GREY = 128.0  # of 255, for points without a colour
 
 
@@ -125,3 +128,26 @@ def read_points(path: Path) -> Points:
         colors = np.stack([table[name] for name in ("red", "green", "blue")], 1)
         colors = colors * (255.0 if colors.dtype.kind == "f" else 255 / np.iinfo(colors.dtype).max)
     return Points(positions, colors.round().clip(0, 255).astype(np.uint8))
+
+
+def write_mesh(path: Path, positions: np.ndarray, triangles: np.ndarray, colors: np.ndarray) -> None:
+    """In double precision, with sRGB bytes on its vertices."""
+    vertices, faces = np.empty(len(positions), COLORED_VERTEX), np.empty(len(triangles), TRIANGLE)
+    vertices["position"], vertices["color"] = positions, colors
+    faces["count"], faces["corners"] = 3, triangles
+    lines = [
+        *("ply", "format binary_little_endian 1.0", f"element vertex {len(vertices)}"),
+        *(f"property double {axis}" for axis in "xyz"),
+        *(f"property uchar {channel}" for channel in ("red", "green", "blue")),
+        *(f"element face {len(faces)}", "property list uchar int vertex_indices", "end_header", ""),
+    ]
+    with atomic(path) as scratch:
+        scratch.write_bytes("\n".join(lines).encode() + vertices.tobytes() + faces.tobytes())
+
+
+def read_own_mesh(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What `write_mesh` was given."""
+    header = read_header(path)
+    vertices = np.fromfile(path, COLORED_VERTEX, header.counts["vertex"], offset=header.length)
+    faces = np.fromfile(path, TRIANGLE, offset=header.length + vertices.nbytes)
+    return vertices["position"], faces["corners"], vertices["color"]

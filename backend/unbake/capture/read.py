@@ -10,13 +10,13 @@ import numpy as np
 from ..formats.bundle import listing
 from ..formats.errors import UnbakeError
 from ..formats.limits import check_photos
-from ..formats.photos import file_name, photo_key
+from ..formats.photos import DEVELOPED, file_name, photo_key
 from ..monitor import Monitor
 from . import find, locate
 from .files import read_header
 from .lens import Lens, same_shape, turned
 from .model import CameraFile, Capture, Photo, Shot
-from .text import damaged, pose
+from .text import LeftOut, damaged, pose
 from .upright import sideways_turns, world_from_capture
 
 # EXIF orientations as turns. No camera takes a mirror image, so only the turn of a mirrored one counts.
@@ -67,7 +67,8 @@ def _photo(source: Path, shot: Shot, name: str, file: Path) -> Photo:
         split=shot.split,
         file_turns=file_turns,
         upright_turns=upright_turns,
-        has_orientation=orientation > 1,
+        needs_copy=orientation > 1 or file.suffix.lower() in DEVELOPED,
+        depth=shot.depth,
     )
 
 
@@ -99,7 +100,11 @@ def _without_repeats(shots: list[Shot]) -> list[Shot]:
 
 
 def _mask_finder(source: Path, folder: Path, given: Path | None) -> locate.Masks:
-    usual = dict.fromkeys(parent / name for parent in (source.parent, folder) for name in ("masks", "mask"))
+    usual = dict.fromkeys(
+        parent / name
+        for parent in (folder if source.is_dir() else source.parent, folder)
+        for name in ("masks", "mask")
+    )
     return locate.Masks([given] if given else [place for place in usual if place.is_dir()])
 
 
@@ -130,13 +135,15 @@ def _posed_photos(
 ) -> list[tuple[Shot, Photo]]:
     shots = _without_repeats(content.shots)
     paths = [shot.path for shot in shots]
-    files = locate.find_photos(paths, None if given else source.parent, given or folder, content.labels)
-    pairs, misfits = [], []
+    beside = source if source.is_dir() else source.parent
+    files = locate.find_photos(paths, None if given else beside, given or folder, content.labels)
+    pairs, misfits, bad = [], [], LeftOut()
     for index, (shot, name) in enumerate(zip(shots, _names(shots), strict=True)):
         monitor.progress("Finding photos", index / len(shots))
         try:
             if index in files:
-                pairs.append((shot, _photo(source, shot, name, files[index])))
+                with bad.trying(files[index].name, UnbakeError):
+                    pairs.append((shot, _photo(source, shot, name, files[index])))
         except _Misfit as misfit:
             misfits.append(str(misfit))
     repeated = [path for path, count in Counter(paths).items() if count > 1]
@@ -146,7 +153,9 @@ def _posed_photos(
         if i not in files and s.split == "train" and s.path not in repeated
     ]
     remedy = "Use the photos as they were solved: they may be resized, but not cropped or turned."
-    if not any(photo.split == "train" for _, photo in pairs):
+    usable = any(photo.split == "train" for _, photo in pairs)
+    warnings += bad.warnings(usable)
+    if not usable:
         if misfits:
             raise UnbakeError(f"No photo has the shape that {source} gives it: {misfits[0]}. {remedy}")
         raise UnbakeError(

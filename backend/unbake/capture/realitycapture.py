@@ -3,18 +3,22 @@
 import csv
 import functools
 import re
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..formats.errors import UnbakeError
+from .geodetic import are_degrees, in_metres
 from .lens import FULL_FRAME, Distortion, Lens, Size
 from .model import Z_UP, CameraFile, Shot
 from .text import SNIFF_BYTES, number, parsing, pose, read_text
 
 REQUIRED = ("name", "x", "y", "alt", "heading", "pitch", "roll", "f")
 OPTIONAL = ("px", "py", "k1", "k2", "k3", "k4", "t1", "t2")
-RENAMED = {"z": "alt", "yaw": "heading", "f_35mm": "f", "px_norm": "px", "py_norm": "py"}
+RENAMED = {"z": "alt", "altitude": "alt", "yaw": "heading", "f_35mm": "f", "px_norm": "px", "py_norm": "py"}
+DEGREES = {"lon": "x", "long": "x", "longitude": "x", "lat": "y", "latitude": "y"}
 HEADER_LINES = 20  # among which the header is looked for
 HEADER_CHARACTERS = 2000  # of each
 LEAST_COLUMNS = 3  # of REQUIRED, that make a line the header
@@ -32,7 +36,7 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]] | None:
                 re.sub(r"^#\s*", "", cell).lower() for cell in _cells(line[:HEADER_CHARACTERS], delimiter)
             ]
             columns = [RENAMED.get(name, name) for name in names]
-            if len(set(columns) & set(REQUIRED)) >= LEAST_COLUMNS:
+            if len({DEGREES.get(name, name) for name in columns} & set(REQUIRED)) >= LEAST_COLUMNS:
                 return index, delimiter, columns
     return None
 
@@ -66,6 +70,8 @@ def read(path: Path) -> CameraFile:
     lines = read_text(path).split("\n")
     shots = []
     start, delimiter, columns = _header(lines) or (0, ",", [])
+    named_degrees = bool(DEGREES.keys() & columns)
+    columns = [DEGREES.get(name, name) for name in columns]
     if lacking := [name for name in REQUIRED if name not in columns]:
         raise UnbakeError(
             f"{path} has no column named {', '.join(lacking)}. In RealityCapture, export the registration as "
@@ -80,4 +86,12 @@ def read(path: Path) -> CameraFile:
             if len(cells) < needed or any(cells[len(columns) :]):
                 raise ValueError(f"{len(cells)} values for {len(columns)} columns")
             shots.append(_shot(dict(zip(columns, cells, strict=False))))
-    return CameraFile(shots, up=Z_UP, labels=True)
+    matrices = np.array([shot.capture_from_camera for shot in shots])
+    if not (shots and (named_degrees or are_degrees(matrices[:, :3, 3]))):
+        return CameraFile(shots, up=Z_UP, labels=True)
+    shots = [replace(shot, capture_from_camera=x) for shot, x in zip(shots, in_metres(matrices), strict=True)]
+    warning = (
+        f"The positions in {path.name} are degrees of longitude and latitude. They are turned into metres east and "
+        "north of the first camera. For a mesh to match, export it and the cameras in local or projected coordinates."
+    )
+    return CameraFile(shots, up=Z_UP, labels=True, warnings=[warning])

@@ -58,7 +58,8 @@ def _with_alpha(pixels: Pixels) -> Pixels:
     return replace(pixels, values=np.concatenate([pixels.values, opaque], 2))
 
 
-def _masked(pixels: Pixels, mask: np.ndarray) -> Pixels:
+def masked(pixels: Pixels, mask: np.ndarray) -> Pixels:
+    """Whole numbers keep their colour under the mask, from which a recovery learns the surroundings."""
     pixels = _with_alpha(pixels)
     for channel in range(pixels.values.shape[2]) if pixels.is_float else (-1,):
         pixels.values[..., channel] = _stored(pixels.values[..., channel] * mask, pixels)
@@ -137,9 +138,11 @@ def pinhole_pixels(pinhole: Pinhole) -> Pixels:
     photo = pinhole.photo
     pixels = read_pixels(photo.path)
     pixels = replace(pixels, values=np.rot90(pixels.values, photo.file_turns))
-    if photo.mask:
-        pixels = _masked(pixels, _mask(photo))
+    mask = Pixels(_mask(photo)[..., None]) if photo.mask else None
     if pinhole.resampled:
         pixels = _undistorted(pixels, pinhole)
+        mask = mask and _undistorted(mask, pinhole)
+    if mask:
+        pixels = masked(pixels, mask.values[..., 0])
     pixels = _framed(pixels, pinhole)
     return replace(pixels, values=np.rot90(pixels.values, photo.upright_turns))

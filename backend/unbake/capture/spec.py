@@ -4,6 +4,8 @@ import typing
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from ..formats.capture import COPIES_MARK, IMPORT_PLAN, ImportJob, ImportPlan, MeshAxes, unused_folder
 from ..formats.settings import Settings
 from ..formats.store import beside
@@ -26,14 +28,25 @@ def plan_folder(run: Run) -> Path:
     return ImportJob(str(run.workspace.folder), "", "").plan
 
 
+def fused_mesh(plan: ImportPlan, run: Run) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Positions in the world, triangles and sRGB bytes. The run's folder may have moved since it made the plan."""
+    from .ply import read_own_mesh
+
+    positions, triangles, colors = read_own_mesh(plan_folder(run).with_name(Path(plan.mesh).name))
+    matrix = np.reshape(plan.world_from_capture, (4, 4))
+    return positions @ matrix[:3, :3].T + matrix[:3, 3], triangles, colors
+
+
 @dataclass(frozen=True, kw_only=True)
 class FromCapture(Job[declare.R]):
     """A job whose result is a new .blend with a capture's cameras."""
 
     has_workspace = True
+    fuses_depth = False  # even where it takes no mesh of the capture's
 
     capture: Path = declare.path_option(
-        "a folder, or a camera file of COLMAP, NeRF, nerfstudio, Metashape, Meshroom or RealityCapture",
+        "a folder of photos, a video, or an export of COLMAP, NeRF, nerfstudio, Metashape, Meshroom, RealityScan, "
+        "Polycam or Record3D",
         "CAPTURE",
         flag="",
     )
@@ -42,6 +55,9 @@ class FromCapture(Job[declare.R]):
     photos: Path | None = declare.path_option("default: found near the camera file", "DIR")
     masks: Path | None = declare.path_option("default: the capture's masks folder", "DIR")
     blender: Path | None = declare.blender_option()
+    frames: int = declare.option(
+        "the most frames to take from a video (default: 80)", 0, type=int, metavar="N"
+    )
 
     def check(self) -> None:
         outputs.check_new_blend(self.out, self.overwrite or self.resume)
@@ -67,11 +83,13 @@ class FromCapture(Job[declare.R]):
             masks=_text(self.masks),
             mesh_axes=mesh_axes,
             with_mesh=with_mesh,
+            frames=self.frames,
+            fuse=self.fuses_depth,
         )
         return prepare(job, Span(run.monitor, 0, share))
 
     def lasting_plan(self, run: Run) -> ImportPlan:
-        """Without a mesh. A resume takes the first run's, since posing photos gives other poses each time."""
+        """With no mesh but a fused one. A resume takes the first run's, since posing gives other poses each time."""
         assert run.workspace
         inputs = {topic: fingerprint(value) for topic, value in self._inputs().items()}
         if run.resumes:
@@ -83,7 +101,10 @@ class FromCapture(Job[declare.R]):
     def _inputs(self) -> dict[str, object]:
         from .pose import unposed_photos
         from .read import read_capture
+        from .sources import packed_file
 
+        if packed := packed_file(self.capture):
+            return {"cameras": None, "photos": (packed, self.frames)}
         if unposed := unposed_photos(self.capture):
             masks = self.masks or self.capture / "masks"
             files = [file for file in masks.rglob("[!.]*") if file.is_file()]
@@ -97,7 +118,7 @@ class FromCapture(Job[declare.R]):
 
 @dataclass(frozen=True, kw_only=True)
 class Import(FromCapture[ImportPlan]):
-    """Make a .blend from posed photos and a scanned mesh"""
+    """Make a .blend from photos or a video, with their cameras and a scanned mesh"""
 
     command = "import"
 

@@ -9,15 +9,18 @@ import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..formats.bundle import listing
 from ..formats.errors import UnbakeError
-from ..formats.limits import CAMERA_FILE_BYTES
+from ..formats.limits import CAMERA_FILE_BYTES, NESTING
 from ..formats.plain import parse_json
 
 SNIFF_BYTES = 8192  # of a file's start, by which its format is told
+PANORAMAS = ("spherical", "cylindrical", "equirectangular")
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -68,6 +71,53 @@ def read_json(path: Path) -> Any:
         raise damaged(path, str(error)) from error
 
 
+def _root(path: Path) -> ElementTree.Element:
+    """By the encoding that it declares; but an editor may have saved it in another."""
+    try:
+        return ElementTree.fromstring(read_bytes(path))
+    except (ElementTree.ParseError, ValueError, LookupError):
+        try:
+            return ElementTree.fromstring(read_text(path).strip())
+        except ElementTree.ParseError as error:
+            raise damaged(path, f"it is not valid XML: {error}") from error
+
+
+def elements(path: Path) -> ElementTree.Element:
+    """The root of an XML file."""
+    level = [root := _root(path)]
+    for _ in range(NESTING):
+        level = [child for element in level for child in element]
+    if level:
+        raise damaged(path, f"its elements are nested more than {NESTING} deep")
+    return root
+
+
+class Unusable(UnbakeError):
+    """One camera of a file that is whole."""
+
+
+class LeftOut:
+    """Photos that cannot be used. They stop an import only if there are no others."""
+
+    def __init__(self) -> None:
+        self.problems: dict[str, UnbakeError] = {}
+
+    @contextlib.contextmanager
+    def trying(self, name: str, kind: type[UnbakeError] = Unusable) -> Iterator[None]:
+        try:
+            yield
+        except kind as error:
+            self.problems[name] = error
+
+    def warnings(self, others_remain: bool) -> list[str]:
+        if not self.problems:
+            return []
+        first = next(iter(self.problems.values()))
+        if not others_remain:
+            raise first
+        return [f"Left out: {listing(list(self.problems))}. {first}"]
+
+
 def damaged(path: Path, cause: str) -> UnbakeError:
     return UnbakeError(f"{path} is truncated or damaged ({cause}). Copy or export it again.")
 
@@ -82,8 +132,12 @@ def parsing(path: Path, place: str = "") -> Iterator[None]:
         raise damaged(path, f"{place}: {cause}" if place else cause) from error
 
 
-def unknown_model(path: Path, model: object, known: Iterable[str]) -> UnbakeError:
-    return UnbakeError(
+def unknown_model(path: Path, model: object, known: Iterable[str]) -> Unusable:
+    if str(model).lower() in PANORAMAS:
+        return Unusable(
+            f"{path} has the camera model {model}, and panoramas cannot be used. Cut them into ordinary views."
+        )
+    return Unusable(
         f"{path} has the unknown or unsupported camera model {model}. Export undistorted photos, or solve "
         f"with one of {', '.join(known)}."
     )

@@ -17,7 +17,7 @@ SCENE_SUFFIXES = (".fbx", *USD_SUFFIXES)  # these have a unit, which exporters o
 MESH_SUFFIXES = (".ply", ".obj", ".glb", ".gltf", *SCENE_SUFFIXES)
 # A file that marks a folder of corrected photos, which a later import must not correct again.
 COPIES_MARK = ".unbake-copies"
-MeshAxes = Literal["auto", "capture", "y-up", "flipped", "original"]
+MeshAxes = Literal["auto", "capture", "y-up", "flipped", "original", "exported"]
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,16 @@ class ImportJob:
     masks: str = ""
     mesh_axes: MeshAxes = "auto"
     with_mesh: bool = True
+    frames: int = 0  # of a video, at most; 0 is the default
+    fuse: bool = False  # whether depth maps are fused even without `with_mesh`
 
     @property
     def plan(self) -> Path:
         return Path(self.folder) / "plan"
+
+    @property
+    def fused_mesh(self) -> Path:
+        return Path(self.folder) / "Fused depth.ply"
 
 
 @dataclass(frozen=True)
@@ -88,4 +94,5 @@ def remove_copies(folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-IMPORT_PLAN = FolderFormat(ImportPlan, "import plan", "plan.json", 1, "Import the capture again.")
+# Version 1 had no "exported" axes.
+IMPORT_PLAN = FolderFormat(ImportPlan, "import plan", "plan.json", 2, "Import the capture again.")

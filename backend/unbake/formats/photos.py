@@ -1,5 +1,6 @@
 """Which photo belongs to which camera."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection
@@ -11,8 +12,12 @@ from .names import file_name, legal, loose_key, tagged_stem
 
 __all__ = ["SUFFIXES", "file_name", "match_photos", "photo_files", "photo_key", "require_photos", "ticked"]
 
-# Best first: where a camera has several files, the one with the most range wins.
-SUFFIXES = (".exr", ".hdr", ".tif", ".tiff", ".png", ".webp", ".jpg", ".jpeg")
+HEIF_SUFFIXES = (".heic", ".heif", ".hif")
+RAW_SUFFIXES = (".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".raf", ".orf", ".rw2", ".pef", ".srw")
+DEVELOPED = (*HEIF_SUFFIXES, *RAW_SUFFIXES)  # by the backend; Blender opens none of them
+# Best first: where a camera has several files, the one with the most range wins, of those that Blender opens.
+SUFFIXES = (".exr", ".hdr", ".tif", ".tiff", ".png", ".webp", ".jpg", ".jpeg", *DEVELOPED)
+NOT_PHOTOS = re.compile(r"(.*[_\- ])?(mask|depth|normal|confidence)s?(_?maps?)?(_\d+)?")  # folders
 photo_key = loose_key  # its released name
 
 
@@ -29,9 +34,19 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (
 )
 
 
+def _photos_in(folder: Path) -> list[Path]:
+    return [f for f in folder.iterdir() if f.suffix.lower() in SUFFIXES and not f.name.startswith(".")]
+
+
 def photo_files(folder: Path) -> list[Path]:
+    """Those in it; or else those in its subfolders, such as one for each lighting."""
     try:
-        files = [f for f in folder.iterdir() if f.suffix.lower() in SUFFIXES and not f.name.startswith(".")]
+        inner = (
+            one for one in folder.iterdir() if one.is_dir() and not NOT_PHOTOS.fullmatch(one.name.lower())
+        )
+        files = _photos_in(folder) or [
+            f for one in inner if not one.name.startswith(".") for f in _photos_in(one)
+        ]
     except OSError as error:
         raise UnbakeError(
             f"Cannot open the photo folder {folder}: {error.strerror}. Check its path."
@@ -133,7 +148,9 @@ def require_photos(cameras: dict[str, str], folder: Path | None) -> tuple[dict[s
         return photos, _shared_backgrounds(photos)
     files = photo_files(folder)
     if not files:
-        raise UnbakeError(f"{folder} holds no photo. Choose a folder of {', '.join(SUFFIXES)} files.")
+        raise UnbakeError(
+            f"{folder} holds no photo. Choose a folder of JPEG, PNG, TIFF, EXR, HEIC or RAW files."
+        )
     matching = _Matching(cameras, files)
     if not matching.photos:
         raise UnbakeError(

@@ -47,7 +47,7 @@ class _Root:
         obj.matrix_basis = Matrix(matrix.tolist())
 
 
-def _load_photo(file: Path, home: Path | None) -> Any:
+def load_photo(file: Path, home: Path | None) -> Any:
     """A photo within the .blend's folder gets a relative path, so that the two can move together."""
     try:
         image = bpy.data.images.load(str(file))
@@ -66,7 +66,7 @@ def _camera(camera: Camera, size: float, home: Path | None) -> Any:
     data.display_size = size * CAMERA_DISPLAY
     if camera.photo:
         background = data.background_images.new()
-        background.image, background.display_depth = _load_photo(Path(camera.photo), home), "FRONT"
+        background.image, background.display_depth = load_photo(Path(camera.photo), home), "FRONT"
         data.show_background_images = True
     return bpy.data.objects.new(camera.name, data)
 

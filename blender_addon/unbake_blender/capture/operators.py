@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, EnumProperty, StringProperty
+from bpy.props import BoolProperty, EnumProperty, IntProperty, StringProperty
 
 from unbake.formats.capture import IMPORT_PLAN, ImportJob, remove_copies, unused_folder
 from unbake.formats.errors import UnbakeError
@@ -20,12 +20,14 @@ from ..viewport import frame
 from .build import build_capture
 from .startup import leave_out_startup_cube
 
+FILES = "*.bin;*.txt;*.json;*.xml;*.sfm;*.csv;*.xmp;*.r3d;*.zip;*.mp4;*.mov;*.m4v;*.mkv;*.webm;*.avi;*.mts"
 MESH_AXES = (
     ("auto", "Automatic", "Take the axes that fit the cameras best"),
     ("capture", "As the Cameras", "The mesh's file has the camera file's coordinates"),
     ("y-up", "Y Up", "The mesh was exported with Y up from a capture with Z up, as glTF and OBJ often are"),
     ("flipped", "Flipped", "Y and Z are reversed, as in Meshroom's meshes"),
     ("original", "Original", "The coordinates before nerfstudio's or Metashape's own transform"),
+    ("exported", "Exported", "The centred and scaled coordinates of nerfstudio's or Polycam's own mesh"),
 )
 
 
@@ -33,10 +35,10 @@ def _absolute(path: str) -> str:
     return str(Path(bpy.path.abspath(path)).absolute()) if path else ""
 
 
-def _copies_folder() -> Path:
+def copies_folder(kind: str = "photos") -> Path:
     if bpy.data.filepath:
         blend = Path(bpy.data.filepath)
-        return unused_folder(blend.with_name(f"{shortened(blend.stem)}-photos"))
+        return unused_folder(blend.with_name(f"{shortened(blend.stem)}-{kind}"))
     folder = paths.new_folder("photos", keep=None)
     folder.rmdir()  # only its name is wanted, until a photo needs a copy
     return folder
@@ -66,17 +68,21 @@ def _build(job: ImportJob, scene_uid: int) -> None:
 
 
 class ImportCapture(JobOperator):
-    """Import posed photos and their mesh from COLMAP, NeRF, nerfstudio, Metashape, Meshroom or RealityCapture"""
+    """Import photos, a video, or the export of a photogrammetry, NeRF or LiDAR app, with its cameras and mesh"""
 
     # No UNDO: nothing changes until the job ends, and the step is made then.
     bl_idname, bl_label, bl_options = "unbake.import_capture", "Import Capture", set[str]()
 
     filepath: StringProperty(
-        name="Capture", description="A camera file, or the capture's folder", subtype="FILE_PATH"
+        name="Capture", description="A camera file, a video, or the capture's folder", subtype="FILE_PATH"
     )
-    filter_glob: StringProperty(default="*.bin;*.txt;*.json;*.xml;*.sfm;*.csv", options={"HIDDEN"})
+    filter_glob: StringProperty(default=FILES, options={"HIDDEN"})
     # Plain text fields: Blender cannot open a second file browser from the first.
-    with_mesh: BoolProperty(name="Import Mesh", description="Import the scanned mesh too", default=True)
+    with_mesh: BoolProperty(
+        name="Import Mesh",
+        description="Import the scanned mesh too, or fuse one from depth maps",
+        default=True,
+    )
     mesh: StringProperty(
         name="Mesh",
         description="A PLY, OBJ, glTF, FBX or USD file; if empty, the capture's",
@@ -94,6 +100,9 @@ class ImportCapture(JobOperator):
     masks: StringProperty(
         name="Masks", description="Their folder; if empty, the capture's masks folder", options={"SKIP_SAVE"}
     )
+    frames: IntProperty(
+        name="Video Frames", description="The most frames to take from a video", default=80, min=8
+    )
 
     @classmethod
     def obstacle(cls, context: Any) -> str | None:
@@ -107,8 +116,8 @@ class ImportCapture(JobOperator):
 
     def run(self, context: Any) -> None:
         if not self.filepath:
-            raise UnbakeError("Choose a camera file, or the capture's folder.")
-        capture, folder, copies = Path(_absolute(self.filepath)), paths.new_folder("logs"), _copies_folder()
+            raise UnbakeError("Choose a camera file, a video, or the capture's folder.")
+        capture, folder, copies = Path(_absolute(self.filepath)), paths.new_folder("logs"), copies_folder()
         # A bare name is meant as one in the capture's folder, which the file browser is showing.
         near = capture if capture.is_dir() else capture.parent
         mesh, photos, masks = (
@@ -116,7 +125,15 @@ class ImportCapture(JobOperator):
             for path in (self.mesh, self.photos, self.masks)
         )
         job = ImportJob(
-            str(folder), str(capture), str(copies), mesh, photos, masks, self.mesh_axes, self.with_mesh
+            str(folder),
+            str(capture),
+            str(copies),
+            mesh,
+            photos,
+            masks,
+            self.mesh_axes,
+            self.with_mesh,
+            self.frames,
         )
         scene_uid = context.scene.session_uid
         self.start(

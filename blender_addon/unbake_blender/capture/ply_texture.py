@@ -27,16 +27,15 @@ def _material(file: Path) -> Any:
 
 def add_ply_textures(file: Path, mesh: Any) -> list[str]:
     """To the mesh that was just read from it. Returns warnings."""
-    names = read_header(file).textures
-    if not names:
-        return []
-    if not mesh.uv_layers:
+    header = read_header(file)
+    names = header.textures
+    if not mesh.uv_layers and (names or "texcoord" in dict(header.face)):
         faces = read_face_uvs(file)
         if faces is None or not len(faces[0]) == len(mesh.polygons) == len(mesh.loops) // 3:
             return [f"The texture of {file.name} cannot be placed on its faces. Export it as OBJ or glTF."]
         uv, pages = faces
         mesh.uv_layers.new().uv.foreach_set("vector", uv.ravel())
-        mesh.polygons.foreach_set("material_index", pages.clip(0, len(names) - 1).astype(np.int32))
+        mesh.polygons.foreach_set("material_index", pages.clip(0, max(len(names) - 1, 0)).astype(np.int32))
     for name in names:
         mesh.materials.append(_material(file.parent / name))
     return []
