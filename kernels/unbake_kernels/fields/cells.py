@@ -70,6 +70,9 @@ class CellIndex:
             lattice, upload(stored, mi.UInt32), upload(cells, mi.UInt32), dr.opaque(mi.UInt32, buckets - 1)
         )
 
+    def count(self) -> UInt:
+        return dr.gather(mi.UInt32, self.cells, (self.mask + 1) * BUCKET)
+
     def find(self, surface: Surface, active: Bool) -> UInt:
         """The finest cell that holds the point."""
         slot = (self.mask + 1) * BUCKET
@@ -91,10 +94,13 @@ class CellCache:
     raw: Float  # four floats a cell: the logarithm of its radiance, and the logit of alpha
     first_beam: UInt  # for each cell, where its `BEAMS` rows begin ...
     beams: Float  # ... which are added to its own
+    first: UInt | None = (
+        None  # for each lane, where its rows of `raw` begin, if the light changes between photos
+    )
 
     def lookup(self, surface: Surface, direction: Vec3, active: Bool) -> Vec4:
         cell = self.index.find(surface, active)
-        raw = row(self.raw, cell, active)
+        raw = row(self.raw, cell if self.first is None else self.first + cell, active)
         return raw + row(
             self.beams, dr.gather(mi.UInt32, self.first_beam, cell, active) + beam(direction), active
         )

@@ -25,6 +25,7 @@ from ..bsdf.principled import Shading
 from ..core.arrays import Bool, Float, Mask, Vec3, Vec4, divide, if_any, xyzw
 from ..core.sampler import Sampler, mix_bits, to_unit
 from ..fields.cache import Cache
+from ..lights.by_state import Flashes
 from ..lights.restir import Reservoir
 from ..scene.camera import Rays
 from ..scene.geometry import Surface
@@ -105,7 +106,8 @@ class PathReplay(CacheBlendingIntegrator):
         self.d_metallic = dr.zeros(mi.Float, len(learned.metallic))
         self.d_bumps = None if learned.bumps is None else dr.zeros(mi.Float, len(learned.bumps))
         self.d_world = dr.zeros(mi.Float, len(world.texels)) if world and cache_use.emits else None
-        self.d_lamps = dr.zeros(mi.Float, 4 * LEARNED_LAMPS) if scene.lamps and cache_use.emits else None
+        learns_lamps = scene.lamps and cache_use.emits and not isinstance(scene.lamps, Flashes)
+        self.d_lamps = dr.zeros(mi.Float, 4 * LEARNED_LAMPS) if learns_lamps else None
         self.d_cache = cache_use.cache.zero_gradients() if isinstance(cache_use.cache, Cache) else None
 
     def gradients(self, rays: Rays, sampler: Sampler) -> Gradients:

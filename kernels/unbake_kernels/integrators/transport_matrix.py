@@ -12,7 +12,7 @@ all over, and that mirrors and glass are grey.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
@@ -40,6 +40,7 @@ class Rows:
     first: UInt  # for each row
     count: UInt
     roughness: Float  # for each row; unused by the diffuse lobe
+    state: UInt | None = None  # for each row, where the light changes between photos
 
 
 @dataclass
@@ -50,6 +51,13 @@ class Sources:
     first_texel: UInt
     first_lamp: UInt
     sky_share: Float  # of the rays that the guide leaves
+    state: UInt | None = None  # for each lane. Each state then has cells of its own.
+
+    def of_row(self, rows: Rows, which: UInt) -> Sources:
+        if rows.state is None:
+            return self
+        state = dr.gather(mi.UInt32, rows.state, which)
+        return replace(self, scene=self.scene.under(state), state=state)
 
     def at_end_of(self, chain: SpecularChain, active: Bool) -> UInt:
         sky = self.scene.environment
@@ -58,6 +66,8 @@ class Sources:
         cell = self.index.find(self.scene.surface(chain.hit, direction), chain.hit.valid)
         first_beam = dr.gather(mi.UInt32, self.first_beam, cell)
         cell = dr.select(first_beam > 0, first_beam + beam(direction), cell)
+        if self.state is not None:
+            cell = cell + self.state * (self.index.count() + 1)
         middle = mi.Vector2f(
             0.5
         )  # the nearest texel, or a ray that was drawn towards the sun would often miss it
@@ -106,9 +116,10 @@ class _RowPoint:
 
 def gather(sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UInt, glossy: bool) -> Entries:
     """Light from the cells and the sky. Each row has `rays` consecutive lanes."""
+    which = lane // rays
+    sources = sources.of_row(rows, which)
     scene = sources.scene
     assert scene.guide and scene.environment
-    which = lane // rays
     sampler = Sampler.stratified(seed, which, lane % rays)
     strategy_choice, point_choice = sampler.next_2d()
     sample = sampler.next_2d()
@@ -128,12 +139,16 @@ def gather(sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UInt, glo
 
 
 def gather_lamps(sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UInt, glossy: bool) -> Entries:
-    """Light from the lamps, by shadow rays. `rays` is a multiple of their count, and they take turns."""
+    """Light from the lamps, by shadow rays. `rays` is a multiple of their count, and they take turns.
+
+    A row with a state has only that state's lamp.
+    """
     scene = sources.scene
     assert scene.lamps
     which = lane // rays
-    index = lane % rays % scene.lamps.count
-    sampler = Sampler.stratified(seed, which, lane % rays // scene.lamps.count)
+    count = scene.lamps.count if rows.state is None else mi.UInt32(1)
+    index = lane % rays % count if rows.state is None else dr.gather(mi.UInt32, rows.state, which)
+    sampler = Sampler.stratified(seed, which, lane % rays // count)
     point = _RowPoint(scene, rows, which, sampler.next_2d().x, glossy)
     lamp = LampView(scene.lamps.table, index, point.surface.position)
     direction = lamp.sample_direction(sampler.next_2d())
@@ -141,7 +156,7 @@ def gather_lamps(sources: Sources, rows: Rows, lane: UInt, rays: UInt, seed: UIn
     values = point.lobe.values(direction, point.lobe.evaluate(direction))
     shadow = Rays(point.surface.towards(direction), direction, distance)
     lit = (values.weight > 0) & ~scene.is_blocked(shadow, sampler.next_bits(), values.weight > 0)
-    scale = dr.select(lit, divide(radiance.x, pdf * mi.Float(rays // scene.lamps.count)), 0)
+    scale = dr.select(lit, divide(radiance.x, pdf * mi.Float(rays // count)), 0)
     return point.entries(sources.first_lamp + index, values, scale, shadow)
 
 

@@ -75,7 +75,9 @@ class Environment:
         return xyz(dr.lerp(dr.lerp(a, b, at.x - low.x), dr.lerp(c, d, at.x - low.x), at.y - low.y))
 
     def sample(self, choice: Float, sample: Vec2) -> Vec3:
-        texel = self.distribution.sample(choice)
+        return self.within(self.distribution.sample(choice), sample)
+
+    def within(self, texel: UInt, sample: Vec2) -> Vec3:
         y = texel // self.width
         sin_t, cos_t = dr.sincos((mi.Float(y) + sample.y) * (np.pi / self.height))
         sin_p, cos_p = dr.sincos(

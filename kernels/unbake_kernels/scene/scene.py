@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import drjit as dr
@@ -13,6 +14,7 @@ from ..bsdf.principled import Principled, Shading
 from ..core.arrays import FAR, Bool, Float, Mask, UInt, Vec2, Vec3, divide, if_any, row, unit, xyz
 from ..core.rays import RayState
 from ..guiding.focal import FocalGuide
+from ..lights.by_state import Flashes, StateSkies
 from ..lights.environment import Environment, Skies
 from ..lights.lamps import LampLight, Lamps
 from ..lights.patches import Patches
@@ -86,6 +88,15 @@ class Scene:
 
     def __post_init__(self) -> None:
         self.materials = self.materials.among(self.geometry)
+
+    def under(self, state: UInt) -> Scene:
+        """With each lane's own light, where that changes between photos."""
+        scene = copy.copy(self)
+        if isinstance(self.environment, StateSkies):
+            scene.environment = replace(self.environment, state=state)
+        if isinstance(self.lamps, Flashes):
+            scene.lamps = replace(self.lamps, state=state)
+        return scene
 
     @property
     def obstacles(self) -> Obstacles:
