@@ -11,6 +11,9 @@ from .errors import UnbakeError
 Device = Literal["auto", "cpu", "cuda", "metal"]
 Method = Literal["ours", "paper", "naive", "fixed-alpha", "hadadan", "hadadan-star", "prb", "mirres"]
 Switch = Literal["auto", "on", "off"]
+CHANGING_LIGHT = (
+    "On a turntable it stays with the camera, a flash sits at the camera, and several go by folder or time"
+)
 SMALLEST_TEXTURE = 16  # texels a side
 LARGEST_TEXTURE = 16_384  # texels a side, which is the most that graphics cards take
 
@@ -59,8 +62,9 @@ class RenderSettings(Settings):
 @dataclass(frozen=True)
 class RecoverSettings(Settings):
     minutes: float = setting(10.0, "Time for the whole optimisation, in minutes", 0.01, 10_000)
-    lighting: Literal["unknown", "known"] = setting(
-        "unknown", "Whether to find the light, or to trust the scene's lamps, emission and world"
+    lighting: Literal["unknown", "known", "turntable", "flash", "several"] = setting(
+        "unknown",
+        f"Whether to find the light, or to trust the scene's lamps, emission and world. {CHANGING_LIGHT}",
     )
     method: Method = setting(
         "ours", "The default, cache blending as published, one of its baselines, or MIRReS"
@@ -106,6 +110,13 @@ class RecoverSettings(Settings):
     metal: bool = setting(True, "Let surfaces come out as metal")
     udim_tiles: int = setting(1, "The UDIM tiles that a new UV map is spread over", 1, 100)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lighting not in ("unknown", "known") and self.method != "ours":
+            raise UnbakeError(
+                f"The method {self.method} needs light that stays with the scene. Use the method ours."
+            )
+
 
 @dataclass(frozen=True)
 class ReconstructSettings(Settings):
@@ -113,6 +124,9 @@ class ReconstructSettings(Settings):
     faces: int = setting(100_000, "The most triangles that the mesh may have", 100, 5_000_000)
     texture_size: int = texture_size_setting()
     steps: int = setting(0, "Take about this many steps in all and ignore the clock; 0 follows it", 0, 10**8)
+    lighting: Literal["unknown", "turntable", "flash", "several"] = setting(
+        "unknown", f"Unknown light stays with the scene. {CHANGING_LIGHT}"
+    )
 
 
 PRESET_MINUTES = {"DRAFT": 2.0, "STANDARD": 10.0, "FINAL": 40.0}

@@ -21,10 +21,12 @@ from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
 from ..formats.limits import check_photos
 from ..gpu_memory import affordable
-from ..images import read_picture
+from ..images import read_with_glimpse
 from ..monitor import Monitor
 from ..scene import view_of
+from .lightings import Lightings, groups_of
 from .sharpness import sharpness
+from .surroundings import Surroundings, surroundings_of
 
 DARK = 0.05  # of the typical radiance: errors in darker pixels count as if they were this bright
 MARGIN = 0.02  # of the longer side, around what a photo is cropped to
@@ -56,6 +58,7 @@ class Source:
     size: tuple[int, int]  # width and height
     crop: tuple[int, int, int, int]  # the left, top, right and bottom of what is used
     sharpness: np.ndarray  # of that; see `sharpness.py`
+    surroundings: Surroundings | None = None
 
 
 @dataclass(frozen=True)
@@ -79,11 +82,17 @@ class Photos:
     sources: tuple[Source, ...] = ()
     flows: Tensor | None = None  # (photos, knots, knots, 2): by which they were warped
     misaligned: bool = False  # whether they missed each other on the mesh by pixels, before their correction
+    lightings: Lightings | None = None  # where the light changed between them
 
     @property
     def reduced(self) -> bool:
         widths = (right - left for left, _, right, _ in (source.crop for source in self.sources))
         return any(view.size[0] < width for view, width in zip(self.views, widths, strict=True))
+
+    @property
+    def groups(self) -> np.ndarray:
+        """For each photo: the lighting that its folder or its time suggests."""
+        return groups_of([source.file for source in self.sources], self.shots)
 
     def all_of(self, view: int) -> Tensor:
         return torch.arange(*self.starts[view : view + 2].tolist(), device=self.starts.device)
@@ -197,7 +206,7 @@ def _read(
     path: Path, bundle: Bundle, name: str, most_pixels: float, region: np.ndarray | None, monitor: Monitor
 ) -> tuple[View, np.ndarray, np.ndarray | None, Source]:
     """Cropped and reduced RGBA, and where a file of whole numbers is clipped. Only one is ever held at full size."""
-    picture = read_picture(path)
+    picture, glimpse = read_with_glimpse(path)
     _check_aspect(path, picture.pixels, bundle)
     if picture.unknown_profile:
         monitor.warn(
@@ -208,7 +217,8 @@ def _read(
     image = _reduce(picture.pixels[frame], most_pixels)
     rows, columns = frame
     crop = int(columns.start), int(rows.start), int(columns.stop), int(rows.stop)
-    source = Source(path.absolute(), view.size, crop, sharpness(picture.pixels[frame][..., GREEN]))
+    sharp = sharpness(picture.pixels[frame][..., GREEN])
+    source = Source(path.absolute(), view.size, crop, sharp, surroundings_of(glimpse, view, frame))
     view = replace(view.cropped(*frame), size=(image.shape[1], image.shape[0]))
     if picture.clipped is not None:
         share = _reduce(picture.clipped[frame].view(np.uint8) * np.uint8(255), most_pixels)

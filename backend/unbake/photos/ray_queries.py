@@ -51,6 +51,15 @@ def pixel_rays(
     return _pixel_rays(photos.cameras, view, pixel, *counters)
 
 
+def pixel_states(photos: Photos, pixels: Tensor, samples: int) -> UInt | None:
+    """The state of the light for each of `pixel_rays`, if that changes between the photos."""
+    if not photos.lightings:
+        return None
+    return to_kernel(
+        pixels.new_tensor(photos.lightings.state)[photos.locate(pixels)[0]].repeat_interleave(samples)
+    )
+
+
 @freeze
 def _bounce(geometry: Geometry, rays: Rays, seed: UInt) -> Rays:
     hit = intersect(geometry.caster, rays, coherent=True)

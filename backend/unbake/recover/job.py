@@ -20,6 +20,7 @@ from ..formats.settings import RecoverSettings
 from ..jobs.checkpoint import Checkpoints, Place
 from ..layout.plan import Layout, plan_layout
 from ..monitor import Monitor, Span
+from ..photos.lightings import ways_of
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import SceneStatistics, scene_statistics
 from ..scene import Triangles, box_corners, flatten, mesh_starts, without_faces
@@ -111,7 +112,7 @@ def _fit(
     monitor.warn(*absent)
     if pin:
         check_pin(pin, triangles.corners, statistics.extent)
-    elif settings.lighting == "unknown" and (warning := doubt(photos, statistics.openness)):
+    elif settings.lighting != "known" and (warning := doubt(photos, statistics.openness)):
         monitor.warn(warning)
     if (bounces := few_bounces(settings, bundle)) is not None and statistics.openness < config.fit.open_scene:
         monitor.warn(
@@ -156,7 +157,10 @@ def _fit(
         config,
         earlier.coarsening if earlier and earlier.steps else None,
     )
-    polish_share = config.albedo_solve.time_share * settings.polish
+    polish_share = (
+        config.fit.metal.polish_share if problem.fit.model.all_metal else config.albedo_solve.time_share
+    )
+    polish_share *= settings.polish
     _descend(problem, joint_fit, checkpoints, memory, budget, polish_share, descending)
     recovery = conclude(problem, study, whole.caster, budget, finishing, figures, pin)
     master = recovery.master and replace(recovery.master, see_through=see_through)
@@ -258,6 +262,7 @@ def _prepare_photos(
         else None
     )
     photos = load_photos(bundle, files, pixels, Span(monitor, *READING_SPAN), region)
+    ways_of(settings.lighting, photos.views, photos.groups)  # so that a refusal comes early
     if monitor.wants_previews:
         monitor.preview(clay_preview(photos, geometry))
     statistics = scene_statistics(photos, geometry, triangles.sources, mesh_starts(bundle)[-1])

@@ -33,9 +33,9 @@ def cell_preview(photos: Photos, geometry: Geometry, cache: BlendedCache) -> np.
     found = hits(geometry, rays)
     albedo = cache.best_albedo.clamp(0, 1)
     cell = cache.cells.find(geometry, found.triangle, found.barycentric, to_torch(rays.direction).T)
-    blended = torch.lerp(albedo * cache.white, cache.observed.radiance, cache.alpha)
-    layers = torch.stack([MIDDLE_GREY * albedo * cache.white, albedo, MIDDLE_GREY * blended, cache.alpha])[
-        :, cell
-    ]
+    blended = torch.lerp(albedo * cache.usual_white, cache.observed.radiance, cache.alpha)
+    layers = torch.stack(
+        [MIDDLE_GREY * albedo * cache.usual_white, albedo, MIDDLE_GREY * blended, cache.alpha]
+    )[:, cell]
     photo = photos.color[grid.flatten()] * (MIDDLE_GREY / photos.typical)
     return torch.cat([photo[None], layers * found.valid[:, None]]).view(5, *grid.shape, 3).cpu().numpy()

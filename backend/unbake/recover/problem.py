@@ -21,13 +21,16 @@ from ..layout.texels import locate_texels
 from ..photos.loading import Photos
 from ..photos.ray_queries import SceneStatistics
 from ..scene import Triangles, lit_scene, materials_of
+from .columns import ROUGHNESS
 from .config import DEFAULTS, RecoveryConfig
+from .config.fit import for_metal
 from .fill import pad_tiles
 from .light.sky import HEIGHT
 from .light.surface import SolvedSurface
 from .methods.estimator import Estimator
 from .methods.field import MaterialField, texel_pairs
 from .methods.fit import Fit
+from .methods.metal import MetalFit, blurred
 from .methods.model import DETAIL, Model, Solved, Start
 from .methods.recipes import Recipe, recipe_for
 
@@ -53,9 +56,7 @@ class Problem:
 
 def is_fitted(material: Material, settings: RecoverSettings) -> bool:
     """Mirrors and glass stay as they are, and so do the emitters of a known light."""
-    return not material.is_mirror_or_glass() and (
-        settings.lighting == "unknown" or material.emission.is_zero()
-    )
+    return not material.is_mirror_or_glass() and (settings.lighting != "known" or material.emission.is_zero())
 
 
 def kept_of(material: Material) -> Material:
@@ -97,14 +98,14 @@ def _scene(
     materials = bundle.materials + list(map(kept_of, sources))
     if matte:
         materials = [replace(material, specular=Input((0.0,))) for material in materials]
-    if settings.lighting == "unknown":
+    if settings.lighting != "known":
         materials = [replace(material, emission=Input((0.0, 0.0, 0.0))) for material in materials]
     tile = layout.tile_of(bundle, triangles)
     indices = np.where(tile >= 0, tile + len(bundle.materials), triangles.materials)
     tiles = [-1] * len(bundle.materials) + list(range(len(sources)))
     table = materials_of(bundle, triangles, only_used(materials, indices), tiles)
     geometry = triangles.geometry(indices, triangles.from_sources(layout.uv), caster)
-    if settings.lighting == "unknown":
+    if settings.lighting != "known":
         patches = (
             Patches.build(triangles.areas, _capacity(layout) // ENTRIES_A_PATCH)
             if settings.emitter_sampling and cached
@@ -149,12 +150,19 @@ def set_up(
     small = recipe.normal_map and (layout.sides**2).sum() <= config.fit.fine_texels
     sides = layout.sides // (coarsening or (config.fit.coarsening // (1 + small) if settings.polish else 1))
     texels = locate_texels(bundle, triangles, layout, sides) if recipe.field or recipe.smoothness else None
+    # The prefiltered sky knows of no flash.
+    mirrors = surface and surface.solution.alloy is not None and settings.lighting != "flash"
+    config = replace(config, fit=for_metal(config.fit)) if mirrors else config
     solved = None
     if surface and texels:
         solution = surface.solution
         first = surface.locate(texels).materials()
         confidence = solution.sky_share * (1 - solution.doubt)
-        solved = Solved(solution.world, pad_tiles(first, texels.covered, sides), confidence)
+        worlds = torch.stack(solution.worlds)
+        if mirrors:
+            first[:, ROUGHNESS].clamp_(max=config.fit.metal.roughest)
+            worlds = blurred(worlds, config.fit.metal)
+        solved = Solved(worlds, pad_tiles(first, texels.covered, sides), confidence, solution.alloy)
     start = _start(layout, photos, statistics.openness, recipe, bool(lamps), solved)
     start = replace(start, metal=settings.metal)
     if settings.method == "mirres":
@@ -181,5 +189,7 @@ def set_up(
     if surface:
         estimator.use_solution(surface.solution)
     pairs = texel_pairs(texels).to(torch_device()) if texels else None
-    fit = Fit(model, estimator, photos, settings, statistics.openness, pairs, config)
+    fit = (MetalFit if mirrors else Fit)(
+        model, estimator, photos, settings, statistics.openness, pairs, config
+    )
     return Problem(bundle, triangles, layout, fit, surface)

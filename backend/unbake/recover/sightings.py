@@ -31,6 +31,11 @@ class Sightings:
     grain: Tensor  # (cells,): the same between neighbouring pixels, which shading hardly changes
 
 
+def sighting_weights(pixels: Tensor, clipped: Tensor) -> Tensor:
+    """(sightings, 3): in their cells' radiance."""
+    return pixels.sqrt() * ((1 - clipped) ** CLIPPED_POWER + CLIPPED_WEIGHT)
+
+
 def observe_cells(cells: Cells, photos: Photos) -> Sightings:
     color = photos.color[cells.pixels] / photos.typical
     count = len(cells.cell)
@@ -49,7 +54,7 @@ def observe_cells(cells: Cells, photos: Photos) -> Sightings:
     # A view that shows less of the cell than the best one may show another piece of it.
     most = torch.zeros_like(contrast).scatter_reduce(0, cells.cell, pixels[:, 0], "amax")[cells.cell]
     sampling_error = SAMPLE_VARIANCE / pixels[:, 0] + PARTIAL_VARIANCE * (1 - pixels[:, 0] / most)
-    weight = pixels.sqrt() * ((1 - clipped) ** CLIPPED_POWER + CLIPPED_WEIGHT)
+    weight = sighting_weights(pixels, clipped)
     return Sightings(
         color,
         clipped,

@@ -1,5 +1,6 @@
 """What is learned from the photos before any texture is fitted: their cameras, and the light."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from ..formats.bundle import Bundle, Lamp
 from ..formats.settings import RecoverSettings
 from ..monitor import Monitor
 from ..photos.edges import depth_edges
+from ..photos.lightings import ways_of
 from ..photos.loading import Photos
 from ..photos.ray_queries import SceneStatistics
 from ..scene import Triangles, materials_of
@@ -22,15 +24,20 @@ from .calibration.camera import Calibration, CameraModel
 from .cells import Cells, find_cells
 from .config import RecoveryConfig
 from .config.light import LightConfig
+from .light.changing import ChangingSolve, sized_for
 from .light.shadows import find_lamps
 from .light.sky import Backdrop
 from .light.solution import Solution
 from .light.solve import LightSolve
+from .light.start import likeliest_start
 from .light.state import SolveState, restore, state_of
 from .light.surface import SolvedSurface
+from .lighting import suggestion
 from .methods.recipes import solves_light
 from .preview import cell_preview
 from .problem import is_fitted, kept_of
+
+TRIAL_SHARE = 0.6  # of the solve's time, after which no other start is tried
 
 
 @dataclass(frozen=True)
@@ -75,9 +82,18 @@ def _light_config(settings: RecoverSettings, config: LightConfig) -> LightConfig
     return config
 
 
-def _solve(solve: LightSolve, fine: Cells, memory: Memory, budget: Budget, monitor: Monitor) -> Solution:
+def _solve(
+    new_solve: Callable[[int], LightSolve],
+    ways: int,
+    fine: Cells,
+    memory: Memory,
+    budget: Budget,
+    monitor: Monitor,
+) -> tuple[Solution, CameraModel]:
+    solve = new_solve(min(memory.solve.progress.way, ways - 1) if memory.solve else 0)
     config = solve.config
-    if memory.solve and restore(solve, memory.solve):
+    resumed = bool(memory.solve and restore(solve, memory.solve))
+    if resumed:
         budget.set_spent(max(memory.seconds, budget.spent))
     elif memory.solve:
         monitor.warn(
@@ -97,12 +113,17 @@ def _solve(solve: LightSolve, fine: Cells, memory: Memory, budget: Budget, monit
         hurry = 0 if budget.steps else budget.spent / (config.time_share * budget.seconds)
         return 1 if monitor.stop_requested else hurry
 
+    def hurry() -> bool:
+        return report(solve.progress.next_round / config.rounds) >= TRIAL_SHARE
+
+    if config.gloss_rounds and not resumed:
+        solve = likeliest_start(new_solve(0) if solve.progress.way else solve, new_solve, ways, hurry)
     solution = solve.run(report, fine)
     if memory.solve and not monitor.stop_requested:
         memory.solve.progress.next_round = (
             config.rounds
         )  # materials are fitted under it, even if it skipped some
-    return solution
+    return solution, solve.camera
 
 
 def study_photos(
@@ -120,7 +141,14 @@ def study_photos(
     materials = [kept_of(m) if m.graph and is_fitted(m, settings) else m for m in bundle.materials]
     scene = Scene(geometry, materials_of(bundle, triangles, materials))
     edges = depth_edges(photos, geometry, config.light.cells.edge_step)
-    cells, fine = find_cells(scene, photos, edges, statistics.extent, settings.minutes, config.light.cells)
+    light = _light_config(settings, config.light)
+    if changing := ways_of(settings.lighting, photos.views, photos.groups):
+        light = sized_for(light, len(changing[0]), settings.minutes)
+    cells, fine = find_cells(scene, photos, edges, statistics.extent, settings.minutes, light.cells)
+    if changing:
+        photos = replace(photos, lightings=changing[0])
+    elif settings.lighting == "unknown" and not light.gloss.matte and (advice := suggestion(photos, cells)):
+        monitor.warn(advice)
     camera = CameraModel(photos, cells, config.camera, settings.match_exposure)
     camera.fit()
     if memory.lamps is None and settings.find_lamps and settings.lighting == "unknown":
@@ -134,15 +162,22 @@ def study_photos(
     solution = None
 
     if solves_light(settings):
-        light = _light_config(settings, config.light)
-        backdrop = Backdrop(photos, geometry, edges)
-        solve = LightSolve(
-            scene, triangles, cells, camera, backdrop, lamps, statistics.extent, light, settings.seed
-        )
+        kind, first_camera = ChangingSolve if changing else LightSolve, camera
+
+        def new_solve(way: int) -> LightSolve:
+            own = copy.copy(first_camera)
+            own.photos = replace(own.photos, lightings=changing[way]) if way else own.photos
+            backdrop = Backdrop(own.photos, geometry, edges)
+            solve = kind(
+                scene, triangles, cells, own, backdrop, lamps, statistics.extent, light, settings.seed
+            )
+            solve.progress.way = way
+            return solve
+
         with taking_turns():
-            solution = _solve(solve, fine, memory, budget, monitor)
+            solution, camera = _solve(new_solve, max(len(changing), 1), fine, memory, budget, monitor)
         lamps = solution.lamps
-    camera.match_held_out(geometry)
+    camera.match_held_out(geometry, solution.states.radiance if solution and solution.states else None)
     monitor.warn(*_describe(camera.calibration))
     photos = camera.corrected()
     surface = None

@@ -169,7 +169,7 @@ class UNBAKE_PT_advanced(Sidebar):
     def draw(self, context: Any) -> None:
         column, settings = form(self.layout, not jobs.running("recover")), context.scene.unbake
         column.row().prop(settings, "objects", expand=True)
-        column.row().prop(settings, "lighting", expand=True)
+        column.prop(settings, "lighting")
         row = column.row(align=True, heading="Known Color")
         row.prop(settings, "use_pin", text="")
         if settings.use_pin:

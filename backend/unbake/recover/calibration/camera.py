@@ -7,6 +7,7 @@ squaring all radiance, gains and vignetting fits them as well. EXIF's exposures 
 that the response is sRGB's on average. A part of the model is used only if it makes the photos agree clearly better.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -80,6 +81,9 @@ class CameraModel:
         distinct = sorted(set(kinds))
         like = photos.color
         self.camera = torch.tensor([distinct.index(kind) for kind in kinds], device=like.device)
+        lit = photos.lightings
+        # Photos under different skies say nothing of each other's exposure.
+        self.sky = self.camera.new_tensor(lit.sky[lit.state]) if lit else torch.zeros_like(self.camera)
         self.encoded = like.new_tensor([stored for _, stored in distinct])
         self.exif = like.new_tensor(
             [np.nan if shot.exposure is None else shot.exposure for shot in photos.shots]
@@ -100,21 +104,24 @@ class CameraModel:
 
     def corrected(self) -> Photos:
         """The photos as one linear camera without vignetting would have taken them."""
-        model = self.calibration
         photos = self.photos
-        if not model.used():
+        if not self.calibration.used():
             return photos
-        colors = []
-        for index, (color, radius2) in enumerate(
-            zip(*map(photos.split, (photos.color, self.radius2)), strict=True)
-        ):
-            view = self.camera.new_full((len(color),), index)
-            linear = model.saturated(model.linearised(color, self.camera[view])[0], self.camera[view], -1)
-            colors.append(linear.clamp_min(0) / model.gain(view, self.camera[view], radius2))
-        return photos.recoloured(torch.cat(colors))
+        each = zip(photos.split(photos.color), itertools.count(), photos.split(self.radius2))
+        return photos.recoloured(torch.cat(list(itertools.starmap(self.undone, each))))
 
-    def match_held_out(self, geometry: Geometry) -> None:
-        """A held-out photo is in no cell, so its exposure and balance come from what the others show there."""
+    def undone(self, color: Tensor, photo: int, radius2: Tensor) -> Tensor:
+        """Likewise, (n, 3) colours of one photo."""
+        model = self.calibration
+        view = self.camera.new_full((len(color),), photo)
+        linear = model.saturated(model.linearised(color, self.camera[view])[0], self.camera[view], -1)
+        return linear.clamp_min(0) / model.gain(view, self.camera[view], radius2)
+
+    def match_held_out(self, geometry: Geometry, by_state: Tensor | None = None) -> None:
+        """A held-out photo is in no cell, so its exposure and balance come from what the others show there.
+
+        Where the light changes, they come from the cells' (states, cells, 3) radiance instead.
+        """
         if "exposure" not in self.calibration.used():
             return
         photos = self.corrected()
@@ -134,7 +141,10 @@ class CameraModel:
             kept = hit.valid & known[cell] & ~photos.clipped[pixels].any(1)
             if kept.any():
                 color = photos.color[pixels[kept]] / photos.typical
-                gain = ((color + 1e-4) / (observed.radiance[cell[kept]] + 1e-4)).log().median(0).values
+                radiance = observed.radiance
+                if by_state is not None and photos.lightings:
+                    radiance = by_state[photos.lightings.state[view]] / photos.typical
+                gain = ((color + 1e-4) / (radiance[cell[kept]] + 1e-4)).log().median(0).values
                 exposure[view] += gain.mean()
                 balance[view] += gain
         self.calibration = replace(self.calibration, exposure=exposure, balance=balance)
@@ -146,16 +156,20 @@ class CameraModel:
         sightings = (
             torch.arange(len(cells.cell), device=cells.cell.device) if sightings is None else sightings
         )
+        if gloss is None and self.photos.lightings and self.photos.lightings.by_photo:
+            return self._follow_exif()
         gloss = self.photos.color.new_ones(len(sightings), 3) if gloss is None else gloss
-        cell = cells.cell[sightings]
+        cell = self.place_of(sightings)
         stride = max(round(len(sightings) / config.sightings), 1)
-        kept = (cell % stride == 0) & (self._read.clipped[sightings].amax(1) < config.most_clipped)
-        kept &= cell[kept].bincount(minlength=len(cells))[cell] > 1
+        kept = (cells.cell[sightings] % stride == 0) & (
+            self._read.clipped[sightings].amax(1) < config.most_clipped
+        )
+        kept &= cell[kept].bincount(minlength=len(cells) * (int(self.sky.max()) + 1))[cell] > 1
         if not self.wanted or kept.sum() < config.least_sightings * len(self.camera):
             return
         problem = _Agreement(self, sightings[kept], gloss[kept])
         if not self.calibration.used() and self.exif.isfinite().all():
-            start = replace(self.calibration, exposure=self.exif - self.exif.median())
+            start = replace(self.calibration, exposure=self._centred(self.exif))
         else:
             start = self.calibration
         best = Calibration(*map(torch.zeros_like, vars(start).values()))
@@ -170,10 +184,22 @@ class CameraModel:
                 best = tried
                 free = free + part
         self.calibration = replace(
-            best,
-            exposure=best.exposure - best.exposure.median(),
-            balance=best.balance - best.balance.median(0).values,
+            best, exposure=self._centred(best.exposure), balance=self._centred(best.balance)
         )
+
+    def place_of(self, sightings: Tensor) -> Tensor:
+        """A number for each cell under each sky."""
+        return self.cells.cell[sightings] + len(self.cells) * self.sky[self.cells.view[sightings]]
+
+    def _centred(self, values: Tensor) -> Tensor:
+        """For each photo, less the median under its sky."""
+        medians = [values[self.sky == sky].median(0).values for sky in range(int(self.sky.max()) + 1)]
+        return values - torch.stack(medians)[self.sky]
+
+    def _follow_exif(self) -> None:
+        """Until the light is known, photos that each have their own cannot be compared."""
+        if self.wanted and self.exif.isfinite().all():
+            self.calibration = replace(self.calibration, exposure=self._centred(self.exif))
 
 
 class _Agreement:
@@ -182,7 +208,7 @@ class _Agreement:
     def __init__(self, model: CameraModel, sightings: Tensor, gloss: Tensor) -> None:
         self.model = model
         self.config = model.config
-        cells, self.cell = model.cells.cell[sightings].unique(return_inverse=True)
+        cells, self.cell = model.place_of(sightings).unique(return_inverse=True)
         self.count = len(cells)
         self.view = model.cells.view[sightings]
         self.camera = model.camera[self.view]
@@ -213,9 +239,8 @@ class _Agreement:
         exif = self.model.exif
         known = exif.isfinite().float()[:, None]
         offset = (c.exposure - exif.nan_to_num())[:, None]
-        offset = (
-            offset - mean_by(self.model.camera, offset, known, len(c.saturation))[self.model.camera]
-        ) * known
+        series = self.model.camera + len(c.saturation) * self.model.sky
+        offset = (offset - mean_by(series, offset, known, int(series.max()) + 1)[series]) * known
         terms = (
             (c.exposure, config.gain_spread),
             (c.balance, config.balance_spread),

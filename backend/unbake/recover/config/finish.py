@@ -38,6 +38,11 @@ class AlbedoSolveConfig:
     glint: float = 4.0  # in usual errors: a pixel this much too bright is a highlight that the fit missed
     least_glint: float = 0.02  # the relative excess that is always believed ...
     glint_by_leniency: float = 0.16  # ... and more, for each unit of leniency above 1
+    metal_ratios: tuple[float, float] = (
+        0.3,
+        1.7,
+    )  # by which a pixel of all metal may differ from the descent ...
+    metal_tint: float = 1.2  # ... and one of its channels from the others
     gloss_doubt: float = 1.0  # the share by which gloss is uncertain, where it leaves the views far apart
     headroom: float = 2.0  # the most base colour, until the shading that the mesh does not explain is out
     footroom: float = 0.1  # how far below 0 one pixel's may be, so that noise on black averages out

@@ -1,6 +1,6 @@
 """The weights and schedules of gradient descent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,13 @@ UNDER_SOLVED_LIGHT = Schedule(
     world=FROZEN,
     lamps=FROZEN,
 )
+# Cells are too large to show what a mirror holds, so its pixels go on to sharpen the sky.
+FOR_METAL = replace(
+    UNDER_SOLVED_LIGHT,
+    textures=Group(0.015, epsilon=0.01),
+    bumps=Group(0.007, begins=0.3, epsilon=0.01),
+    world=Group(0.02, epsilon=0.01),
+)
 
 
 @dataclass(frozen=True)
@@ -61,11 +68,43 @@ class FitObjective:
     # Gaussian priors on each coefficient of a pyramid, in pixels of evidence against it:
     color_detail: float = 0.3  # base colour
     finish_detail: float = 20.0  # roughness and metallic
+    sky_detail: float = 3.0  # the logarithm of the sky
     bump_detail: float = 100.0  # the normal map
 
 
 @dataclass(frozen=True)
+class MetalConfig:
+    """For an object that is all metal. Its gradients are quiet, so its priors are weak."""
+
+    schedule: Schedule = FOR_METAL
+    objective: FitObjective = FitObjective(
+        color_detail=0.1, finish_detail=0.5, sky_detail=0.3, bump_detail=0.5
+    )
+    batch: int = 16_384  # pixels a step
+    bump_levels: int = 7  # a scan of a mirror has dents of every size
+    sky_height: int = 64  # rows, of the prefiltered sky
+    outlier: float = (
+        0.22  # the error in the display's values, times its gamma, from which a pixel pulls no harder
+    )
+    # The paths' share in a pixel's estimate. With all of it, the sky grows where only the prefiltered one is seen.
+    traced_share: float = 0.65
+    exposure_pixels: int = 512  # of each photo, by which its exposure and white balance are matched ...
+    exposure_paths: int = 8  # ... with this many for each
+    first_blur: int = 2  # the level of the prefiltered sky that it starts from, without the solve's specks
+    tilt: float = 0.03  # against the square of each pixel's normal offset
+    blocked_tilt: float = (
+        1.5  # the same where it then mirrors the object, which gives no derivative to lead back
+    )
+    polish_share: float = 0.25  # of the run, in place of the albedo solve's usual one
+    roughest: float = 0.4  # at the start: the light solve takes dents for roughness
+    one_alloy: float = 0.01  # against each pixel's ln of colour over the usual one
+    too_bright: float = 0.02  # against its square where it is brighter: dirt and patina only darken a metal
+    alloy_noise: float = 0.2  # ln: within which that is rounded off
+
+
+@dataclass(frozen=True)
 class FitConfig:
+    metal: MetalConfig = MetalConfig()
     objective: FitObjective = FitObjective()
     learned_light: Schedule = Schedule()
     solved_light: Schedule = UNDER_SOLVED_LIGHT
@@ -90,3 +129,15 @@ class FitConfig:
     finest_bumps: int = 3  # under solved light, only this many of its levels change
     least_confidence: float = 0.7  # in a solved light, with which roughness and metallic descend too
     denoiser_reach: float = 0.02  # of the size of what the photos show
+
+
+def for_metal(config: FitConfig) -> FitConfig:
+    metal = config.metal
+    return replace(
+        config,
+        objective=metal.objective,
+        solved_light=metal.schedule,
+        finest_bumps=metal.bump_levels,
+        short_batch=metal.batch,
+        long_batch=metal.batch,
+    )

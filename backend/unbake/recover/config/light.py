@@ -97,7 +97,9 @@ class LightObjective:
     even_tint: float = 3.0  # how much more than a change of brightness a change of colour costs, in both
     ceiling: float = 0.01  # no source is stronger than `LightConfig.brightest`
     neutral: float = 0.01  # light is white
+    steady_flash: float = 0.01  # a flash is white, and much the same in all photos
     backdrop: float = 1.0  # the sky is as the photos show it
+    surroundings: float = 0.3  # and about as they show it around a masked subject
     glowing: float = 2.0  # a cell with a higher albedo is a lamp, and says nothing about materials
 
 
@@ -118,6 +120,11 @@ class GlossConfig:
     prior_sightings: float = 8.0  # without any loss, added so that a cell with few has little to say
     metal_share: float = 0.75  # metal must leave less than this share of paint's loss ...
     metal_cost: float = 0.2  # ... by this much
+    trial_rounds: int = 3  # at most, for which an object is solved both as paint and as all metal ...
+    least_sky: float = 0.5  # ... if the sky gives this share of its light,
+    least_misfit: float = 1.2  # and paint leaves this times the variance of a good fit
+    trial_margin: float = 1.02  # a start with more than this times the least loss is given up
+    metal_rounds: int = 5  # that all metal gets: cells learn no more of it, and its pixels need the time
     metal: bool = True  # whether any cell may be metal
     matte: bool = False  # whether the photos have no gloss at all, like the views of a baked texture
 
@@ -137,6 +144,25 @@ class SunConfig:
 
 
 @dataclass(frozen=True)
+class ChangingConfig:
+    """Where the light changes between photos, each cell has a row of the transport for each state."""
+
+    rows: int = 90_000  # that the cells are chosen for
+    most_cells: int = 3000
+    rays_a_minute: int = 1_750_000  # of all rows in each round, for each minute of the run ...
+    ray_limits: tuple[int, int] = (1_500_000, 7_000_000)  # ... within these
+    fewest_rays: int = 8  # for each row
+    sightings: int = 24_000  # whose gloss is traced
+    rounds: int = 18  # the sky settles more slowly than a fixed one
+    gloss_rounds: tuple[int, ...] = (1, 4, 7, 10, 14)
+    sun_rounds: tuple[int, ...] = (5, 6, 9, 12)
+    smooth_sky: float = 2e-4  # the photos say more about the sky, so its prior may say less
+    least_sky_share: float = 0.3  # of the rays: with so few for each row, the sky must be aimed at
+    first_flash: float = 1.0  # the radiance of white that faces it, over the photos' typical one
+    metering_rate: float = 0.1  # how much slower one photo's flash changes than that of all
+
+
+@dataclass(frozen=True)
 class LightConfig:
     cells: CellConfig = CellConfig()
     transport: TransportConfig = TransportConfig()
@@ -144,6 +170,7 @@ class LightConfig:
     objective: LightObjective = LightObjective()
     sun: SunConfig = SunConfig()
     gloss: GlossConfig = GlossConfig()
+    changing: ChangingConfig = ChangingConfig()
     rounds: int = 10  # each traces new rays, aimed at the light as it then is
     steps: int = 40  # of Adam, in each round
     gloss_rounds: tuple[int, ...] = (1, 4, 7)  # after which roughness and metal are chosen again

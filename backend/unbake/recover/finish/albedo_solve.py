@@ -84,6 +84,20 @@ def with_quorum(weight: Tensor, inlier: Tensor, footprints: Footprints, config: 
     return inlier.lerp(weight, lacking)
 
 
+def near_fitted(
+    observed: Observations, fitted: Tensor, footprints: Footprints, config: AlbedoSolveConfig
+) -> Observations:
+    """For metal. A reflection that is a little off is many times too dark, and dividing by it would bake it in."""
+    color = observed.base_color.clone()
+    for chunk in footprints.chunks:
+        found = chunk.filtered(fitted)
+        ratio = (color[chunk.pixels].clamp_min(0) + BLACK) / (found + BLACK)
+        level = ratio.mean(1, keepdim=True)
+        tint = (ratio / level).clamp(1 / config.metal_tint, config.metal_tint)
+        color[chunk.pixels] = found * level.clamp(*config.metal_ratios) * tint
+    return replace(observed, base_color=color)
+
+
 def solve_albedo(
     fit: Fit, observed: Observations, fitted: Tensor, footprints: Footprints, hurry: Callable[[], bool]
 ) -> tuple[Tensor, Observations]:

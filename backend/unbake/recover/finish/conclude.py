@@ -19,7 +19,7 @@ from ..methods.fit import Fit
 from ..problem import Problem
 from ..study import Study
 from . import demodulate
-from .albedo_solve import solve_albedo, without_held_out
+from .albedo_solve import near_fitted, solve_albedo, without_held_out
 from .deliver import Textures, deliver, seen_texels
 from .footprints import Footprints, trace_footprints
 from .master_photos import hold_more_detail, master_photos
@@ -123,6 +123,8 @@ def _finish(
     small = fit.model.textures.sides
     values = join_tiles([upsample(tiles, int(sides[0]) // small[0]) for tiles in split_tiles(values, small)])
     fitted = values[:, BASE_COLOR].clone()
+    if fit.model.all_metal:
+        observed = near_fitted(observed, fitted, footprints, config)
     color, inliers = solve_albedo(fit, observed, fitted, footprints, hurry)
     photos = []
     if fit.config.full_detail and hold_more_detail(fit.photos, sides):

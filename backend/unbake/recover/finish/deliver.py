@@ -216,7 +216,7 @@ def _light(
 def _world(problem: Problem, shading: Shading | None) -> np.ndarray:
     """With the sun as strong as it was taken to be in the textures."""
     model = problem.fit.model
-    world = model.world_radiance().detach().reshape(model.world.sides[0], -1, 3)
+    world = model.skies(model())[0].detach().contiguous()
     if shading:
         world = without_sun(world, problem.fit.config.light.sun).lerp(world, shading.sun_gain)
     return world.cpu().numpy()

@@ -17,7 +17,7 @@ from ...denoise import denoise
 from ...device import to_torch
 from ...photos.edges import widened
 from ...photos.loading import Photos
-from ...photos.ray_queries import pixel_rays
+from ...photos.ray_queries import pixel_rays, pixel_states
 from ...training.clock import seconds_since
 from ..columns import LOG_RADIANCE
 from ..config import RecoveryConfig
@@ -52,8 +52,9 @@ def _trace_factors(fit: Fit, pixels: Tensor, samples: int, seed: int) -> Tensor:
     chunks = []
     for i, chunk in enumerate(pixels.split(max(RAYS_AT_ONCE // samples, 1))):
         rays = pixel_rays(fit.photos, chunk, samples, fit.seed(i, seed), stratify=True)
+        state = pixel_states(fit.photos, chunk, samples)
         found = fit.estimator.trace(
-            Request(rays, fit.estimator.termination(2), sampling(fit.seed(i, seed), samples))
+            Request(rays, fit.estimator.termination(2), sampling(fit.seed(i, seed), samples), state=state)
         )
         layers = found.radiance_by_albedo, found.seen + found.reflected, found.base_color, found.normal
         by_albedo, total, color, normal = (to_torch(layer).nan_to_num(0, 0, 0) for layer in layers)

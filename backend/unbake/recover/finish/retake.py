@@ -105,6 +105,8 @@ class _Retake:
         self.photos = photos = problem.fit.photos
         self.config = problem.fit.config.retake
         among = photos.training[~photos.clipped[photos.training].any(1)]
+        if photos.lightings:  # the light that is written back is the first state's
+            among = among[among.new_tensor(photos.lightings.state)[photos.locate(among)[0]] == 0]
         count = self.config.blocks * self.config.pixels_a_block
         self.pixels = photos.draw(count, torch.Generator().manual_seed(SEED), among) if len(among) else among
         self.color = photos.color[self.pixels]

@@ -6,7 +6,8 @@ the photos, and alpha set by how well they show the cell:
 Radiance is in units of the photos' typical one.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from ..fill import Interpolator
 from ..likeness import Neighbourhoods
 from ..sightings import observe_cells
 from .model import Light
+from .objective import DARKNESS
 
 CONFIDENT = 0.5  # the confidence above which a cell's albedo counts as known
 CONFIDENCE_POWER = 4  # of alpha, so that a cell which is partly clipped counts for little
@@ -76,6 +78,19 @@ class BlendedCache:
     def best_albedo(self) -> Tensor:
         return torch.where(self.confidence[:, None] > CONFIDENT, self.albedo, self.guessed)
 
+    def by_cell(self, rows: Tensor) -> Tensor:
+        """From the rows of the transport, of which each cell has one."""
+        return rows
+
+    @property
+    def usual_white(self) -> Tensor:
+        return self.by_cell(self.white)
+
+    @property
+    def first_texel(self) -> int:
+        """Among the sources."""
+        return len(self.cells) + 1
+
     def radiance(self, light: Light) -> Tensor:
         """(sources, 3), in the order of the transport's columns."""
         photographed = self.observed.radiance * (1 - self.glare)
@@ -87,11 +102,33 @@ class BlendedCache:
         beams = cells[light.windows, None] + emitted * (light.beams - 1)
         return torch.cat([cells, slivers, light.sky.flatten(0, 1), light.lamps, beams.flatten(0, 1)])
 
+    @torch.enable_grad()
+    def importance(self, diffuse: Callable[[Tensor], Tensor], light: Light) -> tuple[Tensor, float]:
+        """Each cell's share of the light on what the photos show, for each unit that it emits; and the sky's share.
+
+        Light that comes by way of surfaces in no photo counts too, or it would be free of all priors.
+        """
+        emission, sky = (x.clone().requires_grad_() for x in (light.emission, light.sky))
+        sent = self.radiance(replace(light, emission=emission, sky=sky))
+        white = diffuse(sent)
+        carried = (1 - self.alpha) * self.guessed
+        shares = self.seen / (self.white.mean(1) + DARKNESS) / (3 * self.seen.sum().clamp_min(1))
+        shares = shares[:, None].expand(-1, 3)
+        adjoint = shares
+        for _ in range(self.config.transport.hidden_bounces):
+            adjoint = (
+                shares
+                + carried * torch.autograd.grad(white, sent, adjoint, retain_graph=True)[0][: len(white)]
+            )
+        by_emission, by_radiance, by_texel = torch.autograd.grad(white, (emission, sent, sky), adjoint)
+        importance = (by_emission + by_radiance[: len(white)] * self.alpha).sum(1)
+        return importance, min(float((by_texel * light.sky).sum()), 1)
+
     def take_glare_off(self, cell: Tensor, color: Tensor, gloss: Tensor, weight: Tensor) -> None:
         """From sightings. Cameras that face a window see more of its gloss on the floor than the walls get."""
         config = self.config.cells
         shown, gloss = (mean_by(cell, x, weight, len(self.cells)) for x in (color, gloss))
-        glare = (gloss - config.specular_albedo * self.white).clamp_min(0) / (shown + DARK)
+        glare = (gloss - config.specular_albedo * self.usual_white).clamp_min(0) / (shown + DARK)
         self.glare = glare.clamp_max(config.most_glare) * self.confidence[:, None]
 
     def review(self) -> None:

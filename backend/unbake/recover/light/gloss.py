@@ -96,12 +96,13 @@ def choose_finish(
     looks: Tensor,
     pairs: Pairs,
     config: GlossConfig,
+    all_metal: bool = False,
 ) -> Finish:
-    """`trace` gives the sightings' rays for a roughness and one of two seeds. `white` is each cell's diffuse light."""
+    """`trace` gives the sightings' rays for a roughness and one of two seeds. `white` is each row's diffuse light."""
 
     def errors(rays: SpecularRays) -> Tensor:
         specular, metal = (Matrix(rays.source, weight)(radiance) for weight in (rays.dielectric, rays.metal))
-        factors = (white[evidence.cell] * rays.diffuse_share[:, None], specular), (metal, 0 * metal)
+        factors = (white[evidence.row] * rays.diffuse_share[:, None], specular), (metal, 0 * metal)
         return torch.stack(
             [evidence.explain(by_albedo.clamp_min(1e-4), rest)[1] for by_albedo, rest in factors]
         )
@@ -109,7 +110,7 @@ def choose_finish(
     halves = torch.stack(
         [torch.stack([errors(trace(level, half)) for half in (0, 1)]) for level in config.levels]
     )
-    count = len(white)
+    count = len(albedo)
     weight = evidence.weight.amax(1, keepdim=True)
     losses = _losses(evidence, halves).flatten(1)
     columns = [losses.shape[1], 1]  # weighted losses, and their weight
@@ -128,5 +129,8 @@ def choose_finish(
     # Highlights fall on only some of a material, and speak for the rest of it.
     kin_fair = kin_losses.view(count, 3, -1)[:, 0]
     fair = fair + config.kinship * kin_fair / (kin_weight + config.prior_sightings)
-    is_metal = (metal.amin(1) + config.metal_cost < config.metal_share * paint.amin(1)) & config.metal
+    usual, other = (metal, paint) if all_metal else (paint, metal)
+    is_metal = (
+        (other.amin(1) + config.metal_cost < config.metal_share * usual.amin(1)) ^ all_metal
+    ) & config.metal
     return Finish(_least(torch.where(is_metal[:, None], metal, fair), levels), is_metal)

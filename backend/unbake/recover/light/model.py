@@ -9,7 +9,7 @@ clipped emits by one shared panorama, the outdoors.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
@@ -41,6 +41,9 @@ class Light:
     lamps: Tensor  # (lamps, 3): a factor on each one's power
     windows: Tensor  # the cells whose emission depends on direction
     beams: Tensor  # (windows, BEAMS, 3): a factor on that, whose cosine-weighted mean is 1
+    parts: list["Light"] = field(
+        default_factory=list
+    )  # one for each of several skies, of which this is the first
 
 
 def _doubled(image: Tensor) -> Tensor:
@@ -156,17 +159,41 @@ class LightModel(nn.Module):
         self.register_buffer("windows", clipped.nonzero()[:, 0], persistent=False)
         self.register_buffer("outwards", functional.normalize(cosines + 1e-6, p=1), persistent=False)
         self.sky_level = nn.Parameter(torch.full((3,), math.log(config.first_sky)))
+        self.first_sky: Tensor | float = 0.0
         self.suns = Suns(config)
         self.lamps = nn.Parameter(lamps.log())
 
+    @property
+    def parts(self) -> list["LightModel"]:
+        """One for each sky."""
+        return [self]
+
+    def own_terms(self) -> dict[str, Tensor]:
+        """Of the objective, besides those of each part."""
+        return {}
+
+    def start_from(self, sky: Tensor, level: float) -> None:
+        """A small panorama, in place of that plain level. The priors then draw towards it."""
+        image = (sky / level).log().permute(2, 0, 1)[None]
+        while image.shape[2] < self.sky[-1].shape[2]:
+            image = _doubled(image)
+        self.first_sky = image[0].permute(1, 2, 0)
+
     def log_sky(self) -> Tensor:
-        return _collapsed(self.sky) + self.sky_level
+        return _collapsed(self.sky) + self.sky_level + self.first_sky
 
     @torch.no_grad()
     def project(self) -> None:
         """Call it after a step."""
         for term in self.emission:
             term.clamp_(min=0)
+
+    @torch.no_grad()
+    def brighten(self, logarithm: float) -> None:
+        """The sky and the lamps."""
+        self.sky_level.add_(logarithm)
+        self.suns.power.add_(logarithm / SUN_RATE_SCALE)
+        self.lamps.add_(logarithm)
 
     def _summed(self, terms: nn.ParameterList) -> Tensor:
         return torch.stack(

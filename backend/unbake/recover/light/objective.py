@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ...photos.loading import DARK
 from ..cells import mean_by, sum_by
@@ -48,6 +49,7 @@ class Evidence:
     weight: Tensor  # (n, 3): 0 where it is clipped
     variance: Tensor  # (n,): relative
     scale: Tensor  # (cells, 3): what errors on a cell are measured against
+    row: Tensor  # (n,): of the diffuse light; its cell, unless the light changes between photos
 
     @staticmethod
     def scale_of(radiance: Tensor) -> Tensor:
@@ -181,7 +183,9 @@ def light_priors(model: LightModel, light: Light, weights: LightObjective) -> di
 
 
 def backdrop(sky: Tensor, shown: Tensor, clipped: Tensor) -> Tensor:
-    """`shown` is NaN where no photo shows the sky, and a lower bound where it is `clipped`."""
+    """`shown` is NaN where no photo shows the sky, and a lower bound where it is `clipped`. It may be smaller."""
+    if len(shown) < len(sky):
+        sky = functional.avg_pool2d(sky.permute(2, 0, 1), len(sky) // len(shown)).permute(1, 2, 0)
     error = ((sky + DARK) / (shown.nan_to_num() + DARK)).log()
     error = torch.where(clipped, error.clamp_max(0), error) * shown.isfinite()
     return (error.square() + BACKDROP_ROUNDING).sqrt().mean()

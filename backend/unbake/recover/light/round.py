@@ -27,28 +27,6 @@ def looks(cache: BlendedCache, finish: Finish) -> Tensor:
     return torch.cat([chroma(albedo), torch.stack([brightness, grain, cache.material, finish.metal], 1)], 1)
 
 
-@torch.enable_grad()
-def _importance(cache: BlendedCache, diffuse: ControlVariate, light: Light) -> tuple[Tensor, float]:
-    """Each cell's share of the light on what the photos show, for each unit that it emits; and the sky's share.
-
-    Light that comes by way of surfaces in no photo counts too, or it would be free of all priors.
-    """
-    emission, sky = (x.clone().requires_grad_() for x in (light.emission, light.sky))
-    sent = cache.radiance(replace(light, emission=emission, sky=sky))
-    white = diffuse(sent)
-    carried = (1 - cache.alpha) * cache.guessed
-    shares = cache.seen / (cache.white.mean(1) + DARKNESS) / (3 * cache.seen.sum().clamp_min(1))
-    shares = shares[:, None].expand(-1, 3)
-    adjoint = shares
-    for _ in range(cache.config.transport.hidden_bounces):
-        adjoint = (
-            shares + carried * torch.autograd.grad(white, sent, adjoint, retain_graph=True)[0][: len(white)]
-        )
-    by_emission, by_radiance, by_texel = torch.autograd.grad(white, (emission, sent, sky), adjoint)
-    importance = (by_emission + by_radiance[: len(white)] * cache.alpha).sum(1)
-    return importance, min(float((by_texel * light.sky).sum()), 1)
-
-
 class Round:
     def __init__(
         self,
@@ -86,7 +64,7 @@ class Round:
         groups = [{"params": list(self.refinement.parameters()), "lr": config.gloss.rate}]
         groups += [] if gains is None else [{"params": [gains], "lr": config.exposure_rate}]
         self.optimizer = torch.optim.Adam(groups, betas=config.betas)
-        self.importance, self.sky_share = _importance(cache, diffuse, light)
+        self.importance, self.sky_share = cache.importance(diffuse, light)
 
     def factors(self, white: Tensor, gloss: Tensor, rougher: Tensor) -> tuple[Tensor, Tensor]:
         """Each sighting's radiance by albedo and its rest, to first order in the change of roughness."""
@@ -96,7 +74,9 @@ class Round:
         diffuse_share = (self.diffuse_share + rougher * self.diffuse_share_by_roughness).clamp_min(
             LEAST_DIFFUSE
         )
-        by_albedo = torch.where(self.is_metal, gloss, white.index_select(0, cell) * diffuse_share)
+        by_albedo = torch.where(
+            self.is_metal, gloss, white.index_select(0, self.evidence.row) * diffuse_share
+        )
         return by_albedo + DARKNESS, gloss * ~self.is_metal
 
     def terms(
@@ -116,6 +96,7 @@ class Round:
         error = regained.explain(*self.factors(white, gloss, rougher))[1]
         # Only the views speak for roughness. It would otherwise stand in for texture.
         albedo = evidence.explain(*self.factors(white, gloss, rougher.detach()))[0]
+        white = cache.by_cell(white)
         unit = evidence.scale / (white + DARKNESS)
         settled = min(progress / self.config.settled, 1)
         unusual = ((self.finish.roughness / self.config.gloss.first).log() + rougher).square()
@@ -125,10 +106,13 @@ class Round:
             "usual_roughness": objective.weighted_mean(unusual, confidence),
             "overexposed": objective.overexposed(albedo, around, cache.clipped * cache.reflects, cache.seen),
             **self._of_likeness(albedo, unit, white, settled),
-            **self._of_emission(light.emission * (1 - cache.alpha), white, model.fixtures, settled),
             **objective.albedo_priors(albedo, unit, confidence, cache.reflects, weights),
-            **objective.light_priors(model, light, weights),
+            **model.own_terms(),
         }
+        for part, its in zip(model.parts, light.parts or [light], strict=True):
+            priors = self._of_emission(its.emission * (1 - cache.alpha), white, part.fixtures, settled)
+            for name, term in (priors | objective.light_priors(part, its, weights)).items():
+                terms[name] = terms.get(name, 0) + term / len(model.parts)
         return terms, albedo.detach()
 
     def _of_likeness(self, albedo: Tensor, unit: Tensor, white: Tensor, settled: float) -> dict[str, Tensor]:

@@ -7,10 +7,21 @@ from torch import Tensor
 from unbake_kernels.guiding.focal import FocalGuide
 
 from ...formats.bundle import Lamp
+from ...photos.lightings import Lightings
 from ..likeness import Likeness
 from ..sightings import Sightings
 from .cache import RefinedCache
 from .gloss import Finish
+
+
+@dataclass(frozen=True)
+class States:
+    """Light that changes between the photos."""
+
+    lightings: Lightings
+    radiance: Tensor  # (states, cells + 1, 3)
+    worlds: list[Tensor]
+    flashes: list[Lamp]  # one for each state, or none
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,12 @@ class Solution:
     guide: FocalGuide
     sky_share: float  # of the light that surfaces receive
     misfit: float  # the variance that is left between views, over what a good fit leaves; at least 1
+    alloy: Tensor | None = None  # (3,): the usual colour of an object that is all metal
+    states: States | None = None  # `world` and `lamps` are then the first state's, and the rest their mean
+
+    @property
+    def worlds(self) -> list[Tensor]:
+        return self.states.worlds if self.states else [self.world]
 
     @property
     def doubt(self) -> float:

@@ -6,6 +6,7 @@ a step.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self, TypeVar
 
 import drjit as dr
 import mitsuba as mi
@@ -29,6 +30,7 @@ from ..cells import Cells, mean_by
 from ..config.light import LightConfig
 from ..likeness import Likeness
 from . import objective
+from .alloy import alloy_of, set_level
 from .cache import BlendedCache, RefinedCache
 from .foci import place_foci
 from .gloss import Finish, choose_finish
@@ -38,7 +40,8 @@ from .round import Round, looks
 from .sky import Backdrop
 from .solution import Solution
 from .sun import find_sun, without_sun
-from .transport import ControlVariate, Gatherer, SpecularRays
+from .surroundings import Shown, shown_around
+from .transport import ControlVariate, Gatherer, Matrix, SpecularRays
 
 LEAST_CLIPPED = 0.01  # the share of a cell's radiance that makes it a lamp or a window, with a direction
 CLIPPED_POWER = 8  # a sighting counts by this power of its unclipped share ...
@@ -46,6 +49,7 @@ CLIPPED_WEIGHT = 1e-4  # ... plus this, so that a cell which is always clipped h
 MOST_CONCENTRATION = 4  # times a cell's emission, that one of its small cells may take
 ALL_PHOTOGRAPHED = 0.99  # the alpha from which a small cell's radiance has no direction
 ROUNDS_TRACED_AGAIN = 3  # on a resume: each aims the guide better, and quietens the next round
+Model = TypeVar("Model", bound=LightModel)
 
 
 @dataclass
@@ -53,6 +57,8 @@ class Progress:
     next_round: int = 0
     rounds_done: int = 0  # fewer, where a slow machine has skipped some
     sky_light: float = 0.0  # the sky's share of the light on what the photos show
+    all_metal: bool = False  # whether a cell is metal unless the photos clearly say otherwise
+    way: int = 0  # of those in which the light may have changed
 
 
 def _choose_sightings(cells: Cells, each: int) -> Tensor:
@@ -63,7 +69,16 @@ def _choose_sightings(cells: Cells, each: int) -> Tensor:
     return order[(rank.bincount().cumsum(0) <= each * len(cells))[rank]]
 
 
+def by_power(sky: Tensor) -> Environment:
+    """To be sampled texel by texel."""
+    image = sky.cpu().numpy()
+    distribution = Distribution.build(image.mean(2) * solid_angles(*image.shape[:2]))
+    return replace(Environment.build(image), distribution=distribution)
+
+
 class LightSolve:
+    cache_kind = BlendedCache
+
     def __init__(
         self,
         scene: Scene,
@@ -91,6 +106,9 @@ class LightSolve:
         self.guide = FocalGuide.empty()
         self.sky_share = 0.0
         self.misfit = 1.0
+        self.disagreement = (
+            0.0  # the loss of the views after the last round, against the noise of good photos
+        )
         self.sightings = _choose_sightings(cells, config.transport.sightings_a_cell)
 
         triangle = cells.triangle.cpu().numpy()
@@ -98,22 +116,35 @@ class LightSolve:
         part, material = (
             torch.from_numpy(x[triangle]).to(like.device) for x in (triangles.parts, triangles.materials)
         )
-        self.cache = cache = BlendedCache(cells, self.photos, material, extent, config)
+        self.cache = cache = self.cache_kind(cells, self.photos, material, extent, config)
         self.likeness = Likeness(
             cells, cache.seen.nonzero()[:, 0], cache.observed.grain, material, extent, config.likeness
         )
         self.finish = Finish(torch.full_like(cells.size, config.gloss.first), torch.zeros_like(cache.seen))
-        power = (like.new_tensor([lamp.power for lamp in lamps]).view(-1, 3) / self.photos.typical).clamp_min(
-            1e-6
-        )
-        self.model = LightModel(cells, part, cache.clipped > LEAST_CLIPPED, power, extent, config).to(
-            like.device
-        )
+        self.model = self._new_model(part).to(like.device)
+        for model, around in zip(self.model.parts, self._around(), strict=True):
+            if around:
+                model.start_from(around.filled(config.first_sky), config.first_sky)
         self.optimizer = torch.optim.Adam(self.model.parameters(), betas=config.betas, eps=1e-9, fused=True)
-        self.adjoint = torch.zeros_like(like)
+        self.adjoint = torch.zeros_like(cache.white)
         self.sky_gradient = like.new_zeros(())
         self.importance = torch.zeros_like(cells.size)  # of each cell's emission, in the last round
         self.progress = Progress()
+
+    def _model_of(self, kind: type[Model], part: Tensor, sky: int) -> Model:
+        """`part` is for each cell."""
+        power = self.cells.position.new_tensor([lamp.power for lamp in self.lamps]).view(-1, 3)
+        lamps = (power / self.photos.typical).clamp_min(1e-6)
+        return kind(self.cells, part, self.cache.clipped > LEAST_CLIPPED, lamps, self.extent, self.config)
+
+    def _new_model(self, part: Tensor) -> LightModel:
+        return self._model_of(LightModel, part, 0)
+
+    def _around(self) -> list[Shown | None]:
+        return [
+            shown_around(self.camera, self.cells, self.photos.typical, sky)
+            for sky in range(len(self.model.parts))
+        ]
 
     def _evidence(self) -> Evidence:
         observed = self.cache.observed
@@ -125,16 +156,13 @@ class LightSolve:
             (1 - observed.clipped[chosen]) ** CLIPPED_POWER + CLIPPED_WEIGHT,
             (self.config.objective.view_noise**2 + observed.variance[chosen]) * self.misfit,
             Evidence.scale_of(observed.radiance),
+            self.cells.cell[chosen],
         )
 
     def _sources(self, light: Light) -> Sources:
-        sky = light.sky.cpu().numpy()
-        by_power = Distribution.build(sky.mean(2) * solid_angles(*sky.shape[:2]))
-        scene = replace(
-            self.scene, environment=replace(Environment.build(sky), distribution=by_power), guide=self.guide
-        )
+        scene = replace(self.scene, environment=by_power(light.sky), guide=self.guide)
         first_texel = len(self.cells) + 1
-        first_lamp = first_texel + sky[..., 0].size
+        first_lamp = first_texel + light.sky[..., 0].numel()
         first_beam = light.windows.new_zeros(first_texel)
         first_beam[light.windows] = (
             first_lamp + len(light.lamps) + BEAMS * torch.arange(len(light.windows), device=first_beam.device)
@@ -153,16 +181,19 @@ class LightSolve:
             return SpecularRays.none(roughness)
         return self.gatherer.glossy(sources, self.cells.sighted[self.sightings], roughness, rays, seed)
 
-    def _aim(self, light: Light, seed: int) -> Sources:
+    def _diffuse(self, sources: Sources, seed: int) -> Matrix:
+        return self.gatherer.diffuse(sources, self.cells.runs, self.config.transport.diffuse_rays, seed)
+
+    def _place_foci(self, sources: Sources, radiance: Tensor, light: Light, seed: int) -> None:
         config = self.config.transport
-        cells = self.cells
-        cache = self.cache
-        paths = self.gatherer.segments(self._sources(light), cells.runs, config.focus_rays, seed)
-        radiance = cache.radiance(light).mean(1)
-        white = cache.white.mean(1)
+        paths = self.gatherer.segments(sources, self.cells.runs, config.focus_rays, seed)
+        white, texels = self.cache.usual_white.mean(1), light.sky[..., 0].numel()
         self.guide, self.sky_share = place_foci(
-            paths, radiance, white, light.sky[..., 0].numel(), cells, self.extent, config
+            paths, radiance.mean(1), white, texels, self.cells, self.extent, config
         )
+
+    def _aim(self, light: Light, seed: int) -> Sources:
+        self._place_foci(self._sources(light), self.cache.radiance(light), light, seed)
         return self._sources(light)
 
     @torch.no_grad()
@@ -173,9 +204,7 @@ class LightSolve:
         evidence = self._evidence()
         sources = self._aim(light, seed)
         radiance = cache.radiance(light)
-        self.diffuse.add(
-            self.gatherer.diffuse(sources, self.cells.runs, config.transport.diffuse_rays, seed + 2), radiance
-        )
+        self.diffuse.add(self._diffuse(sources, seed + 2), radiance)
         cache.white = self.diffuse(radiance)
         roughness = self.finish.roughness[evidence.cell]
         # Two sets, since earlier rays were for another roughness.
@@ -185,7 +214,10 @@ class LightSolve:
         calibration = self.camera.calibration
         settled = progress / config.settled
         gains = torch.zeros_like(calibration.balance) if "exposure" in calibration.used() else None
-        self.shown_sky = self.backdrop.image(self.photos, config.sky_height)
+        self.shown = [
+            self.backdrop.image(self.photos, config.sky_height, sky) for sky in range(len(self.model.parts))
+        ]
+        self.around = self._around()
         return Round(
             cache, evidence, self.finish, self.likeness, self.diffuse, glossy, light, gains, seed, settled
         )
@@ -211,6 +243,17 @@ class LightSolve:
         self.diffuse.level(radiance)
         round_.glossy.level(radiance)
 
+    def _against_photos(self, skies: list[Tensor]) -> dict[str, Tensor]:
+        behind = [objective.backdrop(sky, *shown) for sky, shown in zip(skies, self.shown, strict=True)]
+        around = [
+            objective.backdrop(sky, x.radiance, x.clipped)
+            for sky, x in zip(skies, self.around, strict=True)
+            if x
+        ]
+        return {
+            name: torch.stack(x).mean() for name, x in (("backdrop", behind), ("surroundings", around)) if x
+        }
+
     def _step(self, round_: Round, progress: float) -> None:
         config = self.config
         cache = self.cache
@@ -219,7 +262,7 @@ class LightSolve:
         radiance = cache.radiance(light)
         white = self.diffuse(radiance)
         terms, cache.albedo = round_.terms(self.model, light, radiance, white, progress)
-        terms["backdrop"] = objective.backdrop(light.sky, *self.shown_sky)
+        terms |= self._against_photos([part.sky for part in light.parts or [light]])
         total = sum(getattr(config.objective, name) * term for name, term in terms.items())
         radiance.retain_grad()
         (total + (self.adjoint * white).sum()).backward()
@@ -233,9 +276,14 @@ class LightSolve:
                 parameter.grad.nan_to_num_(0, 0, 0)
             optimizer.step()
             optimizer.zero_grad()
-        self.model.project()
+        for part in self.model.parts:
+            part.project()
         assert before.grad is not None and radiance.grad is not None
-        on_sky = radiance.grad[len(white) + 1 :][: light.sky[..., 0].numel()].nan_to_num(0, 0, 0).sum(1)
+        on_sky = (
+            radiance.grad[cache.first_texel :][: len(self.shown) * light.sky[..., 0].numel()]
+            .nan_to_num(0, 0, 0)
+            .sum(1)
+        )
         self.sky_gradient = config.gradient_memory * self.sky_gradient + on_sky
         cache.white = white.detach()
         self.adjoint = before.grad.nan_to_num(0, 0, 0)
@@ -253,11 +301,16 @@ class LightSolve:
         by_albedo, rest = round_.factors(cache.white, round_.glossy(radiance), round_.refinement())
         cache.take_glare_off(cell, round_.evidence.color, rest, round_.evidence.weight)
         usual = round_.evidence.usual_error(by_albedo, rest)
+        plain = replace(round_.evidence, variance=round_.evidence.variance / self.misfit)
+        self.disagreement = float(
+            objective.views(plain, plain.explain(by_albedo, rest)[1], cache.seen.float())
+        )
         self.misfit = max(self.misfit * usual / config.objective.usual_error, 1)
         if index in config.camera_rounds:
             expected = cache.albedo[cell].clamp_min(0) * by_albedo + rest + DARKNESS
-            mean = mean_by(cell, expected, torch.ones_like(expected), len(self.cells))
-            self.camera.fit(self.sightings, expected / mean[cell])
+            place = self.camera.place_of(self.sightings)
+            mean = mean_by(place, expected, torch.ones_like(expected), int(place.max()) + 1)
+            self.camera.fit(self.sightings, expected / mean[place])
             self.photos = self.camera.corrected()
             cache.observe(self.photos)
         if index in config.gloss_rounds:
@@ -277,30 +330,44 @@ class LightSolve:
                 looks(cache, self.finish),
                 pairs,
                 config.gloss,
+                self.progress.all_metal,
             )
+
+    def as_metal(self) -> Self:
+        self.progress.all_metal = True
+        self.finish = replace(self.finish, metal=torch.ones_like(self.finish.metal))
+        return self
+
+    def take_round(self, index: int) -> None:
+        config = self.config
+        progress = self.progress
+        seed = self._seed_of(index)
+        if index in config.search_rounds and progress.sky_light > config.sun.least_sky:
+            self._search_sun(seed)
+        if index in config.sun_rounds and progress.rounds_done:
+            parts = self.model.parts
+            for part, gradient in zip(parts, self.sky_gradient.view(len(parts), -1), strict=True):
+                part.suns.reseed(gradient, config.new_sun * float(self.cache.white.median()))
+        round_ = self._trace(seed, index / config.rounds)
+        for step in range(config.steps):
+            if step and step % config.transport.levelling == 0:
+                self._level(round_)
+            self._step(round_, (index + step / config.steps) / config.rounds)
+        self._review(round_, index, seed)
+        if progress.all_metal:
+            set_level(self.model, self.cache, self.around)
+        self.importance = round_.importance
+        progress.next_round = index + 1
+        progress.rounds_done += 1
+        progress.sky_light = round_.sky_share
 
     def run(self, report: Callable[[float], float], fine: Cells) -> Solution:
         """`report` is told the progress, and answers with the least progress that the next round may start from."""
-        config = self.config
-        progress = self.progress
-        index = progress.next_round
-        while index < config.rounds:
-            seed = self._seed_of(index)
-            if index in config.search_rounds and progress.sky_light > config.sun.least_sky:
-                self._search_sun(seed)
-            if index in config.sun_rounds:
-                self.model.suns.reseed(self.sky_gradient, config.new_sun * float(self.cache.white.median()))
-            round_ = self._trace(seed, index / config.rounds)
-            for step in range(config.steps):
-                if step and step % config.transport.levelling == 0:
-                    self._level(round_)
-                self._step(round_, (index + step / config.steps) / config.rounds)
-            self._review(round_, index, seed)
-            self.importance = round_.importance
-            progress.next_round = index + 1
-            progress.rounds_done += 1
-            progress.sky_light = round_.sky_share
-            index = max(index + 1, int(report((index + 1) / config.rounds) * config.rounds))
+        rounds = self.config.rounds
+        index = self.progress.next_round
+        while index < (min(self.config.gloss.metal_rounds, rounds) if self.progress.all_metal else rounds):
+            self.take_round(index)
+            index = max(index + 1, int(report((index + 1) / rounds) * rounds))
         return self._solution(fine)
 
     def _seed_of(self, index: int) -> int:
@@ -314,11 +381,7 @@ class LightSolve:
             seed = self._seed_of(index)
             sources = self._aim(light, seed)
             if self.progress.next_round < self.config.rounds:
-                rays = self.config.transport.diffuse_rays
-                self.diffuse.add(
-                    self.gatherer.diffuse(sources, self.cells.runs, rays, seed + 2),
-                    self.cache.radiance(light),
-                )
+                self.diffuse.add(self._diffuse(sources, seed + 2), self.cache.radiance(light))
 
     def _refined(self, fine: Cells, sources: Sources, light: Light) -> RefinedCache:
         """The blend once more, on smaller cells, for the light in corners and on small things."""
@@ -361,9 +424,7 @@ class LightSolve:
         )
 
     def _sunlit(self, sources: Sources, light: Light) -> Tensor:
-        diffuse = self.gatherer.diffuse(
-            sources, self.cells.runs, self.config.transport.diffuse_rays, self.seed + 1
-        )
+        diffuse = self._diffuse(sources, self.seed + 1)
         sunless = replace(light, sky=without_sun(light.sky, self.config.sun))
         with_sun, without = (diffuse(self.cache.radiance(x)).mean(1) + DARKNESS for x in (light, sunless))
         return (1 - without / with_sun).clamp(0, 1)
@@ -371,17 +432,21 @@ class LightSolve:
     @torch.no_grad()
     def _solution(self, fine: Cells) -> Solution:
         light = self.model()
+        sources = self._aim(light, self.seed)
+        radiance = self.cache.radiance(light)[: self.cache.first_texel] * self.photos.typical
+        return self._solved(
+            light, radiance, self._refined(fine, sources, light), self._sunlit(sources, light)
+        )
+
+    def _solved(self, light: Light, radiance: Tensor, refined: RefinedCache, sunlit: Tensor) -> Solution:
         cache = self.cache
         typical = self.photos.typical
-        count = len(self.cells)
-        sources = self._aim(light, self.seed)
-        radiance = cache.radiance(light)
-        powers = (light.lamps * typical).tolist()
+        powers = (light.lamps * typical)[: len(self.lamps)].tolist()
         return Solution(
-            radiance[: count + 1] * typical,
-            self._refined(fine, sources, light),
-            cache.white * typical,
-            self._sunlit(sources, light),
+            radiance,
+            refined,
+            cache.usual_white * typical,
+            sunlit,
             light.emission * (1 - cache.alpha) * typical,
             self.importance / self.cells.size.square(),
             cache.best_albedo,
@@ -397,4 +462,5 @@ class LightSolve:
             self.guide,
             self.progress.sky_light,
             self.misfit,
+            alloy_of(cache) if self.progress.all_metal else None,
         )

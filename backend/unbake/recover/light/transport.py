@@ -156,12 +156,11 @@ class Gatherer:
         self.triangle = to_kernel(points.triangle)
         self.place = to_kernel(torch.cat([pad(points.barycentric, (0, 2)), pad(points.direction, (0, 1))], 1))
 
-    def _rows(self, runs: Runs, roughness: Tensor | None = None) -> Rows:
+    def _rows(self, runs: Runs, roughness: Tensor | None = None, state: Tensor | None = None) -> Rows:
         if roughness is None:
             roughness = torch.ones(len(runs.first), device=runs.first.device)
-        return Rows(
-            self.triangle, self.place, *(to_kernel(x.clone()) for x in (runs.first, runs.count, roughness))
-        )
+        columns = (runs.first, runs.count, roughness, state)
+        return Rows(self.triangle, self.place, *(to_kernel(x.clone()) for x in columns if x is not None))
 
     def _trace(
         self, sources: Sources, rows: Rows, rays: int, seed: int, fields: tuple[str, ...], lamps: bool = False
@@ -177,7 +176,7 @@ class Gatherer:
     ) -> dict[str, Tensor]:
         """Each (rows, lamps), from so many shadow rays to each lamp."""
         assert sources.scene.lamps
-        count = int(sources.scene.lamps.count[0])
+        count = int(sources.scene.lamps.count[0]) if rows.state is None else 1
         columns = self._trace(sources, rows, count * rays, seed, fields, lamps=True)
         return {
             name: x[:, :count] if name == "source" else x.unflatten(1, (-1, count)).sum(1)
@@ -205,15 +204,25 @@ class Gatherer:
         """(rows, lamps): the diffuse lobe's entries for the lamps alone, from so many shadow rays to each."""
         return self._lamp_entries(sources, self._rows(runs), rays, seed, DIFFUSE_FIELDS)["weight"]
 
-    def diffuse(self, sources: Sources, runs: Runs, rays: int, seed: int) -> Matrix:
-        """To what a white, matt surface would send out."""
-        rows = self._rows(runs)
+    def diffuse(
+        self, sources: Sources, runs: Runs, rays: int, seed: int, state: Tensor | None = None
+    ) -> Matrix:
+        """To what a white, matt surface would send out. `state` is that of each row's light."""
+        rows = self._rows(runs, state=state)
         columns = self._trace(sources, rows, rays, seed, DIFFUSE_FIELDS)
         self._add_lamps(columns, sources, rows, self.lamp_rays, seed + 1, DIFFUSE_FIELDS)
         return Matrix(columns["source"], columns["weight"])
 
-    def glossy(self, sources: Sources, runs: Runs, roughness: Tensor, rays: int, seed: int) -> SpecularRays:
-        rows = self._rows(runs, roughness)
+    def glossy(
+        self,
+        sources: Sources,
+        runs: Runs,
+        roughness: Tensor,
+        rays: int,
+        seed: int,
+        state: Tensor | None = None,
+    ) -> SpecularRays:
+        rows = self._rows(runs, roughness, state)
         columns = self._trace(sources, rows, rays, seed, GLOSSY_FIELDS)
         self._add_lamps(
             columns, sources, rows, self.lamp_rays // GLOSSY_LAMP_DIVISOR, seed + 1, GLOSSY_RAY_FIELDS

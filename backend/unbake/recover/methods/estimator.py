@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,6 +24,7 @@ from unbake_kernels.fields.mlp import Mlp
 from unbake_kernels.integrators.cache_blending import CacheBlendingIntegrator, CacheUse, Estimate, Termination
 from unbake_kernels.integrators.prb import Adjoint, FirstPass, PathReplay
 from unbake_kernels.integrators.tape import Tape
+from unbake_kernels.lights.by_state import Flashes, StateSkies
 from unbake_kernels.lights.environment import Environment, solid_angles
 from unbake_kernels.lights.lamps import RADIANCE, ROWS, Lamps
 from unbake_kernels.lights.restir import Reservoir, proposal_for
@@ -33,8 +34,9 @@ from unbake_kernels.scene.scene import Scene
 
 from ...device import to_kernel, to_torch, to_vectors
 from ...formats.bundle import Lamp
+from ...photos.lightings import Lightings
 from ...scene import light_shares
-from ..light.solution import Solution
+from ..light.solution import Solution, States
 from . import model
 from .model import Values
 from .recipes import Recipe
@@ -70,9 +72,14 @@ class _Launch:
     backdrop: bool
     rays: Rays
     sampling: Sampling
+    state: UInt | None
 
     def options(self) -> tuple[Scene, Termination, CacheUse, bool, Reservoir | None]:
-        return self.scene, self.termination, self.cache_use, self.backdrop, self.sampling.restir_sample
+        scene, use = self.scene, self.cache_use
+        if self.state is not None and isinstance(use.cache, CellCache):
+            cache = replace(use.cache, first=self.state * (use.cache.index.count() + 1))
+            scene, use = scene.under(self.state), replace(use, cache=cache)
+        return scene, self.termination, use, self.backdrop, self.sampling.restir_sample
 
     def sampler(self) -> Sampler:
         return self.sampling.sampler(self.rays)
@@ -133,6 +140,7 @@ class Request:
     consistency: Tensor | None = None  # (3, rays); see `Adjoint`
     local: tuple[Tensor, Tensor] | None = None  # the target and weight of Appendix B's losses
     for_world: Tensor | None = None  # (3, rays): a derivative by `reflected` that moves the world alone
+    state: UInt | None = None  # of each ray's light, where that changes between photos
 
 
 class _Trace(torch.autograd.Function):
@@ -219,8 +227,10 @@ class Estimator:
         scene = self.scene
         cache = solution.cache
         alpha, reflects = (pad(x, (0, 1))[:, None] for x in (cache.alpha, cache.reflects))
-        radiance = cache.radiance * (1 - reflects if self.recipe.bounces == 0 else 1)
-        raw = torch.cat([radiance.clamp_min(DARKEST).log(), alpha.logit(ALPHA_MARGIN)], 1)
+        radiance = solution.states.radiance if solution.states else cache.radiance
+        radiance = radiance * (1 - reflects if self.recipe.bounces == 0 else 1)
+        logit = alpha.logit(ALPHA_MARGIN).expand(*radiance.shape[:-1], 1)
+        raw = torch.cat([radiance.clamp_min(DARKEST).log(), logit], -1)
         first_beam = upload(np.append(cache.window.cpu().numpy(), 0) * BEAMS, mi.UInt32)
         beams = upload(pad(cache.beams.log(), (0, 1)).cpu().numpy())
         self.cache_use.cache = CellCache(cache.index, upload(raw.cpu().numpy()), first_beam, beams)
@@ -230,6 +240,20 @@ class Estimator:
         self.proposal = proposal_for(world) if self.recipe.reservoirs else None
         lamps = len(self.lamps) * max(1 - solution.sky_share, LEAST_LAMP_POWER)
         scene.shares = upload(light_shares(lamps, 0, solution.sky_share))
+        if solution.states:
+            self._use_states(solution.states)
+
+    def use_skies(self, worlds: Iterable[Tensor], lit: Lightings | None) -> None:
+        skies = [Environment.build(world.cpu().numpy()) for world in worlds]
+        self.scene.environment = StateSkies.join(skies, lit.sky, lit.sky_from_world) if lit else skies[0]
+
+    def _use_states(self, states: States) -> None:
+        lit = states.lightings
+        self.use_skies(states.worlds, lit)
+        if states.flashes:
+            self.scene.lamps = Flashes.of(Lamps.build(states.flashes, np.ones(len(lit))))
+        self.scene.shares = upload(light_shares(bool(states.flashes), 0, 1))
+        self.proposal = None
 
     def load(self, values: Values) -> None:
         """The kernels share memory with these tensors, so call this again after they change."""
@@ -252,7 +276,7 @@ class Estimator:
         if not self.known_light:
             environment = scene.environment or Environment.build(_world_image(values))
             scene.environment = replace(environment, texels=to_kernel(values.world))
-        if self.lamps and scene.lamps:
+        if self.lamps and scene.lamps and not isinstance(scene.lamps, Flashes):
             table = self._lamp_table.clone()
             table[:, RADIANCE] *= self._lamp_gains(values)
             scene.lamps.table = to_kernel(table)
@@ -301,7 +325,13 @@ class Estimator:
 
     def _launch(self, request: Request) -> _Launch:
         return _Launch(
-            self.scene, request.termination, self.cache_use, self.backdrop, request.rays, request.sampling
+            self.scene,
+            request.termination,
+            self.cache_use,
+            self.backdrop,
+            request.rays,
+            request.sampling,
+            request.state,
         )
 
     def trace(self, request: Request) -> Estimate:

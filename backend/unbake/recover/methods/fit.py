@@ -13,7 +13,7 @@ from ...device import to_torch, torch_device, uniform
 from ...formats.settings import RecoverSettings
 from ...gpu_memory import affordable, halved
 from ...photos.loading import DARK, Photos
-from ...photos.ray_queries import bounce, hits, pixel_rays, repeat_rays
+from ...photos.ray_queries import bounce, hits, pixel_rays, pixel_states, repeat_rays
 from ...training.residual import semi_gradient
 from ...training.spikes import SpikeLimiter
 from ..columns import ALPHA_LOGIT, LOG_RADIANCE
@@ -159,6 +159,7 @@ class Fit:
         request = Request(
             pixel_rays(photos, pixels, self.rays, seed), self.draw_termination(seed), sampling(seed)
         )
+        request.state = pixel_states(photos, pixels, self.rays)
         if self.reservoirs and estimator.proposal:
             request.sampling.restir_sample = self.reservoirs.resample(
                 estimator.scene, estimator.proposal, request.rays, pixels, seed
@@ -186,7 +187,7 @@ class Fit:
         metal_cost = weights.metal + weights.metal_by_error * torch.stack(
             self._errors[-RECENT_STEPS:]
         ).mean().clamp_min(0)
-        if self.recipe.smoothness or self.recipe.own_residual:
+        if (self.recipe.smoothness or self.recipe.own_residual) and not model.all_metal:
             terms["metal"] = metal_cost * self.batch * values.metallic.mean()
         if self.pairs is not None and self.recipe.smoothness:
             random = torch.Generator().manual_seed(self.seed(index, 3))
@@ -198,6 +199,7 @@ class Fit:
             textures = values.metallic.new_tensor([weights.color_detail] * 3 + [weights.finish_detail] * 2)
             terms["detail"] = share * (
                 losses.detail(model.textures, textures)
+                + losses.detail(model.world, textures.new_tensor(weights.sky_detail))
                 + (losses.detail(model.bumps, textures.new_tensor(weights.bump_detail)) if model.bumps else 0)
             )
         return terms
@@ -294,7 +296,10 @@ class Fit:
         pixels = grid.flatten()
         self.estimator.load(self.model())
         rays = pixel_rays(photos, pixels, self.rays, 0, stratify=True)
-        found = self.estimator.trace(Request(rays, self.estimator.termination(2), sampling(0, self.rays)))
+        state = pixel_states(photos, pixels, self.rays)
+        found = self.estimator.trace(
+            Request(rays, self.estimator.termination(2), sampling(0, self.rays), state=state)
+        )
         seen, reflected, raw, reach = map(
             to_torch, (found.seen, found.reflected, found.raw_cache, found.reach)
         )

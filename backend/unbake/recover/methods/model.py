@@ -45,9 +45,10 @@ class Values(NamedTuple):
 class Solved(NamedTuple):
     """What the light solve hands to descent."""
 
-    world: Tensor  # (height, width, 3)
+    worlds: Tensor  # (skies, height, width, 3)
     materials: Tensor  # (texels, 5): base colour, roughness and metallic
     confidence: float  # the share of the light that comes from the sky and explains the photos
+    alloy: Tensor | None = None  # (3,): the usual colour of an object that is all metal
 
 
 def logits_of(materials: Tensor) -> Tensor:
@@ -90,6 +91,7 @@ class Model(nn.Module):
         """`sides` and `materials` are for each tile. Tiles of one material share a term, so they start alike."""
         super().__init__()
         self.start = start
+        self.all_metal = bool(start.solved and start.solved.alloy is not None)
         self.field = field
         self.config = config
         solved = start.solved
@@ -106,8 +108,8 @@ class Model(nn.Module):
             torch.tensor(np.repeat(start.bumpy or [False] * len(sides), sides**2))[:, None],
             persistent=False,
         )
-        self.world = Pyramid([len(solved.world) if solved else start.world_height], 3, aspect=2)
-        world = solved.world.reshape(-1, 3) if solved else torch.tensor(float(start.world))
+        self.world = Pyramid([len(x) for x in solved.worlds] if solved else [start.world_height], 3, aspect=2)
+        world = solved.worlds.reshape(-1, 3) if solved else torch.tensor(float(start.world))
         self.register_buffer("first_world", world, persistent=False)
         self.register_buffer("first_logits", logits_of(solved.materials) if solved else None)
         first = [*[math.log(start.radiance)] * 3, math.log(start.alpha / (1 - start.alpha))]
@@ -118,6 +120,10 @@ class Model(nn.Module):
 
     def world_radiance(self) -> Tensor:
         return self.world().clamp_max(MOST_LOG).exp() * self.first_world
+
+    def skies(self, values: Values) -> Tensor:
+        """(skies, height, width, 3)."""
+        return values.world.view(len(self.world.sides), self.world.sides[0], -1, 4)[..., :3]
 
     def forward(self) -> Values:
         detail = self.shared_color.new_tensor(DETAIL)
@@ -147,7 +153,8 @@ class Model(nn.Module):
 
         Among lamps and windows their gradient is skewed, and under a doubtful light it fits that light's errors.
         """
-        if self.start.solved and self.start.solved.confidence < self.config.least_confidence:
+        solved = self.start.solved
+        if solved and not self.all_metal and solved.confidence < self.config.least_confidence:
             for level in self.textures.levels:
                 if level.grad is not None:
                     level.grad[:, FINISH] = 0
@@ -179,6 +186,9 @@ class Model(nn.Module):
                 coarsest:
             ]
         self.requires_grad_(False)
+        too_fine = {
+            id(x) for x in self.world.levels if self.all_metal and x.shape[2] > config.metal.sky_height
+        }
         return [
             {
                 "params": [parameter.requires_grad_()],
@@ -189,5 +199,5 @@ class Model(nn.Module):
                 "eps": group.epsilon,
             }
             for parameter, group, level in groups
-            if group.rate
+            if group.rate and id(parameter) not in too_fine
         ]

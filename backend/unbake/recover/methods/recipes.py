@@ -49,7 +49,7 @@ INNER_CONSISTENCY = 0.3  # keeps our learned cache plausible where no photo look
 
 
 def solves_light(settings: RecoverSettings) -> bool:
-    return settings.method == "ours" and settings.lighting == "unknown"
+    return settings.method == "ours" and settings.lighting != "known"
 
 
 def few_bounces(settings: RecoverSettings, scene: Bundle) -> int | None:
@@ -81,7 +81,7 @@ def recipe_for(settings: RecoverSettings, in_the_open: bool = False, scene: Bund
             "fixed_alpha": 0.0,
             "additive": True,
             "max_depth": 2 * depth,  # nothing stands in for the light beyond its last vertex
-            "uses_cache": settings.lighting == "unknown",
+            "uses_cache": settings.lighting != "known",
         },
     }
     if solves_light(settings):
