@@ -31,6 +31,7 @@ from .formats.settings import (
 )
 from .jobs import runner
 from .jobs.outputs import is_blend
+from .masks.spec import Mask
 from .monitor import Monitor
 from .proxy.lights_job import WriteLights
 from .proxy.spec import TrainProxy
@@ -77,10 +78,11 @@ def import_capture(
     mesh_axes: MeshAxes = "auto",
     photos: File | None = None,
     masks: File | None = None,
+    frames: int = 0,
     overwrite: bool = False,
     monitor: Monitor | None = None,
 ) -> ImportPlan:
-    """Make the .blend `out` from posed photos and a scanned mesh."""
+    """Make the .blend `out` from photos or a video, with their cameras and a scanned mesh."""
     job = Import(
         capture=Path(capture),
         out=Path(out),
@@ -89,7 +91,32 @@ def import_capture(
         mesh_axes=mesh_axes,
         photos=_path(photos),
         masks=_path(masks),
+        frames=frames,
         overwrite=overwrite,
+    )
+    return runner.run(job, monitor)
+
+
+def mask(
+    scene: Scene,
+    out: File,
+    click: tuple[float, float],
+    *,
+    camera: str = "",
+    photos: File | None = None,
+    download: bool = False,
+    model_folder: File | None = None,
+    monitor: Monitor | None = None,
+) -> dict[str, Path]:
+    """Masked copies of the photos in the new folder `out`, by camera. `click` is in shares of that camera's photo."""
+    job = Mask(
+        scene=_scene(scene),
+        out=Path(out),
+        click=click,
+        camera=camera,
+        photos=_path(photos),
+        download=download,
+        model_folder=_path(model_folder),
     )
     return runner.run(job, monitor)
 

@@ -9,6 +9,7 @@ from .jobs.job import Job
 # In the order of `unbake --help`. A spec imports nothing that needs a device, so this is quick to load.
 SPECS = [
     "unbake.capture.spec:Import",
+    "unbake.masks.spec:Mask",
     "unbake.scene_jobs:Export",
     "unbake.scene_jobs:Render",
     "unbake.recover.spec:Recover",

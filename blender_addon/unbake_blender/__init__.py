@@ -7,7 +7,7 @@ from typing import Any
 _MODULES = """
     backend.preferences backend.operators backend.jobs backend.panel
     capture.operators capture.panel
-    reconstruct.properties reconstruct.operators reconstruct.panel
+    reconstruct.properties reconstruct.operators reconstruct.masking reconstruct.panel
     recover.properties recover.operators recover.panel recover.overlay
     delight.operators delight.panel
     correct.properties correct.operators correct.panel correct.overlay correct.update deliver.operators

@@ -67,6 +67,15 @@ def test_the_command_finds_the_dent_and_delivers_a_textured_manifold(ball_photos
     assert any(node.type == "TEX_ENVIRONMENT" for node in bpy.context.scene.world.node_tree.nodes)
 
 
+def test_a_room_without_depth_is_refused(tmp_path):
+    places = [(np.sin(a), -2 * np.cos(a), 0.1 * (i % 2)) for i, a in enumerate(np.linspace(-0.5, 0.5, 8))]
+    room = replace(cameras_only(True), cameras=[camera(f"v{i}", x, (0, 2, 0)) for i, x in enumerate(places)])
+    for view in room.cameras:
+        write_image(tmp_path / f"{view.name}.jpg", np.full((64, 64, 4), 0.3, np.float32))
+    with pytest.raises(UnbakeError, match=r"one side.*For a room, use a scan with depth"):
+        reconstruct(room, {view.name: tmp_path / f"{view.name}.jpg" for view in room.cameras}, SETTINGS)
+
+
 def test_grain_highlights_and_long_runs_carve_no_pits(ball_photos):
     photos, random = (
         load_photos(cameras_only(), ball_photos, 1e6, Monitor()),
@@ -83,8 +92,9 @@ def test_grain_highlights_and_long_runs_carve_no_pits(ball_photos):
         color = torch.full((len(pixels), 3), grey)
         return float(fit._push(color, color_errors(color, photos, pixels), pixels, index, 0.1).mean())
 
-    assert push(1.0, 0) < 0.1 * push(1.5, 0)
-    assert push(0.4, 0) == push(1.5, 1000) == 0
+    assert push(1.0, 1) < 0.1 * push(1.5, 1)
+    assert push(0.4, 1) == push(1.5, 1001) == 0
+    assert push(1.5, 10) == 0 and fit.mirror == 1  # a step that judges, and finds every pixel missed
 
 
 class StopAt(Monitor):

@@ -11,6 +11,7 @@ from torch.nn import functional
 from unbake_kernels.fields.hashgrid import FEATURES
 
 from ..device import uniform
+from ..photos.lightings import Lightings
 from ..photos.loading import Photos
 from ..training.encoding import Features
 
@@ -32,6 +33,9 @@ DENSITY = 3  # the background's fourth feature
 SKY_CELLS = (1.5, 3.5, 8.0)  # for each unit of a direction
 SKY_ENTRIES = 1 << 12
 SKY_DIMMING = 2  # off the logarithm of gloss, so that it starts faint
+SKY_SPACING = (
+    4.0  # between the places of two skies in their grid, and of the light that each gives to a normal
+)
 GRAZING_GAIN = 12  # of gloss, by Schlick's term
 
 BACKGROUND_CELLS = (6, 16, 40)  # for each unit of contracted space
@@ -63,9 +67,12 @@ class Appearance(nn.Module):
     all points, seen in the mirror direction: a highlight then turns the normal, instead of digging a pit.
     """
 
-    def __init__(self, box: np.ndarray, footprint: float, generator: torch.Generator) -> None:
-        """`footprint` is the size of a pixel on the object."""
+    def __init__(
+        self, box: np.ndarray, footprint: float, generator: torch.Generator, lit: Lightings | None = None
+    ) -> None:
+        """`footprint` is the size of a pixel on the object. Light that changes also shades the colour."""
         super().__init__()
+        self.lit = lit
         self.size = float((box[1] - box[0]).max())
         finest = float(np.clip(self.size / footprint, 2 * COARSEST, MOST_CELLS))
         entries = 1 << int(np.clip(round(math.log2(2 * finest**2)), *ENTRY_BITS))
@@ -74,12 +81,26 @@ class Appearance(nn.Module):
             torch.randn(HIDDEN, FEATURES * LEVELS + ANGLES, generator=generator) * FIRST_WEIGHTS
         )
         self.output = nn.Parameter(torch.zeros(OUTPUTS, HIDDEN))
-        self.sky = Features(np.array(SKY_CELLS), SKY_ENTRIES)
+        self.sky = Features(np.array(SKY_CELLS), SKY_ENTRIES << (lit.skies.bit_length() if lit else 0))
 
     def forward(
-        self, points: Tensor, direction: Tensor, normal: Tensor, detail: float = 1.0
+        self,
+        points: Tensor,
+        direction: Tensor,
+        normal: Tensor,
+        detail: float = 1.0,
+        view: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """The colour, and its diffuse part. All are (n, 3). Only the coarsest share `detail` of the levels is used."""
+        """The colour, and its diffuse part. All are (n, 3). Only the coarsest share `detail` of the levels is used.
+
+        `view` is each point's photo, by default the first.
+        """
+        place: Tensor | float = 0.0
+        if self.lit:
+            state = torch.as_tensor(self.lit.state, device=points.device)[0 if view is None else view]
+            sky_from_world = points.new_tensor(self.lit.sky_from_world)[state]
+            direction, normal = ((sky_from_world * x[:, None]).sum(2) for x in (direction, normal))
+            place = points.new_tensor(np.outer(self.lit.sky, (SKY_SPACING, 0, 0)))[state]
         used = (detail * LEVELS - torch.arange(LEVELS, device=points.device)).clamp(0, 1)
         features = self.features(points).T
         features = features if detail >= 1 else features * used.repeat_interleave(FEATURES)[:, None]
@@ -91,8 +112,11 @@ class Appearance(nn.Module):
         )
         own = torch.eye(3, FEATURES, device=points.device).repeat(1, LEVELS) @ features
         more = self.output @ (self.hidden @ torch.cat([features, angles])).relu_()
+        if self.lit:
+            light = self.sky(normal.detach() + place + points.new_tensor([0, SKY_SPACING, 0]))
+            own = own + light.T.reshape(-1, FEATURES, len(points))[:2, RGB].sum(0)
         # Each coarser level of the sky stands for a rougher surface.
-        sky = self.sky(mirrored).T.reshape(-1, FEATURES, len(points))[:, RGB]
+        sky = self.sky(mirrored + place).T.reshape(-1, FEATURES, len(points))[:, RGB]
         finer = more[SMOOTH].sigmoid() * (sky[1] + more[SMOOTHER].sigmoid() * sky[2])
         gloss = _radiance(sky[0] + finer + more[GLOSS] - SKY_DIMMING) * (1 + GRAZING_GAIN * grazing)
         return (_radiance(own + more[RGB]) + gloss).T, _radiance(own.detach()).T

@@ -10,8 +10,8 @@ from ..formats.color import srgb_from_linear, to_bytes
 from ..layout.images import normal_bytes, pad
 from ..layout.plan import Layout, Tile
 from ..layout.tangents import tangent_frames
-from ..layout.texels import locate_texels
-from ..scene import flatten
+from ..layout.texels import Texels, locate_texels
+from ..scene import Triangles, flatten
 from .appearance import Appearance
 from .volume import Distances
 
@@ -24,17 +24,21 @@ COLOR = slice(0, 3)
 OFFSET = slice(3, 5)
 
 
+def texels_of(scene: Bundle, side: int) -> tuple[Triangles, Texels]:
+    """Of a scene of one mesh with UVs."""
+    mesh: Mesh = scene.meshes[0]
+    assert mesh.uv is not None
+    triangles = flatten(scene)
+    layout = Layout([Tile(0, side, True)], mesh.slots, mesh.uv)
+    return triangles, locate_texels(scene, triangles, layout, np.array([side]))
+
+
 @torch.no_grad()
 def bake(
     scene: Bundle, side: int, distances: Distances, appearance: Appearance, typical: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """sRGB colour and a normal map, for a scene of one mesh with UVs."""
-    mesh: Mesh = scene.meshes[0]
-    assert mesh.uv is not None
-    triangles = flatten(scene)
-    texels = locate_texels(
-        scene, triangles, Layout([Tile(0, side, True)], mesh.slots, mesh.uv), np.array([side])
-    )
+    triangles, texels = texels_of(scene, side)
     frames = tangent_frames(texels, triangles, triangles.uv)
     smooth = texels.blend(triangles.normals)
     found = []

@@ -24,6 +24,7 @@ from ..formats.store import restore
 from ..gpu_memory import affordable
 from ..jobs.checkpoint import Checkpoints, Place
 from ..monitor import Monitor, Span
+from ..photos.lightings import turntables, ways_of
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import scene_statistics
 from ..recover.job import DETAIL_SPAN, Stopped, recover
@@ -67,10 +68,12 @@ def find_region(bundle: Bundle, files: dict[str, Path], monitor: Monitor) -> tup
     regions.shared_box(views)  # before the photos are read, which takes long
     photos = load_photos(bundle, files, SEARCH_PIXELS, Span(monitor, 0, 0))
     monitor.progress("Finding the object", 0)
+    if not regions.has_masks(photos):
+        regions.check_subject(views, bundle.points)
     return tuple(regions.find_region(photos, views, bundle.points).ravel().tolist())
 
 
-def _scene_with(bundle: Bundle, mesh: Mesh, normal: np.ndarray | None = None) -> Bundle:
+def scene_with(bundle: Bundle, mesh: Mesh, normal: np.ndarray | None = None) -> Bundle:
     """The cameras, and that mesh alone."""
     scene = Bundle(
         [mesh],
@@ -115,9 +118,11 @@ class _Run:
             for v in self.photos.views
         ]
         self.state.footprint = self.state.footprint or float(np.median(sizes))
-        self.appearance = Appearance(
-            box, self.state.footprint, torch.Generator().manual_seed(self.settings.seed)
-        )
+        views, lighting = self.photos.views, self.settings.lighting
+        # To the shape, a flash is one more light that turns with the camera.
+        ways = turntables(views)[-1:] if lighting == "flash" else ways_of(lighting, views, self.photos.groups)
+        random = torch.Generator().manual_seed(self.settings.seed)
+        self.appearance = Appearance(box, self.state.footprint, random, *ways[:1])
         self.background = None if regions.has_masks(self.photos) else Background(box)
         self.networks = nn.ModuleList([self.appearance, *filter(None, [self.background])]).to(torch_device())
         self.state.restore(self.networks)
@@ -182,13 +187,13 @@ class _Run:
             fit.distances.lattice,
         )
         mesh = as_mesh(*extract(values, lattice, self.settings.faces))
-        triangles = flatten(_scene_with(self.bundle, mesh))
+        triangles = flatten(scene_with(self.bundle, mesh))
         seen = scene_statistics(self.photos, triangles.geometry(), triangles.sources, len(mesh.triangles))
         mesh, side = with_uv(mesh, seen.coverage, fit_size(self.settings.texture_size))
         smoothed = Distances(lattice, torch.from_numpy(values).to(torch_device()))
         return Solid(
             mesh,
-            *bake(_scene_with(self.bundle, mesh), side, smoothed, self.appearance, self.photos.typical),
+            *bake(scene_with(self.bundle, mesh), side, smoothed, self.appearance, self.photos.typical),
             mesh.positions,
         )
 
@@ -216,6 +221,7 @@ class _Run:
             self.settings.seed,
             self.settings.device,
             max(self.settings.minutes * share, 0.01),
+            self.settings.lighting,
             polish=whole,
             normal_map="on",
             texture_size=self.settings.texture_size,
@@ -282,7 +288,9 @@ def reconstruct(
 ) -> Reconstruction:
     """Only the bundle's cameras and sparse points are used. `region` is the lowest corner, then the highest."""
     watcher, start = monitor or Monitor(), time.perf_counter()
-    checkpoints = open_checkpoints(Place(checkpoint, resume, watcher), bundle, photo_files, "mesh")
+    checkpoints = open_checkpoints(
+        Place(checkpoint, resume, watcher), bundle, photo_files, "mesh", settings.lighting
+    )
     bundle = checkpoints.scene
     if region := bundle.region_from_world(region):
         regions.check_region(np.reshape(region, (2, 3)), _frames(bundle, photo_files))
@@ -297,7 +305,7 @@ def reconstruct(
         run.advance("shape")
     solid = run.state.solid
     assert solid
-    scene = _scene_with(bundle, solid.mesh, solid.normal)
+    scene = scene_with(bundle, solid.mesh, solid.normal)
     shape, recovery = run.refine(scene, [True], whole=True)
     triangles, mesh = flatten(scene), solid.mesh
     offsets = shape.moved(
@@ -322,7 +330,9 @@ def refine_shape(
 ) -> Reconstruction:
     """Stage 2 for the bundle's instances that are marked for recovery."""
     watcher = monitor or Monitor()
-    checkpoints = open_checkpoints(Place(checkpoint, resume, watcher), bundle, photo_files, "offsets")
+    checkpoints = open_checkpoints(
+        Place(checkpoint, resume, watcher), bundle, photo_files, "offsets", settings.lighting
+    )
     bundle = checkpoints.scene
     triangles = flatten(bundle)
     users = np.bincount([one.mesh for one in bundle.instances])

@@ -96,7 +96,12 @@ class ShapeFit:
         normal = functional.normalize((normals[1][corners] * weights).sum(1), dim=1)
         normal = normal.detach().lerp(normal, GLOSS_PULL)
         t = t.detach().lerp(t, 1 / (1 + (self.glints[pixels[found.valid], None] / GLINT) ** 2))
-        return found.valid, self.appearance(origin + direction * t, direction, normal, detail)[0], normal
+        view = self.photos.locate(pixels[found.valid])[0]
+        return (
+            found.valid,
+            self.appearance(origin + direction * t, direction, normal, detail, view)[0],
+            normal,
+        )
 
     def _outline(self, index: int, positions: Tensor, normals: tuple[Tensor, Tensor], blur: int) -> Tensor:
         """The mesh's outer contour belongs where the mask is one half."""

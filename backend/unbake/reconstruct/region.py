@@ -48,7 +48,14 @@ BLIND_RADIUS = 0.7  # of the region's half sides: the ellipsoid that is then the
 CHUNK = 1 << 15  # voxels at a time, against all planes of the points' hull
 # Around the points' hull, of the region's shortest side. What the first shape cuts off goes to the background.
 MARGIN = 0.1
-NO_VOLUME = "The cameras share no volume that they all look at. Check the poses, or circle the object."
+ONE_SIDED = 0.85  # the length of the cameras' mean direction from the subject: less than a third of a circle
+LEAST_SUBJECT = 0.01  # the share of the sparse points that lie on it
+ONLY_OBJECTS = (
+    "From photos alone, only an object that they circle can be reconstructed. For a room, use a scan with depth, such "
+    "as Polycam's or Record3D's, or import a mesh from a photogrammetry tool. For one object in it, give masks or "
+    "a region."
+)
+NO_VOLUME = f"The cameras share no volume that they all look at, so check their poses. {ONLY_OBJECTS}"
 
 
 @dataclass(frozen=True)
@@ -162,6 +169,20 @@ def subject_points(views: list[View], points: np.ndarray | None) -> np.ndarray |
     filled[tuple(cells.T)] = True
     labels = ndimage.label(filled, np.ones((3, 3, 3)))[0][tuple(cells.T)]
     return points[labels == np.bincount(labels).argmax()]
+
+
+def check_subject(views: list[View], points: np.ndarray | None) -> None:
+    """Without masks, only photos from around an object tell it from all else."""
+    box = shared_box(views)
+    ways = np.array([view.world_from_camera[:3, 3] for view in views]) - box.mean(0)
+    one_sided = np.linalg.norm((ways / np.linalg.norm(ways, axis=1, keepdims=True)).mean(0)[:2]) > ONE_SIDED
+    empty = False
+    if points is not None and len(points) >= LEAST_POINTS:
+        subject = subject_points(views, points)
+        empty = subject is None or len(subject) < LEAST_SUBJECT * len(points)
+    if one_sided or empty:
+        sign = "all look from one side" if one_sided else "have no subject in common"
+        raise UnbakeError(f"The photos {sign}, as those of a room or a facade do. {ONLY_OBJECTS}")
 
 
 def grown(box: np.ndarray, share: float) -> np.ndarray:

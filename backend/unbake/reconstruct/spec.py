@@ -5,14 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..capture.spec import FromCapture, plan_folder
+from ..capture.spec import FromCapture, fused_mesh, plan_folder
 from ..formats.bundle import Bundle, Film
-from ..formats.capture import ImportPlan
+from ..formats.capture import IMPORT_PLAN, ImportPlan, unused_folder
 from ..formats.reconstruction import RECONSTRUCTION, Reconstruction
 from ..formats.settings import ReconstructSettings
+from ..formats.store import beside
 from ..jobs import job as declare
 from ..jobs import outputs
 from ..jobs.job import Job, Run
+from ..masks.spec import Clicking
+from ..monitor import Span
 
 NEAR_DIVISOR = 2000  # the distance across the cameras over their near clipping distance
 FAR_CLIP = 100  # in that distance across
@@ -68,10 +71,11 @@ class _Reconstructing(Job[Reconstruction]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reconstruct(FromCapture[Reconstruction], _Reconstructing):
-    """Make a textured mesh and its light from photos alone"""
+class Reconstruct(Clicking, FromCapture[Reconstruction], _Reconstructing):
+    """Make a textured mesh and its light from photos alone, or from photos with depth"""
 
     command = "reconstruct"
+    fuses_depth = True
 
     # A dataclass takes the fields of its first base over those of its second.
     settings: ReconstructSettings = ReconstructSettings()
@@ -80,9 +84,33 @@ class Reconstruct(FromCapture[Reconstruction], _Reconstructing):
         "the lowest and the highest corner of a box around the object, in the result's world (default: found)"
     )
 
-    def compute(self, run: Run) -> Reconstruction:
-        run.scene = cameras_of(self.lasting_plan(run))
+    def _use(self, plan: ImportPlan, run: Run) -> None:
+        run.scene = cameras_of(plan)
         run.photos = {camera.name: Path(camera.photo) for camera in run.scene.cameras if camera.photo}
+
+    def _with_masks(self, plan: ImportPlan, run: Run) -> ImportPlan:
+        folder = unused_folder(beside(self.out.resolve().with_suffix(""), "-masked"))
+        photos = self.masked(run, folder, Span(run.monitor, 0, 0))
+        cameras = [
+            replace(x, camera=replace(x.camera, photo=str(photos.get(x.camera.name, ""))))
+            for x in plan.cameras
+        ]
+        IMPORT_PLAN.save(plan := replace(plan, cameras=cameras), plan_folder(run))
+        return plan
+
+    def compute(self, run: Run) -> Reconstruction:
+        if self.click and not run.resumes:
+            self.model()  # before the photos are posed, which takes long
+        self._use(plan := self.lasting_plan(run), run)
+        if self.click and not run.resumes:
+            self._use(plan := self._with_masks(plan, run), run)
+        if plan.mesh:
+            from .from_depth import reconstruct_fused
+
+            fused = fused_mesh(plan, run)
+            return reconstruct_fused(
+                run.scene, run.photos, fused, self.settings, run.monitor, run.checkpoint, run.resumes
+            )
         return self._mesh(run, self.region)
 
     def deliver(self, result: Reconstruction, out: Path, run: Run) -> None:

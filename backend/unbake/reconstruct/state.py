@@ -48,9 +48,12 @@ class State(JobState):
 STATE = FolderFormat(State, "reconstruction checkpoint", "state.json", 2, "Start the reconstruction anew.")
 
 
-def open_checkpoints(place: Place, bundle: Bundle, files: dict[str, Path], goal: str) -> Checkpoints[State]:
+def open_checkpoints(
+    place: Place, bundle: Bundle, files: dict[str, Path], goal: str, lighting: str = "unknown"
+) -> Checkpoints[State]:
     """The scene's meshes are an input only of their own refinement."""
     inputs = photo_inputs(bundle, files) | {"goals": goal}
+    inputs |= {} if lighting == "unknown" else {"lighting settings": lighting}
     inputs |= scene_inputs(bundle, "geometry") if goal == "offsets" else {}
 
     def older_fits(state: State, scene: Bundle) -> bool:

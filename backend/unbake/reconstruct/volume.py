@@ -68,6 +68,11 @@ CARVING_UNMASKED = 0.07  # without masks nothing pushes back, so it is gentler
 CARVING_ENDS = 0.6  # progress
 CARVING_STEPS = 900  # or sooner: its depth grows with the steps, and what is dug too deep stays
 
+# A mirror is missed everywhere, also where its surface is right. Carving would flatten its relief.
+MIRROR_MISFITS = (0.006, 0.018)  # the median error of masked pixels, between which an object turns into one
+MIRROR_FLATNESS = 2.0  # a factor on the flatness, since its images also raise ripples
+MIRROR_STEPS = 200  # in which that is judged; later the colours have learned some of the images by heart
+
 # Adam.
 BETAS = (0.9, 0.99)
 COLOR_RATE = 0.03
@@ -162,12 +167,12 @@ class Rendering:
     gradients: Tensor  # of the distance, at those; it takes a gradient too
     heights: Tensor  # for each ray, the distance at what it shows; raising it carves
 
-    def adjoints(self) -> Tensor:
+    def adjoints(self, gloss_pull: float) -> Tensor:
         """(n, 4): points, each with the loss's derivative by the distance there."""
         assert self.values.grad is not None and self.gradients.grad is not None
         taps = self.middles.new_tensor(TETRAHEDRON)
         points = torch.cat([self.ends, self.middles[:, None] + taps], 1)
-        adjoints = torch.cat([self.values.grad, GLOSS_PULL * self.gradients.grad @ taps.T], 1)
+        adjoints = torch.cat([self.values.grad, gloss_pull * self.gradients.grad @ taps.T], 1)
         return torch.cat([points, adjoints[..., None]], 2).flatten(0, 1)
 
 
@@ -208,6 +213,7 @@ class VolumeFit:
         self.background = background
         self.width = WIDTHS[0]
         self.detail = 0.0
+        self.mirror: float | None = None  # how far the object is one
         groups = appearance.parameter_groups(COLOR_RATE)
         if background:
             groups.append({"params": list(background.parameters()), "rate": COLOR_RATE, "eps": GRID_EPSILON})
@@ -284,7 +290,8 @@ class VolumeFit:
             points = middles * field.lattice.voxel + field.low
             gradients = field.gradients(points).requires_grad_()
             normals = functional.normalize(gradients, dim=1, eps=LEAST_GRADIENT)
-            colors, diffuse = self.appearance(points, direction[ray], normals, self.detail)
+            view = self.photos.locate(pixels)[0][ray]
+            colors, diffuse = self.appearance(points, direction[ray], normals, self.detail, view)
             color = color.index_add(
                 0, ray, colors * off_highlights(weights, diffuse, self.photos, pixels[ray], self.glints)
             )
@@ -319,6 +326,10 @@ class VolumeFit:
         left = max(1 - max(progress / CARVING_ENDS, index / CARVING_STEPS), 0)
         misfit = errors.minimum(color_errors(color, self.photos, pixels, self.blurred))
         darker = (self.photos.color[pixels] / self.photos.typical - color).mean(1) < 0
+        judging = index % BAND_STEPS == 0 and (index <= MIRROR_STEPS or self.mirror is None)
+        if judging and not self.background and len(inside := misfit[self.photos.alpha[pixels] == 1]):
+            self.mirror = float(np.interp(float(inside.median()), MIRROR_MISFITS, (0, 1)))
+        left *= 1 - (self.mirror or 0)
         return (CARVING_UNMASKED if self.background else CARVING) * left * misfit * darker
 
     def step(self, index: int, progress: float) -> None:
@@ -342,9 +353,12 @@ class VolumeFit:
         # The terms are for each voxel, so they are scaled by the rays that a voxel of the surface gets.
         rays = self.batch * 2 * BAND / len(self._band)
         eikonal = dr.opaque(mi.Float, EIKONAL * rays)
-        flatness = dr.opaque(mi.Float, float(np.interp(progress, FLATNESS_AT, FLATNESS)) * rays)
+        flatness = dr.opaque(
+            mi.Float,
+            float(np.interp(progress, FLATNESS_AT, FLATNESS) * MIRROR_FLATNESS ** (self.mirror or 0)) * rays,
+        )
         field = self.distances
-        samples = _columns(found.adjoints())
+        samples = _columns(found.adjoints(GLOSS_PULL + (1 - GLOSS_PULL) * (self.mirror or 0)))
         gradient = to_torch(
             _backward(field.grid, samples, self._band, eikonal, flatness, field.values.numel())
         )

@@ -46,7 +46,7 @@ def _vertices_in_world(obj: Any) -> np.ndarray:
     return get_array(obj.data.vertices, "co", width=3) @ matrix[:3, :3].T + matrix[:3, 3]
 
 
-def _cameras_and_points(context: Any) -> Bundle:
+def cameras_and_points(context: Any) -> Bundle:
     """Sparse points are the meshes without edges, as Import Capture makes them."""
     scene, warnings = context.scene, list[str]()
     clouds = [obj for obj in scene.objects if obj.type == "MESH" and not obj.data.edges]
@@ -71,7 +71,7 @@ class _Start(JobOperator):
         return jobs.busy() or backend_obstacle(context) or photo_obstacle(context.scene)
 
     def export(self, context: Any) -> Bundle:
-        return _cameras_and_points(context)
+        return cameras_and_points(context)
 
     def prepare(self, context: Any) -> tuple[JobFolder, jobs.Job]:
         folder = JobFolder(paths.new_folder("jobs"))

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..backend import jobs
-from ..recover.photos import photo_count, photos_for_display
+from ..recover.photos import photos_for_display
 from ..ui import Sidebar, form, main_row, paragraph
 
 
@@ -12,13 +12,17 @@ class UNBAKE_PT_reconstruct(Sidebar):
 
     def draw(self, context: Any) -> None:
         layout, settings = self.layout, context.scene.unbake_reconstruct
-        problem = photos_for_display(context.scene)[1]
-        paragraph(layout, context, problem or photo_count(context.scene), "INFO" if problem else "IMAGE_DATA")
+        if problem := photos_for_display(context.scene)[1]:
+            paragraph(layout, context, problem, "INFO")
         column = form(layout, not jobs.running("reconstruct"))
+        row = column.row()
+        row.use_property_split = False
+        row.operator("unbake.mask_object", icon="MOD_MASK")
+        row.prop(context.window_manager, "unbake_download_model")
         row = column.row(align=True)
         row.prop(settings, "region")
         row.operator("unbake.find_region", text="", icon="VIEWZOOM")
-        for name in ("minutes", "faces", "texture_choice"):
+        for name in ("lighting", "minutes", "faces", "texture_choice"):
             column.prop(settings, name)
         if not jobs.running("reconstruct"):
             row = main_row(layout)

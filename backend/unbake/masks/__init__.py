@@ -1,0 +1,1 @@
+"""Masks for an object among clutter, from one click. Start at `job.py`."""
