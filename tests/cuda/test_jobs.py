@@ -33,9 +33,9 @@ def off_the_ball(mesh):
 
 
 def test_no_job_is_missing(jobs):
-    """The others use no device."""
-    assert set(jobs) == {command for command, kind in all_jobs().items() if kind.engine}
-    assert set(all_jobs()) - set(jobs) == {"import", "export", "proxy lights"}
+    """The others use no device, but for `mask`, whose model the self-test may not download."""
+    assert {*jobs, "mask"} == {command for command, kind in all_jobs().items() if kind.engine}
+    assert set(all_jobs()) - set(jobs) == {"import", "export", "proxy lights", "mask"}
 
 
 def test_render(traced, card, jobs):
@@ -52,6 +52,16 @@ def test_recover(jobs, steps, tmp_path, request, short):
     recovery = jobs["recover"](Previewing(), steps=6, find_lamps=not short)
     brightness_is_that_of_the_photos(SCENE, recovery, tmp_path / "photos", 0.15)
     assert steps.batches == {"recover.methods.fit.Fit": 12 * 48 * 48 // 16 // 64 * 64}
+
+
+def test_recover_metal_on_a_turntable(jobs, steps, brief_light_solve, monkeypatch):
+    monkeypatch.setattr("unbake.recover.study.likeliest_start", lambda first, *_: first.as_metal())
+    monkeypatch.setattr(
+        "unbake.recover.study.sized_for", lambda config, *_: replace(config, search_rounds=())
+    )
+    monkeypatch.setattr("unbake.recover.methods.metal.REVIEW_STEPS", 5)
+    recovery = jobs["recover"](Previewing(), steps=6, lighting="turntable")
+    assert np.isfinite(recovery.world).all() and list(steps.batches) == ["recover.methods.metal.MetalFit"]
 
 
 def test_delight(jobs, steps, monkeypatch, brief_light_solve):
