@@ -188,9 +188,9 @@ class ChangingSolve(LightSolve):
             first[self.cache.row], count[self.cache.row] = cells.sighted.first, cells.sighted.count
         self.runs = Runs(first, count)
         self.row_state = torch.arange(len(lit), device=first.device).repeat_interleave(len(cells))
-        model = self._model_of(ChangingModel, part, 0)
+        model = self._model_of(ChangingModel, part)
         model.add(
-            [self._model_of(LightModel, part, sky) for sky in range(1, lit.skies)],
+            [self._model_of(LightModel, part) for _ in range(1, lit.skies)],
             len(self.flashes),
             self.config,
         )

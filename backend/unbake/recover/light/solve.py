@@ -106,9 +106,7 @@ class LightSolve:
         self.guide = FocalGuide.empty()
         self.sky_share = 0.0
         self.misfit = 1.0
-        self.disagreement = (
-            0.0  # the loss of the views after the last round, against the noise of good photos
-        )
+        self.disagreement = 0.0  # the views' loss after the last round, against the noise of good photos
         self.sightings = _choose_sightings(cells, config.transport.sightings_a_cell)
 
         triangle = cells.triangle.cpu().numpy()
@@ -131,14 +129,14 @@ class LightSolve:
         self.importance = torch.zeros_like(cells.size)  # of each cell's emission, in the last round
         self.progress = Progress()
 
-    def _model_of(self, kind: type[Model], part: Tensor, sky: int) -> Model:
+    def _model_of(self, kind: type[Model], part: Tensor) -> Model:
         """`part` is for each cell."""
         power = self.cells.position.new_tensor([lamp.power for lamp in self.lamps]).view(-1, 3)
         lamps = (power / self.photos.typical).clamp_min(1e-6)
         return kind(self.cells, part, self.cache.clipped > LEAST_CLIPPED, lamps, self.extent, self.config)
 
     def _new_model(self, part: Tensor) -> LightModel:
-        return self._model_of(LightModel, part, 0)
+        return self._model_of(LightModel, part)
 
     def _around(self) -> list[Shown | None]:
         return [
