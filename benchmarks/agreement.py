@@ -26,7 +26,8 @@ MIDDLE_GREY = 0.18
 def base_color(bundle: Bundle, rays: Any) -> np.ndarray:
     import mitsuba as mi
 
-    from unbake.scene import flatten, materials_of
+    from unbake.scene import materials_of
+    from unbake.triangles import flatten
     from unbake_kernels.scene.scene import Scene
 
     triangles = flatten(bundle)
@@ -83,7 +84,7 @@ def main() -> None:
     from unbake.photos.loading import load_photos
     from unbake.photos.ray_queries import hits, pixel_rays
     from unbake.recover.job import recover
-    from unbake.scene import flatten
+    from unbake.triangles import flatten
 
     bundle = api.load_scene(args.scan, originals=True)
     geometry, everything = (

@@ -93,7 +93,8 @@ def timed(action: Callable[[], T]) -> tuple[T, float]:
 def traced(bundle: Bundle) -> tuple[np.ndarray, float, float]:
     """The picture, the time before its first sample, and that of its samples."""
     from unbake.render import FilmAccumulator
-    from unbake.scene import flatten, lit_scene, materials_of, view_of
+    from unbake.scene import lit_scene, materials_of, view_of
+    from unbake.triangles import flatten
     from unbake_kernels.scene.camera import Cameras
 
     film = FilmAccumulator(

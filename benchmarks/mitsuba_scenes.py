@@ -57,7 +57,7 @@ def mitsuba_room(bundle: Bundle, texels: int = 0) -> dict[str, Any]:
 
     With `texels`, grey bitmaps of that many in all take the place of the base colours, as in a recovery.
     """
-    from unbake.scene import flatten
+    from unbake.triangles import flatten
 
     triangles, parts = flatten(bundle), {}
     used = [i for i in np.unique(triangles.materials) if bundle.materials[i].emission.is_zero()]
@@ -91,7 +91,7 @@ def mitsuba_mesh(bundle: Bundle, texels: int = 0, lamps: bool = True) -> Any:
     With `texels`, base colour is one grey bitmap of that many. Without `lamps`, what glows is left out.
     """
 
-    from unbake.scene import flatten
+    from unbake.triangles import flatten
 
     inputs: dict[str, list[tuple[float, ...]]] = {
         "base_color": [m.base_color.constant if m.base_color.texture < 0 else GREY for m in bundle.materials],
@@ -113,7 +113,7 @@ def mitsuba_mesh(bundle: Bundle, texels: int = 0, lamps: bool = True) -> Any:
 
 def mitsuba_lamps(bundle: Bundle) -> Any:
     """All that glows, as one emitter with both sides."""
-    from unbake.scene import flatten
+    from unbake.triangles import flatten
 
     triangles = flatten(bundle)
     corners = triangles.corners[

@@ -63,7 +63,8 @@ def forward(folder: Path, truth: Bundle) -> None:
     import mitsuba as mi
 
     from unbake.render import FilmAccumulator
-    from unbake.scene import flatten, lit_scene, view_of
+    from unbake.scene import lit_scene, view_of
+    from unbake.triangles import flatten
     from unbake_kernels.scene.camera import Cameras
     from unbake_kernels.scene.materials import Materials
 

@@ -41,7 +41,7 @@ def chamfers(result: Bundle, solid: Solid, truth: Bundle) -> dict[str, float]:
 
     from unbake.photos.loading import load_photos
     from unbake.photos.ray_queries import hits, pixel_rays
-    from unbake.scene import flatten
+    from unbake.triangles import flatten
     from unbake_kernels.scene.geometry import Geometry
 
     photos = load_photos(result, {c.name: Path(c.photo) for c in result.cameras if c.photo}, 1e7, Monitor())

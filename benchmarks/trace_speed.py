@@ -31,7 +31,7 @@ def serve(blend: Path) -> None:
         command = [sys.executable, "-m", "unbake", "export", str(blend), "--out", str(out)]
         subprocess.run(command, check=True, capture_output=True)
         bundle = BUNDLE.load(out)
-    triangles = scene.flatten(bundle)
+    triangles = render.flatten(bundle)
     if any(getattr(material, "graph", None) for material in bundle.materials):
         materials = scene.materials_of(bundle, triangles)
     else:

@@ -7,7 +7,8 @@ from bundles import bundle_of, camera, material, quad
 from unbake.formats.color import linear_from_srgb, srgb_from_linear, to_words
 from unbake.formats.master import Master, MasterPhoto, MasterTile
 from unbake.images import write_image
-from unbake.scene import flatten, view_of
+from unbake.scene import view_of
+from unbake.triangles import flatten
 
 SIDE, FIT = 256, 32
 GRAIN = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(SIDE, SIDE)), 1.3)

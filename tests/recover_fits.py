@@ -17,7 +17,7 @@ from unbake.recover.finish import conclude
 from unbake.recover.job import recover
 from unbake.recover.problem import is_fitted, set_up
 from unbake.render import render
-from unbake.scene import flatten, mesh_starts
+from unbake.triangles import flatten, mesh_starts
 
 
 def photograph(bundle, folder, samples):

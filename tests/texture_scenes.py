@@ -13,8 +13,8 @@ from unbake.formats.result import RecoveredMaterial, RecoveredMesh, Recovery
 from unbake.images import read_stored
 from unbake.jobs import runner
 from unbake.monitor import Monitor
-from unbake.scene import flatten
 from unbake.textures.spec import ExportTextures
+from unbake.triangles import flatten
 from unbake_blender.export.scene import export_scene
 from unbake_blender.meshes import corner_uv, get_array
 from unbake_blender.textures.gather import gather

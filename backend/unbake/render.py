@@ -16,11 +16,13 @@ from unbake_kernels.scene.camera import Cameras
 from unbake_kernels.scene.media import Medium
 from unbake_kernels.scene.scene import Scene
 
+from .copies import choose_originals
 from .denoise import denoise
 from .formats.bundle import Bundle, Film
 from .formats.settings import RenderSettings
 from .monitor import Monitor
-from .scene import catchers_alone, flatten, lit_scene, materials_of, view_of
+from .scene import catchers_alone, lit_scene, materials_of, view_of
+from .triangles import flatten
 
 PATHS_A_PASS = 1 << 20  # about; progress is reported between passes
 # A film's layers, of four floats a pixel. The colour's fourth is alpha.
@@ -159,7 +161,7 @@ def render(
     width, height = size or (film.width, film.height)
     view = view_of(bundle.camera(camera), film, (width, height))
     cameras = Cameras.build([view])
-    triangles = flatten(bundle)
+    triangles = flatten(bundle, choose_originals(bundle))
     monitor.warn(*bundle.warnings, *triangles.warnings)
     scene = lit_scene(bundle, triangles, triangles.geometry(), materials_of(bundle, triangles, view=view))
     scene.media = tuple(map(Medium.build, bundle.volumes))

@@ -1,10 +1,8 @@
-"""From a bundle to the arrays that the kernels trace."""
+"""From a bundle and its triangles to the scene that the kernels trace."""
 
-import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import mitsuba as mi
 import numpy as np
@@ -16,7 +14,7 @@ from unbake_kernels.lights.patches import Patches
 from unbake_kernels.lights.tints import mean_tints
 from unbake_kernels.scene.attributes import Sources
 from unbake_kernels.scene.camera import View
-from unbake_kernels.scene.geometry import Geometry, ray_caster
+from unbake_kernels.scene.geometry import Geometry
 from unbake_kernels.scene.graphs import Setting
 from unbake_kernels.scene.limits import Limits
 from unbake_kernels.scene.materials import Materials
@@ -24,121 +22,14 @@ from unbake_kernels.scene.objects import Objects
 from unbake_kernels.scene.scene import LightKind, Scene
 from unbake_kernels.scene.textures import Textures
 
-from .formats.bundle import NO_TEXTURE, Bundle, Camera, Film, Material, listing
+from .formats.bundle import NO_TEXTURE, Bundle, Camera, Film, Material
 from .formats.color import linear_from_srgb
-from .formats.errors import UnbakeError
-from .formats.limits import check_image, check_triangles
-from .formats.triangles import triangle_areas
+from .formats.limits import check_image
 from .formats.visibility import CAMERA, MOST_LINKS, SHADOW, PathLimits, Visibility
 from .graphs import check_graphs, mean_emission
+from .triangles import Triangles, mesh_starts
 
-SMALLEST_AREA = 1e-18  # scene units squared: a smaller triangle is degenerate
 SHARE_BY_POWER = 0.6  # of light samples; the rest is divided evenly between the kinds of light that shine
-
-
-@dataclass(frozen=True)
-class Triangles:
-    """Every instance's triangles in world space, less the degenerate ones."""
-
-    corners: np.ndarray  # (n, 3, 3)
-    normals: np.ndarray  # (n, 3, 3)
-    uv: np.ndarray  # (n, 3, 2)
-    colors: np.ndarray | None  # (n, 3, 4)
-    materials: np.ndarray  # (n,) into the bundle's
-    instances: np.ndarray  # (n,)
-    sources: np.ndarray  # (n,) into the triangles of all the bundle's meshes, end to end
-    parts: np.ndarray  # (n,) one number for each material on each instance
-    areas: np.ndarray  # (n,)
-    mirrored: np.ndarray  # (n,) whether a negative scale reversed its corners
-    warnings: list[str]
-
-    def from_sources(self, values: np.ndarray) -> np.ndarray:
-        """(source triangles, 3, k) values at the meshes' corners, for each triangle in the world."""
-        values = values[self.sources]
-        return np.where(self.mirrored[:, None, None], values[:, ::-1], values)
-
-    @property
-    def part_instances(self) -> np.ndarray:
-        """The instance of each part."""
-        instances = np.zeros(self.parts.max() + 1, int)
-        instances[self.parts] = self.instances
-        return instances
-
-    def geometry(
-        self, materials: np.ndarray | None = None, learned_uv: np.ndarray | None = None, caster: Any = None
-    ) -> Geometry:
-        materials = self.materials if materials is None else materials
-        return Geometry.build(
-            self.corners, self.normals, self.uv, materials, self.parts, self.colors, learned_uv, caster
-        )
-
-
-def without_faces(geometry: Geometry, corners: np.ndarray, cut: np.ndarray | None) -> Geometry:
-    """Light and rays pass the triangles that are `cut`. All keep their numbers."""
-    if cut is None:
-        return geometry
-    return replace(geometry, caster=ray_caster(np.where(cut[:, None, None], corners[:, :1], corners)))
-
-
-def box_corners(box: np.ndarray) -> np.ndarray:
-    """All eight, from the lowest and the highest."""
-    return np.array(list(itertools.product(*box.T)))
-
-
-def mesh_starts(bundle: Bundle) -> np.ndarray:
-    return np.cumsum([0, *(len(mesh.triangles) for mesh in bundle.meshes)])
-
-
-def _place(bundle: Bundle, index: int, start: int, colored: bool) -> dict[str, np.ndarray]:
-    instance = bundle.instances[index]
-    mesh = bundle.meshes[instance.mesh]
-    count = len(mesh.triangles)
-    matrix = np.reshape(instance.world_from_object, (4, 4))
-    linear = matrix[:3, :3]
-    corners = (mesh.positions @ linear.T + matrix[:3, 3]).astype(np.float32)[mesh.triangles]
-    # The cofactor matrix turns normals as it turns the triangles' winding, under negative scale too.
-    normals = np.nan_to_num(mesh.normals @ np.cross(linear[[1, 2, 0]], linear[[2, 0, 1]]).T)
-    normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-30)
-    columns = {
-        "corners": corners,
-        "normals": normals.astype(np.float32),
-        "uv": np.zeros((count, 3, 2), np.float32) if mesh.uv is None else np.nan_to_num(mesh.uv),
-        "materials": np.array(mesh.materials)[mesh.slots],
-        "instances": np.full(count, index),
-        "sources": start + np.arange(count),
-        "areas": triangle_areas(corners),
-        "mirrored": np.full(count, np.linalg.det(linear) < 0),
-    }
-    if colored:
-        columns["colors"] = np.ones((count, 3, 4), np.float16) if mesh.colors is None else mesh.colors
-    if np.linalg.det(linear) < 0:  # Blender keeps the outside of a mirrored object outside
-        columns["normals"] *= -1
-        columns |= {name: values[:, ::-1] for name, values in columns.items() if values.ndim == 3}
-    return columns
-
-
-def flatten(bundle: Bundle) -> Triangles:
-    check_triangles(sum(len(bundle.meshes[one.mesh].triangles) for one in bundle.instances))
-    starts = mesh_starts(bundle)
-    colored = any(mesh.colors is not None for mesh in bundle.meshes)
-    with np.errstate(invalid="ignore", over="ignore"):
-        placed = [_place(bundle, i, starts[one.mesh], colored) for i, one in enumerate(bundle.instances)]
-    usable = [np.isfinite(p["areas"]) & (p["areas"] > SMALLEST_AREA) for p in placed]
-    if not any(u.any() for u in usable):
-        raise UnbakeError("The scene has no faces to render. Add a mesh, or enable one for rendering.")
-    columns = {
-        name: np.concatenate([p[name][u] for p, u in zip(placed, usable, strict=True)]) for name in placed[0]
-    }
-    parts = np.unique(
-        columns["instances"] * len(bundle.materials) + columns["materials"], return_inverse=True
-    )[1]
-    warnings = []
-    if broken := sorted({one.owner for one, u in zip(bundle.instances, usable, strict=True) if not u.all()}):
-        warnings.append(
-            f"{sum(int((~u).sum()) for u in usable)} degenerate triangles of {listing(broken)} are left out. "
-            "Mesh > Clean Up > Degenerate Dissolve removes them."
-        )
-    return Triangles(colors=columns.pop("colors", None), parts=parts, warnings=warnings, **columns)
 
 
 def view_of(camera: Camera, film: Film, size: tuple[int, int]) -> View:
@@ -208,7 +99,9 @@ def materials_of(
         view = _view(camera, bundle.film, (bundle.film.width, bundle.film.height))
     meshes = np.array([one.mesh for one in bundle.instances])[triangles.instances]
     within = triangles.sources - mesh_starts(bundle)[meshes]
-    sources = Sources(bundle.meshes, bundle.instances, triangles.instances, within, triangles.mirrored)
+    sources = Sources(
+        bundle.meshes, bundle.instances, triangles.instances, within, triangles.mirrored, triangles.repeats
+    )
     setting = Setting(sources, view, bundle.origin, bundle.film.transparent)
     materials = bundle.materials if materials is None else materials
     check_graphs([*((one.name, one.graph) for one in materials), *bundle.lamp_shaders.items()])
@@ -248,7 +141,7 @@ def _samples_world(bundle: Bundle) -> bool:
 
 def cross_section(triangles: Triangles) -> float:
     """About the area with which they catch a sun's light."""
-    return math.pi * float(np.square(np.ptp(triangles.corners, axis=(0, 1))).sum()) / 16
+    return math.pi * float(np.square(np.ptp(triangles.box, axis=0)).sum()) / 16
 
 
 def lit_scene(bundle: Bundle, triangles: Triangles, geometry: Geometry, materials: Materials) -> Scene:

@@ -82,7 +82,7 @@ def _recovery(seed: int) -> dict[str, np.ndarray]:
     from .photos.ray_queries import pixel_rays, scene_statistics
     from .recover.methods.estimator import Request, sampling
     from .recover.problem import set_up
-    from .scene import flatten, mesh_starts
+    from .triangles import flatten, mesh_starts
 
     scene = still_life(SIDE)
     scene = replace(scene, cameras=scene.cameras[:1])

@@ -14,7 +14,7 @@ from unbake.formats.master import Master, MasterTile, Owner
 from unbake.formats.result import RecoveredMesh, Recovery
 from unbake.jobs import runner
 from unbake.monitor import Monitor
-from unbake.scene import flatten
+from unbake.triangles import flatten
 from unbake_blender.correct import update
 from unbake_blender.correct.properties import corrections_of
 from unbake_blender.correct.surface import Surface

@@ -11,7 +11,8 @@ from benchmarks.node_trees import material_of
 
 from blender_scenes import add, cycles, empty_scene, image_node
 from graph_scenes import cell, swatches
-from unbake.scene import flatten, materials_of, view_of
+from unbake.scene import materials_of, view_of
+from unbake.triangles import flatten
 from unbake_blender.export.scene import export_scene
 from unbake_kernels.scene.camera import Cameras
 from unbake_kernels.scene.geometry import intersect

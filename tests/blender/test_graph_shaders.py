@@ -16,7 +16,8 @@ from unbake.formats.errors import UnbakeError
 from unbake.formats.settings import RenderSettings
 from unbake.formats.shader import Graph, Option
 from unbake.render import render
-from unbake.scene import flatten, materials_of
+from unbake.scene import materials_of
+from unbake.triangles import flatten
 from unbake_blender.export.scene import export_scene
 
 PIXELS = 10

@@ -23,7 +23,7 @@ from unbake.layout.meshes import recovered_meshes
 from unbake.layout.plan import plan_layout
 from unbake.layout.raster import rasterize
 from unbake.layout.unwrap import Coverage
-from unbake.scene import flatten, mesh_starts
+from unbake.triangles import flatten, mesh_starts
 from unbake_blender.export.scene import export_scene
 from unbake_blender.writeback import switch
 from unbake_blender.writeback.apply import apply_recovery

@@ -25,7 +25,7 @@ from unbake.formats.result import RecoveredMaterial, Recovery
 from unbake.layout.images import pad
 from unbake.layout.plan import Layout, Tile
 from unbake.monitor import Monitor
-from unbake.scene import flatten
+from unbake.triangles import flatten
 from unbake_blender.delight.export import export_scans
 
 PAINT = np.array([0.6, 0.4, 0.3])

@@ -14,7 +14,7 @@ from unbake.formats.errors import UnbakeError
 from unbake.formats.png import write_png
 from unbake.formats.settings import RecoverSettings
 from unbake.recover.scans import with_pages_joined, without_replaced_colors
-from unbake.scene import flatten
+from unbake.triangles import flatten
 from unbake_blender.capture.scan import import_scan
 from unbake_blender.delight.export import export_scans, import_and_export
 from unbake_blender.export.scene import export_scene

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from bundles import quad
 from poster import FIT, INNER, SIDE, TRUTH, files_of, kept, linear, master_of, photo_of, scene_of
-from unbake.delivery import memory
+from unbake import memory
 from unbake.delivery.config import MeritConfig
 from unbake.delivery.deliver import add_detail, detailed
 from unbake.formats.color import to_bytes

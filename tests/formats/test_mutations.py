@@ -26,7 +26,7 @@ from unbake.formats.settings import RadiositySettings, RecoverSettings
 from unbake.formats.store import from_json, to_json
 from unbake.images import read_image
 from unbake.photos.loading import load_photos
-from unbake.scene import flatten
+from unbake.triangles import flatten
 
 
 def plain(value):

@@ -7,7 +7,8 @@ import pytest
 
 from bundles import bundle_of, camera, cube, material, quad
 from proxy_scenes import lamp
-from unbake.scene import flatten, lit_scene, view_of
+from unbake.scene import lit_scene, view_of
+from unbake.triangles import flatten
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators.cache_blending import CacheBlendingIntegrator, CacheUse, Termination
 from unbake_kernels.integrators.cache_query import CacheQueryIntegrator

@@ -9,7 +9,8 @@ import pytest
 
 from bundles import bundle_of, camera, cube, material, mesh_of, shaded
 from unbake.formats.bundle import Instance
-from unbake.scene import flatten, materials_of, unlit_scene
+from unbake.scene import materials_of, unlit_scene
+from unbake.triangles import flatten
 from unbake_kernels.core.arrays import FAR
 from unbake_kernels.core.sampler import Sampler
 from unbake_kernels.integrators.step import Path, PathStep, start

@@ -16,7 +16,7 @@ from unbake.layout.plan import plan_layout
 from unbake.layout.raster import overlap_shares, rasterize
 from unbake.layout.unwrap import Coverage
 from unbake.recover.fill import fill_unseen
-from unbake.scene import flatten
+from unbake.triangles import flatten
 
 
 def layout_of(meshes, detail=1000.0, udim_tiles=1, materials=None, **rest):

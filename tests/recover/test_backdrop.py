@@ -15,7 +15,7 @@ from unbake.photos.loading import load_photos
 from unbake.photos.ray_queries import hits, pixel_rays
 from unbake.recover.calibration.backdrop import cutout, without_backdrop
 from unbake.render import render
-from unbake.scene import flatten
+from unbake.triangles import flatten
 
 DARK, PALE, LIKE_SKY = range(3)
 GROUND = quad((-6, -9, 0), (12, 0, 0), (0, 12, 0), DARK)

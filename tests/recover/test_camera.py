@@ -16,7 +16,7 @@ from unbake.photos.loading import load_photos
 from unbake.recover.calibration.camera import CameraModel
 from unbake.recover.cells import find_cells
 from unbake.recover.config import DEFAULTS
-from unbake.scene import flatten
+from unbake.triangles import flatten
 from unbake_kernels.scene.materials import Materials
 from unbake_kernels.scene.scene import Scene
 

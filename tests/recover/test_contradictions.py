@@ -12,7 +12,7 @@ from unbake.monitor import Monitor
 from unbake.photos.loading import load_photos
 from unbake.photos.ray_queries import hits, pixel_rays
 from unbake.recover.contradictions import contradictions
-from unbake.scene import flatten
+from unbake.triangles import flatten
 
 SIZE = 112
 PLAIN, GLASS = range(2)

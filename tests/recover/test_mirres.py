@@ -20,7 +20,7 @@ from unbake.recover.job import recover
 from unbake.recover.methods.estimator import Request, sampling
 from unbake.recover.methods.restir import TILE, denoise_tiles
 from unbake.recover.preview import clay_preview
-from unbake.scene import flatten
+from unbake.triangles import flatten
 
 FLOOR, BLOCK = (0.25, 0.12, 0.06), (0.6, 0.6, 0.5)
 

@@ -20,7 +20,7 @@ from unbake.recover.calibration.align import align_photos
 from unbake.recover.calibration.matches import Pinholes
 from unbake.recover.calibration.pose import _moved, _picture_by_pose
 from unbake.render import render
-from unbake.scene import flatten, mesh_starts
+from unbake.triangles import flatten, mesh_starts
 from unbake_kernels.scene.camera import Cameras
 
 SKY = np.full((1, 1, 3), 0.7, np.float32)

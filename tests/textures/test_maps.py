@@ -247,7 +247,7 @@ def test_bad_input_is_refused(tmp_path, monkeypatch):
     ):
         with pytest.raises(UnbakeError, match=words):
             export(tmp_path / out, no_mesh=True, **options)
-    monkeypatch.setattr("unbake.delivery.memory.installed_bytes", lambda: 2 << 30)
+    monkeypatch.setattr("unbake.memory.installed_bytes", lambda: 2 << 30)
     with pytest.raises(UnbakeError, match="GB of memory"):
         export(tmp_path / "out", size=16384, no_mesh=True)
     assert not (tmp_path / "out").exists()

@@ -11,7 +11,7 @@ from ..formats.settings import RecoverSettings
 from ..monitor import Monitor, Span
 from ..recover.config import BAKED, RecoveryConfig
 from ..recover.job import Stopped, recover
-from ..scene import Triangles, flatten
+from ..triangles import Triangles, flatten
 from .cameras import place_cameras
 from .gloss import with_gloss
 from .light import RemovedLight

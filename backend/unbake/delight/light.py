@@ -19,7 +19,7 @@ from ..delivery.surface import TilePoints, tile_points
 from ..formats.color import linear_from_words
 from ..formats.master import Master
 from ..layout.images import pad
-from ..scene import Triangles
+from ..triangles import Triangles
 from .look import BakedLook
 from .sheet import Sheet
 

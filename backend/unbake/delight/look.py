@@ -16,7 +16,7 @@ from unbake_kernels.scene.materials import Materials
 from ..formats.bundle import Bundle, Input, Material, Texture
 from ..formats.color import linear_from_srgb, srgb_from_linear, to_bytes
 from ..formats.errors import UnbakeError
-from ..scene import Triangles
+from ..triangles import Triangles
 from .scan import baked_color
 
 # Apps paint the faces that no photo showed in one colour. It is told by its sharp peak among all colours.

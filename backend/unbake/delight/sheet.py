@@ -12,7 +12,7 @@ from unbake_kernels.scene.geometry import Geometry, Surface, intersect
 
 from ..formats.master import Master
 from ..layout.raster import RAY_U, RAY_V
-from ..scene import Triangles
+from ..triangles import Triangles
 from .look import Shader, evaluated
 
 

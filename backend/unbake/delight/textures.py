@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..delivery.master import master_of, material_of
-from ..delivery.memory import check_memory
 from ..formats.bundle import COLOR_ATTRIBUTE, NO_TEXTURE, Bundle, Input, Material, listing
 from ..formats.color import linear_from_srgb, srgb_from_linear, to_bytes, to_words, words_from_linear
 from ..formats.master import Master, MasterTile
@@ -18,8 +17,9 @@ from ..layout.images import pad
 from ..layout.meshes import recovered_meshes
 from ..layout.plan import Layout, Tile, plan_layout
 from ..layout.unwrap import TEXELS_A_PIXEL, Coverage, power_of_two
+from ..memory import check_memory
 from ..monitor import Monitor, Span
-from ..scene import Triangles, mesh_starts
+from ..triangles import Triangles, mesh_starts
 from .gloss import without_gloss
 from .light import RemovedLight, sample
 from .look import Shader, shader_of

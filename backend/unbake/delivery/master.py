@@ -8,7 +8,7 @@ from ..formats.bundle import Bundle
 from ..formats.master import Master, MasterTile, Owner
 from ..formats.result import RecoveredMaterial
 from ..layout.plan import Layout, Tile
-from ..scene import Triangles
+from ..triangles import Triangles
 
 
 def material_of(tile: Tile, maps: dict[str, np.ndarray], seen: np.ndarray) -> RecoveredMaterial:

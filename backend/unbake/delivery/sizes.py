@@ -6,9 +6,9 @@ import numpy as np
 
 from ..formats.master import Master
 from ..layout.unwrap import SMALLEST_SIDE
+from ..memory import check_memory, fits_in_memory
 from ..monitor import Monitor
 from .config import DetailConfig
-from .memory import check_memory, fits_in_memory
 
 LARGEST_FIT = 2048  # texels a side; finer detail comes from the photos afterwards
 LARGEST_DESCENT = 8192  # the same without the polish, where none does

@@ -18,7 +18,7 @@ from unbake_kernels.scene.geometry import Geometry, intersect, occluded, ray_cas
 
 from ..device import to_kernel, to_torch, to_vectors, torch_device
 from ..formats.master import Master, MasterPhoto
-from ..scene import without_faces
+from ..triangles import without_faces
 
 LIFT = 1e-3  # of the way to the camera, from where a texel's ray starts, so that it clears its own triangle
 # Where a texel looks for a triangle, in texels: at its centre, or beside it, which pads a chart with its own detail.

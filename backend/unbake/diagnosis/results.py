@@ -13,7 +13,7 @@ from ..formats.corrections import Corrections, Stroke
 from ..formats.delivery import ORDER, DeliveryFolder, Order
 from ..formats.master import MASTER, Master, MasterPhoto, MasterTile
 from ..formats.png import write_png
-from ..scene import flatten
+from ..triangles import flatten
 from .scenes import BALL_RADIUS, HERE
 
 FIT_SIDE = 16  # texels

@@ -50,10 +50,22 @@ class FreeView:
     emitted: (
         np.ndarray
     )  # (3, source clusters, emitters) float32: the light that lands there, for a colour of 1
+    originals: np.ndarray | None = None  # (instances,): the one that each is a copy of, or itself
+
+
+def check_originals(originals: np.ndarray | None, scene: Bundle) -> None:
+    if originals is not None:
+        meshes = np.array([one.mesh for one in scene.instances])
+        shaped("the copies", originals, len(meshes))
+        indices("a copy's original", originals, len(meshes))
+        require(
+            (originals[originals] == originals).all() and (meshes[originals] == meshes).all(), "the copies"
+        )
 
 
 def check_free_view(free: FreeView, layers: Collection[str]) -> None:
     check_bundle(free.scene)
+    check_originals(free.originals, free.scene)
     surfels, blocks = free.surfels, free.blocks
     shaped("the matrix", free.groups, -1, -1, -1, 3)
     shaped("the matrix", blocks.members, -1, -1)

@@ -2,7 +2,8 @@
 
 from .errors import UnbakeError
 
-TRIANGLES = 50_000_000  # that render, with every instance counted
+TRIANGLES = 50_000_000  # that are stored
+INSTANCED_TRIANGLES = 1_000_000_000  # with every instance counted
 PIXELS = 300_000_000  # of one image with four channels
 SIDE = 65_535  # pixels along one side of an image
 PHOTOS = 20_000  # of one capture or job
@@ -13,11 +14,12 @@ INDEX_BYTES = 1 << 28  # of a stored file's JSON
 STORED_BYTES = 1 << 34  # of a stored ZIP file, unpacked
 
 
-def check_triangles(count: int) -> None:
-    if count > TRIANGLES:
-        raise UnbakeError(
-            f"The scene renders {count:,} triangles, and the limit is {TRIANGLES:,}. Decimate it, or hide objects."
-        )
+def check_triangles(stored: int, instanced: int) -> None:
+    for count, limit in ((stored, TRIANGLES), (instanced, INSTANCED_TRIANGLES)):
+        if count > limit:
+            raise UnbakeError(
+                f"The scene renders {count:,} triangles, and the limit is {limit:,}. Decimate it, or hide objects."
+            )
 
 
 def check_image(name: object, width: int, height: int, channels: int = 4) -> None:

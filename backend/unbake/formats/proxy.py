@@ -25,7 +25,7 @@ from .bundle import (
     check_origin,
 )
 from .checks import indices, require, shaped
-from .free_view import FreeView, check_free_view
+from .free_view import FreeView, check_free_view, check_originals
 from .network import Network as Network
 from .origin import ZERO, moved_points
 from .residual import Residual, check_residual
@@ -132,7 +132,9 @@ class Occluders:
     volumes: list[Volume]
     uv: np.ndarray | None = None
     colors: np.ndarray | None = None
-    scene: Bundle | None = None  # where visibility or graphs matter: the same triangles, with what those need
+    # Where visibility, graphs or copies matter: the same triangles, with what those need.
+    scene: Bundle | None = None
+    originals: np.ndarray | None = None  # (instances,) of that: the one that each is a copy of, or itself
 
 
 @dataclass(frozen=True)
@@ -231,6 +233,7 @@ def _check_transfer(transfer: Transfer, pixels: int) -> None:
     shaped("the matrix", transfer.groups, transfer.right.shape[2], -1, -1, 3)
     if scene.scene:
         check_bundle(scene.scene)
+        check_originals(scene.originals, scene.scene)
 
 
 def _check(proxy: Proxy) -> None:
@@ -283,7 +286,8 @@ def _check(proxy: Proxy) -> None:
 
 # Version 1 had no origin, and version 2 no UDIM textures. Version 3 had no lighting of its own, visibility, graphs,
 # shadow catchers or depth of field. Version 4 had no world or free view, and its networks no suns or spots.
-PROXY = FileFormat(Proxy, "proxy", "proxy.json", 5, "Train the proxy again.", _check)
+# Version 5 had no copies.
+PROXY = FileFormat(Proxy, "proxy", "proxy.json", 6, "Train the proxy again.", _check)
 
 
 def read_info(path: Path) -> ProxyInfo:

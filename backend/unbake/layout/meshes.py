@@ -5,7 +5,7 @@ import numpy as np
 from ..formats.bundle import Bundle
 from ..formats.result import RecoveredMesh
 from ..formats.udim import udim_corners
-from ..scene import mesh_starts
+from ..triangles import mesh_starts
 from .plan import Layout
 
 

@@ -10,7 +10,7 @@ from ..formats.bundle import Bundle, Input, Material, listing
 from ..formats.errors import UnbakeError
 from ..formats.triangles import triangle_areas
 from ..formats.udim import FIRST_UDIM
-from ..scene import Triangles, mesh_starts
+from ..triangles import Triangles, mesh_starts
 from .own_uv import group, udim_of, within_tiles
 from .unwrap import SMALLEST_SIDE, Coverage, power_of_two, unwrap, unwrap_tiles
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..scene import Triangles
+from ..triangles import Triangles
 from .texels import Texels
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..formats.bundle import Bundle
-from ..scene import Triangles
+from ..triangles import Triangles
 from .plan import Layout
 from .raster import rasterize
 

@@ -82,7 +82,8 @@ def _check_sources(t: Transfer | FreeView, clusters: int, triangles: int, volume
     _check_tree("source clusters", t.planes, t.children, clusters)
     _require("source clusters", t.groups is None or t.groups.shape[1:3] == (ORDERS, len(SCATTERINGS)))
     patches = 2 * int(np.square(t.cuts.astype(np.int64)).sum()) + volumes * CELLS**3
-    _require("patches", t.cuts.shape == (triangles,), t.cuts.min() > 0, t.importance.shape == (patches, 3))
+    _require("patches", t.cuts.shape == (triangles,), t.cuts.min() > 0, t.importance.shape[1:] == (3,))
+    _require("patches", len(t.importance) >= patches)  # those of copies are counted when its scene is built
 
 
 def _check_free_view(free: FreeView) -> None:

@@ -17,9 +17,11 @@ from unbake_kernels.scene.camera import Cameras, View
 from unbake_kernels.scene.media import Medium
 from unbake_kernels.scene.scene import Scene
 
+from ..copies import choose_originals
 from ..formats.bundle import Bundle, Camera, listing
 from ..formats.errors import UnbakeError
-from ..scene import Triangles, flatten, materials_of, unlit_scene, view_of
+from ..scene import materials_of, unlit_scene, view_of
+from ..triangles import Triangles, flatten
 
 MOST_PIXELS = 3840 * 2160  # of a proxy
 MOST_PLACES = 2048  # that a proxy stores for the solver to start from
@@ -74,7 +76,7 @@ def set_up(
     size = size or (bundle.film.width, bundle.film.height)
     if size[0] * size[1] > MOST_PIXELS:
         raise UnbakeError(f"A proxy of {size[0]}x{size[1]} is too large. Choose a size up to 3840x2160.")
-    triangles = flatten(bundle)
+    triangles = flatten(bundle, choose_originals(bundle))
     view = view_of(lens, bundle.film, size)
     cameras = Cameras.build([view])
     scene = unlit_scene(bundle, triangles, triangles.geometry(), materials_of(bundle, triangles, view=view))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..copies import choose_originals
 from ..device import torch_device
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
@@ -16,8 +17,8 @@ from ..formats.settings import RadiositySettings, RenderSettings
 from ..gpu_memory import affordable
 from ..jobs.checkpoint import Place
 from ..monitor import Monitor
-from ..scene import flatten
 from ..training.loop import Budget, taking_turns, train
+from ..triangles import flatten
 from .checkpoint import State, open_checkpoints
 from .fit import Fit
 from .models import POSITION, VALID, AttributeReader, build_model, part_keys, stacked
@@ -83,7 +84,10 @@ def mismatch(earlier: LightCache, bundle: Bundle, settings: RadiositySettings) -
     """Why a bake cannot go on from that cache."""
     if earlier.shape.model != settings.model:
         return f"it holds the {earlier.shape.model} model"
-    keys = [set(part_keys(scene, flatten(scene)).tolist()) for scene in (earlier.scene, bundle)]
+    keys = [
+        set(part_keys(scene, flatten(scene, choose_originals(scene))).tolist())
+        for scene in (earlier.scene, bundle)
+    ]
     return None if keys[0] & keys[1] else "it is from another scene"
 
 

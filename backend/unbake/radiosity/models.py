@@ -19,9 +19,9 @@ from unbake_kernels.scene.scene import Scene
 from ..device import to_torch, to_vectors, torch_device
 from ..formats.bundle import Bundle
 from ..formats.radiosity import Shape
-from ..scene import Triangles
 from ..training.encoding import Features
 from ..training.perceptron import first_weights, perceptron
+from ..triangles import Triangles
 
 
 class GridTuning(NamedTuple):
@@ -63,8 +63,7 @@ ROUGHNESS, METALLIC, VALID = range(12, 15)
 
 def part_keys(bundle: Bundle, triangles: Triangles) -> np.ndarray:
     """A number for each part that is made of its names, so that it outlasts an edit of the scene."""
-    first = np.unique(triangles.parts, return_index=True)[1]
-    names = zip(triangles.instances[first], triangles.materials[first], strict=True)
+    names = zip(triangles.part_instances, triangles.part_materials, strict=True)
     return np.array(
         [zlib.crc32(repr((bundle.instances[i].owner, bundle.materials[m].name)).encode()) for i, m in names]
     )

@@ -25,10 +25,12 @@ from unbake_kernels.lights.patches import Patches
 from unbake_kernels.scene.interactions import SurfaceInteractions
 from unbake_kernels.scene.scene import Scene
 
+from ..copies import choose_originals
 from ..device import to_kernel
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
-from ..scene import catchers_alone, flatten, lit_scene, materials_of
+from ..scene import catchers_alone, lit_scene, materials_of
+from ..triangles import flatten
 from .models import Model, part_keys, stacked
 
 EXCESS_STREAM = 0x3C6EF372  # mixed into a seed, so that those paths are not the incident samples'
@@ -94,7 +96,7 @@ class RightSide:
 
 class Transport:
     def __init__(self, bundle: Bundle) -> None:
-        self.triangles = triangles = flatten(bundle)
+        self.triangles = triangles = flatten(bundle, choose_originals(bundle))
         materials = materials_of(bundle, triangles)
         self.scene = lit_scene(bundle, triangles, triangles.geometry(), materials)
         alone = catchers_alone(bundle)
@@ -104,10 +106,9 @@ class Transport:
         self.keys = part_keys(bundle, triangles)
         if not (self.scene.lamps or self.scene.patches or self.scene.environment):
             raise UnbakeError("The scene has no light to bake. Add a lamp, an emissive material or a world.")
-        self._patches = Patches.build(triangles.areas, 0)
-        self._patches.weigh(
-            np.array([not m.is_mirror_or_glass() for m in bundle.materials])[triangles.materials] + 1e-9
-        )
+        self._patches = Patches.build(triangles.areas, 0, triangles.repeats)
+        rough = np.array([not m.is_mirror_or_glass() for m in bundle.materials])[triangles.materials]
+        self._patches.weigh(np.pad(rough, (0, self._patches.count - len(rough)), constant_values=1) + 1e-9)
         self._eyes = upload([np.reshape(c.world_from_camera, (4, 4))[:, 3] for c in bundle.cameras])
         self._eye_count = dr.opaque(mi.UInt32, len(bundle.cameras))
         self._scatter = freeze(_scatter)

@@ -11,7 +11,7 @@ from ..layout.images import normal_bytes, pad
 from ..layout.plan import Layout, Tile
 from ..layout.tangents import tangent_frames
 from ..layout.texels import Texels, locate_texels
-from ..scene import Triangles, flatten
+from ..triangles import Triangles, flatten
 from .appearance import Appearance
 from .volume import Distances
 

@@ -16,7 +16,7 @@ from ..monitor import Monitor, Span
 from ..photos.loading import load_photos
 from ..photos.ray_queries import scene_statistics
 from ..recover.job import Stopped, recover
-from ..scene import flatten
+from ..triangles import flatten
 from .bake import texels_of
 from .job import scene_with
 from .surface import as_mesh, with_uv

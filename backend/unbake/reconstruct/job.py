@@ -29,8 +29,9 @@ from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import scene_statistics
 from ..recover.job import DETAIL_SPAN, Stopped, recover
 from ..recover.joint import MaterialFit
-from ..scene import box_corners, flatten, mesh_starts, view_of
+from ..scene import view_of
 from ..training.loop import Budget, Trainable, save_if_possible, taking_turns, train
+from ..triangles import box_corners, flatten, mesh_starts
 from . import region as regions
 from .appearance import Appearance, Background
 from .bake import add_normal_maps, bake

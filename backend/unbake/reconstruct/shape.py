@@ -10,7 +10,7 @@ from unbake_kernels.scene.geometry import Geometry
 
 from ..device import to_kernel, torch_device
 from ..layout.projection import neighbours, weld
-from ..scene import Triangles
+from ..triangles import Triangles
 
 SMOOTHING_ROUNDS = 2  # over each vertex's neighbours
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..formats.bundle import Bundle, Input, Lamp, Sky
 from ..formats.result import Recovery
 from ..formats.visibility import CAMERA
-from ..scene import Triangles
+from ..triangles import Triangles
 
 
 def with_unseen_kept(bundle: Bundle) -> Bundle:

@@ -21,7 +21,7 @@ from ..device import to_kernel, to_torch
 from ..formats.bundle import NO_TEXTURE, Bundle, Material, listing
 from ..photos.loading import DARK, Photos
 from ..photos.ray_queries import hits, pixel_rays, unblocked
-from ..scene import Triangles
+from ..triangles import Triangles
 from .calibration.matches import Pinholes
 
 MOST_VIEWS = 48  # that are looked at, evenly spread, which bounds the time

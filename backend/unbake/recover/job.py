@@ -23,8 +23,8 @@ from ..monitor import Monitor, Span
 from ..photos.lightings import ways_of
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import SceneStatistics, scene_statistics
-from ..scene import Triangles, box_corners, flatten, mesh_starts, without_faces
 from ..training.loop import Budget, taking_turns, train
+from ..triangles import Triangles, box_corners, flatten, mesh_starts, without_faces
 from .as_filmed import exposed, hidden_from_camera, unexposed, with_unseen_kept
 from .calibration.align import align_photos
 from .calibration.backdrop import without_backdrop

@@ -11,7 +11,7 @@ from unbake_kernels.scene.geometry import Geometry
 
 from ..photos.loading import Photos
 from ..photos.ray_queries import hits, pixel_rays
-from ..scene import Triangles
+from ..triangles import Triangles
 from .config.finish import AlbedoSolveConfig
 
 RAYS_AT_ONCE = 1 << 20  # bounds memory

@@ -20,7 +20,8 @@ from ..layout.plan import Layout
 from ..layout.texels import locate_texels
 from ..photos.loading import Photos
 from ..photos.ray_queries import SceneStatistics
-from ..scene import Triangles, lit_scene, materials_of
+from ..scene import lit_scene, materials_of
+from ..triangles import Triangles
 from .columns import ROUGHNESS
 from .config import DEFAULTS, RecoveryConfig
 from .config.fit import for_metal

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..formats.bundle import Bundle, Input, Material
 from ..formats.settings import RecoverSettings
-from ..scene import Triangles
+from ..triangles import Triangles
 from .problem import is_fitted
 
 GREY = np.array([[[0.5, 0.5, 0.5, 1]]], np.float16)

@@ -18,8 +18,9 @@ from ..photos.edges import depth_edges
 from ..photos.lightings import ways_of
 from ..photos.loading import Photos
 from ..photos.ray_queries import SceneStatistics
-from ..scene import Triangles, materials_of
+from ..scene import materials_of
 from ..training.loop import Budget, save_if_possible, taking_turns
+from ..triangles import Triangles
 from .calibration.camera import Calibration, CameraModel
 from .cells import Cells, find_cells
 from .config import RecoveryConfig

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..delivery.memory import check_memory
 from ..formats.asset import Asset, AssetFolder
 from ..formats.bundle import listing
 from ..jobs.job import Run
+from ..memory import check_memory
 from ..monitor import Monitor, Span
 from .files import Encoding, write_packed
 from .gltf import write_glb

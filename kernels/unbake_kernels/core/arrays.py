@@ -30,6 +30,7 @@ Summable = TypeVar("Summable", UInt, Float, Vec2, Vec3, Vec4)
 
 FAR = 1e30  # scene units: stands for infinity, and stays finite in single precision
 SHORTEST_TABLE = 8  # elements, to which `upload` pads
+UPLOADED_ROWS = 1 << 17  # at a time
 
 
 @overload
@@ -50,6 +51,19 @@ def upload(values: Any, kind: Any = None, padded: bool = True) -> Any:
     )
     # Mapped numpy memory is aligned only by chance, and `dr.freeze` records again whenever that changes.
     return owned(array)
+
+
+def upload_rows(count: int, rows: Callable[[slice], np.ndarray], padded: bool = True) -> Float:
+    """`upload` of a table that `rows` makes a part at a time, so that it is never in memory twice."""
+    if count <= UPLOADED_ROWS:
+        return upload(rows(slice(0, count)), padded=padded)
+    width = rows(slice(0, 1)).size
+    table = dr.empty(mi.Float, count * width)
+    for first in range(0, count, UPLOADED_ROWS):
+        part = upload(rows(slice(first, first + UPLOADED_ROWS)), padded=False)
+        dr.scatter(table, part, dr.arange(mi.UInt32, len(part)) + dr.opaque(mi.UInt32, first * width))
+        dr.eval(table)
+    return table
 
 
 def upload_points(triangles: np.ndarray, barycentric: np.ndarray) -> tuple[UInt, Vec2]:

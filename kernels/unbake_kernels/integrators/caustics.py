@@ -76,7 +76,10 @@ def _scatter(scene: Scene, casters: Casters, photon: _Photon) -> None:
     )
     photon.direction = direction
     photon.flux = dr.select(photon.hit.valid, photon.flux * tint, 0)
-    photon.caster = dr.gather(mi.UInt32, casters.numbers, photon.hit.triangle, photon.hit.valid)
+    stored = photon.hit.valid
+    if copies := scene.geometry.copies:
+        stored = stored & (photon.hit.triangle < copies.stored)
+    photon.caster = dr.gather(mi.UInt32, casters.numbers, photon.hit.triangle, stored)
     photon.bounces = photon.bounces + 1
 
 

@@ -9,14 +9,16 @@ import mitsuba as mi
 import numpy as np
 
 from ..core.arrays import Float, UInt, Vec2, upload
+from ..core.copies import Copies, Repeats
 from ..core.distribution import Distribution
+from ..core.sampler import hashed
 
 MOST_CUTS = 128  # along an edge
 
 
 @dataclass
 class Patches:
-    """A triangle with n cuts along each edge has n * n patches of equal area."""
+    """A triangle with n cuts along each edge has n * n patches of equal area. Each copy is one more patch."""
 
     first: UInt  # for each triangle
     cuts: UInt
@@ -24,16 +26,23 @@ class Patches:
     area: Float
     distribution: Distribution
     count: int
+    copies: Copies | None = None
 
     @staticmethod
-    def build(areas: np.ndarray, budget: int) -> Patches:
+    def build(areas: np.ndarray, budget: int, repeats: Repeats | None = None) -> Patches:
         """About `budget` patches more than there are triangles, sampled by area until `weigh` is called."""
-        return Patches.with_cuts(
-            areas, np.clip(np.round(np.sqrt(areas * budget / areas.sum())), 1, MOST_CUTS)
-        )
+        cuts = np.clip(np.round(np.sqrt(areas * budget / areas.sum())), 1, MOST_CUTS)
+        return Patches.with_cuts(areas, cuts, repeats)
 
     @staticmethod
-    def with_cuts(areas: np.ndarray, cuts: np.ndarray) -> Patches:
+    def with_cuts(areas: np.ndarray, cuts: np.ndarray, repeats: Repeats | None = None) -> Patches:
+        """In its arrays, the copies follow the triangles as if they were uncut ones."""
+        copies = Copies.build(repeats, len(areas)) if repeats else None
+        if repeats:
+            areas, cuts = (
+                np.r_[areas, repeats.areas],
+                np.pad(cuts, (0, len(repeats.areas)), constant_values=1),
+            )
         cuts = cuts.astype(np.int64)
         triangle = np.repeat(np.arange(len(areas)), cuts**2)
         area = (areas / cuts**2)[triangle]
@@ -44,6 +53,7 @@ class Patches:
             area=upload(area),
             distribution=Distribution.build(area),
             count=len(triangle),
+            copies=copies,
         )
 
     def weigh(self, radiance: np.ndarray) -> float:
@@ -61,9 +71,16 @@ class Patches:
         # The patches are the lower halves of a square grid; those beyond the diagonal are folded back.
         inside = dr.select(sample.x + sample.y > 1, 1 - sample, sample)
         at = (mi.Vector2f(mi.Float(cell - y * cuts), mi.Float(y)) + inside) / mi.Float(cuts)
+        if copies := self.copies:
+            copy = dr.select(triangle < copies.stored, 0, triangle - copies.stored + 1)
+            triangle = dr.select(copy > 0, copies.by_area(copy, hashed(*sample, mi.Float(patch))), triangle)
         return triangle, dr.select(cell - y * cuts + y >= cuts, 1 - at, at)
 
     def locate(self, triangle: UInt, barycentric: Vec2) -> UInt:
+        if copies := self.copies:
+            triangle = dr.select(
+                triangle < copies.stored, triangle, copies.stored + copies.find(triangle)[0] - 1
+            )
         cuts = dr.gather(mi.UInt32, self.cuts, triangle)
         last = mi.Float(cuts) - 1
         at = barycentric * mi.Float(cuts)

@@ -11,6 +11,7 @@ import mitsuba as mi
 import numpy as np
 
 from ..core.arrays import Bool, Float, UInt, Vec2, Vec3, Vec4, mean, row, upload, xyz
+from ..core.copies import INSTANCE, Copies, Repeats
 from ..core.rays import RayKind, has
 from ..core.records import load
 from ..shader.point import Transform
@@ -27,6 +28,7 @@ class Sources:
     instance: np.ndarray  # (triangles,)
     triangle: np.ndarray  # (triangles,) within the instance's mesh
     mirrored: np.ndarray  # (triangles,) whether its corners are reversed
+    repeats: Repeats | None = None
 
 
 def _as_color(values: np.ndarray) -> np.ndarray:
@@ -78,6 +80,7 @@ class Attributes:
     widths: dict[str, int]  # channels, by the attribute's name
     properties: Float  # a row for each instance and each of `property_names`
     property_names: tuple[str, ...]
+    copies: Copies | None
 
     @staticmethod
     def build(sources: Sources, names: set[str], property_names: set[str]) -> Attributes:
@@ -107,10 +110,14 @@ class Attributes:
             widths=widths,
             properties=upload(properties),
             property_names=wanted,
+            copies=Copies.build(sources.repeats, len(sources.instance)) if sources.repeats else None,
         )
 
     def source(self, triangle: UInt) -> Source:
-        instance, within = (dr.gather(mi.UInt32, self.triangles, 2 * triangle + i) for i in range(2))
+        copy, stored = self.copies.find(triangle) if self.copies else (mi.UInt32(0), triangle)
+        instance, within = (dr.gather(mi.UInt32, self.triangles, 2 * stored + i) for i in range(2))
+        if self.copies:
+            instance = dr.select(copy > 0, self.copies.column(copy, INSTANCE), instance)
         return Source(instance, within >> 1, has(within, 1))
 
     def casts_shadow(self, source: Source) -> Bool:

@@ -9,21 +9,30 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from ..core.arrays import Bool, Float, Floats, Mask, UInt, Vec2, Vec3, Vec4, add_up, owned, row, unit, upload
+from ..core.arrays import (
+    Bool,
+    Float,
+    Floats,
+    Scalar,
+    UInt,
+    Vec2,
+    Vec3,
+    Vec4,
+    add_up,
+    owned,
+    row,
+    unit,
+    upload_rows,
+)
+from ..core.copies import PART_SHIFT, Copies, Repeats
 from ..core.rays import RayState
 from ..core.records import fill, load, pack, store
 from ..core.sampler import hashed
-from .camera import Rays
+from .casting import CopyCaster, Hit, intersect, occluded, ray_caster
+
+__all__ = ["Edge", "Geometry", "Hit", "Surface", "intersect", "occluded", "ray_caster"]
 
 RAY_OFFSET = 1e-5  # of one plus the largest coordinate, since rounding errors grow with that
-
-
-@dataclass
-class Hit:
-    valid: Bool
-    distance: Float
-    triangle: UInt
-    barycentric: Vec2
 
 
 @dataclass
@@ -65,35 +74,6 @@ class Surface:
         """The position, lifted off the surface so that a ray along `direction` does not hit it."""
         offset = (1 + dr.max(dr.abs(self.position))) * RAY_OFFSET
         return self.position + self.face_normal * dr.mulsign(offset, dr.dot(self.face_normal, direction))
-
-
-def ray_caster(corners: np.ndarray) -> Any:
-    """A Mitsuba scene of bare triangles, from their (triangles, 3, 3) corners."""
-    mesh = mi.Mesh("triangles", 3 * len(corners), len(corners))
-    parameters = mi.traverse(mesh)
-    parameters["vertex_positions"] = upload(corners, padded=False)
-    parameters["faces"] = dr.arange(mi.UInt32, 3 * len(corners))
-    parameters.update()
-    return mi.load_dict({"type": "scene", "triangles": mesh})
-
-
-def _ray(rays: Rays) -> Any:
-    return mi.Ray3f(mi.Ray3f(mi.Point3f(rays.origin), rays.direction), rays.length)
-
-
-def intersect(caster: Any, rays: Rays, active: Mask = True, coherent: Mask = False) -> Hit:
-    found = caster.ray_intersect_preliminary(_ray(rays), coherent=mi.Bool(coherent), active=mi.Bool(active))
-    valid = found.is_valid() & active
-    return Hit(
-        valid,
-        dr.select(valid, found.t, rays.length),
-        dr.select(valid, found.prim_index, 0),
-        dr.select(valid, mi.Vector2f(found.prim_uv), 0),
-    )
-
-
-def occluded(caster: Any, rays: Rays, active: Mask, coherent: bool = False) -> Bool:
-    return caster.ray_test(_ray(rays), coherent=mi.Bool(coherent), active=mi.Bool(active))
 
 
 @dataclass
@@ -138,6 +118,7 @@ class Geometry:
     caster: Any
     table: Float  # of `_Triangle`
     colors: Float | None  # RGBA for each corner
+    copies: Copies | None = None
 
     @staticmethod
     def build(
@@ -149,16 +130,22 @@ class Geometry:
         colors: np.ndarray | None = None,  # (triangles, 3, 4)
         learned_uv: np.ndarray | None = None,  # (triangles, 3, 2)
         caster: Any = None,  # one that was built for these corners
+        repeats: Repeats | None = None,
     ) -> Geometry:
-        table = pack(_Triangle, len(corners), material=materials, part=parts)
-        fill(_Triangle, table, **_placing(corners.swapaxes(0, 1), normals.swapaxes(0, 1)))
-        for corner in range(3):
-            fill(_Triangle, table, **{f"uv{corner}": uv[:, corner]})
-            if learned_uv is not None:
-                fill(_Triangle, table, **{f"learned_uv{corner}": learned_uv[:, corner]})
-        return Geometry(
-            caster or ray_caster(corners), upload(table), None if colors is None else upload(colors)
-        )
+        def rows(some: slice) -> np.ndarray:
+            table = pack(_Triangle, len(corners[some]), material=materials[some], part=parts[some])
+            fill(_Triangle, table, **_placing(corners[some].swapaxes(0, 1), normals[some].swapaxes(0, 1)))
+            for corner in range(3):
+                fill(_Triangle, table, **{f"uv{corner}": uv[some, corner]})
+                if learned_uv is not None:
+                    fill(_Triangle, table, **{f"learned_uv{corner}": learned_uv[some, corner]})
+            return table
+
+        copies = Copies.build(repeats, len(corners)) if repeats else None
+        if not caster:
+            caster = CopyCaster.build(corners, repeats, copies) if repeats and copies else ray_caster(corners)
+        by_corner = None if colors is None else upload_rows(len(corners), colors.__getitem__)
+        return Geometry(caster, upload_rows(len(corners), rows), by_corner, copies)
 
     def move(self, corners: Float, normals: Float) -> None:
         """Give the same triangles new corners and normals, nine floats each, and build the BVH again."""
@@ -172,8 +159,20 @@ class Geometry:
         parameters["triangles.vertex_positions"] = owned(corners)
         parameters.update()
 
+    def _placed(self, triangle: UInt) -> tuple[_Triangle, UInt, Scalar]:
+        """Also the stored triangle that it is or repeats, and -1 where it is a mirror image of that."""
+        if not self.copies:
+            return load(_Triangle, self.table, triangle), triangle, 1.0
+        copy, stored = self.copies.find(triangle)
+        t, placement = load(_Triangle, self.table, stored), self.copies.placement(copy)
+        t.origin = placement.point(t.origin)
+        t.edge1, t.edge2 = map(placement.vector, (t.edge1, t.edge2))
+        t.normal0, t.normal1, t.normal2 = map(placement.normal, (t.normal0, t.normal1, t.normal2))
+        t.part = mi.Float(mi.UInt32(t.part) + self.copies.column(copy, PART_SHIFT))
+        return t, stored, placement.handedness()
+
     def position(self, triangle: UInt, barycentric: Vec2) -> Vec3:
-        return load(_Triangle, self.table, triangle).position(barycentric)
+        return self._placed(triangle)[0].position(barycentric)
 
     def surface(
         self,
@@ -187,20 +186,20 @@ class Geometry:
 
         What a caller leaves unread is never loaded. Its `choice` is random, but the same whenever it is asked for.
         """
-        t = load(_Triangle, self.table, triangle)
+        t, stored, handedness = self._placed(triangle)
         weights = mi.Vector3f(1 - barycentric.x - barycentric.y, barycentric.x, barycentric.y)
 
         def interpolate(a: Floats, b: Floats, c: Floats) -> Floats:
             return a * weights.x + b * weights.y + c * weights.z
 
-        face_normal = unit(dr.cross(t.edge1, t.edge2))
+        face_normal = unit(dr.cross(t.edge1, t.edge2)) * handedness
         backfacing = dr.dot(face_normal, direction) > 0
         side = dr.select(backfacing, mi.Float(-1), 1)
         tangent, bitangent = t.tangents(t.uv0, t.uv1, t.uv2)
         learned_tangent, learned_bitangent = t.tangents(t.learned_uv0, t.learned_uv1, t.learned_uv2)
         color = mi.Vector4f(1)
         if self.colors is not None:
-            color = add_up(row(self.colors, triangle * 3 + i) * weights[i] for i in range(3))
+            color = add_up(row(self.colors, stored * 3 + i) * weights[i] for i in range(3))
         return Surface(
             position=t.position(barycentric),
             face_normal=face_normal * side,

@@ -12,7 +12,8 @@ from unbake_kernels.scene.scene import Scene
 from ...formats.bundle import Bundle, Sky
 from ...formats.free_view import NO_LAYER
 from ...formats.proxy import WORLD
-from ...scene import Triangles, emission_by_triangle
+from ...scene import emission_by_triangle
+from ...triangles import Triangles
 from ..layers import DARK, Layer
 from ..transfer.bounce import LandedLight
 

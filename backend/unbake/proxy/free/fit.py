@@ -90,7 +90,8 @@ def _finished(fit: FreeFit, layers: dict[str, Layer], info: ProxyInfo) -> FreeVi
     scene = replace(shot.scene, materials=materials)
     emitters = Emitters(scene, white.scene, shot.triangles, white.emitter_of)
     lamps = LampTables(scene, info, 0, None)
-    bounce = LandedLight(scene, sources, fit.columns, shot.triangles.areas, shot.bundle.volumes, lamps)
+    surfaces = shot.triangles.areas, shot.triangles.repeats
+    bounce = LandedLight(scene, sources, fit.columns, *surfaces, shot.bundle.volumes, lamps)
     emitted = emitters.landed(
         bounce, len(white.emitters), min(fit.samples * len(fit.order), 2 * PATHS_A_STEP)
     )
@@ -101,6 +102,7 @@ def _finished(fit: FreeFit, layers: dict[str, Layer], info: ProxyInfo) -> FreeVi
         openness=openness,
         blocks=blocks,
         emitted=emitted,
+        originals=shot.triangles.originals,
         **sources._asdict(),
         **white._asdict(),
     )

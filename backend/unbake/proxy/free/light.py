@@ -21,7 +21,8 @@ from ...formats.free_view import FreeView
 from ...formats.lights import Lighting, placement
 from ...formats.proxy import WORLD, ProxyInfo
 from ...formats.world import Panorama, World
-from ...scene import Triangles, cross_section, light_shares
+from ...scene import cross_section, light_shares
+from ...triangles import Triangles
 from ..transfer.bounce import DRAFT_PHOTONS, FINAL_PHOTONS, SOLVER_PHOTONS, LandedLight
 from ..transfer.lamps import LampTables, is_soft
 from ..transfer.passes import number
@@ -58,7 +59,13 @@ class FreeLight:
         self.tables = LampTables(scene, info, TYPICAL_ALBEDO, stored.groups)
         self.emitters = Emitters(scene, stored.scene, triangles, stored.emitter_of)
         self.bounce = LandedLight(
-            scene, stored, len(stored.groups), triangles.areas, stored.scene.volumes, self.tables
+            scene,
+            stored,
+            len(stored.groups),
+            triangles.areas,
+            triangles.repeats,
+            stored.scene.volumes,
+            self.tables,
         )
         self.matrix = BlockMatrix(stored.blocks, len(stored.openness))
         self.skies = SkyCache(world)

@@ -23,8 +23,9 @@ from ...formats.lights import Lighting, own_lighting
 from ...formats.protocol import Viewpoint, viewpoint_of
 from ...formats.proxy import WORLD, Proxy, ProxyInfo
 from ...monitor import Monitor
-from ...scene import Triangles, flatten, materials_of, unlit_scene, view_of
+from ...scene import materials_of, unlit_scene, view_of
 from ...training.clock import seconds_since
+from ...triangles import Triangles, flatten
 from ..pictures import Shares, write_pictures
 from ..shot import members
 from ..transfer.passes import number
@@ -75,7 +76,7 @@ class FreeRelighter:
         self._from_world = np.negative(self.info.origin)
         self.places = proxy.places - self._from_world
         near = self.info.moved(self._from_world)
-        triangles = flatten(proxy.free.scene)
+        triangles = flatten(proxy.free.scene, proxy.free.originals)
         if len(triangles.areas) != len(proxy.free.cuts):
             raise ValueError("its triangles do not fit together")
         self._film = FreeFilm(_stage(proxy.free, triangles, near), near.film.exposure)

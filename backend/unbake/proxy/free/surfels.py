@@ -92,8 +92,7 @@ def _seen_points(shot: Shot, count: int, seed: int) -> np.ndarray:
 
 def _even_points(shot: Shot, count: int, random: np.random.Generator) -> np.ndarray:
     triangles = shot.triangles
-    areas = triangles.areas.astype(float)
-    corners = triangles.corners[random.choice(len(areas), count, p=areas / areas.sum())].astype(float)
+    corners = triangles.by_area(count, random)
     normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normal *= random.choice((-1, 1), (count, 1)) / np.linalg.norm(normal, axis=1, keepdims=True).clip(1e-30)
     position = np.einsum("nk,nkc->nc", random.dirichlet(np.ones(3), count), corners)

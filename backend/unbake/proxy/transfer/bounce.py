@@ -8,12 +8,13 @@ import numpy as np
 import torch
 
 from unbake_kernels.core.arrays import Float, UInt, upload
+from unbake_kernels.core.copies import Repeats
 from unbake_kernels.core.distribution import Distribution
 from unbake_kernels.core.frozen import freeze
 from unbake_kernels.integrators import sky_bins
 from unbake_kernels.integrators.direct import WhiteLamps
 from unbake_kernels.integrators.sources import SourceClusters
-from unbake_kernels.integrators.transfer import ClusterTree
+from unbake_kernels.integrators.transfer import CELLS, ClusterTree
 from unbake_kernels.lights.patches import Patches
 from unbake_kernels.lights.turned import TurnedEnvironment
 from unbake_kernels.scene.scene import Scene
@@ -21,6 +22,7 @@ from unbake_kernels.scene.scene import Scene
 from ...device import to_torch, torch_device
 from ...formats.bundle import Lamp, Volume
 from ...formats.proxy import Transfer
+from ...formats.triangles import triangle_areas
 from .lamps import LampTables
 from .occluders import patch_areas
 from .passes import number
@@ -64,14 +66,17 @@ class LandedLight:
         stored: StoredSources,
         count: int,
         areas: np.ndarray,
+        repeats: Repeats | None,
         volumes: list[Volume],
         lamps: LampTables,
     ) -> None:
         """There are `count` clusters. `areas` are the triangles'."""
         self.scene = scene
         self.lamps = lamps
-        patches = Patches.with_cuts(areas, stored.cuts)
+        patches = Patches.with_cuts(areas, stored.cuts, repeats)
         mean = stored.importance.mean(1)
+        if len(mean) != 2 * patches.count + len(volumes) * CELLS**3:
+            raise ValueError("its patches do not fit together")
         self.clusters = SourceClusters(
             tree=ClusterTree(upload(stored.planes), upload(stored.children, mi.UInt32)),
             patches=patches,
@@ -142,8 +147,11 @@ class LandedLight:
 class BouncedLight(LandedLight):
     """With a fixed view's matrix."""
 
-    def __init__(self, scene: Scene, stored: Transfer, areas: np.ndarray, lamps: LampTables) -> None:
-        super().__init__(scene, stored, stored.right.shape[2], areas, stored.occluders.volumes, lamps)
+    def __init__(self, scene: Scene, stored: Transfer, repeats: Repeats | None, lamps: LampTables) -> None:
+        areas = triangle_areas(stored.occluders.corners)
+        super().__init__(
+            scene, stored, stored.right.shape[2], areas, repeats, stored.occluders.volumes, lamps
+        )
         self.rank = stored.left.shape[2]
         left, right = (torch.from_numpy(m).to(torch_device()).float() for m in (stored.left, stored.right))
         self._factors = {self.rank: (left, right)}

@@ -98,7 +98,8 @@ class MatrixFit:
         self.integrator = integrator(shot.scene, corner, size, shot.bundle.film.max_bounces)
         self.clusters = earlier.senders if earlier else self._place_clusters(random, pixels)
         self.tree = ClusterTree(upload(self.clusters.planes), upload(self.clusters.children, mi.UInt32))
-        self.patches = Patches.build(shot.triangles.areas, min(MOST_PATCHES, PATCHES_A_PIXEL * pixels))
+        budget = min(MOST_PATCHES, PATCHES_A_PIXEL * pixels)
+        self.patches = Patches.build(shot.triangles.areas, budget, shot.triangles.repeats)
         self.areas = patch_areas(self.patches, shot.bundle.volumes)
         self.rows = int(self.receivers.max()) + 1
         self.columns = len(self.clusters.centres)
@@ -122,11 +123,15 @@ class MatrixFit:
                 groups = np.zeros((self.columns, ORDERS, len(KINDS), 3))
                 groups[:, 1, 0] = sums[0]
                 sums[0] = groups.reshape(-1, 3)
+            if len(sums[1]) != len(self.areas):  # an earlier release stored what are copies now
+                sums[1] = np.zeros((len(self.areas), 3))
             self.matrix = upload(matrix, padded=False)
             self.samples = earlier.samples
         self._totals, self._patch_sums, self._ambient, self._order = (
             torch.tensor(x, device=torch_device()) for x in (*sums, self.order)
         )
+        if earlier and not sums[1].any():
+            self.step(0, 0)
 
     @property
     def totals(self) -> np.ndarray:
@@ -207,7 +212,11 @@ class MatrixFit:
 
     def _importance(self) -> np.ndarray:
         """Per area. Tiny patches are seldom hit, so each is drawn towards the mean of its side of its part."""
-        parts = self.shot.triangles.parts[self.patches.triangle.numpy()[: self.patches.count]]
+        triangles = self.shot.triangles
+        parts = triangles.parts
+        if triangles.repeats:
+            parts = np.r_[parts, np.searchsorted(triangles.part_instances, triangles.repeats.instance)]
+        parts = parts[self.patches.triangle.numpy()[: self.patches.count]]
         groups = (parts[:, None] * 2 + (0, 1)).ravel()
         groups = np.pad(groups, (0, len(self.patch_sums) - len(groups)), constant_values=groups.max() + 1)
         sums = np.stack([np.bincount(groups, channel) for channel in self.patch_sums.T], 1)

@@ -19,7 +19,6 @@ from unbake_kernels.scene.camera import Cameras
 from ...device import to_kernel, to_torch, torch_device
 from ...formats.bundle import Lamp
 from ...formats.proxy import Defocus, ProxyInfo, Transfer
-from ...formats.triangles import triangle_areas
 from ...scene import view_of
 from ..drafts import ALBEDO_FLOOR, Draft
 from . import passes
@@ -98,7 +97,7 @@ class TransferModel:
         width, height = info.size
         self.stored = stored
         self.lens = view_of(info.camera, info.film, (width, height))
-        self.scene = scene_of(stored.occluders, info.film, self.lens)
+        self.scene, repeats = scene_of(stored.occluders, info.film, self.lens)
         if stored.albedo_tables is not None:
             self.scene.materials = replace(self.scene.materials, albedo_tables=upload(stored.albedo_tables))
         self.cameras = None if info.collection else Cameras.build([self.lens])  # a layer shows no lamp
@@ -126,8 +125,7 @@ class TransferModel:
         self._pixel_albedo = albedo
         shown = albedo[albedo.any(1)]
         self.lamps = LampTables(self.scene, info, float(shown.mean()) if shown.size else 0, stored.groups)
-        areas = triangle_areas(stored.occluders.corners)
-        self.bounce = BouncedLight(self.scene, stored, areas, self.lamps)
+        self.bounce = BouncedLight(self.scene, stored, repeats, self.lamps)
         self._frozen = {step: freeze(step, warn_after=100) for step in passes.STEPS}
         self._subsets: dict[tuple[bytes, int], _Subset] = {}
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from unbake_kernels.core.copies import Repeats
 from unbake_kernels.integrators.transfer import CELLS
 from unbake_kernels.lights.patches import Patches
 from unbake_kernels.scene.camera import View
@@ -28,7 +29,8 @@ from ...formats.bundle import (
 from ...formats.proxy import Occluders
 from ...formats.shader import Graph
 from ...formats.visibility import PathLimits
-from ...scene import flatten, materials_of, unlit_scene
+from ...scene import materials_of, unlit_scene
+from ...triangles import flatten
 from ..shot import Shot
 
 
@@ -80,7 +82,8 @@ def strip(shot: Shot) -> Occluders:
     bare = Occluders(
         triangles.corners, triangles.materials.astype(np.int32), materials, textures, bundle.volumes
     )
-    if not (shot.scene.objects or bundle.lamp_shaders or any(material.graph for material in materials)):
+    has_graphs = bundle.lamp_shaders or any(material.graph for material in materials)
+    if not (shot.scene.objects or has_graphs or triangles.repeats):
         colors = triangles.colors if COLOR_ATTRIBUTE in used else None
         return replace(bare, uv=triangles.uv if textures else None, colors=colors)
     scene = Bundle(
@@ -93,24 +96,25 @@ def strip(shot: Shot) -> Occluders:
         origin=bundle.origin,
         lamp_shaders={name: _renumbered_graph(x, numbers) for name, x in bundle.lamp_shaders.items()},
     )
-    return replace(bare, scene=scene)
+    return replace(bare, scene=scene, originals=triangles.originals)
 
 
-def scene_of(o: Occluders, film: Film, lens: View) -> Scene:
-    """Raises ValueError if the two accounts of the triangles differ."""
+def scene_of(o: Occluders, film: Film, lens: View) -> tuple[Scene, Repeats | None]:
+    """With its copies. Raises ValueError if the two accounts of the triangles differ."""
     media = tuple(map(Medium.build, o.volumes))
     if o.scene:
-        triangles = flatten(o.scene)
+        triangles = flatten(o.scene, o.originals)
         if len(triangles.corners) != len(o.corners):
             raise ValueError("its triangles do not fit together")
         materials = materials_of(o.scene, triangles, view=lens)
-        return replace(unlit_scene(o.scene, triangles, triangles.geometry(), materials), media=media)
+        scene = unlit_scene(o.scene, triangles, triangles.geometry(), materials)
+        return replace(scene, media=media), triangles.repeats
     none = np.zeros((len(o.corners), 3, 3), np.float32)
     geometry = Geometry.build(
         o.corners, none, none[..., :2] if o.uv is None else o.uv, o.slots, o.slots, o.colors
     )
     limits = None if film.limits == PathLimits() else Limits.build(film.limits)
-    return Scene(geometry, Materials.build(o.materials, o.textures), media=media, limits=limits)
+    return Scene(geometry, Materials.build(o.materials, o.textures), media=media, limits=limits), None
 
 
 def patch_areas(patches: Patches, volumes: list[Volume]) -> np.ndarray:

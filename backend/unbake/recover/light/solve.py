@@ -24,7 +24,7 @@ from unbake_kernels.scene.scene import Scene
 
 from ...device import to_kernel
 from ...formats.bundle import Lamp
-from ...scene import Triangles
+from ...triangles import Triangles
 from ..calibration.camera import CameraModel
 from ..cells import Cells, mean_by
 from ..config.light import LightConfig

@@ -17,7 +17,7 @@ from unbake_kernels.scene.geometry import Geometry
 
 from ...device import to_torch
 from ...layout.texels import Texels
-from ...scene import Triangles
+from ...triangles import Triangles
 from ..cells import Cells
 from ..fill import Interpolator
 from .cache import CONFIDENT
