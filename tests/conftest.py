@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from unbake import device
+from unbake import device, kept
 
 THREAD_LIMITS = ("UNBAKE_THREADS", "OMP_NUM_THREADS")  # Dr.Jit's; torch's and numpy's
 
@@ -12,6 +12,7 @@ if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     os.environ.update(dict.fromkeys(THREAD_LIMITS, str(max(cores // workers, 1))))
 
+os.environ[kept.ROOM] = "0"  # no test may depend on what another has left
 pytest.register_assert_rewrite("blender_scenes")
 device.select("cpu")
 

@@ -28,11 +28,19 @@ importlib.import_module("unbake_blender.shutdown").leave_module()
 class Blender:
     program: Path | None = None  # None is the `bpy` module
 
-    def export(self, blend: Path, bundle: Path, originals: bool = False, frame: int | None = None) -> None:
-        """`originals` looks past the materials of an earlier recovery."""
-        self._run(
-            action="export_originals" if originals else "export", blend=blend, bundle=bundle, frame=frame
-        )
+    def export(
+        self, blend: Path, bundle: Path, originals: bool = False, frame: int | None = None
+    ) -> list[str]:
+        """`originals` looks past the materials of an earlier recovery. Returns the files that it refers to."""
+        action = "export_originals" if originals else "export"
+        return self._run(action=action, blend=blend, bundle=bundle, frame=frame)
+
+    def identity(self) -> tuple[str, int]:
+        """It changes when Blender is updated."""
+        self.check()
+        module = None if self.program else importlib.util.find_spec("bpy")
+        file = Path((module.origin if module else shutil.which(self.program or "")) or "").resolve()
+        return str(file), file.stat().st_mtime_ns
 
     def write_back(self, blend: Path, bundle: Path, recovery: Path, out: Path) -> list[str]:
         """Save `blend` with the recovery applied as `out`. Returns warnings."""
@@ -102,4 +110,4 @@ class Blender:
             reply = json.loads(answer.read_bytes())
         if "error" in reply:
             raise UnbakeError(reply["error"])
-        return list(reply["warnings"])
+        return list(reply["lines"])

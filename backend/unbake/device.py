@@ -1,5 +1,7 @@
 """Choosing the device. Call `select` before importing anything that imports Dr.Jit or torch."""
 
+import ctypes
+import gc
 import os
 import sys
 import warnings
@@ -49,6 +51,14 @@ def release_memory() -> None:
     torch.cuda.empty_cache()
     if tinycudann := sys.modules.get("tinycudann"):
         tinycudann.free_temporary_memory()
+
+
+def give_back_memory() -> None:
+    """Between stages, so that the system counts only what is still in use."""
+    gc.collect()
+    release_memory()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def use(name: str) -> str:

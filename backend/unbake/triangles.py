@@ -14,12 +14,11 @@ from .copies import repeats_of
 from .formats.bundle import Bundle, listing
 from .formats.errors import UnbakeError
 from .formats.limits import check_triangles
-from .formats.triangles import triangle_areas
+from .formats.triangles import parts_of, triangle_areas
 from .memory import require_memory
 
 SMALLEST_AREA = 1e-18  # scene units squared: a smaller triangle is degenerate
 TRACED_BYTES = 480  # that a stored triangle takes while a scene is built and traced
-PLACED_AT_ONCE = 1 << 18  # triangles
 
 
 @dataclass(frozen=True)
@@ -103,8 +102,7 @@ def _placed(bundle: Bundle, index: int, start: int) -> Iterator[dict[str, np.nda
     mirrored = np.linalg.det(linear) < 0
     # The cofactor matrix turns normals as it turns the triangles' winding, under negative scale too.
     cofactors = np.cross(linear[[1, 2, 0]], linear[[2, 0, 1]])
-    for first in range(0, len(mesh.triangles), PLACED_AT_ONCE):
-        some = slice(first, first + PLACED_AT_ONCE)
+    for some in parts_of(len(mesh.triangles)):
         corners = positions[mesh.triangles[some]]
         normals = np.nan_to_num(mesh.normals[some] @ cofactors.T)
         normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-30)
@@ -115,7 +113,7 @@ def _placed(bundle: Bundle, index: int, start: int) -> Iterator[dict[str, np.nda
             else normals,  # Blender keeps the outside of a mirror image outside
             "materials": np.array(mesh.materials)[mesh.slots[some]],
             "instances": np.full(len(corners), index),
-            "sources": start + first + np.arange(len(corners)),
+            "sources": start + some.start + np.arange(len(corners)),
             "areas": triangle_areas(corners),
             "mirrored": np.full(len(corners), mirrored),
         }

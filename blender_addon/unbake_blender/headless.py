@@ -73,6 +73,7 @@ def _call(function: str, blend: Path | None = None, out: Path | None = None, **p
 
 
 def _perform(request: dict[str, str]) -> list[str]:
+    """Returns warnings. An export keeps those in its bundle, and returns the files that it may have read."""
     if ":" in request["action"]:
         paths = {key: Path(path) for key, path in request.items() if key not in ("action", "answer", "frame")}
         return _call(request["action"], **paths)
@@ -88,7 +89,7 @@ def _perform(request: dict[str, str]) -> list[str]:
         if request["action"] == "export_originals" and switch.has_recovery(bpy.context.scene):
             switch.show(bpy.context.scene, recovered=False)
         BUNDLE.save(export_scene(bpy.context), Path(request["bundle"]))
-        return []
+        return list(bpy.utils.blend_paths(absolute=True))
     warnings = apply_recovery(
         bpy.context, BUNDLE.load(Path(request["bundle"])), RECOVERY.load(Path(request["recovery"]))
     )
@@ -99,7 +100,7 @@ def _perform(request: dict[str, str]) -> list[str]:
 def main(request: dict[str, str]) -> None:
     use_utf8()  # for OpenVDB in the `bpy` module
     try:
-        reply: dict[str, object] = {"warnings": _perform(request)}
+        reply: dict[str, object] = {"lines": _perform(request)}
     except UnbakeError as error:
         reply = {"error": str(error)}
     except OSError as error:

@@ -81,6 +81,19 @@ def test_a_furnace_converges_to_the_analytic_answer(tmp_path, model):
     assert picture.mean() == pytest.approx(2, rel=0.015) and picture.std() < 0.05
 
 
+def test_a_room_that_is_lit_through_a_gap_is_as_bright_as_traced(tmp_path):
+    """The room beyond is some hundred times brighter, and one material covers both."""
+    walls = [replace(x, positions=x.positions * np.float32((2, 1, 1))) for x in cube(0)]
+    door = quad((0.8, -1, -1), (0, 1.9, 0), (0, 0, 2), 0)
+    panel = quad((1.2, -0.3, 0.98), (0, 0.5, 0), (0.5, 0, 0), 1)
+    materials = [material(color=0.8, roughness=0.9), material("lamp", 0.0, emission=1000)]
+    scene = bundle_of([*walls, door, panel], materials, [camera("view", (0.5, -0.5, 0), (-2, 0, 0))])
+    LIGHT_CACHE.save(bake_light(scene, replace(SETTINGS, minutes=0.2, steps=400)), tmp_path / "cache")
+    picture = open_viewer(tmp_path / "cache").picture(scene.cameras[0], scene.film)[..., :3]
+    truth = render(scene, RenderSettings(samples=2048))[..., :3]
+    assert picture.mean() == pytest.approx(truth.mean(), rel=0.05)
+
+
 def test_only_the_baselines_gradient_is_biased():
     """At the solution, the true gradient vanishes. It is taken here by the cache's overall brightness."""
     scene, slopes = furnace(), {}
@@ -90,7 +103,7 @@ def test_only_the_baselines_gradient_is_biased():
         fit, found = Fit(scene, transport, model, replace(SETTINGS, loss=loss, incident=2, guiding=False)), []
         for seed in range(24):
             model.zero_grad()
-            fit.loss(2 * seed, 1).backward()
+            fit.backward(transport.scatter(fit.batch, 2 * seed), 2 * seed, 1)
             found.append(float(model.grids[0].table.grad[:, :3].sum()) / fit.batch)
         slopes[loss] = np.mean(found), np.std(found) / np.sqrt(len(found))
     bias, noise = slopes.pop("neural-radiosity")

@@ -18,6 +18,7 @@ from unbake_kernels.scene.geometry import Geometry, intersect, occluded, ray_cas
 
 from ..device import to_kernel, to_torch, to_vectors, torch_device
 from ..formats.master import Master, MasterPhoto
+from ..layout.raster import flat_caster
 from ..triangles import without_faces
 
 LIFT = 1e-3  # of the way to the camera, from where a texel's ray starts, so that it clears its own triangle
@@ -75,17 +76,12 @@ class Stage:
 
     @staticmethod
     def of(master: Master) -> "Stage":
-        flat = np.dstack([master.uv, np.broadcast_to(master.tile[:, None] + 0.5, (len(master.uv), 3))])
-        atlas = Geometry.build(
-            master.corners,
-            master.normals.astype(np.float32),
-            master.uv,
-            master.tile + 1,
-            master.tile + 1,
-            caster=ray_caster(np.where(master.tile[:, None, None] >= 0, flat, 0)),
-        )
-        cut = np.zeros(len(flat), bool) if master.see_through is None else master.see_through
-        return Stage(without_faces(replace(atlas), master.corners, cut), atlas)
+        looks = master.normals, master.uv, master.tile + 1, master.tile + 1
+        # What has no tile lies under the first, where no ray reaches.
+        atlas = Geometry.build(master.corners, *looks, caster=flat_caster(master.uv, master.tile + 0.5))
+        if master.see_through is None:
+            return Stage(replace(atlas, caster=ray_caster(master.corners)), atlas)
+        return Stage(without_faces(atlas, master.corners, master.see_through), atlas)
 
     def positions(self, tile: int, side: int, column: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
         """Of those texels of a tile of that size: (n, 3) positions, and whether each has one."""

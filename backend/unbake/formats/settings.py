@@ -61,7 +61,9 @@ class RenderSettings(Settings):
 
 @dataclass(frozen=True)
 class RecoverSettings(Settings):
-    minutes: float = setting(10.0, "Time for the whole optimisation, in minutes", 0.01, 10_000)
+    minutes: float = setting(
+        10.0, "Time for the whole run, in minutes; a fit that converges takes less", 0.01, 10_000
+    )
     lighting: Literal["unknown", "known", "turntable", "flash", "several"] = setting(
         "unknown",
         f"Whether to find the light, or to trust the scene's lamps, emission and world. {CHANGING_LIGHT}",

@@ -45,7 +45,7 @@ LATER_FIELDS: dict[Any, tuple[str, ...]] = {
 
 
 def _of_array(array: np.ndarray) -> str:
-    return str(zlib.crc32(array.tobytes()))
+    return str(zlib.crc32(np.ascontiguousarray(array).data))
 
 
 def _of_file(path: Path) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import re
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ from ..formats.result import Pin
 from ..formats.settings import Settings
 from ..formats.store import FileFormat, FolderFormat
 from ..monitor import Monitor
+from .exports import exported
 from .outputs import check_scene
 from .workspace import Workspace
 
@@ -117,6 +119,7 @@ class Run:
     resumes: bool = False  # whether there is a checkpoint to go on from
     scene: Bundle = dataclasses.field(default_factory=Bundle)
     photos: dict[str, Path] = dataclasses.field(default_factory=dict)  # by camera name
+    started: float = dataclasses.field(default_factory=time.perf_counter)
 
     @property
     def checkpoint(self) -> Path | None:
@@ -139,8 +142,7 @@ class Run:
             self.scene = BUNDLE.load(scene).recentred()
         else:
             check_scene(scene)
-            self.blender.export(scene, self.exported, originals, frame)
-            self.scene = BUNDLE.load(self.exported)
+            self.scene = exported(self.blender, scene, self.exported, originals, frame)
 
     def match_photos(self, photos: Path | dict[str, Path] | None) -> None:
         """From a folder, or as they are already matched, or else the cameras' background images."""

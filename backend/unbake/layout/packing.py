@@ -8,12 +8,14 @@ import xatlas
 
 from ..formats.triangles import triangle_areas
 from .atlases import generate
+from .cover import Cover
 from .projection import weld
 
 PADDING = 2  # texels between charts, besides the one that bilinear filtering reads
 # Xatlas works in floats with fixed tolerances, so it gets larger numbers and scales them back.
 PACKING_SCALE = 64
 FEW_CHARTS = 1500  # for more, trying every place for each takes too long
+MOST_TRIANGLES = 1_000_000  # for xatlas; of more, a `Cover` is packed
 LONGEST_CHART = 0.9  # of the side that a tile would have without any gaps; longer charts are cut
 USUAL_FILL = 0.6  # of a tile; the search for the side starts there
 GROWTH = 1.2  # of the side, until the charts fit
@@ -69,6 +71,14 @@ def pack(uv: np.ndarray, charts: np.ndarray, thorough: bool = False) -> tuple[np
 
     How a scan's few large charts fall is luck, worth a tenth of the texture. `thorough` takes the best of some tries.
     """
+    if len(uv) > MOST_TRIANGLES:
+        cover = Cover.of(uv, charts)
+        packed, side = _pack(cover.uv, cover.charts, thorough)
+        return cover.carry(uv, packed), side
+    return _pack(uv, charts, thorough)
+
+
+def _pack(uv: np.ndarray, charts: np.ndarray, thorough: bool) -> tuple[np.ndarray, int]:
     packer = _Packer(uv, charts)
     tries: list[dict[str, bool]] = [{}]
     if thorough:
@@ -114,7 +124,8 @@ def pack_tiles(
     """
     too_small = math.sqrt(max(triangle_areas(uv).sum() / count, 1))
     charts = _cut(uv, charts, faces, LONGEST_CHART * too_small)
-    packer = _Packer(uv, charts)
+    cover = Cover.of(uv, charts) if len(uv) > MOST_TRIANGLES else None
+    packer = _Packer(cover.uv, cover.charts) if cover else _Packer(uv, charts)
     side = math.ceil(too_small / math.sqrt(USUAL_FILL)) + 2 * PADDING
     while not (best := packer.pages(side, count)):
         too_small, side = side, math.ceil(side * GROWTH)
@@ -124,4 +135,6 @@ def pack_tiles(
             best, side = found, middle
         else:
             too_small = middle
+    if cover:
+        best = cover.carry(uv, best[0]), best[1][cover.under]
     return BORDER + best[0] * (1 - 2 * BORDER), _fill_spare_pages(best[1], charts, count), side

@@ -106,6 +106,8 @@ class _Surface:
     coverage: Coverage
 
     def __getitem__(self, members: np.ndarray) -> "_Surface":
+        if members.dtype != bool and np.array_equal(members, np.arange(len(self.areas))):
+            return self
         return _Surface(*(values[members] for values in vars(self).values()))
 
     def texels(self) -> float:
@@ -163,10 +165,13 @@ def _warnings(bundle: Bundle, flaws: list[tuple[int, str]], asked: int, given: i
 
 
 def _surface(bundle: Bundle, triangles: Triangles, chosen: np.ndarray, coverage: Coverage) -> _Surface:
-    sources, corners, starts = triangles.sources[chosen], triangles.corners[chosen], mesh_starts(bundle)
+    sources, corners, starts = triangles.sources[chosen], triangles.corners, mesh_starts(bundle)
+    if (mirrored := triangles.mirrored[chosen]).any() or not np.array_equal(chosen, np.arange(len(corners))):
+        corners = corners[chosen]
+        corners[mirrored] = corners[mirrored, ::-1]
     faces = [mesh.polygons + start for mesh, start in zip(bundle.meshes, starts, strict=False)]
     return _Surface(
-        np.where(triangles.mirrored[chosen, None, None], corners[:, ::-1], corners),
+        corners,
         triangles.areas[chosen],
         np.searchsorted(starts, sources, "right") - 1,
         np.concatenate(faces)[sources],

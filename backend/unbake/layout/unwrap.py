@@ -9,6 +9,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from ..formats.triangles import triangle_areas
+from ..kept import entry_for, kept_arrays
 from .atlases import generate
 from .packing import pack, pack_tiles
 from .projection import projected_charts, weld
@@ -18,6 +19,7 @@ SMALLEST_SIDE = 16  # texels
 SLAB = 3000
 DENSE = 25_000  # triangles of one mesh with one material, from which it is charted by projection
 DENSE_SHARE = 0.9  # of a tile's triangles that must be that one mesh's
+DENSE_SLAB = 700_000  # triangles that are charted at a time, which takes a kilobyte for each
 TEXELS_A_PIXEL = 0.75  # at most, for each of the photos' pixels that show a chart
 ROUNDING = 0.8  # a side is shrunk by this before it is rounded up to a power of two
 MOST_FILL = 0.55  # the share of the largest texture that charts may ask for; packing needs the rest
@@ -52,13 +54,13 @@ def power_of_two(side: float, largest: int) -> int:
     )
 
 
-def _slabs(centres: np.ndarray, triangles: np.ndarray) -> list[np.ndarray]:
-    if len(triangles) <= SLAB:
+def _slabs(centres: np.ndarray, triangles: np.ndarray, most: int = SLAB) -> list[np.ndarray]:
+    if len(triangles) <= most:
         return [triangles]
     order = triangles[
         np.argsort(centres[triangles, np.ptp(centres[triangles], axis=0).argmax()], kind="stable")
     ]
-    return [slab for half in np.array_split(order, 2) for slab in _slabs(centres, half)]
+    return [slab for half in np.array_split(order, 2) for slab in _slabs(centres, half, most)]
 
 
 def _charts(corners: np.ndarray, meshes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,13 +112,36 @@ def _keep_faces_whole(corners: np.ndarray, faces: np.ndarray, uv: np.ndarray, ch
         charts[moved] = charts[leader[moved]]
 
 
+def _flat_charts(corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flattened corners, and the chart of each triangle, counted without gaps. No face is cut."""
+    if len(corners) <= DENSE_SLAB:
+        uv, charts = _charts(corners, meshes)
+        _keep_faces_whole(corners, faces, uv, charts)
+        return uv, np.unique(charts, return_inverse=True)[1]
+    places = np.zeros((faces.max() + 1, 3), np.float32)
+    places[faces] = corners[:, 0]
+    slab_of = np.zeros(len(places), np.int32)
+    for number, slab in enumerate(_slabs(places[faces], np.arange(len(faces)), DENSE_SLAB)):
+        slab_of[faces[slab]] = number
+    slab_of = slab_of[faces]
+    uv, charts, count = np.zeros((len(corners), 3, 2), np.float32), np.zeros(len(corners), np.int64), 0
+    for number in np.unique(slab_of):
+        slab = np.flatnonzero(slab_of == number)
+        flat, own = _charts(corners[slab], meshes[slab])
+        _keep_faces_whole(corners[slab], faces[slab], flat, own)
+        found, own = np.unique(own, return_inverse=True)
+        uv[slab], charts[slab], count = flat, own + count, count + len(found)
+    return uv, charts
+
+
 def _sized_charts(
     corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray, coverage: Coverage, room: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Corners in texels, and the chart of each triangle. `room` is the most texels that the textures may have."""
-    uv, charts = _charts(corners, meshes)
-    _keep_faces_whole(corners, faces, uv, charts)
-    charts = np.unique(charts, return_inverse=True)[1]
+    uv, charts = kept_arrays(
+        entry_for("charts", corners, meshes, faces),
+        lambda: dict(zip(("uv", "charts"), _flat_charts(corners, meshes, faces), strict=True)),
+    ).values()
     texels = np.maximum(coverage.texels(charts, triangle_areas(corners)), 1)
     texels *= min(1, MOST_FILL * room / texels.sum())
     flat_areas = np.bincount(charts, triangle_areas(uv))
@@ -125,7 +150,9 @@ def _sized_charts(
         / np.bincount(charts)[:, None]
     )
     scale = np.sqrt(texels / np.maximum(flat_areas, 1e-12)) * (flat_areas > 1e-12)
-    return (uv - centres[charts, None]) * scale[charts, None, None], charts
+    uv -= centres[charts, None]
+    uv *= scale[charts, None, None]
+    return uv, charts
 
 
 def unwrap(
@@ -135,7 +162,7 @@ def unwrap(
     uv, side = pack(
         *_sized_charts(corners, meshes, faces, coverage, largest**2), thorough=len(corners) > DENSE
     )
-    return uv.astype(np.float32), power_of_two(side, largest)
+    return uv.astype(np.float32, copy=False), power_of_two(side, largest)
 
 
 def unwrap_tiles(

@@ -8,20 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unbake_kernels.scene.interactions import SurfaceInteractions
+
 from ..device import torch_device
 from ..formats.bundle import Bundle
 from ..formats.settings import RadiositySettings
 from ..gpu_memory import affordable, halved
-from ..training.residual import FULL_GRADIENT, residual_loss
+from ..training.residual import FULL_GRADIENT, conserving_scale, relative_scale, residual_loss
 from .guide import Guide
-from .models import HIDDEN, NORMAL, POSITION, AttributeReader, Model, stacked
+from .models import HIDDEN, NORMAL, POSITION, SETTLING, AttributeReader, GridModel, Model, stacked
 from .transport import RightSide, Transport
 from .view import Viewer, resized
 
 # Shares of the run.
 GUIDE_BEGINS = 0.03  # the paper's step 1,000 of 36,000
-GUIDE_FREEZES = 0.14  # its step 5,000
-WARM_UP = 0.3  # for which the gradient of a point that is far too dark is bounded
+GUIDE_FREEZES = 0.4  # its step 5,000 would be 0.14
+WARM_UP = 0.3  # for which a network's gradient at a point that is far too dark is bounded
 AVERAGING_BEGINS = 0.35
 
 MINUTES = (0.05, 1, 10)  # lengths of a run ...
@@ -30,9 +32,8 @@ GPU_GAIN = 4  # times as many on CUDA
 SAMPLE_BYTES = 2048  # that a step needs for each
 NEURON_BYTES = 8  # more, wherever a network is differentiated
 BATCH_UNIT = 64  # points: a batch is a multiple of it
-BETAS = (0.7, 0.99)  # Adam's
 RAMP_STEPS = 4  # over which the learning rate first rises
-DECAY = 2.5  # the logarithm of the first learning rate over the last
+DECAY = 1.8  # the logarithm of the first learning rate over the last
 DARK = 0.15  # of the usual radiance: errors in darker points count as if they were this bright
 USUAL_QUANTILE = 0.6  # of the points' radiance, which is the usual one ...
 USUAL_MEAN_SHARE = 0.01  # ... with this much of their mean, for a scene that is mostly black
@@ -56,9 +57,10 @@ class Fit:
         self.model = model
         self.settings = settings
         self.rate_scale = rate_scale
-        self.optimizer = torch.optim.AdamW(model.parameter_groups(), betas=BETAS, fused=True)
+        self.optimizer = model.optimizer()
         self.averages: dict[str, Tensor] = {}
         self._weights = 0.0
+        self._settling = False
         self.durations: list[float] = []
         self.samples = settings.incident + settings.incident % 2
         total = np.interp(settings.minutes, MINUTES, SAMPLES) * (
@@ -81,9 +83,9 @@ class Fit:
         before, self.batch = self.batch, halved(self.batch, BATCH_UNIT)
         return self.batch < before
 
-    def loss(self, seed: int, progress: float) -> Tensor:
+    def _sides(self, points: SurfaceInteractions, seed: int, progress: float) -> tuple[Tensor, Tensor]:
+        """The left-hand side, and the right one from each half of the incident samples."""
         settings = self.settings
-        points = self.transport.scatter(self.batch, seed)
         lobes = None
         if settings.guiding:
             inputs = self.attributes(points).T
@@ -98,11 +100,21 @@ class Fit:
         self.dark = DARK * (level.quantile(USUAL_QUANTILE) + USUAL_MEAN_SHARE * level.mean()) + 1e-18
         if lobes is not None and lobes.requires_grad:
             self._train_guide(lobes, right, level)
-        halves = halves.sum(1, keepdim=True) if len(left) == 1 else halves
+        return left, halves.sum(1, keepdim=True) if len(left) == 1 else halves
+
+    def _scale(self, left: Tensor, halves: Tensor, progress: float) -> Tensor:
+        if isinstance(self.model, GridModel):
+            return conserving_scale(left, self.dark / DARK)
         # Early on a point can be far too dark, and its gradient would stall Adam for hundreds of steps.
         bound = halves.detach().sum(1).mean((0, 1)) * max(1 - progress / WARM_UP, 0) ** 2
-        dark = (self.dark + bound.clamp_min(self.dark)) / 2
-        return residual_loss(settings.loss, left, halves, dark, settings.weight)
+        return relative_scale(left, (self.dark + bound.clamp_min(self.dark)) / 2)
+
+    def backward(self, points: SurfaceInteractions, seed: int, progress: float) -> Tensor:
+        """Leaves the loss's gradient with the model, and returns its curvature by each lobe's logarithm."""
+        left, halves = self._sides(points, seed, progress)
+        scale = self._scale(left, halves, progress)
+        residual_loss(self.settings.loss, left, halves, scale, self.settings.weight).backward()
+        return (left.detach() * scale).square()
 
     def _train_guide(self, lobes: Tensor, right: RightSide, level: Tensor) -> None:
         """On the diffuse light that light sampling leaves to it."""
@@ -115,14 +127,25 @@ class Fit:
         start = time.perf_counter()
         decay = self.rate_scale * min((index + 1) / RAMP_STEPS, 1) * math.exp(-DECAY * progress)
         for group in self.optimizer.param_groups:
-            group["lr"] = group["rate"] * decay
+            group["lr"] = group["rate"] * decay * (progress <= group.get("ends", 1))
+        if isinstance(self.model, GridModel) and progress > SETTLING:
+            self._settle()
         seed = int(np.random.default_rng([self.settings.seed, index]).integers(1 << 31))
         self.optimizer.zero_grad()
-        self.loss(seed, progress).backward()
-        self.optimizer.step()
+        points = self.transport.scatter(self.batch, seed)
+        curvatures = self.backward(points, seed, progress)
+        if isinstance(self.model, GridModel):
+            self.model.descend(self.optimizer, points, curvatures)
+        else:
+            self.optimizer.step()
         if progress >= AVERAGING_BEGINS:
-            self._average(progress - AVERAGING_BEGINS + 1e-3)
+            self._average(max(progress - (SETTLING if self._settling else AVERAGING_BEGINS), 0) + 1e-3)
         self.durations.append(time.perf_counter() - start)
+
+    def _settle(self) -> None:
+        if not self._settling:
+            self.model.load_state_dict(self.parameters())
+            self._settling, self._weights = True, 0.0
 
     @torch.no_grad()
     def _average(self, weight: float) -> None:

@@ -34,6 +34,8 @@ ENDLESS = 32  # bounces: a limit of this many takes nothing that shows
 LEAST_EXCESS = 0.01  # of the direct light: where the limits take less, no paths are spent on them
 MOST_CLAMPED = 0.05  # of it: the clamp may take this much without a warning
 LIMIT_PATHS = 4  # for each of the probe's points
+FIRST_SHARE = 0.3  # of the mean direct light, that a grid starts with: what it has too much of, it sends on
+NETWORK_UNIT = 2  # times that light
 AFTER_AN_EDIT = 0.7  # scales the learning rates where most of an earlier bake still holds
 
 
@@ -56,7 +58,8 @@ def _first_shape(transport: Transport, settings: RadiositySettings) -> Shape:
     minutes = settings.minutes * (GPU_GAIN if torch_device().type == "cuda" else 1)
     bits = round(float(np.interp(np.log(minutes), np.log(MINUTES), ENTRY_BITS)))
     entries = affordable(1 << bits, ENTRY_BYTES, least=1 << ENTRY_BITS[0])
-    return Shape(settings.model, float(min(spans[0], 3 * spans[1])) or 1.0, 2 * direct or 1.0, entries)
+    unit = direct * (FIRST_SHARE if settings.model == "grid" else NETWORK_UNIT)
+    return Shape(settings.model, float(min(spans[0], 3 * spans[1])) or 1.0, unit or 1.0, entries)
 
 
 def _limits_matter(bundle: Bundle, transport: Transport, monitor: Monitor) -> bool:

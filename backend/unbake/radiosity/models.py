@@ -16,7 +16,7 @@ from unbake_kernels.fields.radiance import COARSE, FINE, GLOSSY, Radiance
 from unbake_kernels.scene.interactions import SurfaceInteractions
 from unbake_kernels.scene.scene import Scene
 
-from ..device import to_torch, to_vectors, torch_device
+from ..device import to_kernel, to_torch, to_vectors, torch_device
 from ..formats.bundle import Bundle
 from ..formats.radiosity import Shape
 from ..training.encoding import Features
@@ -25,16 +25,15 @@ from ..triangles import Triangles
 
 
 class GridTuning(NamedTuple):
-    rate: float  # Adam's
-    eps: float  # the evidence, in points, below which a feature moves slowly
-    weight_decay: float
+    share: float  # of its Newton step that a feature takes, since other levels take theirs too
+    prior: float  # the evidence, in points, below which it moves slowly
+    ends: float  # the progress from which it stays as it is
 
 
-GRID_TUNING = (
-    GridTuning(0.12, 0.1, 0.01),
-    GridTuning(0.04, 0.5, 0.1),
-    GridTuning(0.1, 0.3, 0.05),
-)  # coarse first
+# The mean of a noisy logarithm is too dark, so from here on the coarse grid settles under the others' means.
+SETTLING = 0.88
+GRID_TUNING = GridTuning(0.25, 0.1, 1), *[GridTuning(0.15, 0.1, SETTLING)] * 2  # coarse, fine, glossy
+NEWTON_RATE = 0.8  # at first
 NOMINAL_ENTRIES = 2**19  # at which the fine grid has the cells that FINE gives
 FINENESS_POWER = 0.35  # by which its cells grow with its entries
 SMALL_GRID_DIVISOR = 4  # the coarse and the glossy grid have the fine one's entries over this ...
@@ -44,7 +43,8 @@ MOST_ENTRIES = 1 << 22
 
 HIDDEN = {"small": (64,) * 3, "paper": (512,) * 6}  # each network's layers
 NETWORK_RATES = {"small": 3e-3, "paper": 5e-4}  # Adam's, for the weights
-FEATURE_TUNING = GridTuning(0.02, 0.01, 0)  # of a network's grid
+FEATURE_TUNING = {"rate": 0.02, "eps": 0.01}  # Adam's, for a network's grid
+BETAS = (0.7, 0.99)  # Adam's
 LEVELS = 7  # of that grid
 COARSEST = 2  # its cells across the scene
 FINEST = 512
@@ -142,15 +142,39 @@ class GridModel(nn.Module):
             for levels, gain, entries in sizes
         )
         self.lookup, self.gradients = freeze(Radiance.lookup), freeze(Radiance.backward)
+        self._newton_steps = freeze(Radiance.newton_steps)
 
     def forward(self, points: SurfaceInteractions) -> Tensor:
         return _Lookup.apply(self, points, *(features.table for features in self.grids)) * self.shape.radiance
 
-    def parameter_groups(self) -> list[dict[str, Any]]:
-        return [
-            {"params": [features.table], **tuning._asdict()}
-            for features, tuning in zip(self.grids, GRID_TUNING, strict=True)
+    def optimizer(self) -> torch.optim.Optimizer:
+        groups = [
+            {"params": [x.table], **tuning._asdict()}
+            for x, tuning in zip(self.grids, GRID_TUNING, strict=True)
         ]
+        return torch.optim.Optimizer(groups, {"rate": NEWTON_RATE})
+
+    @torch.no_grad()
+    def descend(
+        self, optimizer: torch.optim.Optimizer, points: SurfaceInteractions, curvatures: Tensor
+    ) -> None:
+        """A step by the gradient that it holds, and the loss's (lobes, 3, points) curvature by its logarithms.
+
+        Adam would flatten the rare bright samples that light a room through a gap, and can diverge there.
+        """
+        groups = optimizer.param_groups
+        steps = self._newton_steps(
+            Radiance(tuple(features.grid for features in self.grids), self.keys),
+            self.scene,
+            points,
+            list(map(to_vectors, curvatures)),
+            [to_kernel(features.table.grad) for features in self.grids],
+            dr.opaque(mi.Float, max(group["lr"] for group in groups)),
+            [dr.opaque(mi.Float, group["prior"]) for group in groups],
+        )
+        for features, step, group in zip(self.grids, steps, groups, strict=True):
+            if group["lr"]:
+                features.table.add_(to_torch(step).view(-1, FEATURES), alpha=group["share"])
 
 
 class NetworkModel(nn.Module):
@@ -172,11 +196,12 @@ class NetworkModel(nn.Module):
         output = torch.cat([self._run(some, self.weights)[:, :3] for some in x.split(CHUNK)])
         return ((output + FIRST_OUTPUT) * inputs[:, VALID, None]).T[None] * self.shape.radiance
 
-    def parameter_groups(self) -> list[dict[str, Any]]:
-        return [
-            {"params": [self.features.table], **FEATURE_TUNING._asdict()},
-            {"params": [self.weights], "rate": NETWORK_RATES[self.shape.model], "weight_decay": 0},
+    def optimizer(self) -> torch.optim.Optimizer:
+        groups = [
+            {"params": [self.features.table], **FEATURE_TUNING},
+            {"params": [self.weights], "rate": NETWORK_RATES[self.shape.model]},
         ]
+        return torch.optim.AdamW(groups, betas=BETAS, weight_decay=0, fused=True)
 
 
 Model = GridModel | NetworkModel

@@ -12,7 +12,7 @@ from unbake_kernels.scene.geometry import Geometry
 
 from ..delivery.deliver import add_detail
 from ..delivery.sizes import check_size, fit_size
-from ..device import torch_device
+from ..device import give_back_memory, torch_device
 from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
 from ..formats.result import Pin, Recovery
@@ -23,6 +23,7 @@ from ..monitor import Monitor, Span
 from ..photos.lightings import ways_of
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import SceneStatistics, scene_statistics
+from ..training.convergence import Convergence
 from ..training.loop import Budget, taking_turns, train
 from ..triangles import Triangles, box_corners, flatten, mesh_starts, without_faces
 from .as_filmed import exposed, hidden_from_camera, unexposed, with_unseen_kept
@@ -34,13 +35,16 @@ from .contradictions import contradictions
 from .finish.conclude import conclude
 from .finish.scale import check_pin, doubt
 from .joint import MakeJointFit, MaterialFit
-from .methods.recipes import few_bounces
+from .methods.recipes import few_bounces, solves_light
 from .outliers import on_mesh, sky_faces
 from .preview import clay_preview
 from .problem import Problem, is_fitted, set_up
 from .scans import with_pages_joined, without_replaced_colors
-from .study import Memory, study_photos
+from .study import Memory, draft_preview, study_photos
+from .timing import Timing
 
+TRIANGLE_BYTES = 720  # at the peak of a large scan's recovery
+EARLY = 0.05  # of its time, from which a fit that has skipped so much says so
 FINISHED = 0.98  # of its time, from which a run counts as having ended by itself
 # The stretches of the progress bar.
 READING_SPAN = (0.0, 0.03)
@@ -72,16 +76,23 @@ def recover(
     pin: Pin | None = None,
     joint_fit: MakeJointFit | None = None,
     config: RecoveryConfig = DEFAULTS,
+    timing: Timing | None = None,
 ) -> Recovery:
-    """`photo_files` is by camera name. The state is kept in the folder `checkpoint`, and `resume` goes on from it."""
+    """`photo_files` is by camera name. The state is kept in the folder `checkpoint`, and `resume` goes on from it.
+
+    Without a `timing`, the minutes are those of the fit alone.
+    """
     whole = monitor or Monitor()
     place = Place(checkpoint, resume, whole)
     checkpoints = open_checkpoints(place, bundle, photo_files, settings)
-    recovery = _fit(checkpoints, photo_files, settings, whole, pin, joint_fit, config)
+    recovery = _fit(checkpoints, photo_files, settings, whole, pin, joint_fit, config, timing)
+    give_back_memory()
     # A joint fit has moved the surface, so its caller puts that into the master first.
     if joint_fit or not (config.full_detail and settings.polish):
         return recovery
-    return add_detail(recovery, settings.texture_size, Span(whole, *DETAIL_SPAN))
+    recovery = add_detail(recovery, settings.texture_size, Span(whole, *DETAIL_SPAN))
+    give_back_memory()
+    return recovery
 
 
 def _fit(
@@ -92,22 +103,30 @@ def _fit(
     pin: Pin | None,
     joint_fit: MakeJointFit | None,
     config: RecoveryConfig,
+    timing: Timing | None,
 ) -> Recovery:
     """With textures at the layout's size. All else that it holds is free when it returns."""
     start = time.perf_counter()
     earlier = checkpoints.earlier
     bundle = without_replaced_colors(exposed(with_unseen_kept(checkpoints.scene)), settings)
     pin = pin and bundle.from_world(pin)
-    triangles = flatten(bundle)
+    triangles = flatten(bundle, bytes_each=TRIANGLE_BYTES)
     monitor.warn(*bundle.warnings, *triangles.warnings)
     if bundle.volumes:
         monitor.warn("Recovery leaves volumes out, so their haze may end up in the textures.")
     everything, hidden = triangles.geometry(), hidden_from_camera(bundle, triangles)
     whole = without_faces(everything, triangles.corners, hidden)
     scene = bundle, triangles
-    photos, statistics = _prepare_photos(
-        *scene, whole, photo_files, settings, monitor, bool(joint_fit), config
-    )
+    photos = _read_photos(*scene, photo_files, settings, monitor, bool(joint_fit), config)
+    if timing:
+        timing.note_reading()
+    photos, statistics = _on_surface(*scene, whole, photos, monitor, bool(joint_fit), config)
+    if monitor.wants_previews and solves_light(settings) and not earlier:
+        monitor.preview(draft_preview(*scene, whole, photos, statistics, settings, config.light))
+    if settings.align_photos:
+        aligning, mesh = Span(monitor, *ALIGNING_SPAN), (triangles.corners, hidden)
+        photos = align_photos(photos, whole, statistics.footprint, aligning, config.alignment, mesh)
+    photos = photos.holding_out(settings.held_out)
     absent = [] if joint_fit else contradictions(*scene, whole, photos)
     monitor.warn(*absent)
     if pin:
@@ -122,10 +141,11 @@ def _fit(
     unwrapping = Span(monitor, *UNWRAPPING_SPAN)
     layout = earlier.layout if earlier else _unwrap(*scene, statistics, settings, unwrapping, config)
     monitor.warn(*layout.warnings)
+    give_back_memory()
     check_size(layout.sides, settings.texture_size)
     figures = {"preparation_seconds": time.perf_counter() - start}
 
-    budget = Budget(settings.minutes * 60, settings.steps)
+    budget = timing.budget(settings, monitor) if timing else Budget(settings.minutes * 60, settings.steps)
     fitting = Span(monitor, *FIT_SPAN)
     _heed_stop(fitting, "Matching cameras", 0)
     sky = sky_faces(photos, whole, triangles)
@@ -142,7 +162,7 @@ def _fit(
     study = study_photos(
         bundle, joined, geometry, photos, statistics, settings, memory, budget, solving, config
     )
-    figures["light_seconds"] = budget.spent
+    figures["light_seconds"] = budget.taken
     budget.report(descending, "Compiling")
     light = study.lamps, study.surface
     problem = set_up(
@@ -152,7 +172,7 @@ def _fit(
         statistics,
         settings,
         *light,
-        traced.caster,
+        traced,
         bool(joint_fit),
         config,
         earlier.coarsening if earlier and earlier.steps else None,
@@ -229,9 +249,14 @@ def _descend(
             joint.save()
         checkpoints.save(checkpoint_of(problem.layout, problem.fit, memory.solve, budget))
 
+    # The error says nothing of a learned cache or of a shape, which go on improving where no photo looks.
+    releases = [group["begins"] for group in problem.fit.optimizer.param_groups]
+    convergence = Convergence(releases) if problem.surface and not joint else None
     with taking_turns():
-        reserve = budget.seconds * polish_share
-        train(joint or problem.fit, budget, reserve, monitor, save if checkpoints.folder else None)
+        reserve, saver = budget.seconds * polish_share, save if checkpoints.folder else None
+        train(joint or problem.fit, budget, reserve, monitor, saver, convergence=convergence)
+    if budget.skipped > EARLY * budget.seconds:
+        monitor.warn(f"The fit converged after {budget.steps_done:,} steps, and stopped early.")
 
 
 def _go_on(earlier: Checkpoint, problem: Problem, budget: Budget, polish_share: float) -> None:
@@ -242,27 +267,34 @@ def _go_on(earlier: Checkpoint, problem: Problem, budget: Budget, polish_share: 
         budget.seconds += earlier.seconds  # it had finished, so it gets the time once more
 
 
-def _prepare_photos(
+def _read_photos(
     bundle: Bundle,
     triangles: Triangles,
-    geometry: Geometry,
     files: dict[str, Path],
     settings: RecoverSettings,
     monitor: Monitor,
     cropped: bool,
     config: RecoveryConfig,
-) -> tuple[Photos, SceneStatistics]:
+) -> Photos:
     """`cropped` says that what lies around the mesh is no sky, but things that were not reconstructed."""
     rate = config.gpu_pixels_a_minute if torch_device().type == "cuda" else config.cpu_pixels_a_minute
     # Half of a cropped photo is off the mesh.
     pixels = float(np.clip(rate * settings.minutes * (2 if cropped else 1), *config.pixel_limits))
-    region = (
-        box_corners(np.array([triangles.corners.min((0, 1)), triangles.corners.max((0, 1))]))
-        if cropped
-        else None
-    )
+    region = box_corners(triangles.box) if cropped else None
     photos = load_photos(bundle, files, pixels, Span(monitor, *READING_SPAN), region)
     ways_of(settings.lighting, photos.views, photos.groups)  # so that a refusal comes early
+    return photos
+
+
+def _on_surface(
+    bundle: Bundle,
+    triangles: Triangles,
+    geometry: Geometry,
+    photos: Photos,
+    monitor: Monitor,
+    cropped: bool,
+    config: RecoveryConfig,
+) -> tuple[Photos, SceneStatistics]:
     if monitor.wants_previews:
         monitor.preview(clay_preview(photos, geometry))
     statistics = scene_statistics(photos, geometry, triangles.sources, mesh_starts(bundle)[-1])
@@ -270,8 +302,4 @@ def _prepare_photos(
         photos = replace(on_mesh(photos, geometry), backdrop=False)
     else:
         photos = without_backdrop(photos, geometry, config.backdrop)
-    if settings.align_photos:
-        photos = align_photos(
-            photos, geometry, statistics.footprint, Span(monitor, *ALIGNING_SPAN), config.alignment
-        )
-    return photos.holding_out(settings.held_out), statistics
+    return photos, statistics

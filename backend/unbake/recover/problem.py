@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 
 from unbake_kernels.core.arrays import upload
 from unbake_kernels.lights.patches import Patches
+from unbake_kernels.scene.geometry import Geometry
 from unbake_kernels.scene.scene import Scene
 
 from ..device import torch_device
@@ -91,7 +91,7 @@ def _scene(
     layout: Layout,
     settings: RecoverSettings,
     cached: bool,
-    caster: Any,
+    geometry: Geometry,
     matte: bool,
 ) -> Scene:
     """Each tile gets a material of its own."""
@@ -105,7 +105,7 @@ def _scene(
     indices = np.where(tile >= 0, tile + len(bundle.materials), triangles.materials)
     tiles = [-1] * len(bundle.materials) + list(range(len(sources)))
     table = materials_of(bundle, triangles, only_used(materials, indices), tiles)
-    geometry = triangles.geometry(indices, triangles.from_sources(layout.uv), caster)
+    geometry.relabel(indices, triangles.from_sources(layout.uv))
     if settings.lighting != "known":
         patches = (
             Patches.build(triangles.areas, _capacity(layout) // ENTRIES_A_PATCH)
@@ -141,12 +141,12 @@ def set_up(
     settings: RecoverSettings,
     lamps: Sequence[Lamp] = (),
     surface: SolvedSurface | None = None,
-    caster: Any = None,
+    geometry: Geometry | None = None,
     over_normal_maps: bool = False,
     config: RecoveryConfig = DEFAULTS,
     coarsening: int | None = None,
 ) -> Problem:
-    """`caster` spares building one for the same triangles again. `coarsening` is that of an earlier run."""
+    """`geometry` is of these triangles, and gets the layout's materials. `coarsening` is that of an earlier run."""
     recipe = recipe_for(settings, statistics.openness > config.fit.open_scene, bundle)
     small = recipe.normal_map and (layout.sides**2).sum() <= config.fit.fine_texels
     sides = layout.sides // (coarsening or (config.fit.coarsening // (1 + small) if settings.polish else 1))
@@ -178,7 +178,15 @@ def set_up(
     model = Model(sides, materials, parts, start, generator, field, config.fit).to(torch_device())
     cached = recipe.uses_cache and not surface
     estimator = Estimator(
-        _scene(bundle, triangles, layout, settings, cached, caster, config.light.gloss.matte),
+        _scene(
+            bundle,
+            triangles,
+            layout,
+            settings,
+            cached,
+            geometry or triangles.geometry(),
+            config.light.gloss.matte,
+        ),
         recipe,
         sides,
         statistics.extent,

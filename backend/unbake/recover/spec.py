@@ -47,10 +47,10 @@ class Recover(Job[Recovery]):
 
     def compute(self, run: Run) -> Recovery:
         from .job import recover
+        from .timing import Timing
 
-        return recover(
-            run.scene, run.photos, self.settings, run.monitor, run.checkpoint, run.resumes, self.pin
-        )
+        inputs = run.scene, run.photos, self.settings, run.monitor
+        return recover(*inputs, run.checkpoint, run.resumes, self.pin, timing=Timing(run.started))
 
     def deliver(self, result: Recovery, out: Path, run: Run) -> None:
         if outputs.is_blend(self.scene):

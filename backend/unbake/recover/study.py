@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from unbake_kernels.scene.geometry import Geometry
@@ -24,7 +25,8 @@ from ..triangles import Triangles
 from .calibration.camera import Calibration, CameraModel
 from .cells import Cells, find_cells
 from .config import RecoveryConfig
-from .config.light import LightConfig
+from .config.camera import CameraConfig
+from .config.light import LightConfig, draft_of
 from .light.changing import ChangingSolve, sized_for
 from .light.shadows import find_lamps
 from .light.sky import Backdrop
@@ -109,7 +111,7 @@ def _solve(
             monitor.progress("Solving the light", progress)
         else:
             budget.report(monitor, "Solving the light")
-        if monitor.wants_previews:
+        if monitor.wants_previews and solve.progress.rounds_done:
             monitor.preview(cell_preview(solve.photos, solve.scene.geometry, solve.cache))
         hurry = 0 if budget.steps else budget.spent / (config.time_share * budget.seconds)
         return 1 if monitor.stop_requested else hurry
@@ -127,6 +129,34 @@ def _solve(
     return solution, solve.camera
 
 
+def _unlit(bundle: Bundle, triangles: Triangles, geometry: Geometry, settings: RecoverSettings) -> Scene:
+    materials = [kept_of(m) if m.graph and is_fitted(m, settings) else m for m in bundle.materials]
+    return Scene(geometry, materials_of(bundle, triangles, materials))
+
+
+def draft_preview(
+    bundle: Bundle,
+    triangles: Triangles,
+    geometry: Geometry,
+    photos: Photos,
+    statistics: SceneStatistics,
+    settings: RecoverSettings,
+    config: LightConfig,
+) -> np.ndarray:
+    """Of one small round of the light solve, before the photos are aligned. Nothing else uses it."""
+    config = draft_of(_light_config(settings, config))
+    scene, edges = _unlit(bundle, triangles, geometry, settings), torch.zeros_like(photos.clipped[:, 0])
+    cells, _ = find_cells(scene, photos, edges, statistics.extent, 0, config.cells)
+    camera = CameraModel(photos, cells, CameraConfig(), False)
+    backdrop = Backdrop(photos, geometry, edges)
+    solve = LightSolve(
+        scene, triangles, cells, camera, backdrop, [], statistics.extent, config, settings.seed
+    )
+    with taking_turns():
+        solve.take_round(0)
+    return cell_preview(solve.photos, geometry, solve.cache)
+
+
 def study_photos(
     bundle: Bundle,
     triangles: Triangles,
@@ -139,8 +169,7 @@ def study_photos(
     monitor: Monitor,
     config: RecoveryConfig,
 ) -> Study:
-    materials = [kept_of(m) if m.graph and is_fitted(m, settings) else m for m in bundle.materials]
-    scene = Scene(geometry, materials_of(bundle, triangles, materials))
+    scene = _unlit(bundle, triangles, geometry, settings)
     edges = depth_edges(photos, geometry, config.light.cells.edge_step)
     light = _light_config(settings, config.light)
     if changing := ways_of(settings.lighting, photos.views, photos.groups):

@@ -12,6 +12,7 @@ import torch
 from ..formats.errors import UnbakeError
 from ..gpu_memory import made_room
 from ..monitor import Monitor
+from .convergence import Convergence
 from .guard import Guard
 
 PREVIEW_SHARE = 0.02  # of the time
@@ -31,31 +32,46 @@ class Trainable(Protocol):
 
 @dataclass
 class Budget:
-    """Time for a whole job, of which an earlier run may have spent some. With `steps` the clock is ignored."""
+    """Time for a whole job, of which an earlier run may have spent some. With `steps` the clock is ignored.
+
+    With a `pace` above 1 its clock runs fast, which leaves room for other work. Only `left` and `taken` are real time.
+    """
 
     seconds: float
     steps: int = 0
     spent_before: float = 0.0
     steps_done: int = 0
+    pace: float = 1.0
+    afterwards: float = 0.0  # the seconds that the job is expected to take once this is spent
+    skipped: float = 0.0  # of `spent`, by a fit that converged
     _start: float = field(default_factory=lambda: time.perf_counter())
 
     @property
     def spent(self) -> float:
-        return self.spent_before + (time.perf_counter() - self._start)
+        return self.spent_before + (time.perf_counter() - self._start) * self.pace
+
+    @property
+    def taken(self) -> float:
+        return (self.spent - self.skipped) / self.pace
 
     @property
     def left(self) -> float:
-        return max(self.seconds - self.spent, 0)
+        return max(self.seconds - self.spent, 0) / self.pace
 
     def set_spent(self, seconds: float) -> None:
         """From here on the clock counts as if exactly that much had passed."""
         self.spent_before += seconds - self.spent
 
+    def skip_to(self, seconds: float) -> None:
+        ahead = max(seconds - self.spent, 0)
+        self.spent_before += ahead
+        self.skipped += ahead
+
     def report(self, monitor: Monitor, stage: str) -> None:
         if self.steps:
             monitor.progress(stage, self.steps_done / self.steps)
         else:
-            monitor.progress(stage, min(self.spent / self.seconds, 1), self.left)
+            monitor.progress(stage, min(self.spent / self.seconds, 1), self.left + self.afterwards)
 
 
 @contextlib.contextmanager
@@ -97,18 +113,20 @@ def train(
     monitor: Monitor,
     save: Callable[[], None] | None = None,
     title: str = "Fitting",
+    convergence: Convergence | None = None,
 ) -> None:
     """Step until only `reserve` seconds of the budget are left, or the user stops.
 
     Progress runs from 0 to 1 over that time. A fresh run starts counting after its first step, which compiles
-    the kernels, so that a slow compiler cannot skip the early phases of a schedule.
+    the kernels, so that a slow compiler cannot skip the early phases of a schedule. A `convergence` skips time.
     """
     interval = min(CHECKPOINT_SECONDS, max(budget.seconds / 10, 1))
-    origin, next_preview, next_save = 0.0, 0.0, budget.spent + interval
+    origin, next_preview, next_save = 0.0, 0.0, budget.taken + interval
     guard = Guard(monitor)
     guard.check(getattr(task, "optimizers", ()))
     while not monitor.stop_requested:
-        progress = (budget.spent - origin) / max(budget.seconds - reserve - origin, 1e-6)
+        span = max(budget.seconds - reserve - origin, 1e-6)
+        progress = (budget.spent - origin) / span
         if budget.steps or not budget.steps_done:
             progress = budget.steps_done / max(budget.steps, 1)
         if progress >= 1:
@@ -117,15 +135,17 @@ def train(
         guard.check(getattr(task, "optimizers", ()))
         if (error := getattr(task, "error", None)) is not None:
             guard.watch(getattr(task, "optimizers", ()), error)
+            if convergence and budget.steps_done and not budget.steps:
+                budget.skip_to(origin + span * min(convergence.least_progress(progress, error), 1))
         if not budget.steps_done:
             origin = budget.spent
         budget.steps_done += 1
         budget.report(monitor, title)
-        if monitor.wants_previews and (before := budget.spent) >= next_preview:
+        if monitor.wants_previews and (before := budget.taken) >= next_preview:
             monitor.preview(task.preview())
-            next_preview = budget.spent + float(np.clip((budget.spent - before) / PREVIEW_SHARE, 3, 10))
-        if save and (before := budget.spent) >= next_save:
+            next_preview = budget.taken + float(np.clip((budget.taken - before) / PREVIEW_SHARE, 3, 10))
+        if save and (before := budget.taken) >= next_save:
             save_if_possible(save, monitor)
-            next_save = budget.spent + max(interval, 20 * (budget.spent - before))
+            next_save = budget.taken + max(interval, 20 * (budget.taken - before))
     if save:
         save_if_possible(save, monitor)

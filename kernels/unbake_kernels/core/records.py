@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import drjit as dr
@@ -16,7 +17,7 @@ import mitsuba as mi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Float, Mask, UInt, Vec3, Vec4, row
+from .arrays import Float, Mask, UInt, Vec4, row
 
 Record = TypeVar("Record")
 WIDTHS = {"Float": 1, "Vec2": 2, "Vec3": 3, "Vec4": 4}  # floats
@@ -51,7 +52,7 @@ def pack(record: type, count: int = 1, /, **values: ArrayLike) -> np.ndarray:
     return table
 
 
-def store(record: type, table: Float, index: UInt, **values: Vec3) -> None:
+def store(record: type, table: Float, index: UInt, **values: Iterable[Float]) -> None:
     """`fill` on the device, for one record a lane."""
     for name, value in values.items():
         first = index * (4 * row_count(record)) + columns(record)[name].start

@@ -38,6 +38,7 @@ GLOSSY = (
     Level(16, 26.0),
 )  # along the reflection
 SHARPEST = 0.6  # a level fades out where its angular cell is finer than the lobe's width over this
+LEAST_FACTOR = 0.1  # by which one step may dim a feature's light
 LEAF_STRIDE = 0x9E3779B1  # between the keys of a mix's leaves
 DIFFUSE_LOBE, GLOSSY_LOBE = range(2)
 LOBE_OF_GRID = (DIFFUSE_LOBE, DIFFUSE_LOBE, GLOSSY_LOBE)
@@ -88,3 +89,19 @@ class Radiance:
         for which, index, weight in self._corners(scene, surface, points.bsdf(scene, surface)):
             dr.scatter_add(targets[which], gradients[LOBE_OF_GRID[which]] * weight, index, points.valid)
         return targets
+
+    def newton_steps(
+        self,
+        scene: Scene,
+        points: SurfaceInteractions,
+        curvatures: list[Vec3],
+        gradients: list[Float],
+        rate: Float,
+        priors: list[Float],
+    ) -> list[Float]:
+        """For each feature, the logarithm of the factor that would take its own points' light `rate` of the way.
+
+        `curvatures` are the loss's, by the logarithms of the two lobes. Each grid has a prior, in the same unit.
+        """
+        by_feature = zip(gradients, self.backward(scene, points, *curvatures), priors, strict=True)
+        return [dr.log(dr.fmax(1 - rate * g / (h + prior), LEAST_FACTOR)) for g, h, prior in by_feature]

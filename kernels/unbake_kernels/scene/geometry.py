@@ -10,6 +10,7 @@ import mitsuba as mi
 import numpy as np
 
 from ..core.arrays import (
+    UPLOADED_ROWS,
     Bool,
     Float,
     Floats,
@@ -22,6 +23,7 @@ from ..core.arrays import (
     owned,
     row,
     unit,
+    upload,
     upload_rows,
 )
 from ..core.copies import PART_SHIFT, Copies, Repeats
@@ -119,6 +121,7 @@ class Geometry:
     table: Float  # of `_Triangle`
     colors: Float | None  # RGBA for each corner
     copies: Copies | None = None
+    first_baked: int | None = None  # from this material on, `Surface.uv` is the learned one
 
     @staticmethod
     def build(
@@ -146,6 +149,18 @@ class Geometry:
             caster = CopyCaster.build(corners, repeats, copies) if repeats and copies else ray_caster(corners)
         by_corner = None if colors is None else upload_rows(len(corners), colors.__getitem__)
         return Geometry(caster, upload_rows(len(corners), rows), by_corner, copies)
+
+    def relabel(self, materials: np.ndarray, learned_uv: np.ndarray) -> None:
+        """In place, and so for every geometry that shares its table: a large scan has no room for a second."""
+        for first in range(0, len(materials), UPLOADED_ROWS):
+            some = slice(first, first + UPLOADED_ROWS)
+            material, *uv = (
+                upload(x, padded=False) for x in (materials[some], *learned_uv[some].reshape(-1, 6).T)
+            )
+            fields = {f"learned_uv{corner}": uv[2 * corner : 2 * corner + 2] for corner in range(3)}
+            triangle = dr.arange(mi.UInt32, len(material)) + dr.opaque(mi.UInt32, first)
+            store(_Triangle, self.table, triangle, material=[material], **fields)
+            dr.eval(self.table)
 
     def move(self, corners: Float, normals: Float) -> None:
         """Give the same triangles new corners and normals, nine floats each, and build the BVH again."""
@@ -187,6 +202,9 @@ class Geometry:
         What a caller leaves unread is never loaded. Its `choice` is random, but the same whenever it is asked for.
         """
         t, stored, handedness = self._placed(triangle)
+        if self.first_baked is not None:
+            pairs = (t.learned_uv0, t.uv0), (t.learned_uv1, t.uv1), (t.learned_uv2, t.uv2)
+            t.uv0, t.uv1, t.uv2 = (dr.select(t.material >= self.first_baked, *pair) for pair in pairs)
         weights = mi.Vector3f(1 - barycentric.x - barycentric.y, barycentric.x, barycentric.y)
 
         def interpolate(a: Floats, b: Floats, c: Floats) -> Floats:

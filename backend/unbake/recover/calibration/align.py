@@ -5,7 +5,9 @@ fitted to the same kind of matches and held to the same test: it must help on su
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -14,12 +16,13 @@ from torch import Tensor
 
 from unbake_kernels.scene.geometry import Geometry
 
+from ...kept import Arrays, entry_for, kept_arrays
 from ...monitor import Monitor
 from ...photos.loading import Photos
 from ...photos.warp import warp
 from ..config.alignment import AlignmentConfig
 from .matches import Matches, Pinholes, find_matches, pyramid
-from .pose import Equations, correct_poses
+from .pose import Equations, correct_poses, with_views
 
 STAGE = "Aligning photos"
 POSE_SHARE = 0.7  # of the stage's time
@@ -114,27 +117,62 @@ def _find_warp(
     return flows
 
 
-def align_photos(
-    photos: Photos, geometry: Geometry, footprint: float, monitor: Monitor, config: AlignmentConfig = DEFAULTS
-) -> Photos:
-    """`footprint` is a pixel's usual size on the surface. Photos that need nothing are returned themselves."""
-    shorter, longer = np.median(np.sort([view.size for view in photos.views]), axis=0)
-    if len(photos.views) < config.least_photos or shorter < config.least_side:
-        return photos
+def _alignment(
+    photos: Photos, geometry: Geometry, footprint: float, monitor: Monitor, config: AlignmentConfig
+) -> Arrays:
+    """How many pixels each camera moves, and where there are any, the new `poses` and the `flows` of a warp."""
+    longer = np.median([max(view.size) for view in photos.views])
     halvings = int(np.clip(math.log2(longer / config.coarsest_side), 0, config.most_halvings))
     levels = pyramid(photos, halvings, config)
-    photos, shifts = correct_poses(
+    posed, shifts = correct_poses(
         photos, geometry, levels, footprint, lambda done: monitor.progress(STAGE, POSE_SHARE * done), config
     )
-    if (off := shifts > config.warn_shift).any():
+    found = {"shifts": shifts}
+    if posed is not photos:
+        found["poses"] = np.array([view.world_from_camera for view in posed.views])
+    monitor.progress(STAGE, POSE_SHARE)
+    if (flows := _find_warp(posed, geometry, levels, footprint, config)) is not None:
+        found["flows"] = flows.cpu().numpy()
+    return found
+
+
+def _entry(photos: Photos, mesh: Sequence[object], config: AlignmentConfig) -> Path | None:
+    pixels = (x.cpu().numpy() for x in (photos.color, photos.usable, photos.clipped))
+    views = (x for view in photos.views for x in vars(view).values())
+    return entry_for("alignment", *mesh, *pixels, *views, config)
+
+
+def align_photos(
+    photos: Photos,
+    geometry: Geometry,
+    footprint: float,
+    monitor: Monitor,
+    config: AlignmentConfig = DEFAULTS,
+    mesh: Sequence[object] = (),
+) -> Photos:
+    """`footprint` is a pixel's usual size on the surface. Photos that need nothing are returned themselves.
+
+    With `mesh`, the arrays that the geometry was built from, the alignment is kept for the next run.
+    """
+    shorter = np.median([min(view.size) for view in photos.views])
+    if len(photos.views) < config.least_photos or shorter < config.least_side:
+        return photos
+    entry = _entry(photos, mesh, config) if mesh else None
+    found = kept_arrays(entry, lambda: _alignment(photos, geometry, footprint, monitor, config))
+    if "poses" in found:
+        views = [
+            replace(x, world_from_camera=pose) for x, pose in zip(photos.views, found["poses"], strict=True)
+        ]
+        photos = with_views(photos, views)
+    if (off := found["shifts"] > config.warn_shift).any():
         photos = replace(photos, misaligned=True)
         monitor.warn(
-            f"The cameras of {off.sum()} of {len(off)} photos were off by about {np.median(shifts[off]):.1f} "
+            f"The cameras of {off.sum()} of {len(off)} photos were off by about {np.median(found['shifts'][off]):.1f} "
             "pixels. Their poses are corrected for this recovery; the scene's cameras are not moved."
         )
-    monitor.progress(STAGE, POSE_SHARE)
-    if (flows := _find_warp(photos, geometry, levels, footprint, config)) is None:
+    if "flows" not in found:
         return photos
+    flows = photos.color.new_tensor(found["flows"])
     if (shift := float(flows.norm(dim=3).median())) > config.warn_shift:
         photos = replace(photos, misaligned=True)
         monitor.warn(

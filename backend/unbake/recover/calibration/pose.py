@@ -205,7 +205,7 @@ def _shifts(before: list[View], after: list[View], matches: Matches) -> np.ndarr
     return (view.bincount(distance, len(before)) / counts).cpu().numpy()
 
 
-def _with_views(photos: Photos, views: list[View]) -> Photos:
+def with_views(photos: Photos, views: list[View]) -> Photos:
     return replace(photos, views=views, cameras=Cameras.build(views))
 
 
@@ -255,7 +255,7 @@ def correct_poses(
                 break
             correction = equations.solve(prior, trial, hold_out=False)
             before = current.views
-            current = _with_views(photos, _corrected(photos.views, correction))
+            current = with_views(photos, _corrected(photos.views, correction))
             if _shifts(before, current.views, matches).max() < config.settled * scale:
                 break
     if last is not None:
@@ -267,5 +267,5 @@ def correct_poses(
             free = off.repeat(FREEDOMS)
             equations.jacobian.data *= free[equations.jacobian.indices]
             views = _corrected(photos.views, equations.solve(prior, trial * free, hold_out=False))
-            return _with_views(photos, views), _shifts(photos.views, views, matches)
+            return with_views(photos, views), _shifts(photos.views, views, matches)
     return photos, np.zeros(len(photos.views))

@@ -21,6 +21,7 @@ class AlbedoSolveConfig:
     samples: int = 32  # paths a pixel, when the clock is ignored
     most_samples: int = 256  # and when it is not, at most ...
     fewest_samples: int = 2  # ... and at least
+    converged_samples: int = 64  # at most, after a descent that stopped early
     hurried_samples: int = 4  # once the user has asked to stop, and the fewest for the first photo
     most_first_samples: int = 64  # for the first photo, which measures the speed
     first_paths_a_second: int = 200_000  # a cautious guess at that

@@ -1,6 +1,6 @@
 """The light solve's sizes, schedule and weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -195,3 +195,10 @@ class LightConfig:
     first_clipped: float = 2.0  # times the typical radiance, of what a clipped surface emits
     brightest: float = 1e5  # the same: no source can exceed it
     time_share: float = 0.45  # of the run: a slow machine skips rounds rather than take more
+
+
+def draft_of(config: LightConfig) -> LightConfig:
+    """For a first picture within a second or two."""
+    cells = replace(config.cells, pixels=120_000, fewest_cells=1500, refinement=1)
+    transport = replace(config.transport, diffuse_rays=96, glossy_rays=32, focus_samples=3000)
+    return replace(config, cells=cells, transport=transport, steps=20, gloss_rounds=(), camera_rounds=())

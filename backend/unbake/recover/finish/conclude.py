@@ -43,7 +43,7 @@ def conclude(
 ) -> Recovery:
     """`uncut_caster` casts rays at all the triangles, those that are cut out too."""
     textures, checks, photos = _finish(problem, study, uncut_caster, budget, monitor)
-    figures = figures | {"steps": budget.steps_done, "optimisation_seconds": budget.spent}
+    figures = figures | {"steps": budget.steps_done, "optimisation_seconds": budget.taken}
     if tests := [check.psnr for check in checks if check.held_out]:
         figures["held_out_psnr"] = float(np.mean(tests))
     if checks:
@@ -119,7 +119,8 @@ def _finish(
     # A round of the solver costs about as much as the coverage just did.
     solving = (config.rounds + len(config.leniencies) + SPARE_ROUNDS) * (time.perf_counter() - start)
     doubt = config.gloss_doubt * surface.solution.doubt if surface else 0.0
-    observed = demodulate.observe(fit, edges, None if budget.steps else budget.left - solving, hurry, doubt)
+    seconds = None if budget.steps else budget.left - solving
+    observed = demodulate.observe(fit, edges, seconds, hurry, doubt, converged=budget.skipped > 0)
     small = fit.model.textures.sides
     values = join_tiles([upsample(tiles, int(sides[0]) // small[0]) for tiles in split_tiles(values, small)])
     fitted = values[:, BASE_COLOR].clone()

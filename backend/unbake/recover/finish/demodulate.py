@@ -117,17 +117,23 @@ def _explain(
 
 
 def observe(
-    fit: Fit, edges: Tensor, seconds: float | None, report: Callable[[], bool], doubt: float = 0.0
+    fit: Fit,
+    edges: Tensor,
+    seconds: float | None,
+    report: Callable[[], bool],
+    doubt: float = 0.0,
+    converged: bool = False,
 ) -> Observations:
     """Spend about `seconds`, or a fixed number of paths a pixel without it. `report` returns True to ask for haste.
 
-    `doubt` is the share by which the gloss is uncertain.
+    `doubt` is the share by which the gloss is uncertain. A fit that has `converged` takes no more than it needs.
     """
     photos = fit.photos
     config = fit.config.albedo_solve
     end = time.perf_counter() + (seconds or 0)
     result = Observations(torch.zeros_like(photos.color), *photos.color.new_zeros(3, len(photos.color)))
     usable = photos.usable.tensor_split(torch.searchsorted(photos.usable, photos.starts[1:-1]).cpu())
+    most = config.converged_samples if converged else config.most_samples
     paths = 0
     pixels_left = len(photos.usable)
     tracing = denoising = 0.0  # seconds so far
@@ -141,7 +147,7 @@ def observe(
         elif seconds is not None and paths:
             spare = end - start - denoising / index * (len(usable) - index)
             affordable = spare * paths / tracing / pixels_left
-            samples = int(np.clip(affordable, config.fewest_samples, config.most_samples))
+            samples = int(np.clip(affordable, config.fewest_samples, most))
         elif seconds is not None:  # the first photo measures the speed
             affordable = seconds * config.first_paths_a_second / pixels_left
             samples = int(np.clip(affordable, config.hurried_samples, config.most_first_samples))

@@ -72,13 +72,11 @@ def _written_scene(
         )
     tile = layout.tile_of(bundle, triangles)
     written = replace(
-        triangles,
-        uv=np.where(tile[:, None, None] >= 0, triangles.from_sources(layout.uv), triangles.uv),
-        materials=np.where(tile >= 0, tile + len(bundle.materials), triangles.materials),
+        triangles, materials=np.where(tile >= 0, tile + len(bundle.materials), triangles.materials)
     )
+    geometry = replace(problem.fit.estimator.scene.geometry, first_baked=len(bundle.materials))
     bundle = replace(bundle, materials=only_used(materials, written.materials), textures=textures)
     bundle = replace(bundle, lamps=lamps, lamp_shaders={}, world=world, sky=Sky())
-    geometry = written.geometry(caster=problem.fit.estimator.scene.geometry.caster)
     scene = lit_scene(bundle, written, geometry, materials_of(bundle, written))
     if scene.patches:  # a scan is one material, of which few triangles glow
         count = len(triangles.areas)
