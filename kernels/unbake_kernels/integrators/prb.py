@@ -52,6 +52,7 @@ class Adjoint:
     local_target: Vec3 | None = None  # with `local_weight`, turns on Appendix B's loss at inner vertices
     local_weight: Vec3 | None = None
     reflected_for_world: Vec3 | None = None  # besides `reflected`
+    learns_world: bool = True
 
 
 @dataclass
@@ -105,7 +106,8 @@ class PathReplay(CacheBlendingIntegrator):
         self.d_color_roughness = dr.zeros(mi.Float, len(learned.color_roughness))
         self.d_metallic = dr.zeros(mi.Float, len(learned.metallic))
         self.d_bumps = None if learned.bumps is None else dr.zeros(mi.Float, len(learned.bumps))
-        self.d_world = dr.zeros(mi.Float, len(world.texels)) if world and cache_use.emits else None
+        learns_world = cache_use.emits and adjoint.learns_world
+        self.d_world = dr.zeros(mi.Float, len(world.texels)) if world and learns_world else None
         learns_lamps = scene.lamps and cache_use.emits and not isinstance(scene.lamps, Flashes)
         self.d_lamps = dr.zeros(mi.Float, 4 * LEARNED_LAMPS) if learns_lamps else None
         self.d_cache = cache_use.cache.zero_gradients() if isinstance(cache_use.cache, Cache) else None

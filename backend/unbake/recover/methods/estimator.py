@@ -171,6 +171,7 @@ class _Trace(torch.autograd.Function):
             adjoint.local_target, adjoint.local_weight = map(to_vectors, request.local)
         if request.for_world is not None:
             adjoint.reflected_for_world = to_vectors(request.for_world)
+        adjoint.learns_world = ctx.needs_input_grad[2 + Values._fields.index("world")]
         arrays = estimator.replay(request, first_pass, adjoint)
         gradients = (
             to_torch(array).view(shape) if wanted and array is not None else None

@@ -25,8 +25,14 @@ MOST_DEMODULATION = 50  # the largest factor from a ray's reflected light to its
 
 
 def others(x: Tensor) -> Tensor:
-    x = x.detach()
-    return (x.sum(-1, keepdim=True) - x) / (x.shape[-1] - 1)
+    """The mean of each ray's fellows. Along so short an axis, a product is several times faster than a sum."""
+    rays = x.shape[-1]
+    return x.detach() @ ((1 - torch.eye(rays, dtype=x.dtype, device=x.device)) / (rays - 1))
+
+
+def _by_pixel(x: Tensor) -> Tensor:
+    """Likewise the mean of all its rays."""
+    return x @ x.new_full((x.shape[-1], 1), 1 / x.shape[-1])
 
 
 @dataclass
@@ -72,19 +78,19 @@ def above_clipping(
     b: Branches, target: Tensor, weight: Tensor, clipped: Tensor, cached: bool = True
 ) -> tuple[Tensor, Tensor]:
     """Target and weight, where a clipped channel is a lower bound: whatever the light holds above it is right."""
-    light = (b.seen + (b.cached if cached else b.reflected)).detach().mean(-1, keepdim=True)
+    light = _by_pixel((b.seen + (b.cached if cached else b.reflected)).detach())
     raised = clipped & (light > target)
     return torch.where(raised, light, target), torch.where(raised, weight * (target / light) ** 2, weight)
 
 
 def relative_error(estimate: Tensor, target: Tensor, weight: Tensor) -> Tensor:
     """The mean squared error less the estimate's own noise, with outliers cut off. For the report."""
-    errors = (weight * (others(estimate) - target) * (estimate.detach() - target)).mean(-1)
+    errors = _by_pixel(weight * (others(estimate) - target) * (estimate.detach() - target))
     return errors.nan_to_num().clamp(-MOST_REPORTED, MOST_REPORTED).mean()
 
 
 def image_loss(estimate: Tensor, target: Tensor, weight: Tensor) -> Tensor:
-    return (weight * (others(estimate) - target) * estimate).mean(-1).sum()
+    return (weight / estimate.shape[-1] * (others(estimate) - target) * estimate).sum()
 
 
 def cache_loss(b: Branches, target: Tensor, dark: float, warming: bool) -> Tensor:

@@ -94,6 +94,7 @@ class Model(nn.Module):
         self.all_metal = bool(start.solved and start.solved.alloy is not None)
         self.field = field
         self.config = config
+        self._frozen_world: Tensor | None = None
         solved = start.solved
         self.register_buffer("tile_material", torch.tensor(materials), persistent=False)
         self.shared_color = nn.Parameter(torch.zeros(max(materials) + 1, 3))
@@ -121,6 +122,14 @@ class Model(nn.Module):
     def world_radiance(self) -> Tensor:
         return self.world().clamp_max(MOST_LOG).exp() * self.first_world
 
+    def _world_table(self) -> Tensor:
+        """A solved world that is frozen is made once: it has more texels than most textures."""
+        if not self.start.solved or any(level.requires_grad for level in self.world.levels):
+            return nn.functional.pad(self.world_radiance(), (0, 1))
+        if self._frozen_world is None:
+            self._frozen_world = nn.functional.pad(self.world_radiance(), (0, 1))
+        return self._frozen_world
+
     def skies(self, values: Values) -> Tensor:
         """(skies, height, width, 3)."""
         return values.world.view(len(self.world.sides), self.world.sides[0], -1, 4)[..., :3]
@@ -135,7 +144,7 @@ class Model(nn.Module):
         logits = logits if self.first_logits is None else logits + self.first_logits
         color_roughness, metallic = (logits * detail).sigmoid().split([4, 1], 1)
         low = detail.new_tensor([0, 0, 0, SMOOTHEST])
-        world = nn.functional.pad(self.world_radiance(), (0, 1))
+        world = self._world_table()
         color_roughness = torch.addcmul(low, color_roughness, 1 - low)
         return Values(
             color_roughness,
