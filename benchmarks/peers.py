@@ -135,7 +135,7 @@ def recovery(folder: Path, truth: Bundle, minutes: float, out: Path) -> None:
     from quality.score import score
 
     from unbake.recover import job
-    from unbake.training.loop import taking_turns
+    from unbake.training.loop import sharing_cores
 
     start = time.perf_counter()
     task = api.load_scene(folder / "task.blend")
@@ -148,7 +148,7 @@ def recovery(folder: Path, truth: Bundle, minutes: float, out: Path) -> None:
     fit = conclude.call_args.args[0].fit
     fit.batch = 1 << 14
     texels = len(fit.model().metallic)
-    with taking_turns():
+    with sharing_cores():
         ours = seconds(lambda index: fit.step(10_000 + index, 0.9), 15)
     rays = fit.batch * fit.rays
     side = round(fit.batch**0.5)

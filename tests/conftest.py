@@ -31,6 +31,15 @@ def _device(request, tmp_path_factory):
         yield
 
 
+@pytest.fixture
+def kept_folder(monkeypatch, tmp_path):
+    """Runs keep their work there, however quick it was."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv(kept.ROOM, "1")
+    monkeypatch.setattr(kept, "WORTH_KEEPING", 0)
+    return tmp_path / "cache" / "unbake" / "kept"
+
+
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that the processes that share them end together."""
     names = (

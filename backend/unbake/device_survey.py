@@ -23,10 +23,19 @@ RETEST = "Update the graphics driver. Check Backend (`unbake doctor`) tests it a
 
 
 @functools.cache
+def limit_spinning() -> bool:
+    """Or torch's idle threads hold the cores that the kernels need next. Returns whether it is known to work."""
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    os.environ.setdefault(
+        "GOMP_SPINCOUNT", "20000"
+    )  # GNU's threads then wait half a millisecond for more work
+    return sys.platform == "linux" and "torch" not in sys.modules
+
+
+@functools.cache
 def available() -> tuple[str, ...]:
     """The devices that the libraries can open, best first."""
-    # torch's idle threads would otherwise spin on the cores that the kernels need next.
-    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    limit_spinning()
     has_llvm = llvm.works()
     import drjit as dr
     import mitsuba as mi
@@ -49,9 +58,10 @@ def card_index() -> int:
 
 
 def _cuda() -> DeviceState | None:
+    opens = "cuda" in available()  # before torch is loaded
     import torch
 
-    if "cuda" in available():
+    if opens:
         return DeviceState("cuda", torch.cuda.get_device_name(card_index()))
     if not (cards := nvidia.cards()):
         return None

@@ -22,6 +22,7 @@ WRITABLE = (".exr", ".png", ".jpg", ".jpeg")
 CLIPPED = 0.985  # of an integer file's range; JPEG leaves white a little below the top
 STRIP = 8  # rows that are converted at a time, which then stay in the processor's cache
 READ_ROWS = 256  # of a file that is read in strips: the most that OpenEXR compresses together
+READING_BYTES = 32  # for each pixel of a photo, while it is decoded and reduced
 GLIMPSE_SIDE = 64  # pixels
 LEAST_ALPHA = 1e-4  # that a colour is divided by
 PNG_END = b"IEND\xaeB`\x82"  # the last bytes of every PNG

@@ -124,7 +124,9 @@ def _placed(bundle: Bundle, index: int, start: int) -> Iterator[dict[str, np.nda
 
 def _blank(count: int, colored: bool) -> dict[str, np.ndarray]:
     """Zeros take no memory until they are written."""
-    columns = {name: np.zeros((count, 3, 3), np.float32) for name in ("corners", "normals")}
+    columns: dict[str, np.ndarray] = {
+        name: np.zeros((count, 3, 3), np.float32) for name in ("corners", "normals")
+    }
     columns |= {name: np.zeros(count, np.int32) for name in ("materials", "instances", "sources")}
     columns |= {"uv": np.zeros((count, 3, 2), np.float32), "areas": np.zeros(count)}
     columns["mirrored"] = np.zeros(count, bool)

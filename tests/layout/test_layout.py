@@ -142,6 +142,34 @@ def test_no_seam_crosses_a_face():
     np.testing.assert_allclose(uv[0::2][:, [0, 2]], uv[1::2][:, [0, 1]], atol=1e-4)
 
 
+@pytest.mark.parametrize("tiles", [1, 3])
+def test_a_very_dense_mesh_is_laid_out_in_slabs_and_by_its_cover(monkeypatch, tiles):
+    limits = {
+        "unwrap.DENSE": 100,
+        "unwrap.DENSE_SLAB": 2000,
+        "packing.MOST_TRIANGLES": 100,
+        "cover.SQUARES": 20_000,
+    }
+    for name, value in limits.items():
+        monkeypatch.setattr(f"unbake.layout.{name}", value)
+    layout = layout_of([torus(60)], udim_tiles=tiles)
+    np.testing.assert_allclose(layout.uv[0::2][:, [0, 2]], layout.uv[1::2][:, [0, 1]], atol=1e-4)
+    assert overlap_shares([layout.uv[layout.tile == i] for i in range(tiles)], 256).max() < 0.005
+    assert triangle_areas(layout.uv).min() > 0 and triangle_areas(layout.uv).sum() > 0.35 * tiles
+    whole = rasterize(layout.uv, layout.tile, np.full(tiles, 256))[0]
+    monkeypatch.setattr("unbake.layout.raster.CAST_AT_ONCE", 1000)
+    assert (rasterize(layout.uv, layout.tile, np.full(tiles, 256))[0] != whole).mean() < 0.005
+
+
+def test_charts_are_kept_for_a_run_with_other_photos(kept_folder, monkeypatch):
+    first = layout_of([torus()])
+    with monkeypatch.context() as patch:
+        patch.delattr("unbake.layout.unwrap._flat_charts")
+        assert (layout_of([torus()]).uv == first.uv).all()
+        assert layout_of([torus()], detail=100).sides < first.sides
+    assert layout_of([torus(20)]).uv.shape != first.uv.shape
+
+
 def test_the_specks_of_a_noisy_scan_join_the_charts_around_them(monkeypatch):
     mesh = torus(60)
     points = mesh.positions + np.random.default_rng(0).normal(0, 0.03, mesh.positions.shape)

@@ -84,10 +84,13 @@ def test_a_furnace_converges_to_the_analytic_answer(tmp_path, model):
 def test_a_room_that_is_lit_through_a_gap_is_as_bright_as_traced(tmp_path):
     """The room beyond is some hundred times brighter, and one material covers both."""
     walls = [replace(x, positions=x.positions * np.float32((2, 1, 1))) for x in cube(0)]
-    door = quad((0.8, -1, -1), (0, 1.9, 0), (0, 0, 2), 0)
+    door = [
+        replace(x, positions=x.positions * np.float32((0.06, 0.95, 1)) + np.float32((0.8, -0.05, 0)))
+        for x in cube(0)
+    ]
     panel = quad((1.2, -0.3, 0.98), (0, 0.5, 0), (0.5, 0, 0), 1)
     materials = [material(color=0.8, roughness=0.9), material("lamp", 0.0, emission=1000)]
-    scene = bundle_of([*walls, door, panel], materials, [camera("view", (0.5, -0.5, 0), (-2, 0, 0))])
+    scene = bundle_of([*walls, *door, panel], materials, [camera("view", (0.5, -0.5, 0), (-2, 0, 0))])
     LIGHT_CACHE.save(bake_light(scene, replace(SETTINGS, minutes=0.2, steps=400)), tmp_path / "cache")
     picture = open_viewer(tmp_path / "cache").picture(scene.cameras[0], scene.film)[..., :3]
     truth = render(scene, RenderSettings(samples=2048))[..., :3]

@@ -132,6 +132,19 @@ def test_poses_are_corrected_and_the_pixels_kept(plinth, pixels, left, warned):
     np.testing.assert_array_equal(aligned.cameras.table, Cameras.build(aligned.views).table)
 
 
+def test_an_alignment_is_kept_for_the_same_photos_on_the_same_mesh(plinth, kept_folder):
+    def aligned(photos, mesh):
+        stages, monitor = [], Monitor()
+        monitor.progress = lambda stage, *_: stages.append(stage)
+        found = align_photos(photos, plinth.geometry, plinth.footprint, monitor, mesh=[np.full(3, mesh)])
+        return np.array(found.cameras.table), monitor.warnings, bool(stages)
+
+    off = knocked(plinth.photos, 3)
+    first, again = aligned(off, 0), aligned(off, 0)
+    assert first[2] and not again[2] and first[1] == again[1] != [] and (first[0] == again[0]).all()
+    assert aligned(off, 1)[2] and aligned(knocked(plinth.photos, 2), 0)[2]
+
+
 def test_one_bad_camera_among_exact_ones_is_corrected(plinth):
     off = knocked(plinth.photos, 2.5, only=[4])
     aligned, (warning,) = plinth.align(off)

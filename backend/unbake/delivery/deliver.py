@@ -1,5 +1,6 @@
-"""Base colours at full size. One photo is in memory at a time, so their number costs only time."""
+"""Base colours at full size. Only a few photos are in memory at a time, so their number costs only time."""
 
+import math
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -7,9 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ..formats.errors import UnbakeError
-from ..formats.master import Detail, Master
+from ..formats.master import Detail, Master, MasterPhoto
 from ..formats.result import RecoveredMaterial, Recovery
+from ..images import READING_BYTES
 from ..monitor import Monitor
+from ..parallel import side_by_side
+from ..training.loop import sharing_cores
 from .choice import NO_PHOTO, Choice, choose_photos
 from .config import DEFAULTS, DetailConfig
 from .corrections import regraded
@@ -17,7 +21,7 @@ from .projection import paint
 from .sampling import linear_planes, prefilter, resized_words
 from .sizes import choose_sides, fitted_sides, natural_sides
 from .stage import Stage
-from .unlit import UnlitPhoto
+from .unlit import UnlitPhoto, read_planes
 
 STAGE = "Adding the photos' detail"
 CHOOSING = 0.15  # of that stage's time
@@ -45,9 +49,16 @@ def detailed(
         )
     photos.sort(key=lambda photo: -photo.merit.mean())
     stage = Stage.of(master)
+    with sharing_cores():
+        return _painted(master, stage, photos, detail.texture_size, monitor, config)
+
+
+def _painted(
+    master: Master, stage: Stage, photos: list[MasterPhoto], size: int, monitor: Monitor, config: DetailConfig
+) -> tuple[list[np.ndarray], bool]:
     choices = choose_photos(master, stage, photos, lambda x: monitor.progress(STAGE, CHOOSING * x), config)
     natural = natural_sides(master, [choice.densities for choice in choices], config)
-    sides = choose_sides(natural, detail.texture_size, monitor, config).tolist()
+    sides = choose_sides(natural, size, monitor, config).tolist()
     textures = [resized_words(tile.base_color, side) for tile, side in zip(master.tiles, sides, strict=True)]
     choices = list(map(_reduced, choices, sides))
     fitted = [linear_planes(tile.base_color) for tile in master.tiles]
@@ -55,11 +66,14 @@ def detailed(
         [np.bincount(c.photo[c.covered] - NO_PHOTO, minlength=len(photos) + 1)[1:] for c in choices]
     )
     used = np.flatnonzero(counts.any(0)).tolist()
+    files = side_by_side(
+        read_planes, (photos[i] for i in used), READING_BYTES * max(math.prod(x.size) for x in photos)
+    )
     for done, index in enumerate(used):
         if monitor.stop_requested:
             return textures, False
         monitor.progress(STAGE, CHOOSING + (1 - CHOOSING) * done / len(used))
-        unlit = UnlitPhoto(stage, photos[index], fitted, config)
+        unlit = UnlitPhoto(stage, photos[index], next(files), fitted, config)
         for tile in np.flatnonzero(counts[:, index]).tolist():
             paint(stage, unlit, index, tile, choices[tile], textures[tile])
         del unlit

@@ -32,7 +32,7 @@ AROUND = 4  # pixels or texels, whichever is larger, over which a shadow's edge 
 ALIASING = 1.6  # pixels along a texel, from which the next smaller level of a photo is read
 
 
-def _planes(photo: MasterPhoto) -> Tensor:
+def read_planes(photo: MasterPhoto) -> Tensor:
     """(3, rows, columns) of its crop. The file may have been developed again at another size."""
     pixels = read_picture(Path(photo.file), with_clipping=False).pixels
     scale = np.divide(pixels.shape[1::-1], photo.size)
@@ -53,11 +53,11 @@ def _fitted_view(stage: Stage, photo: MasterPhoto, textures: list[Tensor]) -> tu
 
 class UnlitPhoto:
     def __init__(
-        self, stage: Stage, photo: MasterPhoto, textures: list[Tensor], config: DetailConfig
+        self, stage: Stage, photo: MasterPhoto, planes: Tensor, textures: list[Tensor], config: DetailConfig
     ) -> None:
-        """`textures` are the master's base colours, linear."""
+        """`planes` are from `read_planes`. `textures` are the master's base colours, linear."""
         self.photo, self.config = photo, config
-        self.levels = [_planes(photo)]  # halved as often as has been needed
+        self.levels = [planes]  # halved as often as has been needed
         # These lead, one after the other, from where the mesh is seen to where the file has it.
         self.flows = [] if photo.flow is None else [torch.from_numpy(photo.flow)]
         small = self._as_fitted()

@@ -1,6 +1,7 @@
 """The photos of a recovery: checked, reduced to a working size, and laid end to end."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -21,8 +22,9 @@ from ..formats.bundle import Bundle
 from ..formats.errors import UnbakeError
 from ..formats.limits import check_photos
 from ..gpu_memory import affordable
-from ..images import read_with_glimpse
+from ..images import READING_BYTES, read_with_glimpse
 from ..monitor import Monitor
+from ..parallel import side_by_side
 from ..scene import view_of
 from .lightings import Lightings, groups_of
 from .sharpness import sharpness
@@ -205,7 +207,7 @@ def _frame(view: View, transparent: np.ndarray, region: np.ndarray | None) -> tu
 def _read(
     path: Path, bundle: Bundle, name: str, most_pixels: float, region: np.ndarray | None, monitor: Monitor
 ) -> tuple[View, np.ndarray, np.ndarray | None, Source]:
-    """Cropped and reduced RGBA, and where a file of whole numbers is clipped. Only one is ever held at full size."""
+    """Cropped and reduced RGBA, and where a file of whole numbers is clipped."""
     picture, glimpse = read_with_glimpse(path)
     _check_aspect(path, picture.pixels, bundle)
     if picture.unknown_profile:
@@ -274,9 +276,18 @@ def load_photos(
     encoded = []
     sources = []
     backdrop = True
-    for name, path in files.items():
+
+    def read(name: str) -> tuple[View, np.ndarray, np.ndarray | None, Source, list[str]]:
+        own = Monitor()
+        return *_read(files[name], bundle, name, most_pixels / len(files), region, own), own.warnings
+
+    monitor.progress("Reading photos", 0)
+    names = list(files)
+    first = read(names[0])  # its size says how many there is room for
+    others = side_by_side(read, names[1:], READING_BYTES * math.prod(first[3].size))
+    for view, image, clipped, source, warnings in itertools.chain([first], others):
         monitor.progress("Reading photos", len(views) / len(files))
-        view, image, clipped, source = _read(path, bundle, name, most_pixels / len(files), region, monitor)
+        monitor.warn(*warnings)
         backdrop &= bool((image[np.isfinite(image).all(2), ALPHA] > OPAQUE).all())
         views.append(view)
         photos.append(_flatten(image, clipped))

@@ -25,14 +25,22 @@ from ..triangles import Triangles
 
 
 class GridTuning(NamedTuple):
-    share: float  # of its Newton step that a feature takes, since other levels take theirs too
+    shares: tuple[float, ...]  # of its Newton step that each level takes, since the others take theirs too
     prior: float  # the evidence, in points, below which it moves slowly
     ends: float  # the progress from which it stays as it is
+    fading: float = 0.0  # the share of itself that a feature loses in a step
 
 
 # The mean of a noisy logarithm is too dark, so from here on the coarse grid settles under the others' means.
 SETTLING = 0.88
-GRID_TUNING = GridTuning(0.25, 0.1, 1), *[GridTuning(0.15, 0.1, SETTLING)] * 2  # coarse, fine, glossy
+GRID_TUNING = (
+    GridTuning((0.25,) * len(COARSE), 0.1, 1),
+    GridTuning(
+        (0.24, 0.15, 0.06), 0.1, SETTLING, fading=0.03
+    ),  # the finest level's noise would show as grain
+    GridTuning((0.15,) * len(GLOSSY), 0.1, SETTLING),
+)
+FAINT = 0.05  # a larger feature fades no faster, so that mottle goes and edges stay
 NEWTON_RATE = 0.8  # at first
 NOMINAL_ENTRIES = 2**19  # at which the fine grid has the cells that FINE gives
 FINENESS_POWER = 0.35  # by which its cells grow with its entries
@@ -174,7 +182,13 @@ class GridModel(nn.Module):
         )
         for features, step, group in zip(self.grids, steps, groups, strict=True):
             if group["lr"]:
-                features.table.add_(to_torch(step).view(-1, FEATURES), alpha=group["share"])
+                levels = (x.view(features.levels, -1) for x in (features.table, to_torch(step)))
+                for level, change, share in zip(*levels, group["shares"], strict=True):
+                    level.add_(change, alpha=share)
+                if group["fading"]:
+                    features.table.sub_(
+                        features.table.clamp(-FAINT, FAINT), alpha=group["fading"] * group["lr"]
+                    )
 
 
 class NetworkModel(nn.Module):

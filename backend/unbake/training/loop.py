@@ -9,6 +9,10 @@ from typing import Protocol
 import numpy as np
 import torch
 
+from unbake_kernels.core.threads import resting
+
+from ..device import current
+from ..device_survey import limit_spinning
 from ..formats.errors import UnbakeError
 from ..gpu_memory import made_room
 from ..monitor import Monitor
@@ -86,6 +90,15 @@ def taking_turns() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+def can_share_cores() -> bool:
+    return current() == "cpu" and limit_spinning()
+
+
+def sharing_cores() -> contextlib.AbstractContextManager[None]:
+    """In its place where all kernels are frozen, and torch has large tensors: each gets every core in turn."""
+    return resting() if can_share_cores() else contextlib.nullcontext()
 
 
 def save_if_possible(save: Callable[[], None], monitor: Monitor) -> None:

@@ -8,6 +8,8 @@ from typing import Any
 
 import drjit as dr
 
+from .threads import awake
+
 _PLAIN = frozenset((bool, int, float, str, type(None)))
 
 
@@ -53,7 +55,8 @@ def freeze(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         collecting = gc.isenabled()
         gc.disable()
         try:
-            return frozen(*arguments, **named)
+            with awake():
+                return frozen(*arguments, **named)
         finally:
             if collecting:
                 gc.enable()

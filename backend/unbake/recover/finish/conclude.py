@@ -1,5 +1,6 @@
 """From a trained fit to a `Recovery`: the albedo solve, the textures and the report."""
 
+import contextlib
 import time
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ from ...delivery.config import DEFAULTS as DETAIL
 from ...formats.master import MasterPhoto
 from ...formats.result import Pin, Recovery
 from ...monitor import Monitor
-from ...training.loop import Budget
+from ...training.loop import Budget, sharing_cores
 from ...training.pyramid import join_tiles, split_tiles, upsample
 from ..columns import BASE_COLOR, BUMP_OFFSET
 from ..methods.fit import Fit
@@ -42,7 +43,8 @@ def conclude(
     pin: Pin | None,
 ) -> Recovery:
     """`uncut_caster` casts rays at all the triangles, those that are cut out too."""
-    textures, checks, photos = _finish(problem, study, uncut_caster, budget, monitor)
+    with contextlib.nullcontext() if problem.fit.estimator.mlp else sharing_cores():
+        textures, checks, photos = _finish(problem, study, uncut_caster, budget, monitor)
     figures = figures | {"steps": budget.steps_done, "optimisation_seconds": budget.taken}
     if tests := [check.psnr for check in checks if check.held_out]:
         figures["held_out_psnr"] = float(np.mean(tests))
