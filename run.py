@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Set up .venv, then run a task.
 
-python run.py demo [--minutes M]          build a room, photograph, recover and relight it, into out/demo
+python run.py demo [--minutes M]          scan a simulated room, recover and export its textures, into out/demo
 python run.py test [--all-blenders] ...   run the tests; other arguments go to pytest
 python run.py test --long                 also the slowest fits
 python run.py test --emulate-cuda         instead, every job on an emulated NVIDIA card

@@ -1,4 +1,4 @@
-"""Seconds from a new process's start to a recovery's first previews, on a folder with task.blend and photos/.
+"""Seconds from a new process's start to a recovery's first previews, on an imported .blend or a scene's folder.
 
 It runs twice with a home folder of its own: first without compiled kernels on disk, then with them. Starting a headless
 Blender and opening the file count too, although a click in the panel needs neither.
@@ -29,8 +29,10 @@ class Clock(Monitor):
         self.times.setdefault(stage, round(time.time() - self.start, 1))
 
     def preview(self, layers: np.ndarray) -> None:
-        self.progress("preview of the fit" if "Fitting" in self.times else "preview of the mesh", 0)
-        if "Fitting" in self.times:
+        self.progress(
+            "preview of the fit" if "preview of the mesh" in self.times else "preview of the mesh", 0
+        )
+        if "preview of the fit" in self.times:
             print(json.dumps(self.times), flush=True)
             sys.exit()
 
@@ -38,7 +40,8 @@ class Clock(Monitor):
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     if len(sys.argv) > 2:
-        api.recover(folder / "task.blend", folder / "photos", monitor=Clock(float(sys.argv[2])))
+        scene, photos = (folder / "task.blend", folder / "photos") if folder.is_dir() else (folder, None)
+        api.recover(scene, photos, monitor=Clock(float(sys.argv[2])))
     with tempfile.TemporaryDirectory() as home:
         for _ in range(2):
             command = [sys.executable, __file__, str(folder), str(time.time())]

@@ -94,6 +94,7 @@ def forward(folder: Path, truth: Bundle) -> None:
 
 
 def prb_step(scene: Any) -> float:
+    """Its kernels' time alone, as if it were frozen. Tracing them in Python takes twice as long again."""
     import drjit as dr
     import mitsuba as mi
 
@@ -108,11 +109,16 @@ def prb_step(scene: Any) -> float:
         dr.eval(*optimizer.values())
         dr.sync_thread()
 
-    return seconds(step)
+    times = []
+    with dr.scoped_set_flag(dr.JitFlag.KernelHistory):
+        for seed in range(6):
+            step(seed)
+            times.append(sum(kernel["execution_time"] for kernel in dr.kernel_history()) / 1000)
+    return float(np.median(times[1:]))
 
 
 def casting_seconds(fit: Any, rays: int) -> float:
-    """For the rays of a step's mean depth, alone, with a shadow ray a bounce. The replay casts none."""
+    """For a step's rays alone: under solved light, a camera ray, a shadow ray and a bounce. The replay casts none."""
     import drjit as dr
     import torch
 
@@ -128,7 +134,7 @@ def casting_seconds(fit: Any, rays: int) -> float:
         return seconds(lambda _: (dr.eval(cast()), dr.sync_thread()))
 
     eye, hit = (timed(lambda x=x: intersect(geometry.caster, x).distance) for x in (first, later))  # type: ignore[misc]
-    return eye + 2 * (hit + timed(lambda: occluded(geometry.caster, later, True)))
+    return eye + hit + timed(lambda: occluded(geometry.caster, later, True))
 
 
 def recovery(folder: Path, truth: Bundle, minutes: float, out: Path) -> None:

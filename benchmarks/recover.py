@@ -1,6 +1,6 @@
 """Time, memory and quality of `unbake recover` on a folder with task.blend, photos/ and truth.blend.
 
-Arguments that this script does not know go to `unbake recover`. `python run.py demo` makes such a folder.
+Arguments that this script does not know go to `unbake recover`. The quality gate generates such folders.
 The scorer is the quality gate's, so a rig.json and an expected.npz may stand in for truth.blend.
 """
 

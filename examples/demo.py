@@ -1,6 +1,7 @@
-"""Build a room, photograph it, strip it to grey, recover it and relight it. Run with `python run.py demo`."""
+"""From a simulated phone scan of a room to clean textures, and new light. Run with `python run.py demo`."""
 
 import argparse
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,121 +9,73 @@ from typing import Any
 
 import bpy
 import numpy as np
+from mathutils import Vector
 
-from room import build_room
-from unbake import device
-from unbake.formats.bundle import Lamp
-from unbake.formats.lights import Lighting, placement
+from lidar_capture import make_capture
 from unbake.images import read_image, write_image
 from unbake_blender.practice.photograph import photograph
 
-
-def strip_to_grey() -> None:
-    for material in bpy.data.materials:
-        tree = material.node_tree
-        for node in [node for node in tree.nodes if node.type != "OUTPUT_MATERIAL"]:
-            tree.nodes.remove(node)
-        shader = tree.nodes.new("ShaderNodeBsdfPrincipled")
-        shader.inputs["Base Color"].default_value = material.diffuse_color = (0.5, 0.5, 0.5, 1)
-        tree.links.new(shader.outputs[0], tree.get_output_node("ALL").inputs["Surface"])
-
-
-def make_task(folder: Path, views: int = 20, samples: int = 16) -> None:
-    """Write truth.blend, task.blend and photos/."""
-    bpy.ops.wm.read_factory_settings(use_empty=True)
-    scene = bpy.context.scene
-    build_room(scene, views)
-    bpy.ops.wm.save_as_mainfile(filepath=str(folder / "truth.blend"), copy=True)
-    cameras = [obj.name for obj in scene.objects if obj.name.startswith("view_")]
-    photograph(
-        scene, cameras, folder / "photos", samples, lambda done: print(f"Photographing: {done:.0%}", end="\r")
-    )
-    scene.camera = scene.objects["Camera"]
-    strip_to_grey()
-    bpy.ops.wm.save_as_mainfile(filepath=str(folder / "task.blend"), copy=True)
-
-
-def relight(scene: Any) -> None:
-    """Put out the room's own light, and hang a lamp where no photo had one."""
-    for node in (node for material in bpy.data.materials for node in material.node_tree.nodes):
-        if node.type == "BSDF_PRINCIPLED":
-            node.inputs["Emission Strength"].default_value = 0
-    lamp = bpy.data.objects.new("New lamp", bpy.data.lights.new("New lamp", "POINT"))
-    lamp.data.energy, lamp.data.shadow_soft_size, lamp.location = 110, 0.15, (3.3, 1.2, 2.1)
-    scene.collection.objects.link(lamp)
-
-
-def picture(blend: Path, new_light: bool) -> np.ndarray:
-    bpy.ops.wm.open_mainfile(filepath=str(blend))
-    scene = bpy.context.scene
-    if new_light:
-        relight(scene)
-    scene.render.resolution_x, scene.render.resolution_y = 432, 288
-    photograph(scene, ["Camera"], blend.parent / "renders", 12)
-    return np.pad(read_image(blend.parent / "renders" / "Camera.exr")[..., :3], ((2, 2), (2, 2), (0, 0)))
-
-
-def drag_a_lamp(out: Path, minutes: str) -> None:
-    """Train a proxy of the recovered room, and carry a lamp through it: relighting.png."""
-    unbake(
-        "proxy",
-        "train",
-        out / "result.blend",
-        "--out",
-        out / "room.proxy",
-        "--camera",
-        "Camera",
-        "--size",
-        "432x288",
-        "--minutes",
-        minutes,
-    )
-    device.select()
-    from unbake.proxy.relighter import Relighter
-
-    view, frames = Relighter.open(out / "room.proxy"), []
-    dusk = {name: tuple(0.04 * c for c in color) for name, color in view.info.layers.items()}
-    for turn in np.linspace(0, 2 * np.pi, 3, endpoint=False):
-        place = placement((2.7 + 1.2 * np.cos(turn), 2.3 + 0.8 * np.sin(turn), 1.5 + 0.5 * np.sin(2 * turn)))
-        lamp = Lamp("lamp", "POINT", place, (60, 48 + 6 * np.cos(turn), 40 + 18 * np.cos(turn)), radius=0.08)
-        frames.append(view.render(Lighting([lamp], dusk))[..., :3])
-    strip = np.hstack([np.pad(frame / (1 + 0.5 * frame), ((2, 2), (2, 2), (0, 0))) for frame in frames])
-    write_image(out / "relighting.png", strip)
+SIZE = (480, 320)  # pixels, of each picture
+EYE, TARGET = Vector((1.3, 0.7, 1.5)), Vector((2.9, 3.2, 0.95))  # a view that no photo has
+LAMP = (1.5, 3.0, 1.9)  # a place where none had a lamp
 
 
 def unbake(*arguments: object) -> None:
+    print("\nunbake", *arguments, flush=True)
     if subprocess.run([sys.executable, "-m", "unbake", *map(str, arguments)], check=False).returncode:
         sys.exit(1)
 
 
+def _add(name: str, data: Any, position: Any) -> Any:
+    bpy.context.scene.collection.objects.link(added := bpy.data.objects.new(name, data))
+    added.location = position
+    added.parent = next(
+        (one for one in bpy.data.objects if one.type == "EMPTY"), None
+    )  # which turns a capture upright
+    return added
+
+
+def picture(blend: Path, new_light: bool) -> np.ndarray:
+    """Its base colour alone, or under one new lamp with all its own light put out."""
+    bpy.ops.wm.open_mainfile(filepath=str(blend))
+    scene = bpy.context.scene
+    scene.world, scene.render.resolution_x, scene.render.resolution_y = None, *SIZE
+    bpy.data.batch_remove([one for one in bpy.data.objects if one.type == "LIGHT"])
+    for tree in (material.node_tree for material in bpy.data.materials):
+        for shader in [node for node in tree.nodes if node.type == "BSDF_PRINCIPLED"]:
+            shader.inputs["Emission Strength"].default_value = 0
+            if not new_light:
+                color, glow = shader.inputs["Base Color"], tree.nodes.new("ShaderNodeEmission")
+                glow.inputs["Color"].default_value = color.default_value
+                for link in color.links:
+                    tree.links.new(link.from_socket, glow.inputs["Color"])
+                tree.links.new(glow.outputs[0], tree.get_output_node("ALL").inputs["Surface"])
+    lamp = _add("New lamp", bpy.data.lights.new("New lamp", "POINT"), LAMP).data
+    lamp.energy, lamp.shadow_soft_size = 90, 0.15
+    camera = _add("New view", bpy.data.cameras.new("New view"), EYE)
+    camera.data.lens, camera.rotation_euler = 22, (TARGET - EYE).to_track_quat("-Z", "Y").to_euler()
+    (file,) = photograph(scene, [camera.name], blend.parent / "renders", 10).values()
+    return np.pad(read_image(file)[..., :3], ((2, 2), (2, 2), (0, 0)))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", default="3", help="for the recovery; the proxy gets half (default: 3)")
+    parser.add_argument("--minutes", default="2", help="for the recovery (default: 2)")
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "out" / "demo")
     args = parser.parse_args()
     out = args.out.resolve()
     out.mkdir(parents=True, exist_ok=True)
-    make_task(out)
-    unbake(
-        "recover",
-        out / "task.blend",
-        "--photos",
-        out / "photos",
-        "--out",
-        out / "result.blend",
-        "--minutes",
-        args.minutes,
-    )
-    rows = [
-        [("task", True), ("result", True), ("truth", True)],
-        [("task", False), ("result", False), ("truth", False)],
-    ]
-    sheet = [[picture(out / f"{name}.blend", new_light) for name, new_light in row] for row in rows]
-    write_image(out / "before-after.png", np.vstack([np.hstack(row) for row in sheet]))
-    print(f"{out / 'before-after.png'} shows, from the left: before, after and the truth.")
-    print("The top row is under a new lamp, and the bottom row under each file's own light.")
-    drag_a_lamp(out, str(float(args.minutes) / 2))
-    print(f"{out / 'relighting.png'} carries a lamp through the recovered room, by its proxy.")
+    scan, result, truth = (out / f"{name}.blend" for name in ("scan", "result", "truth"))
+    print("Photographing a room, as a phone with LiDAR would.", flush=True)
+    make_capture(truth, out / "capture")
+    unbake("import", out / "capture", "--out", scan, "--overwrite")
+    unbake("recover", scan, "--out", result, "--minutes", args.minutes)
+    unbake("textures", result, "--out", out / "maps", "--preset", "gltf")
+    rows = [[picture(blend, new_light) for blend in (scan, result, truth)] for new_light in (False, True)]
+    write_image(out / "before-after.png", np.vstack([np.hstack(row) for row in rows]))
+    shutil.rmtree(out / "renders")
+    print(f"\n{out / 'before-after.png'} shows, from the left: the scan, the result and the true room.")
+    print("The top row is the base colour, and the bottom row is under a new lamp.")
 
 
 if __name__ == "__main__":

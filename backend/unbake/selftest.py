@@ -76,7 +76,9 @@ def _network(seed: int) -> dict[str, np.ndarray]:
 
 
 def _recovery(seed: int) -> dict[str, np.ndarray]:
-    """Path replay from the tape, which holds hits, shadows and lookups of the cache."""
+    """Path replay from the tape, which holds hits, shadows and lookups of the cache. And Adam's step."""
+    import torch
+
     from .layout.plan import plan_layout
     from .photos.loading import load_photos
     from .photos.ray_queries import pixel_rays, scene_statistics
@@ -98,7 +100,11 @@ def _recovery(seed: int) -> dict[str, np.ndarray]:
     traced = fit.estimator.differentiate(request, values)
     (traced.reflected + traced.reflected_for_cache).mean().backward()
     unknowns = {"colour": fit.model.shared_color, "cache": fit.model.parts, "sky": fit.model.world.levels[0]}
-    return {f"{name} gradient": x.grad.cpu().numpy() for name, x in unknowns.items() if x.grad is not None}
+    found = {f"{name} gradient": x.grad.cpu().numpy() for name, x in unknowns.items() if x.grad is not None}
+    before = fit.model.shared_color.detach().clone()
+    fit.model.shared_color.grad = torch.ones_like(before)
+    fit.optimizer.step()
+    return found | {"step of descent": (fit.model.shared_color.detach() - before).cpu().numpy()}
 
 
 def _baked_light(seed: int) -> dict[str, np.ndarray]:

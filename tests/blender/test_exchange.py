@@ -108,7 +108,7 @@ def test_a_result_of_the_command_line_needs_no_add_on_and_may_be_moved(wall, tmp
     request = {name: str(tmp_path / name) for name in ("bundle", "recovery", "answer")}
     request |= {"blend": bpy.data.filepath, "out": str(tmp_path / "deep" / "results" / "wall.blend")}
     headless.main(request | {"action": "write_back"})
-    assert json.loads((tmp_path / "answer").read_text()) == {"warnings": []}
+    assert json.loads((tmp_path / "answer").read_text()) == {"lines": []}
     assert [path.name for path in (tmp_path / "input").iterdir()] == ["scan.blend"]
     moved = (tmp_path / "deep" / "results").rename(tmp_path / "moved")
     bpy.ops.wm.open_mainfile(filepath=str(moved / "wall.blend"))

@@ -15,7 +15,7 @@ from unbake.formats import devices
 from unbake.formats.errors import UnbakeError
 from unbake.install import nvidia
 from unbake.proxy.transfer.model import TransferModel
-from unbake.radiosity.fit import Fit
+from unbake.radiosity import fit
 from unbake_kernels.integrators import tape
 from unbake_kernels.scene.geometry import Hit
 
@@ -28,7 +28,7 @@ def on_cpu():
 def test_a_sound_card_passes_though_it_takes_other_paths(on_cpu, card):
     deviations = device_check.deviations(found := selftest.measure(seed=1), on_cpu)
     assert device_check.difference(found, on_cpu) is None and device_check.difference(on_cpu, {}) is None
-    assert 0 < max(deviations.values()) < device_check.TOLERANCE / 2 and len(deviations) == 10
+    assert 0 < max(deviations.values()) < device_check.TOLERANCE / 2 and len(deviations) == 11
     assert {"denoise", "linear", "_fused_adamw_"} <= {name for name, *_ in card.operations}
 
 
@@ -54,8 +54,8 @@ def _denormal_tape(patch):
 
 
 def _uphill(patch):
-    loss = Fit.loss
-    patch.setattr(Fit, "loss", lambda *arguments: -loss(*arguments))
+    loss = fit.residual_loss
+    patch.setattr(fit, "residual_loss", lambda *arguments: -loss(*arguments))
 
 
 def _no_bounce(patch):

@@ -4,7 +4,7 @@
         --python tests/extension/window_tour.py -- TOUR ZIP ENVIRONMENT SCREENSHOT_FOLDER [PHOTOS]
 
 The tours are scan, which is the guide's, and recovery, lighting, free, shape, video and walk.
-PHOTOS, such as the demo's, replace the practice photos on a Blender that has no denoiser.
+PHOTOS replace the practice photos on a Blender that has no denoiser.
 The scan and shape tours take a capture there, the first with its mesh.
 The video tour takes a video with an object in its middle.
 It needs `scrot`, and a window 1,000 pixels high at the screen's top left (`-p 0 0 1400 1000`). Prints the longest

@@ -165,9 +165,9 @@ def test_in_a_room_descent_leaves_the_finish_and_the_light_as_solved(box_photos,
     """Both are read from one run, since threads make no two solves quite alike."""
     states = []
 
-    def watched(task, *rest):
+    def watched(task, *rest, **options):
         states.append(task.model())
-        train(task, *rest)
+        train(task, *rest, **options)
         states.append(task.model())
 
     monkeypatch.setattr("unbake.recover.job.train", watched)

@@ -14,11 +14,11 @@ INDEX_BYTES = 1 << 28  # of a stored file's JSON
 STORED_BYTES = 1 << 34  # of a stored ZIP file, unpacked
 
 
-def check_triangles(stored: int, instanced: int) -> None:
-    for count, limit in ((stored, TRIANGLES), (instanced, INSTANCED_TRIANGLES)):
-        if count > limit:
+def check_triangles(count: int, instanced: int = 0) -> None:
+    for found, limit in ((count, TRIANGLES), (instanced, INSTANCED_TRIANGLES)):
+        if found > limit:
             raise UnbakeError(
-                f"The scene renders {count:,} triangles, and the limit is {limit:,}. Decimate it, or hide objects."
+                f"The scene renders {found:,} triangles, and the limit is {limit:,}. Decimate it, or hide objects."
             )
 
 

@@ -46,6 +46,11 @@ def _batch_size(pixels: int, minutes: float, config: FitConfig, tape_bytes: int)
     return affordable(wanted, each, least=config.least_batch) // TILE**2 * TILE**2
 
 
+def _at(values: torch.Tensor, pixels: torch.Tensor) -> torch.Tensor:
+    """(3, pixels), laid out as the rays' values are, or each product with those would be slow."""
+    return values.index_select(0, pixels).T.contiguous()
+
+
 class Fit:
     def __init__(
         self,
@@ -164,7 +169,7 @@ class Fit:
             request.sampling.restir_sample = self.reservoirs.resample(
                 estimator.scene, estimator.proposal, request.rays, pixels, seed
             )
-        return pixels, request, (photos.scale[pixels].T ** -2 * wanted)[..., None]
+        return pixels, request, (_at(photos.scale, pixels) ** -2 * wanted)[..., None]
 
     def _denoised(self, traced: Traced, rays: Rays) -> torch.Tensor:
         """What the a-trous filter adds to `reflected`. It has no gradient: the rays' own derivatives are unbiased."""
@@ -228,12 +233,12 @@ class Fit:
         recipe = self.recipe
         settings = self.settings
         pixels, request, weight = self._batch(self.seed(index))
-        target = photos.color[pixels].T[..., None]
+        target = _at(photos.color, pixels)[..., None]
         warming &= recipe.separated
         branches = self._branches(request, values, target, weight, warming)
 
         dark = DARK * photos.typical
-        clipped = photos.clipped[pixels].T[..., None]
+        clipped = _at(photos.clipped, pixels)[..., None]
         learns_cache = recipe.uses_cache and not recipe.solved_light
         target, weight = losses.above_clipping(branches, target, weight, clipped, learns_cache)
         self._errors.append(losses.relative_error(branches.blended(recipe), target, weight))
