@@ -107,7 +107,7 @@ def test_only_the_baselines_gradient_is_biased():
         for seed in range(24):
             model.zero_grad()
             fit.backward(transport.scatter(fit.batch, 2 * seed), 2 * seed, 1)
-            found.append(float(model.grids[0].table.grad[:, :3].sum()) / fit.batch)
+            found.append(float(model.gradient[0].numpy().reshape(-1, 4)[:, :3].sum()) / fit.batch)
         slopes[loss] = np.mean(found), np.std(found) / np.sqrt(len(found))
     bias, noise = slopes.pop("neural-radiosity")
     assert bias > 10 * noise, "descent would darken it"

@@ -26,6 +26,7 @@ GUIDE_FREEZES = 0.4  # its step 5,000 would be 0.14
 WARM_UP = 0.3  # for which a network's gradient at a point that is far too dark is bounded
 AVERAGING_BEGINS = 0.35
 
+AVERAGING_STRIDE = 4  # steps: those between them are much the same
 MINUTES = (0.05, 1, 10)  # lengths of a run ...
 SAMPLES = (1 << 13, 1 << 16, 1 << 17)  # ... and the incident samples of a step in each, on a CPU
 GPU_GAIN = 4  # times as many on CUDA
@@ -130,16 +131,17 @@ class Fit:
             group["lr"] = group["rate"] * decay * (progress <= group.get("ends", 1))
         if isinstance(self.model, GridModel) and progress > SETTLING:
             self._settle()
+        # Before the step, since the guard has only then taken out what is not finite.
+        if progress >= AVERAGING_BEGINS and (index % AVERAGING_STRIDE == 0 or not self._weights):
+            self._average(max(progress - (SETTLING if self._settling else AVERAGING_BEGINS), 0) + 1e-3)
         seed = int(np.random.default_rng([self.settings.seed, index]).integers(1 << 31))
-        self.optimizer.zero_grad()
+        self.model.zero_grad()
         points = self.transport.scatter(self.batch, seed)
         curvatures = self.backward(points, seed, progress)
         if isinstance(self.model, GridModel):
             self.model.descend(self.optimizer, points, curvatures)
         else:
             self.optimizer.step()
-        if progress >= AVERAGING_BEGINS:
-            self._average(max(progress - (SETTLING if self._settling else AVERAGING_BEGINS), 0) + 1e-3)
         self.durations.append(time.perf_counter() - start)
 
     def _settle(self) -> None:
@@ -154,9 +156,7 @@ class Fit:
         for name, value in self.model.state_dict().items():
             if name not in self.averages:
                 self.averages[name] = value.clone()
-            self.averages[name].lerp_(
-                torch.where(value.isfinite(), value, self.averages[name]), weight / self._weights
-            )
+            self.averages[name].lerp_(value, weight / self._weights)
 
     def parameters(self) -> dict[str, Tensor]:
         """The best so far."""

@@ -17,7 +17,7 @@ from ..formats.settings import RadiositySettings, RenderSettings
 from ..gpu_memory import affordable
 from ..jobs.checkpoint import Place
 from ..monitor import Monitor
-from ..training.loop import Budget, taking_turns, train
+from ..training.loop import Budget, alternating, taking_turns, train
 from ..triangles import flatten
 from .checkpoint import State, open_checkpoints
 from .fit import Fit
@@ -142,7 +142,7 @@ def bake_light(
         arrays = _arrays(fit.parameters()), _arrays(fit.guide.state_dict())
         return State(first.shape, *arrays, first.rate_scale, seconds=budget.spent, steps=budget.steps_done)
 
-    with taking_turns():
+    with alternating():
         fit = Fit(bundle, transport, model, settings, first.rate_scale)
         fit.guide.load_state_dict(
             {name: torch.from_numpy(a) for name, a in first.guide.items()}, strict=False

@@ -1,7 +1,7 @@
 """Caches of reflected light. Each maps points to (lobes, 3, points); the lobes add up to the radiance."""
 
 import zlib
-from typing import Any, NamedTuple
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -16,31 +16,15 @@ from unbake_kernels.fields.radiance import COARSE, FINE, GLOSSY, Radiance
 from unbake_kernels.scene.interactions import SurfaceInteractions
 from unbake_kernels.scene.scene import Scene
 
-from ..device import to_kernel, to_torch, to_vectors, torch_device
+from ..device import to_torch, to_vectors, torch_device
 from ..formats.bundle import Bundle
 from ..formats.radiosity import Shape
 from ..training.encoding import Features
 from ..training.perceptron import first_weights, perceptron
 from ..triangles import Triangles
 
-
-class GridTuning(NamedTuple):
-    shares: tuple[float, ...]  # of its Newton step that each level takes, since the others take theirs too
-    prior: float  # the evidence, in points, below which it moves slowly
-    ends: float  # the progress from which it stays as it is
-    fading: float = 0.0  # the share of itself that a feature loses in a step
-
-
 # The mean of a noisy logarithm is too dark, so from here on the coarse grid settles under the others' means.
 SETTLING = 0.88
-GRID_TUNING = (
-    GridTuning((0.25,) * len(COARSE), 0.1, 1),
-    GridTuning(
-        (0.24, 0.15, 0.06), 0.1, SETTLING, fading=0.03
-    ),  # the finest level's noise would show as grain
-    GridTuning((0.15,) * len(GLOSSY), 0.1, SETTLING),
-)
-FAINT = 0.05  # a larger feature fades no faster, so that mottle goes and edges stay
 NEWTON_RATE = 0.8  # at first
 NOMINAL_ENTRIES = 2**19  # at which the fine grid has the cells that FINE gives
 FINENESS_POWER = 0.35  # by which its cells grow with its entries
@@ -124,14 +108,11 @@ class _Lookup(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         model, radiance, points = ctx.call
         by_logs = map(to_vectors, (gradient * ctx.saved_tensors[0]).nan_to_num(0, 0, 0))
-        return (
-            None,
-            None,
-            *(
-                to_torch(x).view(-1, FEATURES)
-                for x in model.gradients(radiance, model.scene, points, *by_logs)
-            ),
+        found = model.gradients(radiance, model.scene, points, *by_logs)
+        model.gradient = (
+            [a + b for a, b in zip(model.gradient, found, strict=True)] if model.gradient else found
         )
+        return (None,) * (2 + len(found))
 
 
 class GridModel(nn.Module):
@@ -150,15 +131,16 @@ class GridModel(nn.Module):
             for levels, gain, entries in sizes
         )
         self.lookup, self.gradients = freeze(Radiance.lookup), freeze(Radiance.backward)
+        self.gradient: list[Float] = []  # of each grid, until a step uses it. Torch would copy it twice.
         self._newton_steps = freeze(Radiance.newton_steps)
 
     def forward(self, points: SurfaceInteractions) -> Tensor:
         return _Lookup.apply(self, points, *(features.table for features in self.grids)) * self.shape.radiance
 
     def optimizer(self) -> torch.optim.Optimizer:
+        """It holds the rates, and the progress at which each grid `ends`. `descend` takes its steps."""
         groups = [
-            {"params": [x.table], **tuning._asdict()}
-            for x, tuning in zip(self.grids, GRID_TUNING, strict=True)
+            {"params": [x.table], "ends": SETTLING if index else 1} for index, x in enumerate(self.grids)
         ]
         return torch.optim.Optimizer(groups, {"rate": NEWTON_RATE})
 
@@ -166,29 +148,20 @@ class GridModel(nn.Module):
     def descend(
         self, optimizer: torch.optim.Optimizer, points: SurfaceInteractions, curvatures: Tensor
     ) -> None:
-        """A step by the gradient that it holds, and the loss's (lobes, 3, points) curvature by its logarithms.
+        """A step by its `gradient`, and the loss's (lobes, 3, points) curvature by its logarithms.
 
         Adam would flatten the rare bright samples that light a room through a gap, and can diverge there.
         """
-        groups = optimizer.param_groups
-        steps = self._newton_steps(
-            Radiance(tuple(features.grid for features in self.grids), self.keys),
-            self.scene,
-            points,
-            list(map(to_vectors, curvatures)),
-            [to_kernel(features.table.grad) for features in self.grids],
-            dr.opaque(mi.Float, max(group["lr"] for group in groups)),
-            [dr.opaque(mi.Float, group["prior"]) for group in groups],
-        )
-        for features, step, group in zip(self.grids, steps, groups, strict=True):
-            if group["lr"]:
-                levels = (x.view(features.levels, -1) for x in (features.table, to_torch(step)))
-                for level, change, share in zip(*levels, group["shares"], strict=True):
-                    level.add_(change, alpha=share)
-                if group["fading"]:
-                    features.table.sub_(
-                        features.table.clamp(-FAINT, FAINT), alpha=group["fading"] * group["lr"]
-                    )
+        rates = [group["lr"] for group in optimizer.param_groups]
+        radiance = Radiance(tuple(features.grid for features in self.grids), self.keys)
+        slopes = list(map(to_vectors, curvatures)), self.gradient
+        steps = self._newton_steps(radiance, self.scene, points, *slopes, dr.opaque(mi.Float, max(rates)))
+        for features, step, rate in zip(self.grids, steps, rates, strict=True):
+            if rate:
+                features.table.add_(to_torch(step).view(-1, FEATURES))
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self.gradient = []
 
 
 class NetworkModel(nn.Module):

@@ -24,7 +24,7 @@ from ..photos.lightings import ways_of
 from ..photos.loading import Photos, load_photos
 from ..photos.ray_queries import SceneStatistics, scene_statistics
 from ..training.convergence import Convergence
-from ..training.loop import Budget, can_share_cores, sharing_cores, taking_turns, train
+from ..training.loop import Budget, alternating, taking_turns, train
 from ..triangles import Triangles, box_corners, flatten, mesh_starts, without_faces
 from .as_filmed import exposed, hidden_from_camera, unexposed, with_unseen_kept
 from .calibration.align import align_photos
@@ -252,8 +252,7 @@ def _descend(
     # The error says nothing of a learned cache or of a shape, which go on improving where no photo looks.
     releases = [group["begins"] for group in problem.fit.optimizer.param_groups]
     convergence = Convergence(releases) if problem.surface and not joint else None
-    shares = can_share_cores() and not (joint or problem.fit.estimator.mlp)
-    with sharing_cores() if shares else taking_turns():
+    with taking_turns() if joint or problem.fit.estimator.mlp else alternating():
         reserve, saver = budget.seconds * polish_share, save if checkpoints.folder else None
         train(joint or problem.fit, budget, reserve, monitor, saver, convergence=convergence)
     if budget.skipped > EARLY * budget.seconds:

@@ -92,13 +92,18 @@ def taking_turns() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def can_share_cores() -> bool:
+def _can_share_cores() -> bool:
     return current() == "cpu" and limit_spinning()
 
 
 def sharing_cores() -> contextlib.AbstractContextManager[None]:
     """In its place where all kernels are frozen, and torch has large tensors: each gets every core in turn."""
-    return resting() if can_share_cores() else contextlib.nullcontext()
+    return resting() if _can_share_cores() else contextlib.nullcontext()
+
+
+def alternating() -> contextlib.AbstractContextManager[None]:
+    """`sharing_cores` where that works, and else `taking_turns`."""
+    return resting() if _can_share_cores() else taking_turns()
 
 
 def save_if_possible(save: Callable[[], None], monitor: Monitor) -> None:

@@ -15,12 +15,12 @@ import drjit as dr
 import mitsuba as mi
 
 from ..bsdf.principled import Principled
-from ..core.arrays import Float, UInt, Vec3, Vec4, row, xyz, xyzw
+from ..core.arrays import Float, UInt, Vec3, Vec4, add_up, row, xyz, xyzw
 from ..scene.geometry import Surface
 from ..scene.interactions import SurfaceInteractions
 from ..scene.scene import Scene
 from .cache import LARGEST_LOG
-from .hashgrid import HashGrid
+from .hashgrid import FEATURES, HashGrid
 
 
 class Level(NamedTuple):
@@ -38,6 +38,12 @@ GLOSSY = (
     Level(16, 26.0),
 )  # along the reflection
 SHARPEST = 0.6  # a level fades out where its angular cell is finer than the lobe's width over this
+# Of its Newton step that each level takes, since the others take theirs too. The finest one's noise is grain.
+SHARES = (0.25,) * len(COARSE), (0.24, 0.15, 0.06), (0.15,) * len(GLOSSY)
+PRIOR = 0.1  # the evidence, in points, below which a feature moves slowly
+FADING = 0.03  # of itself, that a fine feature loses in a step ...
+FAINT = 0.05  # ... up to this size, so that mottle goes and edges stay
+FINE_GRID = 1
 LEAST_FACTOR = 0.1  # by which one step may dim a feature's light
 LEAF_STRIDE = 0x9E3779B1  # between the keys of a mix's leaves
 DIFFUSE_LOBE, GLOSSY_LOBE = range(2)
@@ -97,11 +103,15 @@ class Radiance:
         curvatures: list[Vec3],
         gradients: list[Float],
         rate: Float,
-        priors: list[Float],
     ) -> list[Float]:
-        """For each feature, the logarithm of the factor that would take its own points' light `rate` of the way.
+        """Each feature's change: its share of the way to where its own points want it, in light and not in logarithms.
 
-        `curvatures` are the loss's, by the logarithms of the two lobes. Each grid has a prior, in the same unit.
+        `curvatures` are the loss's, by the logarithms of the two lobes.
         """
-        by_feature = zip(gradients, self.backward(scene, points, *curvatures), priors, strict=True)
-        return [dr.log(dr.fmax(1 - rate * g / (h + prior), LEAST_FACTOR)) for g, h, prior in by_feature]
+        steps, by_feature = [], self.backward(scene, points, *curvatures)
+        for grid, gradient, curvature, shares in zip(self.grids, gradients, by_feature, SHARES, strict=True):
+            level = dr.arange(mi.UInt32, len(gradient)) // (grid.entries * FEATURES)
+            share = add_up(dr.select(level == index, mi.Float(x), 0) for index, x in enumerate(shares))
+            steps.append(share * dr.log(dr.fmax(1 - rate * gradient / (curvature + PRIOR), LEAST_FACTOR)))
+        steps[FINE_GRID] -= rate * FADING * dr.clip(self.grids[FINE_GRID].features, -FAINT, FAINT)
+        return steps
