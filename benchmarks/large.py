@@ -99,7 +99,12 @@ def measure(job: Callable[..., None], *paths: Path) -> None:
     watch, start = Stopwatch(), time.perf_counter()
     job(*paths, watch)
     figures = {"seconds": round(time.perf_counter() - start), "GB": round(max(watch.gigabytes.values()), 2)}
-    print(json.dumps({"job": job.__name__} | figures), flush=True)
+    print(
+        json.dumps(
+            {"job": job.__name__, "by stage": {k: round(x, 1) for k, x in watch.gigabytes.items()}} | figures
+        ),
+        flush=True,
+    )
 
 
 def apart(function: Callable[..., None], *arguments: Any) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..device import give_back_memory
 from ..formats.errors import UnbakeError
 from ..formats.master import Detail, Master, MasterPhoto
 from ..formats.result import RecoveredMaterial, Recovery
@@ -49,6 +50,7 @@ def detailed(
         )
     photos.sort(key=lambda photo: -photo.merit.mean())
     stage = Stage.of(master)
+    give_back_memory()
     with sharing_cores():
         return _painted(master, stage, photos, detail.texture_size, monitor, config)
 

@@ -20,7 +20,8 @@ class TilePoints:
 def tile_points(master: Master, index: int, side: int) -> TilePoints:
     """Of one tile, at any size."""
     chosen = np.flatnonzero(master.tile == index)
-    under, barycentric = rasterize(master.uv[chosen], np.zeros(len(chosen), np.int64), np.array([side]))
+    uv = master.uv if len(chosen) == len(master.uv) else master.uv[chosen]
+    under, barycentric = rasterize(uv, np.zeros(len(chosen), np.int8), np.array([side]))
     covered = under >= 0
     texels = Texels(covered, chosen[under[covered]], barycentric[covered], np.zeros(0))
     normal = texels.blend(master.normals)

@@ -13,7 +13,7 @@ from ..formats.triangles import parts_of
 # A ray's place in its texel: slightly off centre, so that none runs along an edge that two triangles share.
 RAY_U = 0.5013
 RAY_V = 0.4971
-CAST_AT_ONCE = 1 << 20  # triangles, whose tree takes 150 MB
+CAST_AT_ONCE = 1 << 19  # triangles, whose tree takes 100 MB
 OVERLAP_SIDE = 96  # rays along each side of a layout that is tested for overlap
 
 
@@ -48,11 +48,13 @@ def rasterize(uv: np.ndarray, tiles: np.ndarray, sides: np.ndarray) -> tuple[np.
             hit.barycentric.numpy().T[met],
         )
     # A triangle that falls between texel centres still claims the texel that it lies in.
-    side = sides[tiles]
-    x, y = np.clip((uv.mean(1) * side[:, None]).astype(np.int64), 0, side[:, None] - 1).T
-    texel = (np.cumsum(sides**2) - sides**2)[tiles] + y * side + x
-    free = np.flatnonzero(triangle[texel] < 0)
-    triangle[texel[free]], barycentric[texel[free]] = free, 1 / 3
+    empty = triangle < 0
+    for some in parts_of(len(uv)):
+        side = sides[tiles[some]]
+        x, y = np.clip((uv[some].mean(1) * side[:, None]).astype(np.int64), 0, side[:, None] - 1).T
+        texel = (np.cumsum(sides**2) - sides**2)[tiles[some]] + y * side + x
+        free = np.flatnonzero(empty[texel])
+        triangle[texel[free]], barycentric[texel[free]] = free + some.start, 1 / 3
     return triangle, barycentric
 
 

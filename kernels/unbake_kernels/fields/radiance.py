@@ -41,7 +41,8 @@ SHARPEST = 0.6  # a level fades out where its angular cell is finer than the lob
 # Of its Newton step that each level takes, since the others take theirs too. The finest one's noise is grain.
 SHARES = (0.25,) * len(COARSE), (0.24, 0.15, 0.06), (0.15,) * len(GLOSSY)
 PRIOR = 0.1  # the evidence, in points, below which a feature moves slowly
-FADING = 0.03  # of itself, that a fine feature loses in a step ...
+DECAY = 0.001  # in a step, or levels would grow against each other, and their lattices would show
+FADING = 0.04  # of itself, that a fine feature loses in a step, times the square of the rate ...
 FAINT = 0.05  # ... up to this size, so that mottle goes and edges stay
 FINE_GRID = 1
 LEAST_FACTOR = 0.1  # by which one step may dim a feature's light
@@ -112,6 +113,7 @@ class Radiance:
         for grid, gradient, curvature, shares in zip(self.grids, gradients, by_feature, SHARES, strict=True):
             level = dr.arange(mi.UInt32, len(gradient)) // (grid.entries * FEATURES)
             share = add_up(dr.select(level == index, mi.Float(x), 0) for index, x in enumerate(shares))
-            steps.append(share * dr.log(dr.fmax(1 - rate * gradient / (curvature + PRIOR), LEAST_FACTOR)))
-        steps[FINE_GRID] -= rate * FADING * dr.clip(self.grids[FINE_GRID].features, -FAINT, FAINT)
+            step = share * dr.log(dr.fmax(1 - rate * gradient / (curvature + PRIOR), LEAST_FACTOR))
+            steps.append(step - dr.select(level > 0, rate * DECAY, 0) * grid.features)
+        steps[FINE_GRID] -= dr.square(rate) * FADING * dr.clip(self.grids[FINE_GRID].features, -FAINT, FAINT)
         return steps

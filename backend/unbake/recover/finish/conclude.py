@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...delivery.config import DEFAULTS as DETAIL
+from ...device import give_back_memory
 from ...formats.master import MasterPhoto
 from ...formats.result import Pin, Recovery
 from ...monitor import Monitor
@@ -54,6 +55,7 @@ def conclude(
     monitor.progress("Writing textures", 1)
     start = time.perf_counter()
     sides = problem.layout.sides
+    give_back_memory()
     recovery = deliver(problem, textures, figures, pin)
     recovery.figures["delivery_seconds"] = time.perf_counter() - start
     tiles = zip(textures.pixels.cpu().split((sides**2).tolist()), sides, strict=True)
