@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from .device_survey import NO_LLVM, VARIANTS, available, card_index, survey
 from .formats.devices import choose, why_not_gpu
 from .formats.errors import UnbakeError
+from .install import llvm
 
 if TYPE_CHECKING:
     import torch
@@ -29,6 +30,7 @@ def select(
 
     `announce` is told before that test, which takes a minute or two.
     """
+    llvm.provide(warn)
     states = survey(name, announce=announce)
     if not (chosen := choose(states, name)):
         reason = "" if name == "cpu" else why_not_gpu(states, name)

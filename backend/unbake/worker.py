@@ -28,6 +28,7 @@ from .formats.protocol import Job as Order
 from .formats.radiosity import BakeJob, WalkJob
 from .formats.reconstruction import ReconstructJob
 from .formats.store import atomic
+from .install import llvm
 from .jobs import runner
 from .jobs.collector import spare_full_passes
 from .jobs.job import Job
@@ -176,6 +177,7 @@ def _perform(order: Order, channel: Channel) -> str:
 def main() -> int:
     channel = Channel()
     faulthandler.enable()
+    os.environ[llvm.OFFLINE] = "1"  # in Blender, only Install Backend may go online
     spare_full_passes()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

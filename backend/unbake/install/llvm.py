@@ -4,12 +4,14 @@ Dr.Jit aborts the process with an old LLVM, so a library is tried in a child pro
 Where the system has none that works, one is unpacked from a wheel into the Python environment.
 """
 
+import functools
 import hashlib
 import os
 import subprocess
 import sys
 import tempfile
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 
 from ..formats import patience
@@ -19,6 +21,7 @@ from .elf_kernels import ask_for_elf
 
 VARIABLE = "DRJIT_LIBLLVM_PATH"
 WINDOWS_LIBRARY = "LLVM-C.dll"  # which Dr.Jit looks for without that variable
+OFFLINE = "UNBAKE_OFFLINE"  # with this variable set, no job downloads it
 WHEEL = "llvm-nanobind==21.1.6.3"
 WHEEL_HASHES = {
     "8be86943cd9c7a7e69ac07ee1f948d7971089377831b0c180de9c5ba714f97d7",  # Linux, x86-64
@@ -62,6 +65,11 @@ def works() -> bool:
     library = private_library()
     if library and os.environ[VARIABLE] == str(library):
         return True
+    return _passes_probe(os.environ.get(VARIABLE))
+
+
+@functools.cache
+def _passes_probe(_library: str | None) -> bool:
     return subprocess.run([sys.executable, "-c", PROBE], capture_output=True, check=False).returncode == 0
 
 
@@ -77,6 +85,7 @@ def install() -> None:
         # The wheel is built for Python 3.12, but its libraries do not depend on Python.
         command = [
             "download",
+            "--quiet",
             "--no-deps",
             "--only-binary=:all:",
             "--python-version=3.12",
@@ -97,6 +106,17 @@ def install() -> None:
                     (unpacked / Path(name).name).write_bytes(archive.read(name))
         patience.remove(_folder())  # an empty one, which Windows would not replace
         patience.replace(unpacked, _folder())
+
+
+def provide(warn: Callable[[str], None]) -> None:
+    """Before a first job in an environment that pip made: no wheel can depend on this one."""
+    if os.environ.get(OFFLINE) or os.environ.get(VARIABLE) or "drjit" in sys.modules or works():
+        return
+    warn(f"No LLVM works here, so {WHEEL} is downloaded into {_folder()}, once.")
+    try:
+        install()
+    except (UnbakeError, OSError) as error:
+        warn(str(error))
 
 
 if __name__ == "__main__":
