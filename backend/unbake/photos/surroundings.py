@@ -11,6 +11,7 @@ from ..images import Glimpse
 
 LEAST_SAMPLES = 16
 BLANK = 0.9  # the share of them that have one colour, from which the subject has been cut out
+NOISY_BLACK = 0.01  # linear: what noise or compression makes of the black around a cut-out
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,10 @@ def surroundings_of(glimpse: Glimpse, view: View, frame: tuple[slice, slice]) ->
     used = np.outer(
         *((at >= part.start) & (at < part.stop) for at, part in zip((rows, columns), frame, strict=True))
     )
-    # Padding is black.
-    around = ~ndimage.binary_dilation(used & (glimpse.alpha > 0), np.ones((3, 3))) & glimpse.color.any(2)
+    around = ~ndimage.binary_dilation(used & (glimpse.alpha > 0), np.ones((3, 3)))
+    if (glimpse.color[around].max(1) < NOISY_BLACK).sum() > BLANK * around.sum():
+        return None
+    around &= glimpse.color.any(2)  # padding is black
     color = glimpse.color[around]
     if (
         view.orthographic
