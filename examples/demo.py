@@ -29,9 +29,6 @@ def unbake(*arguments: object) -> None:
 def _add(name: str, data: Any, position: Any) -> Any:
     bpy.context.scene.collection.objects.link(added := bpy.data.objects.new(name, data))
     added.location = position
-    added.parent = next(
-        (one for one in bpy.data.objects if one.type == "EMPTY"), None
-    )  # which turns a capture upright
     return added
 
 

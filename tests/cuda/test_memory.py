@@ -63,7 +63,7 @@ def squeezing(card, spare):
 
 def test_a_bake_that_runs_out_halves_its_batch_and_learns_the_same(card, tmp_path):
     batches, pictures = [], []
-    for spare in (1024 * MEGABYTE, 4 * MEGABYTE):
+    for spare in (1024 * MEGABYTE, 6 * MEGABYTE):
         with squeezing(card, spare), watching_steps(card) as steps:
             api.bake_light(SCENE, tmp_path / "light", replace(BAKE, steps=20), monitor=(monitor := Monitor()))
         batches += steps.batches.values()
