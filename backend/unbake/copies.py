@@ -3,6 +3,7 @@
 import numpy as np
 
 from unbake_kernels.core.copies import SPOTS, Repeats
+from unbake_kernels.scene.casting import box_of
 
 from .formats.bundle import Bundle
 from .formats.triangles import triangle_areas
@@ -78,7 +79,7 @@ def repeats_of(
         own, linear = original == index, maps[original == index, :, :3]
         some = corners[first + spots[index, SPOTS // AREA_SPOTS // 2 :: SPOTS // AREA_SPOTS]]
         own_areas[own] = _areas(some, float(areas[first:end].sum()), linear)
-        low, high = corners[first:end].min((0, 1)).astype(float), corners[first:end].max((0, 1))
+        low, high = box_of(corners[first:end])
         centre, reach = linear @ (low + high) / 2 + maps[own, :, 3], np.abs(linear) @ (high - low) / 2
         boxes[own] = np.stack([centre - reach, centre + reach], 1)
     shifts = first_parts[copies] - first_parts[originals[copies]]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from unbake_kernels.core.copies import BLOCK, SPOTS, Repeats
+from unbake_kernels.scene.casting import box_of
 from unbake_kernels.scene.geometry import Geometry, ray_caster
 
 from .copies import repeats_of
@@ -50,7 +51,7 @@ class Triangles:
     @property
     def box(self) -> np.ndarray:
         """(2, 3): the lowest and the highest corner."""
-        ends = np.array([self.corners.min((0, 1)), self.corners.max((0, 1))])
+        ends = box_of(self.corners)
         points = np.vstack([ends, *self.repeats.boxes.swapaxes(0, 1)]) if self.repeats else ends
         return np.array([points.min(0), points.max(0)])
 

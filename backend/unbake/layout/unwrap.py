@@ -112,12 +112,19 @@ def _keep_faces_whole(corners: np.ndarray, faces: np.ndarray, uv: np.ndarray, ch
         charts[moved] = charts[leader[moved]]
 
 
-def _flat_charts(corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _whole_charts(
+    corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Flattened corners, and the chart of each triangle, counted without gaps. No face is cut."""
+    uv, charts = _charts(corners, meshes)
+    _keep_faces_whole(corners, faces, uv, charts)
+    return uv, np.unique(charts, return_inverse=True)[1]
+
+
+def _flat_charts(corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same, a slab at a time where there are very many."""
     if len(corners) <= DENSE_SLAB:
-        uv, charts = _charts(corners, meshes)
-        _keep_faces_whole(corners, faces, uv, charts)
-        return uv, np.unique(charts, return_inverse=True)[1]
+        return _whole_charts(corners, meshes, faces)
     places = np.zeros((faces.max() + 1, 3), np.float32)
     places[faces] = corners[:, 0]
     slab_of = np.zeros(len(places), np.int32)
@@ -127,10 +134,8 @@ def _flat_charts(corners: np.ndarray, meshes: np.ndarray, faces: np.ndarray) -> 
     uv, charts, count = np.zeros((len(corners), 3, 2), np.float32), np.zeros(len(corners), np.int64), 0
     for number in np.unique(slab_of):
         slab = np.flatnonzero(slab_of == number)
-        flat, own = _charts(corners[slab], meshes[slab])
-        _keep_faces_whole(corners[slab], faces[slab], flat, own)
-        found, own = np.unique(own, return_inverse=True)
-        uv[slab], charts[slab], count = flat, own + count, count + len(found)
+        uv[slab], own = _whole_charts(corners[slab], meshes[slab], faces[slab])
+        charts[slab], count = own + count, count + own.max() + 1
     return uv, charts
 
 

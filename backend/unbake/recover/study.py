@@ -111,7 +111,7 @@ def _solve(
             monitor.progress("Solving the light", progress)
         else:
             budget.report(monitor, "Solving the light")
-        if monitor.wants_previews and solve.progress.rounds_done:
+        if monitor.wants_previews:
             monitor.preview(cell_preview(solve.photos, solve.scene.geometry, solve.cache))
         hurry = 0 if budget.steps else budget.spent / (config.time_share * budget.seconds)
         return 1 if monitor.stop_requested else hurry

@@ -7,9 +7,7 @@ from ..formats.settings import Loss
 
 FULL_GRADIENT = ("neural-radiosity", "dual-buffer", "weighted-dual-buffer")
 FAINTEST = 0.005  # the least share of a point's light that a lobe is scaled by
-EVENING = (
-    0.5  # the power of its brightness by which a point counts less, or bright ones would outvote all others
-)
+EVENING = 0.5  # a point counts less by this power of its brightness, or bright ones would outvote the rest
 EVEN_BELOW = 0.15  # of the usual radiance: darker points all count alike
 HUBER = 1.0  # the relative residual at which that loss turns linear
 

@@ -89,7 +89,8 @@ def _tree(boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return nodes_boxes, items
 
 
-def _box_of(corners: np.ndarray) -> np.ndarray:
+def box_of(corners: np.ndarray) -> np.ndarray:
+    """(2, 3): the lowest and the highest corner around those triangles."""
     return np.array([corners.min((0, 1)), corners.max((0, 1))], float)
 
 
@@ -131,8 +132,8 @@ class CopyCaster:
     @staticmethod
     def build(corners: np.ndarray, repeats: Repeats, copies: Copies) -> CopyCaster:
         originals = [corners[first:end] for first, end in repeats.runs]
-        scene = _box_of(corners)
-        maps = _cells(scene, np.array([_box_of(x) for x in originals]))
+        scene = box_of(corners)
+        maps = _cells(scene, np.array([box_of(x) for x in originals]))
         placed = [(x * m[0, 0] + m[:3, 3]).astype(np.float32) for x, m in zip(originals, maps, strict=True)]
         starts = np.cumsum([len(corners), *map(len, placed)])
         nodes, copy = _tree(repeats.boxes)
@@ -146,7 +147,7 @@ class CopyCaster:
             _Box.table(nodes),
             dr.opaque(mi.UInt32, len(copy)),
             Placement.table((maps[original] @ np.linalg.inv(there))[:, :3]),
-            _Box.table(np.array([_box_of(x) for x in placed])[original]),
+            _Box.table(np.array([box_of(x) for x in placed])[original]),
             upload(first - starts[original], mi.UInt32),
         )
 
