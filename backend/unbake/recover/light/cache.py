@@ -7,12 +7,10 @@ Radiance is in units of the photos' typical one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
-
-from unbake_kernels.fields.cells import CellIndex
 
 from ...photos.loading import DARK, Photos
 from ..cells import Cells, mean_by
@@ -29,18 +27,6 @@ GLOWING_STEEPNESS = 6  # the power of the soft threshold on albedo that makes a 
 TOO_DARK_STEEPNESS = 4  # the same, of the one that makes a neighbour too dark to clip there
 DARKEST = 0.01  # an albedo: added before two are compared
 SLIVER_RADIANCE = 0.5  # of the cells' median
-
-
-@dataclass(frozen=True)
-class RefinedCache:
-    """What paths end in, for each of the finer cells. `radiance` has one more row, for surfaces in no cell."""
-
-    index: CellIndex
-    radiance: Tensor
-    alpha: Tensor
-    reflects: Tensor
-    window: Tensor  # which of the `beams` each has
-    beams: Tensor  # (1 + windows, BEAMS, 3): a factor on radiance by direction. The first is 1.
 
 
 class BlendedCache:

@@ -27,9 +27,10 @@ from ...photos.loading import Photos
 from ..cells import Cells, Runs, mean_by, sum_by
 from ..config.light import LightConfig
 from ..sightings import sighting_weights
-from .cache import SLIVER_RADIANCE, BlendedCache, RefinedCache
+from .cache import SLIVER_RADIANCE, BlendedCache
 from .model import Light, LightModel
 from .objective import DARKNESS, Evidence
+from .refined import RefinedCache
 from .solution import Solution, States
 from .solve import LightSolve, by_power
 from .transport import Matrix, SpecularRays

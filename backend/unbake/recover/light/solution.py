@@ -10,8 +10,8 @@ from ...formats.bundle import Lamp
 from ...photos.lightings import Lightings
 from ..likeness import Likeness
 from ..sightings import Sightings
-from .cache import RefinedCache
 from .gloss import Finish
+from .refined import RefinedCache
 
 
 @dataclass(frozen=True)

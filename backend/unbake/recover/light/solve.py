@@ -31,11 +31,12 @@ from ..config.light import LightConfig
 from ..likeness import Likeness
 from . import objective
 from .alloy import alloy_of, set_level
-from .cache import BlendedCache, RefinedCache
+from .cache import BlendedCache
 from .foci import place_foci
 from .gloss import Finish, choose_finish
 from .model import Light, LightModel
 from .objective import DARKNESS, Evidence
+from .refined import RefinedCache, refine
 from .round import Round, looks
 from .sky import Backdrop
 from .solution import Solution
@@ -46,8 +47,6 @@ from .transport import ControlVariate, Gatherer, Matrix, SpecularRays
 LEAST_CLIPPED = 0.01  # the share of a cell's radiance that makes it a lamp or a window, with a direction
 CLIPPED_POWER = 8  # a sighting counts by this power of its unclipped share ...
 CLIPPED_WEIGHT = 1e-4  # ... plus this, so that a cell which is always clipped has an albedo too
-MOST_CONCENTRATION = 4  # times a cell's emission, that one of its small cells may take
-ALL_PHOTOGRAPHED = 0.99  # the alpha from which a small cell's radiance has no direction
 ROUNDS_TRACED_AGAIN = 3  # on a resume: each aims the guide better, and quietens the next round
 Model = TypeVar("Model", bound=LightModel)
 
@@ -381,46 +380,6 @@ class LightSolve:
             if self.progress.next_round < self.config.rounds:
                 self.diffuse.add(self._diffuse(sources, seed + 2), self.cache.radiance(light))
 
-    def _refined(self, fine: Cells, sources: Sources, light: Light) -> RefinedCache:
-        """The blend once more, on smaller cells, for the light in corners and on small things."""
-        coarse = self.cache
-        interactions = fine.interactions[fine.runs.first]
-        parent = self.cells.find(
-            self.scene.geometry, interactions.triangle, interactions.barycentric, interactions.direction
-        )
-        cache = BlendedCache(fine, self.photos, coarse.material[parent], self.extent, self.config)
-        gathered = Gatherer(fine, self.config.transport.lamp_rays).diffuse(
-            sources, fine.runs, self.config.transport.refined_rays, self.seed
-        )
-        cache.white = gathered(coarse.radiance(light))
-        cache.guessed = coarse.best_albedo[parent].clamp(0, 1)
-        cache.glare = coarse.glare[parent]
-        # The small cells of a large one emit as much as it does, where the photos leave room for it.
-        met = fine.runs.count[:, None].float()
-        count = len(self.cells)
-        room = mean_by(parent, 1 - cache.alpha, met, count).clamp_min(1e-6)
-        emission = light.emission * ((1 - coarse.alpha) / room).clamp_max(MOST_CONCENTRATION)
-        # A lamp goes on where its cell has too few pixels.
-        glow = (coarse.alpha * (coarse.observed.radiance - coarse.white)).clamp_min(0) * (
-            1 - coarse.reflects[:, None]
-        )
-        plain = replace(light, windows=light.windows[:0], beams=light.beams[:0])
-        radiance = cache.radiance(
-            replace(plain, emission=(emission + glow * (coarse.clipped[:, None] == 0))[parent])
-        )
-        sent = coarse.radiance(light) + 1e-6
-        window = torch.zeros_like(self.cells.triangle)
-        beams = sent[len(sent) - BEAMS * len(light.windows) :].view(-1, BEAMS, 3) / sent[light.windows, None]
-        window[light.windows] = 1 + torch.arange(len(beams), device=window.device)
-        return RefinedCache(
-            fine.index,
-            radiance[: len(fine) + 1] * self.photos.typical,
-            cache.alpha.mean(1),
-            coarse.reflects[parent],
-            window[parent] * (cache.alpha.amin(1) < ALL_PHOTOGRAPHED),
-            torch.cat([beams.new_ones(1, BEAMS, 3), beams]),
-        )
-
     def _sunlit(self, sources: Sources, light: Light) -> Tensor:
         diffuse = self._diffuse(sources, self.seed + 1)
         sunless = replace(light, sky=without_sun(light.sky, self.config.sun))
@@ -432,9 +391,8 @@ class LightSolve:
         light = self.model()
         sources = self._aim(light, self.seed)
         radiance = self.cache.radiance(light)[: self.cache.first_texel] * self.photos.typical
-        return self._solved(
-            light, radiance, self._refined(fine, sources, light), self._sunlit(sources, light)
-        )
+        refined = refine(self.cache, fine, self.photos, sources, light, self.seed)
+        return self._solved(light, radiance, refined, self._sunlit(sources, light))
 
     def _solved(self, light: Light, radiance: Tensor, refined: RefinedCache, sunlit: Tensor) -> Solution:
         cache = self.cache
