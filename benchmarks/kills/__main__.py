@@ -10,39 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from unbake.registry import all_jobs
-
+from .commands import commands
 from .scenes import write_inputs
 from .trial import Command, Trial, digest, kill_and_resume, saved_steps
 
 TERMINATED = 0.25  # the share of kills by SIGTERM; the rest are SIGKILL
-FIT = "--minutes=0.15"  # sets a checkpoint every second; the steps set the length
-
-
-def commands(inputs: Path, results: Path) -> dict[str, Command]:
-    scene, photos, proxy = (str(inputs / name) for name in ("scene.blend", "photos", "scene.proxy"))
-    result = str(inputs / "result.blend")
-    lights, shape = ["--lights", str(inputs / "lights.json")], ["--texture-size=64", "--faces=1000", FIT]
-    table = {
-        "import": ([photos, "--overwrite"], "scene.blend"),
-        "export": ([scene], "bundle"),
-        "render": ([scene, "--samples=1024"], "picture.exr"),
-        "recover": ([scene, "--photos", photos, "--texture-size=64", "--steps=300", FIT], "result.blend"),
-        "delight": ([scene, "--overwrite", "--steps=100", FIT], "result.blend"),
-        "deliver": ([result, "--texture-size=512", "--brightness=-1"], "result.blend"),
-        "textures": ([result, "--size=256", "--preset=gltf"], "maps.textures"),
-        "reconstruct": (
-            [photos, "--overwrite", "--region", *["-1", "-1", "-1", "1", "1", "1"], "--steps=200", *shape],
-            "result.blend",
-        ),
-        "refine": ([scene, "--photos", photos, "--steps=200", *shape], "result.blend"),
-        "proxy train": ([scene, "--steps=100", FIT], "result.proxy"),
-        "proxy render": ([proxy, *lights], "picture.exr"),
-        "proxy solve": ([proxy, *lights, "--target", f"{photos}/view11.jpg"], "solved.json"),
-        "radiosity train": ([scene, "--steps=200", FIT], "result.light"),
-    }
-    assert table.keys() == all_jobs().keys(), "a job of the registry is missing here"
-    return {job: Command(job, arguments, results / job / out) for job, (arguments, out) in table.items()}
 
 
 @dataclass
@@ -89,7 +61,8 @@ def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.kills", description=__doc__)
     parser.add_argument("--kills", type=int, default=5, help="for each job and scene (default: 5)")
     parser.add_argument("--scenes", nargs="+", choices=("closed", "open"), default=("closed", "open"))
-    parser.add_argument("--jobs", nargs="+", choices=list(all_jobs()), default=list(all_jobs()))
+    jobs = list(commands(Path(), Path()))
+    parser.add_argument("--jobs", nargs="+", choices=jobs, default=jobs)
     parser.add_argument("--seed", type=int, default=0)
     args, folder, faults = parser.parse_args(), Path(tempfile.mkdtemp(prefix="unbake-kills-")), 0
     print(f"{'scene':8}{'job':18}kills  after a checkpoint  faults")

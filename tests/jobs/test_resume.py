@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from benchmarks.kills.commands import commands
 from benchmarks.kills.trial import Command, kill_and_resume, saved_steps
 from samples import RELEASED
 
@@ -24,7 +25,9 @@ from unbake.formats.store import unfinished
 from unbake.images import read_image, write_image
 from unbake.jobs import runner, workspace
 from unbake.monitor import Monitor
+from unbake.options import JobParser
 from unbake.proxy.spec import TrainProxy
+from unbake.registry import all_jobs
 from watcher import Watcher
 
 pytestmark = pytest.mark.usefixtures("progress_by_stage")
@@ -171,3 +174,10 @@ def test_a_killed_job_resumes(box, tmp_path_factory, job, options, how, early):
 
     trial = kill_and_resume(command, tmp_path_factory.mktemp("temporary"), due, how)
     assert trial.killed and trial.faults == [] and (early or trial.steps_kept)
+
+
+def test_the_benchmark_of_kills_has_a_valid_command_for_each_job(tmp_path):
+    table = commands(tmp_path, tmp_path / "results")
+    assert table.keys() == all_jobs().keys() - {"mask"}
+    for job, command in table.items():
+        JobParser()([*job.split(), *command.arguments, "--out", str(command.out)])
