@@ -187,6 +187,14 @@ def test_the_other_losses_converge_too(loss):
     assert fit.viewer.picture(scene.cameras[0], scene.film)[..., :3].mean() == pytest.approx(2, rel=0.05)
 
 
+@pytest.mark.parametrize("loss", ["neural-radiosity", "dual-buffer", "weighted-dual-buffer"])
+def test_a_full_gradient_does_not_diverge(baked, loss, tmp_path):
+    _, viewed, truth = baked
+    LIGHT_CACHE.save(bake_light(room(), replace(SETTINGS, loss=loss)), tmp_path / "cache")
+    picture = open_viewer(tmp_path / "cache").picture(viewed.cameras[0], viewed.film)[..., :3]
+    assert error(picture, truth[..., :3]) < 0.2
+
+
 def test_a_walk_is_coarse_while_moving_and_sharp_at_rest(baked, tmp_path):
     folder, viewed, truth = baked
     film, frames, seen = (

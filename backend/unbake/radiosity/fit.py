@@ -23,7 +23,7 @@ from .view import Viewer, resized
 # Shares of the run.
 GUIDE_BEGINS = 0.03  # the paper's step 1,000 of 36,000
 GUIDE_FREEZES = 0.4  # its step 5,000 would be 0.14
-WARM_UP = 0.3  # for which a network's gradient at a point that is far too dark is bounded
+WARM_UP = 0.3  # for which Adam's gradient at a point that is far too dark is bounded
 AVERAGING_BEGINS = 0.35
 
 AVERAGING_STRIDE = 4  # steps: those between them are much the same
@@ -58,7 +58,9 @@ class Fit:
         self.model = model
         self.settings = settings
         self.rate_scale = rate_scale
-        self.optimizer = model.optimizer()
+        # A full gradient also reaches features that no point gives a curvature, where a Newton step has no bound.
+        self.newton = model if isinstance(model, GridModel) and settings.loss not in FULL_GRADIENT else None
+        self.optimizer = self.newton.newton_optimizer() if self.newton else model.optimizer()
         self.averages: dict[str, Tensor] = {}
         self._weights = 0.0
         self._settling = False
@@ -104,7 +106,7 @@ class Fit:
         return left, halves.sum(1, keepdim=True) if len(left) == 1 else halves
 
     def _scale(self, left: Tensor, halves: Tensor, progress: float) -> Tensor:
-        if isinstance(self.model, GridModel):
+        if self.newton:
             return conserving_scale(left, self.dark / DARK)
         # Early on a point can be far too dark, and its gradient would stall Adam for hundreds of steps.
         bound = halves.detach().sum(1).mean((0, 1)) * max(1 - progress / WARM_UP, 0) ** 2
@@ -129,7 +131,7 @@ class Fit:
         decay = self.rate_scale * min((index + 1) / RAMP_STEPS, 1) * math.exp(-DECAY * progress)
         for group in self.optimizer.param_groups:
             group["lr"] = group["rate"] * decay * (progress <= group.get("ends", 1))
-        if isinstance(self.model, GridModel) and progress > SETTLING:
+        if self.newton and progress > SETTLING:
             self._settle()
         # Before the step, since the guard has only then taken out what is not finite.
         if progress >= AVERAGING_BEGINS and (index % AVERAGING_STRIDE == 0 or not self._weights):
@@ -138,9 +140,11 @@ class Fit:
         self.model.zero_grad()
         points = self.transport.scatter(self.batch, seed)
         curvatures = self.backward(points, seed, progress)
-        if isinstance(self.model, GridModel):
-            self.model.descend(self.optimizer, points, curvatures)
+        if self.newton:
+            self.newton.descend(self.optimizer, points, curvatures)
         else:
+            if isinstance(self.model, GridModel):
+                self.model.share_gradient()
             self.optimizer.step()
         self.durations.append(time.perf_counter() - start)
 

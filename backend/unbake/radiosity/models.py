@@ -26,6 +26,12 @@ from ..triangles import Triangles
 # The mean of a noisy logarithm is too dark, so from here on the coarse grid settles under the others' means.
 SETTLING = 0.88
 NEWTON_RATE = 0.8  # at first
+# Adam's, for each grid. `eps` is the evidence, in points, below which a feature moves slowly.
+GRID_TUNING = (
+    {"rate": 0.12, "eps": 0.1, "weight_decay": 0.01},
+    {"rate": 0.04, "eps": 0.5, "weight_decay": 0.1},
+    {"rate": 0.1, "eps": 0.3, "weight_decay": 0.05},
+)
 NOMINAL_ENTRIES = 2**19  # at which the fine grid has the cells that FINE gives
 FINENESS_POWER = 0.35  # by which its cells grow with its entries
 SMALL_GRID_DIVISOR = 4  # the coarse and the glossy grid have the fine one's entries over this ...
@@ -138,6 +144,15 @@ class GridModel(nn.Module):
         return _Lookup.apply(self, points, *(features.table for features in self.grids)) * self.shape.radiance
 
     def optimizer(self) -> torch.optim.Optimizer:
+        """Adam, which needs `share_gradient` before each step."""
+        groups = [{"params": [x.table], **tuning} for x, tuning in zip(self.grids, GRID_TUNING, strict=True)]
+        return torch.optim.AdamW(groups, betas=BETAS, fused=True)
+
+    def share_gradient(self) -> None:
+        for features, gradient in zip(self.grids, self.gradient, strict=True):
+            features.table.grad = to_torch(gradient).view(-1, FEATURES)
+
+    def newton_optimizer(self) -> torch.optim.Optimizer:
         """It holds the rates, and the progress at which each grid `ends`. `descend` takes its steps."""
         groups = [
             {"params": [x.table], "ends": SETTLING if index else 1} for index, x in enumerate(self.grids)
